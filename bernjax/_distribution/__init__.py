@@ -1,0 +1,5 @@
+"""The Bernstein distribution."""
+
+from .bernstein import Bernstein, load
+
+__all__ = ["Bernstein", "load"]

@@ -1,0 +1,133 @@
+"""One distribution at an array of points.
+
+Every function takes the weights, the degree, the ends and the length of the support, and then the
+points: either where they lie (`Place`), or probabilities.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+
+from .._basis import Degree, resize, shift_up
+from .polynomial import KEPT, log_polynomial, polynomial
+
+
+class Support(NamedTuple):
+    low: Array
+    high: Array
+    length: Array  # kept apart: in float32, high - low can lose all its digits
+
+    def at(self, t: Array, u: Array) -> Array:
+        """The point at t, measured from the nearer end."""
+        return jnp.where(t <= u, self.low + self.length * t, self.high - self.length * u)
+
+
+class Place(NamedTuple):
+    """A point on the unit scale. One outside the support is flagged, and replaced by an end."""
+
+    t: Array
+    u: Array
+    below: Array
+    above: Array
+
+
+def log_prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
+    value = log_polynomial((degree + 1) * weights, degree, x.t, x.u) - jnp.log(support.length)
+    return jnp.where(x.below | x.above, -jnp.inf, value)
+
+
+def prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
+    value = polynomial((degree + 1) * weights, degree, x.t, x.u) / support.length
+    return jnp.where(x.below | x.above, 0, value)
+
+
+def cdf(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
+    return jnp.where(x.below | x.above, x.above, _tails(weights, degree, x.t, x.u)[0])
+
+
+def survival(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
+    return jnp.where(x.below | x.above, x.below, _tails(weights, degree, x.t, x.u)[1])
+
+
+def icdf(weights: Array, degree: Degree, support: Support, q: Array) -> Array:
+    valid = (q >= 0) & (q <= 1)
+    t, u = _quantile(weights, degree, jnp.where(valid, q, 0.5))
+    return jnp.where(valid, support.at(t, u), jnp.nan)
+
+
+def _tail_coefficients(weights: Array) -> tuple[Array, Array]:
+    """The cdf and the survival function are polynomials of one degree more, with these."""
+    weights = resize(weights, len(weights) + 1)
+    return shift_up(jnp.cumsum(weights)), jax.lax.cumsum(weights, reverse=True)
+
+
+def _total(weights: Array) -> Array:
+    """The sum of the weights, less a rounding error: a cdf must end at exactly 1."""
+    excess = jax.lax.stop_gradient(weights.sum() - 1)
+    rounding = abs(excess) < 16 * jnp.finfo(weights.dtype).eps
+    return weights.sum() - jnp.where(rounding, excess, 0)
+
+
+def _tails(weights: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
+    """The cdf and the survival function. The smaller is accurate, and gives the other."""
+    lower, upper = (polynomial(c, degree + 1, t, u) for c in _tail_coefficients(weights))
+    total, left = _total(weights), lower <= upper
+    return jnp.where(left, lower, total - upper), jnp.where(left, total - lower, upper)
+
+
+@jax.custom_jvp
+def _quantile(weights: Array, degree: Degree, q: Array) -> tuple[Array, Array]:
+    """Solve for the logit of t, in which the logarithm of a tail is close to a straight line."""
+    info, lower = jnp.finfo(q.dtype), q <= 0.5
+    rising, falling = _tail_coefficients(weights)
+    target = jnp.log(jnp.where(lower, q, jnp.maximum(_total(weights) - q, 0)))
+    sign = jnp.where(lower, 1, -1)
+
+    def unfinished(state: tuple) -> Array:
+        _, _, _, change, steps = state
+        return jnp.any(change > 4 * info.eps) & (steps < 100)
+
+    def step(state: tuple) -> tuple:
+        z, left, right, before, steps = state
+        t, u = jax.nn.sigmoid(z), jax.nn.sigmoid(-z)
+        tail = jnp.where(lower, *(log_polynomial(c, degree + 1, t, u) for c in (rising, falling)))
+        error = sign * (tail - target)
+        slope = jnp.exp(
+            log_polynomial((degree + 1) * weights, degree, t, u) + jnp.log(t * u) - tail
+        )
+        left, right = jnp.where(error < 0, z, left), jnp.where(error < 0, right, z)
+        newton = z - error / slope
+        # Newton's error is about the square of its step. Where it strays or dawdles, bisect.
+        trusted = (newton >= left) & (newton <= right) & (steps % 8 < 7)
+        following = jnp.where(
+            trusted, newton, jnp.sinh((jnp.arcsinh(left) + jnp.arcsinh(right)) / 2)
+        )
+        change = jnp.where(trusted, 100 * jnp.maximum(error**2, (newton - z) ** 2), right - left)
+        done = before <= 4 * info.eps
+        change = jnp.where(done, 0, change / (1 + abs(z)))
+        return jnp.where(done, z, following), left, right, change, steps + 1
+
+    # Start at the mean of the component in which the cumulative weight passes q.
+    component = jnp.searchsorted(rising[1:], q).clip(0, degree).astype(q.dtype)
+    start = jnp.log((component + 1) / (degree + 1 - component))
+    reach = jnp.full_like(q, -jnp.log(info.tiny) - 1)
+    interior = (q > 0) & (q < 1)
+    state = (start, -reach, reach, interior.astype(q.dtype), 0)
+    z = jax.lax.while_loop(unfinished, step, state)[0]
+    z = jnp.where(interior, z, -sign * jnp.inf)
+    return jax.nn.sigmoid(z), jax.nn.sigmoid(-z)
+
+
+@_quantile.defjvp
+def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    # cdf(t) = q gives dt = (dq - d cdf) / f.
+    (weights, degree, q), (weights_dot, _, q_dot) = primals, tangents
+    t, u = checkpoint_name(_quantile(weights, degree, q), KEPT)
+    _, cdf_dot = jax.jvp(lambda w: _tails(w, degree, t, u)[0], (weights,), (weights_dot,))
+    density = polynomial((degree + 1) * weights, degree, t, u)
+    positive = density > 0
+    t_dot = jnp.where(positive, q_dot - (q < 1) * cdf_dot, 0) / jnp.where(positive, density, 1)
+    return (t, u), (t_dot, -t_dot)

@@ -1,0 +1,133 @@
+"""sum_i c_i b[m,i](t) and its logarithm, for one set of coefficients, with derivatives of every order.
+
+The value is worked out as a mantissa times exp(scale), which neither underflows in a far tail nor
+overflows at a high degree. That takes shortcuts at zero coefficients and at the ends, so the
+derivatives are not left to autodiff: they come from the basis itself.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
+
+from .._basis import Degree, log_basis, matmul, resize, scaled_basis, shift_down
+
+# Names the results that reverse mode should store rather than work out again.
+KEPT = "bernjax"
+
+
+def _with_binomials(coefficients: Array, degree: Degree) -> Array:
+    width, one = len(coefficients), jnp.ones((), coefficients.dtype)
+    return coefficients * jnp.exp(log_basis(degree, jnp.arange(width), one, one, width))
+
+
+def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
+    """u^m times a polynomial in t/u, or the mirror image of that for t above 1/2."""
+    width, terms = len(coefficients), _with_binomials(coefficients, degree)
+    index = jnp.arange(width)
+    near, far = jnp.minimum(t, u), jnp.maximum(t, u)
+
+    # Leading zeros are factored out as a power, so what is left cannot underflow.
+    used = terms != 0
+    first, last = used.argmax(), width - 1 - used[::-1].argmax()
+    rising = jnp.where(first + index <= last, jnp.take(terms, first + index, mode="clip"), 0)
+    falling = jnp.where(last - index >= first, jnp.take(terms, last - index, mode="clip"), 0)
+    left, right = (
+        jnp.polyval(c[::-1], near / far, unroll=64 if t.size > 4096 else 8)
+        for c in (rising, falling)
+    )
+    power = jnp.where(t <= u, first, jnp.maximum(degree - last, 0))
+    scale = jnp.where(power > 0, power * jnp.log(near), 0) + (degree - power) * jnp.log(far)
+    return jnp.where(t <= u, left, right), scale
+
+
+def _by_logarithms(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
+    width = len(coefficients)
+    logs = log_basis(degree, jnp.arange(width), t[..., None], u[..., None], width)
+    logs += jnp.log(abs(coefficients))
+    scale = _finite(logs.max(axis=-1))
+    return matmul(jnp.exp(logs - scale[..., None]), jnp.sign(coefficients)), scale
+
+
+def _evaluate(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
+    binomials_fit = len(coefficients) <= jnp.finfo(t.dtype).maxexp - 16
+    return (_by_horner if binomials_fit else _by_logarithms)(coefficients, degree, t, u)
+
+
+def _finite(log_scale: Array) -> Array:
+    return jnp.where(jnp.isinf(log_scale), 0, log_scale)
+
+
+@jax.custom_jvp
+def log_polynomial(coefficients: Array, degree: Degree, t: Array, u: Array) -> Array:
+    mantissa, scale = _evaluate(coefficients, degree, t, u)
+    return jnp.log(mantissa) + scale
+
+
+@jax.custom_jvp
+def polynomial(coefficients: Array, degree: Degree, t: Array, u: Array) -> Array:
+    mantissa, scale = _evaluate(coefficients, degree, t, u)
+    return jnp.sign(mantissa) * jnp.exp(jnp.log(abs(mantissa)) + scale)
+
+
+def _powers(base: Array, count: int) -> Array:
+    """base^k for k < count, by squaring, with shape (count, len(base))."""
+    exponents, powers = jnp.arange(count)[:, None], jnp.ones((count, len(base)), base.dtype)
+    for bit in range((count - 1).bit_length()):
+        powers *= jnp.where(exponents >> bit & 1, base ** (1 << bit), 1)
+    return powers
+
+
+def _combination(terms: Array, degree: Degree, t: Array, u: Array, log_scale: Array) -> Array:
+    """sum_i terms_i b[degree,i](t) / exp(log_scale), as a linear function of `terms`."""
+    width, exponents = len(terms), jnp.finfo(t.dtype).maxexp
+
+    def anywhere() -> Array:
+        values = scaled_basis(width, degree, t, u, log_scale)
+        return jnp.tensordot(terms, values, 1, precision="highest")
+
+    def outside_the_tails() -> Array:
+        index, scaled = jnp.arange(width), _with_binomials(terms, degree)
+        mirrored = scaled[jnp.where(index <= degree, degree - index, index)]
+        near, far = jnp.where(t <= u, t, u), jnp.where(t <= u, u, t)
+        # With i = 8a + b, r^i = r^(8a) r^b: two short tables of powers and a matrix product.
+        ratio, count = (near / far).ravel(), -(-width // 8)
+        table = jnp.stack([resize(c, 8 * count).reshape(count, 8) for c in (scaled, mirrored)])
+        scale = jnp.exp(degree * jnp.log(far) - log_scale).ravel()
+        sides = jnp.stack([t <= u, t > u]).reshape(2, 1, -1)
+        coarse = jnp.where(sides, scale, 0) * _powers(ratio**8, count)
+        return jnp.sum(coarse * matmul(table, _powers(ratio, 8)), axis=(0, 1)).reshape(t.shape)
+
+    if t.size < 8192 or width > exponents // 2:
+        return anywhere()
+    # The second form saves an exponential for each entry, which pays for compiling both.
+    in_range = jnp.all(log_scale > -0.4 * exponents)
+    return jax.lax.cond(in_range, jax.checkpoint(outside_the_tails), jax.checkpoint(anywhere))
+
+
+def _tangent(primals: tuple, tangents: tuple, log_scale: Array) -> Array:
+    """The change in the polynomial, divided by exp(log_scale)."""
+    coefficients, degree, t, u = primals
+    coefficients_dot, _, t_dot, _ = tangents
+    change = jnp.zeros_like(t)
+    if not isinstance(coefficients_dot, SymbolicZero):
+        change += _combination(coefficients_dot, degree, t, u, log_scale)
+    if not isinstance(t_dot, SymbolicZero):
+        slopes = degree * (shift_down(coefficients) - coefficients)
+        change += _combination(slopes, degree - 1, t, u, log_scale) * t_dot
+    return change
+
+
+@partial(log_polynomial.defjvp, symbolic_zeros=True)
+def _log_polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = checkpoint_name(log_polynomial(*primals), KEPT)
+    return value, _tangent(primals, tangents, _finite(value))
+
+
+@partial(polynomial.defjvp, symbolic_zeros=True)
+def _polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = polynomial(*primals)
+    return value, _tangent(primals, tangents, jnp.zeros_like(value))

@@ -1,0 +1,1 @@
+"""The JSON file that holds a distribution."""

@@ -1,0 +1,112 @@
+"""Summaries of one distribution, from its weights, its degree and its support."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import roots_sh_legendre
+
+from .._basis import Degree, matmul
+from .pointwise import Support
+from .polynomial import log_polynomial, polynomial
+
+
+def _component_means(weights: Array, degree: Degree) -> Array:
+    return jnp.arange(1, len(weights) + 1, dtype=weights.dtype) / (degree + 2)
+
+
+def mean(weights: Array, degree: Degree, support: Support) -> Array:
+    return matmul(weights, support.low + support.length * _component_means(weights, degree))
+
+
+def variance(weights: Array, degree: Degree, support: Support) -> Array:
+    """The variance within the components plus that between them, which cannot cancel."""
+    means = _component_means(weights, degree)
+    spread = means * (1 - means) / (degree + 3) + (means - matmul(weights, means)) ** 2
+    return support.length**2 * matmul(weights, spread)
+
+
+def stddev(weights: Array, degree: Degree, support: Support) -> Array:
+    unit = support._replace(length=jnp.ones_like(support.length))
+    return support.length * jnp.sqrt(variance(weights, degree, unit))
+
+
+def moment(weights: Array, degree: Degree, support: Support, order: int) -> Array:
+    """E x^order, by a Gauss rule that is exact for it."""
+    nodes, sizes = _constants(weights, *roots_sh_legendre((len(weights) + order) // 2 + 1))
+    masses = sizes * _densities(weights, degree, nodes, nodes[::-1])
+    return matmul(masses, support.at(nodes, nodes[::-1]) ** order)
+
+
+def entropy(weights: Array, degree: Degree, support: Support) -> Array:
+    t, u, sizes = _constants(weights, *_rule(len(weights)))
+    log_density = log_polynomial((degree + 1) * weights, degree, t, u)
+    masses = sizes * _densities(weights, degree, t, u)
+    return matmul(masses, jnp.log(support.length) - jnp.where(masses > 0, log_density, 0))
+
+
+def mode(weights: Array, degree: Degree, support: Support) -> Array:
+    """The highest of the few best peaks on a grid, each refined by bisection on the slope."""
+    grid = _constants(weights, np.r_[0, _rule(len(weights))[0], 1])[0]
+
+    def log_density(t: Array, weights: Array = weights) -> Array:
+        return log_polynomial(weights, degree, t, 1 - t)
+
+    fixed = partial(log_density, weights=jax.lax.stop_gradient(weights))
+    heights = jnp.pad(fixed(grid), 1, constant_values=-jnp.inf)
+    is_peak = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])
+    peaks = jax.lax.top_k(jnp.where(is_peak, heights[1:-1], -jnp.inf), 4)[1]
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        rises = jax.vmap(jax.grad(fixed))(middle) > 0
+        return jnp.where(rises, middle, ends[0]), jnp.where(rises, ends[1], middle)
+
+    around = tuple(jnp.take(grid, (peaks + side).clip(0), mode="clip") for side in (-1, 1))
+    left, right = jax.lax.fori_loop(0, 50, halve, around)
+    tops = jnp.where(left == 0, left, right)
+    top = tops[fixed(tops).argmax()]
+
+    # The slope is zero at an interior mode, and that gives its derivative. An end stays put.
+    interior = (top > 0) & (top < 1) & (jax.grad(jax.grad(fixed))(top) < 0)
+
+    def condition(t: Array) -> Array:
+        return jnp.where(interior, jax.grad(log_density)(t), t - top)
+
+    t = jax.lax.custom_root(condition, top, lambda _, t: t, lambda g, y: y / g(jnp.ones_like(y)))
+    return support.at(t, 1 - t)
+
+
+def quadrature(weights: Array, degree: Degree, support: Support) -> tuple[Array, Array]:
+    """Points x and masses p for which sum(p * fn(x)) is E fn(x)."""
+    t, u, sizes = _constants(weights, *_rule(len(weights)))
+    return support.at(t, u), sizes * _densities(weights, degree, t, u)
+
+
+def expectation(fn: Callable, points: Array, masses: Array) -> Array:
+    values = jax.vmap(lambda x: jnp.asarray(fn(x)))(points)
+    return jnp.tensordot(masses, values, 1, precision="highest")
+
+
+def _densities(weights: Array, degree: Degree, t: Array, u: Array) -> Array:
+    return polynomial((degree + 1) * weights, degree, t, u)
+
+
+def _constants(like: Array, *arrays: np.ndarray) -> list[Array]:
+    return [jnp.asarray(array, like.dtype) for array in arrays]
+
+
+@cache
+def _rule(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes (t, 1 - t) and sizes in the angle a, with t = sin(a)^2.
+
+    In that angle all components are equally wide, about 1 / sqrt(degree), and a logarithm at an
+    end is tamed. Widths up to 1,024 share one rule, so elevation does not change a result.
+    """
+    nodes, sizes = roots_sh_legendre(max(512, 16 * math.isqrt(width)))
+    t = np.sin(nodes * np.pi / 2) ** 2
+    return t, t[::-1], sizes * np.pi / 2 * np.sin(nodes * np.pi)

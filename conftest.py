@@ -1,0 +1,29 @@
+"""Fixtures for the tests and for the examples in docstrings."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import bernjax as bj
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace, tmp_path_factory):
+    doctest_namespace.update(bj=bj, jax=jax, np=np, folder=tmp_path_factory.getbasetemp())
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Run a test in both precisions."""
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)
