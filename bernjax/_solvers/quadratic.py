@@ -1,0 +1,52 @@
+"""The small quadratic problem inside a Newton step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+class _State(NamedTuple):
+    x: Array
+    free: Array
+    residual: Array
+    pivots: Array
+    done: Array
+
+
+def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Array) -> Array:
+    """Minimise x H x / 2 - linear @ x over x >= 0, by a primal active-set method.
+
+    `free` marks the entries first allowed to move, among them all that `start` has positive.
+    """
+    size = len(start)
+    identity = jnp.eye(size, dtype=bool)
+    # Neighbouring components are almost collinear. The ridge damps the step, not x itself, so
+    # it keeps the factorisation alive without moving the solution.
+    ridge = 32 * jnp.finfo(start.dtype).eps * (jnp.diag(hessian) + 1)
+    damped = hessian + jnp.diag(ridge)
+
+    def pivot(state: _State) -> _State:
+        x, free = state.x, state.free
+        system = jnp.where(free & free[:, None], damped, identity)
+        factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
+        step = solve_triangular(factor, jnp.where(free, state.residual, 0), lower=True)
+        step = solve_triangular(factor, step, lower=True, trans=1)
+        step = jnp.where(jnp.isnan(step), 0, step)
+
+        room = jnp.where(step < 0, x / -step, jnp.inf)
+        length = jnp.minimum(room.min(), 1)
+        blocked = room <= length
+        x = jnp.where(blocked, 0, jnp.maximum(x + length * step, 0))
+        residual = linear - jnp.sum(hessian * x, axis=1)
+        pull = jnp.where(free, 0, residual)
+        strongest = pull.max()
+        enters = (length == 1) & (pull == strongest) & (strongest > tol)
+        done = (length == 1) & (strongest <= tol)
+        return _State(x, (free & ~blocked) | enters, residual, state.pivots + 1, done)
+
+    residual = linear - jnp.sum(hessian * start, axis=1)
+    state = _State(start, free, residual, jnp.asarray(0), jnp.asarray(False))
+    return jax.lax.while_loop(lambda s: ~s.done & (s.pivots < 3 * size), pivot, state).x
