@@ -1,0 +1,88 @@
+"""The arguments of `fit_batch`, split into those of each row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import pair
+from .._host import is_traced
+from .kind import Kind
+from .support import given_ends
+
+
+def _is_scalar(entry: Any) -> bool:
+    return not isinstance(entry, Kind) and (isinstance(entry, str) or not np.iterable(entry))
+
+
+def _listed(table: Any, name: str) -> list:
+    if isinstance(table, Kind | Mapping) or _is_scalar(table):
+        raise TypeError(
+            f"{name} must be a 2-D array or a list with one sample for each row, not "
+            f"{type(table).__name__}. For one sample, use `fit`."
+        )
+    return list(np.asanyarray(table) if hasattr(table, "__array__") else table)
+
+
+def _ends(support: Any, count: int) -> tuple[Any, Any]:
+    """The two ends, each None, one number, or one for each row."""
+    if support is None:
+        return None, None
+    low, high = (
+        zip(*map(pair, support), strict=True) if _lists_pairs(support, count) else pair(support)
+    )
+    for end in (low, high):
+        if not _is_scalar(end) and len(end) != count:
+            raise ValueError(
+                f"An end of the support has {len(end)} entries, but there are {count} rows. Give "
+                "support=(low, high), with one number or one for each row in both."
+            )
+    return low, high
+
+
+def _lists_pairs(support: Any, count: int) -> bool:
+    # With two rows, a 2 x 2 support could be read either way. It is read as (lows, highs).
+    return (
+        count != 2 and np.iterable(support) and len(support) == count and not _is_scalar(support[0])
+    )
+
+
+def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any, Any, Any]]:
+    """(data, support, sample_weight) for each row. Faults within a row are left to its fit."""
+    samples = _listed(data, "data")
+    count = len(samples)
+    if all(map(_is_scalar, samples)):
+        found = f"{count} single numbers" if count else "no rows"
+        raise ValueError(
+            f"fit_batch takes one sample in each row, but data has {found}. For one sample, use `fit`."
+        )
+    weights = [None] * count if sample_weight is None else _listed(sample_weight, "sample_weight")
+    if sample_weight is not None and all(w is not None and _is_scalar(w) for w in weights):
+        weights = [np.asarray(sample_weight)] * count
+    if len(weights) != count:
+        raise ValueError(
+            f"data has {count} rows but sample_weight has {len(weights)}. Lay the weights out like "
+            "the data, or give one vector for all rows."
+        )
+    ends = _ends(support, count)
+    if all(map(_is_scalar, ends)):
+        given_ends(ends)  # a support that is wrong for every row is the caller's error
+    lows, highs = ([end] * count if _is_scalar(end) else list(end) for end in ends)
+    return list(zip(samples, zip(lows, highs, strict=True), weights, strict=True))
+
+
+def traced_rows(data: Any, support: Any, sample_weight: Any) -> tuple[tuple, tuple]:
+    """(data, support, sample_weight) as arrays, and the axes to map them over."""
+    data = jnp.asarray(data)
+    if data.ndim != 2:
+        raise ValueError(
+            f"Under a trace, fit_batch needs a 2-D array, not shape {data.shape}. Pad short rows, "
+            "and give the padding a sample weight of 0."
+        )
+    low, high = _ends(support, len(data))
+    ends = tuple(e if _is_scalar(e) and not is_traced(e) else jnp.asarray(e) for e in (low, high))
+    weights = (
+        None if sample_weight is None else jnp.broadcast_to(jnp.asarray(sample_weight), data.shape)
+    )
+    return (data, ends, weights), (0, tuple(None if _is_scalar(end) else 0 for end in ends), 0)

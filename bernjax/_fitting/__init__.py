@@ -1,0 +1,1 @@
+"""From a sample to the chosen solution: options, the search over degrees, and how it is run."""

@@ -1,0 +1,104 @@
+"""Solver calls, padded so that few programs serve all sizes, and a way to run them.
+
+The work for one sample is a generator that yields jobs and is sent their solutions. So one piece
+of code serves a single fit, whose jobs are run as they come, and a batch, whose jobs are stacked.
+"""
+
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._host import bucket, padded, program
+from .._observations import Observations
+from .._region import Region
+from .._solvers.path import Plan, Solutions, Task, solve_path
+from .options import Options
+
+# The most entries in one matrix: 1 GiB, of which a solver holds up to three.
+MAX_ENTRIES = 2**27
+
+T = TypeVar("T")
+
+
+class Job(NamedTuple):
+    plan: Plan
+    task: Task
+
+
+Work = Generator[Job, Solutions, T]
+
+_solve = program(solve_path, static=(0,))
+
+
+def run(work: Work[T], done: Callable[[int], Any] = lambda degrees: None) -> T:
+    """Do one sample's work. `done` is told how many degrees each job solved."""
+    try:
+        job = next(work)
+        while True:
+            solutions = _solve(*job)
+            done(int(np.sum(job.task.degrees >= 0)))
+            job = work.send(solutions)
+    except StopIteration as stop:
+        return stop.value
+
+
+def with_padding(observations: Observations) -> Observations:
+    """Extend the observations to a bucket's size, with copies of the first that count nothing."""
+    *columns, counts = observations
+    size = bucket(len(counts), 128, steps=1 if len(counts) <= 1024 else 4)
+    return type(observations)(*(padded(c, size, c[0]) for c in columns), padded(counts, size))  # pyright: ignore
+
+
+def width_for(degree: int, rows: int) -> int:
+    # With few rows the width costs little, and one size saves compiling.
+    return bucket(degree + 1, 128 if rows <= 1024 else 16, steps=4)
+
+
+def stages(candidates: np.ndarray, options: Options, rows: int, span: int) -> list[np.ndarray]:
+    """Split the candidates into as few jobs as memory and the solver allow.
+
+    `span` is the widest range of degrees that can share one matrix of powers without overflow.
+    """
+    width = int(candidates[-1]) + 1
+    if options.solver == "newton":
+        span, most = width, 2**21 // width
+    else:
+        most = 2**23 // (rows + width * (1 if options.constraint == Options.constraint else width))
+    groups, first = [], 0
+    while first < len(candidates):
+        last = min(np.searchsorted(candidates, candidates[first] + span), first + max(most, 1))
+        groups.append(candidates[first:last])
+        first = last
+    return groups
+
+
+def solve_stage(
+    observations: Observations, region: Region, options: Options, degrees: np.ndarray, start: Any
+) -> Work[Solutions]:
+    """Solve `degrees` from the weights `start`, with a working set that grows until it suffices."""
+    rows, n = len(observations.counts), observations.counts.sum()
+    width = width_for(max(degrees[-1], 0 if start is None else len(start) - 1), rows)
+    is_cheap = options.solver == "newton" and width <= 1024
+    slots = bucket(len(degrees), 64) if is_cheap else bucket(len(degrees), 1, steps=8)
+    init = options.init if start is None or options.solver != "newton" else None
+    start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1)) if start is None else start
+    task = Task(
+        observations=observations,
+        region=region,
+        degrees=padded(degrees, slots, -1),  # pyright: ignore
+        start=padded(start, width),  # pyright: ignore
+        start_degree=np.int64(len(start) - 1),  # pyright: ignore
+        tol=np.float64(options.tol),  # pyright: ignore
+        max_steps=np.int64(options.max_steps),  # pyright: ignore
+    )
+    plan = Plan(width, _capacity(width, rows, n), options.solver, options.polish, init)
+    while (solutions := (yield Job(plan, task))).crowded.any():
+        plan = plan._replace(capacity=2 * plan.capacity)
+    return Solutions(*(field[: len(degrees)] for field in solutions))
+
+
+def _capacity(width: int, rows: int, n: float) -> int:
+    """A working set that is seldom too small: about 2 sqrt(degree) weights are positive."""
+    per_root = 1.3 if rows <= 128 else 2 if rows <= 256 else 3 if n < 1e5 else 4
+    return max(24, 8 * round(per_root * width**0.5 / 8))

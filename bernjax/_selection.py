@@ -1,0 +1,114 @@
+"""The choice of degree, from the maximum log-likelihood at each candidate.
+
+These functions work in NumPy or under a trace. Log-likelihoods are relative to the uniform
+density's, so no choice depends on the data's units. An infeasible degree has -inf.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._host import namespace
+
+SEARCH_LIMIT = 1000
+TRACED_LIMIT = 127
+
+# The automatic search goes up in stages, each about twice as high as the last.
+_STAGE_TOPS = (63, TRACED_LIMIT, 255, 511, SEARCH_LIMIT)
+_STAGE_RUNGS = (10, 9, 6, 5, 4)
+_EVERY_DEGREE_TO = 32
+
+
+def ladder() -> list[np.ndarray]:
+    """The stages of the automatic search: every low degree, then steps of 7% to 18%."""
+    bottoms = (_EVERY_DEGREE_TO, *_STAGE_TOPS)
+    stages = [
+        np.geomspace(bottom, top, rungs + 1)[1:].round().astype(int)
+        for bottom, top, rungs in zip(bottoms, _STAGE_TOPS, _STAGE_RUNGS, strict=False)
+    ]
+    return [np.r_[np.arange(_EVERY_DEGREE_TO + 1), stages[0]], *stages[1:]]
+
+
+def _penalized(degrees: np.ndarray, log_n: Any) -> Any:
+    return 2 * np.sqrt(degrees + 1) + np.log(degrees + 1) + 0 * log_n
+
+
+def _average(degrees: np.ndarray, log_n: Any) -> Any:
+    return 2 * np.sqrt(degrees + 1) + np.log(degrees + 1) + 0 * log_n
+
+
+_PENALTIES: dict[str, Callable[[np.ndarray, Any], Any]] = {
+    "penalized": _penalized,
+    "aic": lambda degrees, log_n: degrees,
+    "bic": lambda degrees, log_n: degrees * log_n / 2,
+    "average": _average,
+}
+CRITERIA = (*_PENALTIES, "changepoint")
+
+
+def _penalty(criterion: str, degrees: np.ndarray, n: Any) -> Any:
+    xp = namespace(n)
+    return _PENALTIES[criterion](degrees, xp.log(xp.maximum(n, 1)))
+
+
+def scores(criterion: str, degrees: np.ndarray, log_likelihood: Any, n: Any) -> Any:
+    """Each candidate's score. The highest wins, and among equals the lowest degree."""
+    if criterion == "changepoint":
+        return _likelihood_ratios(degrees, log_likelihood)
+    return log_likelihood - _penalty(criterion, degrees, n)
+
+
+def _likelihood_ratios(degrees: np.ndarray, log_likelihood: Any) -> Any:
+    """The paper's R(tau) (Section 3.1), or -inf where the path does not rise on both sides."""
+    xp = namespace(log_likelihood)
+    feasible = log_likelihood > -np.inf
+    first, values = feasible.argmax(), xp.where(feasible, log_likelihood, 0)
+    runs = degrees - xp.asarray(degrees)[first], degrees[-1] - degrees
+    rises = values - values[first], values[-1] - values
+    noise = 1e-6 + 16 * xp.finfo(values.dtype).eps * abs(values[-1])
+    defined = feasible & (rises[0] > noise) & (rises[1] > noise)
+
+    def term(run: Any, rise: Any) -> Any:
+        return run * xp.log(xp.where(defined, rise, 1) / xp.maximum(run, 1))
+
+    whole = term(runs[0] + runs[1], rises[0] + rises[1])
+    return xp.where(defined, whole - term(runs[0], rises[0]) - term(runs[1], rises[1]), -np.inf)
+
+
+def choose(scores: Any, log_likelihood: Any) -> Any:
+    """The index of the best score. With no score at all, the first degree that is as good as any."""
+    xp = namespace(scores)
+    plateau = log_likelihood >= log_likelihood.max() - 1e-6
+    return xp.where(scores.max() > -np.inf, scores.argmax(), plateau.argmax())
+
+
+def mixing_shares(scores: Any) -> Any:
+    """The softmax of the scores, without the candidates that would hardly count."""
+    xp = namespace(scores)
+    shares = xp.exp(scores - scores.max())
+    shares = xp.where(shares > 1e-9, shares, 0)
+    return shares / shares.sum()
+
+
+def at_edges(criterion: str, degrees: np.ndarray, index: Any) -> tuple[Any, Any]:
+    """Whether lower candidates, and whether higher ones, might have been chosen."""
+    inset, several = int(criterion == "changepoint"), len(degrees) > 1
+    return several & (index <= inset) & (degrees[0] > 0), several & (
+        index >= len(degrees) - 1 - inset
+    )
+
+
+def search_goes_on(
+    criterion: str, degrees: np.ndarray, log_likelihood: np.ndarray, n: float
+) -> bool:
+    """Whether a higher degree could still win.
+
+    It could if the best so far is in the last doubling of the degree, or if over that doubling the
+    likelihood made up most of the penalty's rise: finer structure is then coming into view.
+    """
+    penalty = _penalty("penalized" if criterion == "changepoint" else criterion, degrees, n)
+    half = np.searchsorted(degrees, degrees[-1] // 2)
+    if log_likelihood[half] == -np.inf or np.argmax(log_likelihood - penalty) > half:
+        return True
+    return log_likelihood[-1] - log_likelihood[half] > 0.75 * (penalty[-1] - penalty[half])

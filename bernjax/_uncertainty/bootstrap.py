@@ -1,0 +1,70 @@
+"""Intervals from refits of resampled data."""
+
+import math
+
+import numpy as np
+
+from .._distribution.dispatch import elevated
+from .._fitting import batch
+from .._fitting.jobs import Work
+from .._fitting.options import Options
+from .._fitting.outcome import Outcome
+from .._fitting.search import search
+from .._observations import Observations
+from .._status import warn
+from .intervals import Estimate, Quantity, lifting, same_shape
+
+
+def interval(
+    outcome: Outcome,
+    options: Options,
+    quantity: Quantity,
+    value: np.ndarray,
+    level: float,
+    simultaneous: bool,
+    rng: np.random.Generator,
+) -> Estimate:
+    """The percentile interval. Each resample is fitted like the data, its degree chosen anew."""
+    sample = outcome.sample
+    counts, n = np.asarray(sample.observations.counts), round(float(sample.n))
+    if n < 2:
+        raise ValueError(
+            f"The bootstrap draws as many observations as the weights sum to, {sample.n:.3g}, which "
+            "is too few. Rescale the sample weights to sum to the sample size."
+        )
+    draws = rng.multinomial(
+        n, counts / counts.sum(), size=max(200, math.ceil(10 / (1 - level) - 1e-6))
+    )
+
+    def work(index: int) -> Work:
+        drawn = draws[index] > 0
+        columns = (
+            column[drawn] for column in sample.observations._replace(counts=1.0 * draws[index])
+        )
+        observations: Observations = type(sample.observations)(*columns)
+        return search(sample._replace(observations=observations, n=n), options)
+
+    results = batch.run_all(work, range(len(draws)), lambda _: None)
+    refits = [result[0] for result in results if not isinstance(result, Exception)]
+    if unsure := len(draws) - sum(bool(refit.converged) for refit in refits):
+        warn(
+            f"{unsure} of {len(draws)} bootstrap refits failed or did not converge, so the interval "
+            "may be off. Fit with polish=True and the default max_steps."
+        )
+    top = max(refit.weights_degree for refit in refits)
+    size = lifting(top, top + 1, options).shape[1]
+    weights = np.stack([elevated(refit.weights, size - 1) for refit in refits])
+    values = quantity.values(weights, sample.low, sample.high)
+    same_shape(value, values[0])
+
+    tail = (1 - level) / 2
+    if simultaneous and value.size > 1:
+        # Trim each side by as many ranks as leaves `level` of the curves wholly inside.
+        ranks = values.reshape(len(values), -1).argsort(axis=0, kind="stable").argsort(axis=0)
+        depth = np.minimum(ranks, len(values) - 1 - ranks).min(axis=1)
+        tail = np.quantile(depth, 1 - level, method="lower") / (len(values) - 1)
+    with np.errstate(invalid="ignore"):
+        se = np.nan_to_num(values.std(axis=0, ddof=1), nan=np.inf)
+    lower = np.quantile(values, tail, axis=0, method="lower")
+    upper = np.quantile(values, 1 - tail, axis=0, method="higher")
+    return Estimate(value, se, np.minimum(lower, value), np.maximum(upper, value))

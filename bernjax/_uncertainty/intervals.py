@@ -1,0 +1,213 @@
+"""Intervals for a function of the distribution, from the information matrix."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from .._basis import MAX_DEGREE, elevation
+from .._constraint import on_unit_scale
+from .._data.ties import cells
+from .._distribution.bernstein import Bernstein, unchecked
+from .._distribution.dispatch import elevation_matrix
+from .._fitting import jobs, traced
+from .._fitting.options import Options
+from .._fitting.outcome import Outcome, Solution
+from .._host import bucket, float64, is_traced, namespace
+from .spread import Z95, Spread, spread
+
+_PROBES = 64
+_DRAWS = 4000
+
+
+class Estimate(NamedTuple):
+    """A quantity, its standard error and the ends of its interval, all of one shape.
+
+    >>> fit = bj.fit([0.1, 0.1, 0.1, 0.9] * 25, (0, 1), degree=1)
+    >>> fit.estimate(lambda d: d.mean())
+    Estimate(value=0.395833, se=0.0180422, lower=0.360471, upper=0.431195)
+    """
+
+    value: Any
+    se: Any
+    lower: Any
+    upper: Any
+
+    def __repr__(self) -> str:
+        def shown(field: Any) -> str:
+            return f"{field:.6g}" if isinstance(field, float) else str(field)
+
+        return f"Estimate({', '.join(f'{k}={shown(v)}' for k, v in self._asdict().items())})"
+
+
+class Quantity:
+    """The user's function of a distribution, as one of its weights and support.
+
+    Compiling pays over many rows. For a few, JAX's cache of the distribution's methods is quicker.
+    """
+
+    def __init__(self, fn: Callable[[Bernstein], Any], *, many: bool) -> None:
+        def value(weights: Array, low: Any, high: Any) -> Array:
+            return jnp.asarray(fn(unchecked(weights, low, high)), weights.dtype)
+
+        def values(weights: Array, low: Any, high: Any) -> Array:
+            return jax.vmap(value, (0, None, None))(weights, low, high)
+
+        def explored(weights: Array, probes: Array, low: Any, high: Any) -> tuple[Array, ...]:
+            slopes, centre = jax.jacfwd(lambda w: (value(w, low, high),) * 2, has_aux=True)(weights)
+            return centre, slopes, values(probes, low, high)
+
+        self._functions = [jax.jit(f) if many else f for f in (value, values, explored)]
+
+    def _call(self, which: int, *arguments: Any) -> Any:
+        if is_traced(arguments):
+            return self._functions[which](*arguments)
+        with float64():
+            return jax.tree.map(np.asarray, self._functions[which](*arguments))
+
+    def value(self, weights: Any, low: Any, high: Any) -> Any:
+        return self._call(0, weights, low, high)
+
+    def values(self, weights: Any, low: Any, high: Any) -> Any:
+        return self._call(1, weights, low, high)
+
+    def explored(self, weights: Any, probes: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+        """The value and the Jacobian at `weights`, and the value at each of the `probes`."""
+        return self._call(2, weights, probes, low, high)
+
+
+def lifting(degree: Any, width: int, options: Options) -> Any:
+    """The matrix that takes `width` weights of `degree` to those that the user's function sees.
+
+    A fixed degree is seen as it is. Selected ones are elevated to a few sizes that share programs.
+    """
+    if is_traced(degree):
+        return elevation(degree, width - 1, (width, width), jnp.result_type(float))
+    if not options.selects:
+        return np.eye(width)
+    return elevation_matrix(degree, min(bucket(width, 32) - 1, MAX_DEGREE))
+
+
+def same_shape(value: Any, other: Any) -> None:
+    if value.shape != other.shape:
+        raise ValueError(
+            f"The function's shape changes with the degree, from {value.shape} to {other.shape}, so "
+            "it has no interval once the degree is selected. Use a function of the density alone, "
+            "fix the degree, or call `standard_errors()` for the weights."
+        )
+
+
+def interval(
+    outcome: Outcome,
+    options: Options,
+    quantity: Quantity,
+    value: Any,
+    level: float,
+    simultaneous: bool,
+) -> Estimate:
+    """The estimate `value` of `quantity`, with its error and interval."""
+    sample, solution, xp = outcome.sample, outcome.solution, namespace(outcome)
+    observations = sample.observations
+    region = on_unit_scale(options.constraint, sample.low, sample.high)
+    if options.selects:
+        if xp is np and outcome.step:
+            observations = cells(observations, outcome.step)
+        solution = _wider(observations, region, options, solution)
+    found = spread(observations, region, solution)
+
+    lift = lifting(solution.degree, len(solution.weights), options).astype(solution.weights.dtype)
+    probes = _probes(solution.weights, found, lift)
+    centre, slopes, probed = quantity.explored(
+        solution.weights @ lift, probes, sample.low, sample.high
+    )
+    same_shape(value, centre)
+    with np.errstate(invalid="ignore", over="ignore"):
+        slopes = lift @ slopes.reshape(value.size, -1).T
+        se, down, up = _extents(found, slopes, level, simultaneous)
+        flat, centre, probed = value.ravel(), centre.ravel(), probed.reshape(len(probes), -1)
+        known = xp.isfinite(centre + down + up)
+        lower = xp.where(known, xp.minimum(centre - down, flat), -np.inf)
+        upper = xp.where(known, xp.maximum(centre + up, flat), np.inf)
+    seen = xp.concatenate([probed, flat[None], centre[None]])
+    lower = xp.maximum(lower, xp.where(xp.isnan(seen), np.inf, seen).min(axis=0))
+    upper = xp.minimum(upper, xp.where(xp.isnan(seen), -np.inf, seen).max(axis=0))
+    parts = (xp.where(known, se, np.inf), lower, upper)
+    return Estimate(value, *(part.reshape(value.shape) for part in parts))
+
+
+def _wider(observations: Any, region: Any, options: Options, solution: Solution) -> Solution:
+    """The maximum at degree 2m + 2. Its bias is small beside its error, which the chosen one's is not."""
+    plain = Options(candidates=None, constraint=options.constraint)
+    if is_traced(solution):
+        width = min(2 * len(solution.weights) + 1, MAX_DEGREE + 1)
+        degree = jnp.minimum(2 * solution.degree + 2, width - 1)
+        start = jnp.ones(1, solution.weights.dtype)
+        solved = traced.solve(observations, region, plain, degree[None], start, width)
+        return Solution(degree, solved.weights[0], solved.shares[0], solved.mode[0])
+    degree = min(2 * solution.degree + 2, MAX_DEGREE)
+    work = jobs.solve_stage(
+        jobs.with_padding(observations), region, plain, np.array([degree]), solution.weights
+    )
+    solved = jobs.run(work)
+    if (
+        solved.log_likelihood[0] == -np.inf
+    ):  # zeros at fixed indices need not be met at every degree
+        return solution
+    return Solution(degree, solved.weights[0, : degree + 1], solved.shares[0], solved.mode[0])
+
+
+def _extents(found: Spread, slopes: Any, level: float, simultaneous: bool) -> tuple[Any, Any, Any]:
+    """The standard errors of linear functions, and how far below and above their intervals go."""
+    xp, rays = namespace(found, slopes), found.rays
+    loadings, gains = found.factor @ slopes, rays.directions @ slopes
+    se = xp.sqrt(xp.sum(loadings**2, axis=0))
+    z = float(ndtri(0.5 + level / 2))
+    if simultaneous and se.size > 1:
+        standardised = xp.nan_to_num(loadings / xp.where(se > 0, se, 1))
+        largest = abs(_normals(_DRAWS, len(loadings)) @ standardised).max(axis=1)
+        z = xp.maximum(xp.quantile(largest, level), z)
+
+    # The likelihood may fall by z^2 / 2 in all: part of it along one ray, the rest as usual.
+    down = up = z * se
+    for fraction in (0.25, 0.5, 0.75, 1):
+        length = fraction * rays.reach(z)
+        left = xp.sqrt(xp.maximum(z**2 - 2 * rays.slope * length - rays.curvature * length**2, 0))
+        usual, moved = left[:, None] * se, length[:, None] * gains
+        down, up = (
+            xp.maximum(down, (usual - moved).max(axis=0)),
+            xp.maximum(up, (usual + moved).max(axis=0)),
+        )
+    one_sided = abs(rays.reach(Z95)[:, None] * gains).max(axis=0) / Z95
+    return xp.maximum(se, one_sided), down, up
+
+
+def _probes(weights: Any, found: Spread, lift: Any) -> Any:
+    """Weights at which the function shows its range.
+
+    Densities, probabilities, quantiles and moments are extreme at single components, the entropy
+    at the uniform density, and the variance at the two ends together. For any other function, far
+    draws around the fit make sure that nothing plausible is cut off.
+    """
+    xp, size = namespace(weights), lift.shape[1]
+    single = np.eye(size)[np.linspace(0, size - 1, min(size, _PROBES)).round().astype(int)]
+    special = np.stack([np.full(size, 1 / size), (single[0] + single[-1]) / 2])
+    factor = found.full_factor()
+    scales = np.geomspace(0.5, 8, _PROBES)[:, None]
+    draws = xp.maximum(weights + scales * _normals(_PROBES, len(factor)) @ factor, 0)
+    draws = (draws / draws.sum(axis=1, keepdims=True)) @ lift
+    return xp.concatenate([single, special, draws]).astype(weights.dtype)
+
+
+def _normals(count: int, size: int) -> np.ndarray:
+    """The same standard normal draws every time, so that an interval is reproducible."""
+    return _table(count, bucket(size, 64))[:, :size]
+
+
+@cache
+def _table(count: int, size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((size, count)).T
