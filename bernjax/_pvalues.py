@@ -33,8 +33,8 @@ def null_proportion(p: Any, method: str = "convex") -> Estimate:
         method: "convex" fits a convex, decreasing density. "paper" fits an unconstrained one,
             with the change-point degree among 2..100, and is much noisier.
 
-    >>> print(f"{bj.null_proportion(bj.datasets.golub_pvalues()).value:.2f}")
-    0.47
+    >>> print(f"{bj.null_proportion(bj.datasets.golub_pvalues()).value:.3f}")
+    0.475
     """
     options = _METHODS[one_of(method, _METHODS, "method")]
     p = _checked(real_vector(p, "p"))

@@ -31,18 +31,20 @@ def ladder() -> list[np.ndarray]:
 
 
 def _penalized(degrees: np.ndarray, log_n: Any) -> Any:
-    return 2 * np.sqrt(degrees + 1) + np.log(degrees + 1) + 0 * log_n
+    """Degree m resolves about sqrt(m) features, and each has its price.
 
-
-def _average(degrees: np.ndarray, log_n: Any) -> Any:
-    return 2 * np.sqrt(degrees + 1) + np.log(degrees + 1) + 0 * log_n
+    The logarithm guards the lowest degrees, where every weight is free and noise gains the most.
+    A very small sample cannot afford that caution.
+    """
+    guard = namespace(log_n).clip(log_n - np.log(20), 0, 2)
+    return (1.2 + log_n / 10) * np.sqrt(degrees + 1) + guard * np.log(degrees + 1)
 
 
 _PENALTIES: dict[str, Callable[[np.ndarray, Any], Any]] = {
     "penalized": _penalized,
     "aic": lambda degrees, log_n: degrees,
     "bic": lambda degrees, log_n: degrees * log_n / 2,
-    "average": _average,
+    "average": lambda degrees, log_n: _penalized(degrees, log_n) + np.log(degrees + 1),
 }
 CRITERIA = (*_PENALTIES, "changepoint")
 

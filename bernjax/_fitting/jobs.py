@@ -55,6 +55,11 @@ def width_for(degree: int, rows: int) -> int:
     return bucket(degree + 1, 128 if rows <= 1024 else 16, steps=4)
 
 
+def search_width(degree: int) -> int:
+    """The automatic search may visit every stage in one call, so its stages share three programs."""
+    return 128 if degree < 128 else 256 if degree < 256 else 1024
+
+
 def stages(candidates: np.ndarray, options: Options, rows: int, span: int) -> list[np.ndarray]:
     """Split the candidates into as few jobs as memory and the solver allow.
 
@@ -79,6 +84,8 @@ def solve_stage(
     """Solve `degrees` from the weights `start`, with a working set that grows until it suffices."""
     rows, n = len(observations.counts), observations.counts.sum()
     width = width_for(max(degrees[-1], 0 if start is None else len(start) - 1), rows)
+    if options.candidates is None:
+        width = max(width, search_width(degrees[-1]))
     is_cheap = options.solver == "newton" and width <= 1024
     slots = bucket(len(degrees), 64) if is_cheap else bucket(len(degrees), 1, steps=8)
     init = options.init if start is None or options.solver != "newton" else None

@@ -16,7 +16,7 @@ from .._solvers.path import Solutions
 from .._status import Status
 from . import doubts
 from .certificate import certify
-from .jobs import MAX_ENTRIES, Work, solve_stage, stages, width_for, with_padding
+from .jobs import MAX_ENTRIES, Work, search_width, solve_stage, stages, width_for, with_padding
 from .options import Options
 from .outcome import Outcome, Path, Solution
 
@@ -100,7 +100,8 @@ def _groups(sample: Sample, options: Options) -> list[np.ndarray]:
     rows = len(sample.observations.counts)
 
     def fits(degree: int) -> bool:
-        return rows * width_for(degree, rows) <= MAX_ENTRIES
+        width = search_width(degree) if options.candidates is None else width_for(degree, rows)
+        return rows * width <= MAX_ENTRIES
 
     if options.candidates is None:
         groups = [_LADDER[0], *(stage for stage in _LADDER[1:] if fits(stage[-1]))]

@@ -142,7 +142,7 @@ def interval(
 
 def _wider(observations: Any, region: Any, options: Options, solution: Solution) -> Solution:
     """The maximum at degree 2m + 2. Its bias is small beside its error, which the chosen one's is not."""
-    plain = Options(candidates=None, constraint=options.constraint)
+    plain = Options(candidates=(), constraint=options.constraint)
     if is_traced(solution):
         width = min(2 * len(solution.weights) + 1, MAX_DEGREE + 1)
         degree = jnp.minimum(2 * solution.degree + 2, width - 1)
