@@ -1,0 +1,134 @@
+import importlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pytest
+from numpyro import distributions, infer
+from numpyro.infer.autoguide import AutoMultivariateNormal
+from scipy import stats
+
+import bernjax as bj
+from bernjax.numpyro import Bernstein
+
+WEIGHTS = np.array([0.5, 0.1, 0.1, 0.3])
+LOW, HIGH = 2.0, 7.0
+TRUTH = bj.Bernstein(WEIGHTS, (LOW, HIGH)).to_scipy()
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return TRUTH.ppf(np.arange(0.5, 2000) / 2000)
+
+
+def model(y=None):
+    weights = numpyro.sample("weights", distributions.Dirichlet(jnp.ones(4)))
+    with numpyro.plate("data", 2000):
+        numpyro.sample("y", Bernstein(weights, LOW, HIGH), obs=y)
+
+
+def nuts(model, *arguments, draws):
+    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=draws, progress_bar=False)
+    mcmc.run(KEY, *arguments)
+    assert not mcmc.get_extra_fields()["diverging"].any()
+    return mcmc.get_samples()
+
+
+def test_it_agrees_with_a_mixture_of_betas():
+    index = np.arange(4.0)
+    betas = distributions.Beta(index + 1, 4 - index)
+    mixture = distributions.MixtureSameFamily(distributions.Categorical(WEIGHTS), betas)
+    x = jnp.linspace(0.01, 0.99, 9)
+
+    @jax.jit
+    def described(d):
+        return jnp.r_[d.log_prob(x), d.cdf(x), d.mean, d.variance]
+
+    np.testing.assert_allclose(described(Bernstein(WEIGHTS)), described(mixture), atol=1e-5)
+
+
+def test_quantiles_and_entropy_are_in_the_supports_units():
+    d = Bernstein(WEIGHTS.tolist(), 2, 7)
+    np.testing.assert_allclose(d.icdf(np.array([0, 0.3, 1])), TRUTH.ppf([0, 0.3, 1]), rtol=1e-6)
+    assert d.entropy() == pytest.approx(TRUTH.entropy())
+
+
+def test_nuts_recovers_the_weights(data):
+    draws = nuts(model, data, draws=500)["weights"]
+    np.testing.assert_allclose(draws.mean(axis=0), WEIGHTS, atol=0.02)
+    assert np.all(draws.std(axis=0) < 0.06)
+
+
+def test_svi_recovers_the_weights(data):
+    guide = AutoMultivariateNormal(model)
+    svi = infer.SVI(model, guide, numpyro.optim.Adam(0.01), infer.Trace_ELBO())
+    parameters = svi.run(KEY, 2000, data, progress_bar=False).params
+    np.testing.assert_allclose(guide.median(parameters)["weights"], WEIGHTS, atol=0.03)
+
+
+def test_as_a_prior_it_gives_the_exact_posterior():
+    def with_prior():
+        theta = numpyro.sample("theta", Bernstein(WEIGHTS, LOW, HIGH))
+        numpyro.sample("y", distributions.Normal(theta, 1.0), obs=2.5)
+
+    draws, likelihood = nuts(with_prior, draws=3000)["theta"], stats.norm(2.5).pdf
+    exact = TRUTH.expect(lambda x: x * likelihood(x)) / TRUTH.expect(likelihood)
+    assert LOW <= draws.min() < draws.max() <= HIGH
+    assert draws.mean() == pytest.approx(exact, abs=0.06)
+
+
+def test_predictive_draws_follow_the_weights():
+    draws = infer.Predictive(model, {"weights": np.tile(WEIGHTS, (3, 1))})(KEY)["y"]
+    assert draws.shape == (3, 2000)
+    assert stats.kstest(np.ravel(draws), TRUTH.cdf).pvalue > 0.01
+
+
+def test_nested_plates_with_a_support_for_each_group():
+    def grouped():
+        with numpyro.plate("groups", 2), numpyro.plate("rows", 500):
+            numpyro.sample("y", Bernstein(np.array([[1, 0], [0, 1]]), 0, np.array([3, 30])))
+
+    site = numpyro.handlers.trace(numpyro.handlers.seed(grouped, 0)).get_trace()["y"]
+    assert site["value"].shape == site["fn"].log_prob(site["value"]).shape == (500, 2)
+    assert site["fn"].support(site["value"]).all()
+    np.testing.assert_allclose(site["value"].mean(axis=0), [1, 20], rtol=0.1)
+
+
+def test_shapes():
+    d = Bernstein(np.full((3, 1, 2), 0.5), high=np.ones(4))
+    assert (d.batch_shape, d.event_shape) == ((3, 4), ())
+    assert Bernstein.infer_shapes(weights=(3, 1, 2), high=(4,)) == ((3, 4), ())
+    wide = d.expand((2, 3, 4)).to_event(1)
+    draws = jax.eval_shape(lambda d: d.sample(KEY, (5,)), wide)
+    assert draws.shape == (5, 2, 3, 4)
+    assert jax.eval_shape(wide.log_prob, draws).shape == (5, 2, 3)
+
+
+def test_draws_are_reparameterised():
+    def mean(s, low, high):
+        return Bernstein(jnp.array([1 - s, s]), low, high).rsample(KEY, (4000,)).mean()
+
+    gradients = jax.jit(jax.grad(mean, (0, 1, 2)))(0.75, 0.0, 1.0)
+    np.testing.assert_allclose(gradients, [1 / 3, 5 / 12, 7 / 12], atol=0.02)
+
+
+def test_validation():
+    with pytest.raises(ValueError, match="invalid weights"):
+        Bernstein([0.5, 0.6], validate_args=True)
+    with pytest.raises(ValueError, match=r"support \(1, 0\)"):
+        Bernstein([0.5, 0.5], 1, 0, validate_args=True)
+    with pytest.raises(ValueError, match="single number"):
+        Bernstein(1.0)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert Bernstein([0.5, 0.5], validate_args=True).log_prob(2.0) == -np.inf
+    assert Bernstein([0.5, 0.6], validate_args=False).batch_shape == ()
+
+
+def test_without_numpyro_it_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numpyro.distributions", None)
+    monkeypatch.delitem(sys.modules, "bernjax.numpyro")
+    with pytest.raises(ImportError, match="pip install numpyro"):
+        importlib.import_module("bernjax.numpyro")
