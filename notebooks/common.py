@@ -1,0 +1,52 @@
+"""What several notebooks share: data kept outside the repository, and the paper's figure."""
+
+import os
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy import stats
+
+BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def outside_data(name):
+    """The columns of a CSV file that is not ours to distribute, or None if it is absent."""
+    path = Path(os.environ.get("BERNJAX_DATA", BESIDE_THE_CHECKOUT)) / name
+    if not path.exists():
+        print(
+            f"Skipped: {name} is not in {path.parent}. Set BERNJAX_DATA to the folder that has it."
+        )
+        return None
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def kernel_estimate(values):
+    """A Gaussian kernel estimate with Silverman's rule of thumb for the bandwidth."""
+    deviation = values.std(ddof=1)
+    bandwidth = 0.9 * min(deviation, stats.iqr(values) / 1.34) * len(values) ** -0.2
+    return stats.gaussian_kde(values, bandwidth / deviation)
+
+
+def changepoint_figure(fit, values, *, bins, xlabel, others):
+    """The profile log-likelihood, R(tau), and the density beside `others`, a dict of functions."""
+    layout = [["profile", "ratio"], ["density", "density"]]
+    _, axes = plt.subplot_mosaic(layout, figsize=(9, 7), height_ratios=[2, 3], layout="constrained")
+
+    curves = {
+        "profile": (fit.path.log_likelihood, "profile log-likelihood"),
+        "ratio": (fit.path.score, r"likelihood ratio $R(\tau)$"),
+    }
+    for name, (curve, ylabel) in curves.items():
+        axes[name].plot(fit.path.degrees, curve)
+        axes[name].axvline(fit.degree, color="0.4", ls=":")
+        axes[name].set(xlabel="degree", ylabel=ylabel)
+
+    ax, grid = axes["density"], np.linspace(*fit.dist.support, 500)
+    ax.hist(values, bins, range=fit.dist.support, density=True, color="0.87")
+    ax.plot(grid, fit.dist.prob(grid), lw=2, label=f"Bernstein, degree {fit.degree}")
+    for label, density in others.items():
+        ax.plot(grid, density(grid), "--", label=label)
+    ax.set(xlabel=xlabel, ylabel="density", xlim=fit.dist.support)
+    ax.legend(frameon=False)
+    plt.show()
