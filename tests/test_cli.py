@@ -238,7 +238,7 @@ def test_a_damaged_cache_is_quiet_and_heals(recwarn):
             assert jax.jit(lambda x: x + 1)(np.float32(1)) == 2
 
     compile_afresh()
-    (entry,) = Path("cache/bernjax").iterdir()
+    (entry,) = Path("cache/bernjax").glob("*lambda*")
     entry.write_bytes(b"cut short")
     compile_afresh()
     assert entry.stat().st_size > 100 and not recwarn

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bernjax as bj
-from bernjax._cli import column, decoding
+from bernjax._cli import column, decoding, scan
 from bernjax._cli.rows import NONE
 from bernjax._cli.table import Hints
 
@@ -242,16 +242,22 @@ def test_a_line_past_the_limit_is_refused_without_reading_on():
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_characters_and_rows_may_span_blocks(monkeypatch, encoding):
     monkeypatch.setattr(decoding, "_BLOCK", 37)
-    monkeypatch.setattr(column, "_CHUNK_ROWS", 100)
+    monkeypatch.setattr(scan, "_CHUNK_ROWS", 100)
     text = "title\r\n" * 20 + "é,x\r\n" + "".join(f'"é\r\n€",{i}.5\r\n' for i in range(1200))
     assert read(text.encode(encoding), skip_lines=15) == [i + 0.5 for i in range(1200)]
     with pytest.raises(ValueError, match="line 2422, is 'é'"):
         read(f"{text}a,é".encode(encoding), skip_lines=15)
 
 
+def test_lines_are_counted_across_clean_and_faulty_blocks(monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 512)
+    clean = "1,5;a\n" * 1200
+    with pytest.raises(ValueError, match=r"2 of 3,602 cells.*line 2403, is '1\.5'"):
+        read(f'x;y\n{clean}\n{clean}1.5;a\n{clean}"?!";a\n')
+
+
 def test_a_large_file_goes_into_a_sketch_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(column, "KEPT_VALUES", 4000)
-    monkeypatch.setattr(column, "_CHUNK_ROWS", 2048)
+    monkeypatch.setattr(column, "KEPT_VALUES", 3000)
     monkeypatch.setattr(decoding, "_BLOCK", 4096)
     values = np.random.default_rng(0).beta(2, 5, 150_000)
     content = "\n".join(map(str, values.tolist())).encode()
@@ -299,24 +305,34 @@ def test_any_saved_table_gives_its_values(
     assert found == values
 
 
-PIECES = [*'0123,.;"\t\n\r -e#x\0\x1b\xa0', "\n", "\n", "1.5", "NA", "sep=", "1,234", "x,y\n"]
+PIECES = [*'0123,.;"\t\n\r -_e#x\0\x1b\xa0', "\n", "\n", "1.5", "NA", "sep=", "1,234", "x,y\n"]
+
+
+def outcome(content, name, **hints):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            result = read(content, name, **hints)
+        except ValueError as error:
+            assert type(error) is ValueError
+            result = str(error)
+    return result, [str(warning.message) for warning in caught]
 
 
 @settings(max_examples=500)
 @given(
-    content=st.binary(max_size=30)
-    | st.lists(st.sampled_from(PIECES), max_size=25).map(lambda parts: "".join(parts).encode()),
+    start=st.sampled_from([b"", b"", b"x\n1.5\n", b"x;y\n1,5;2\n", b"x y\n1 2\n", b"x,y\n1,2\n"]),
+    rest=st.binary(max_size=30)
+    | st.lists(st.sampled_from(PIECES), max_size=20).map(lambda parts: "".join(parts).encode()),
     name=st.sampled_from([None, "x", "1", "2"]),
     header=st.sampled_from([None, True, False]),
     encoding=st.sampled_from([None, None, None, "utf-16", "cp1252"]),
 )
-def test_any_bytes_give_finite_values_or_a_clear_error(content, name, header, encoding):
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            values = read(content, name, header=header, encoding=encoding)
-    except ValueError as error:
-        message = str(error)
-        assert type(error) is ValueError
-        assert message.isprintable() and not message[0].islower() and message.endswith(".")
+def test_any_bytes_give_finite_values_or_a_clear_error(start, rest, name, header, encoding):
+    result, notes = outcome(start + rest, name, header=header, encoding=encoding)
+    if isinstance(result, str):
+        assert result.isprintable() and not result[0].islower() and result.endswith(".")
     else:
-        assert values and np.isfinite(values).all()
+        assert result and np.isfinite(result).all()
+    with pytest.MonkeyPatch.context() as patch:  # whole blocks must read as their rows do
+        patch.setattr(scan.Scan, "_at_once", lambda *_: None)
+        assert outcome(start + rest, name, header=header, encoding=encoding) == (result, notes)

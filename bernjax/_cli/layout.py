@@ -64,7 +64,7 @@ def _first_line_of_values(table: Table) -> int:
         )
     if top:
         warnings.warn(
-            f"Line {top.line} was read as a title, since it does not name each of the {table.width} "
+            f"Line {top.line} was read as a title, as it does not name each of the {table.width} "
             f"columns. Pass --skip-lines {top.last_line} to confirm that, or another --delimiter.",
             stacklevel=1,
         )
