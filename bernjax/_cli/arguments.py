@@ -117,7 +117,7 @@ def _add_output_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
-    about = "The file's form is worked out. Where it is ambiguous, a message asks for one of these."
+    about = "Needed only where a file is ambiguous; a message then names the flag."
     add = parser.add_argument_group("reading the file", about).add_argument
     add("--encoding", type=_encoding, metavar="NAME", help="such as cp1252, cp1251 or shift-jis")
     add(

@@ -44,5 +44,6 @@ def counted(count: int, noun: str) -> str:
 
 def say(kind: str, message: str) -> None:
     if sys.stderr:  # without it, `print` would fall back on standard output
+        erase = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on the line
         with suppress(OSError):
-            print(f"bernjax: {kind}: {plain(message)}", file=sys.stderr)
+            print(f"{erase}bernjax: {kind}: {plain(message)}", file=sys.stderr)
