@@ -206,7 +206,7 @@ def test_version_and_help(run):
     status, out, _ = run("fit --help")
     flags = r"--[a-z][a-z-]+"
     assert status == 0
-    assert set(re.findall(flags, out)) - {"--help"} == set(re.findall(flags, MANUAL))
+    assert {*re.findall(flags, out), "--version"} == set(re.findall(flags, MANUAL))
     examples = re.findall(r"bernjax (fit .*)", out.partition("examples:")[2])
     assert [arguments.parse(line.split()).file for line in examples] == [*["faithful.csv"] * 3, "-"]
 
