@@ -75,7 +75,8 @@ def bin_edges(masses: Masses, n: float) -> np.ndarray:
     if low == high:
         return low + np.array([-0.5, 0.5]) / _MOST_BINS
     lower, upper = quantile_rows(mass, 2)
-    wanted = 1.5 * (right[upper] - left[lower]) / max(n, len(mass)) ** (1 / 3)
+    spread = right[upper] - left[lower] or high - low  # one value may hold both quartiles
+    wanted = 1.5 * spread / max(n, len(mass)) ** (1 / 3)
     width = np.clip(wanted, (high - low) / _MOST_BINS, (high - low) / (2 * np.log2(n + 2)))
     if np.all(left == right) and (step := grid_step(left, mass * n + 1e-9)):
         width = step * np.ceil(width / step - 0.25).clip(1)
