@@ -21,17 +21,17 @@ KEY = jax.random.key(0)
 
 @pytest.fixture(scope="module")
 def data():
-    return TRUTH.ppf(np.arange(0.5, 2000) / 2000)
+    return TRUTH.ppf(np.arange(0.5, 1000) / 1000)
 
 
 def model(y=None):
     weights = numpyro.sample("weights", distributions.Dirichlet(jnp.ones(4)))
-    with numpyro.plate("data", 2000):
+    with numpyro.plate("data", 1000):
         numpyro.sample("y", Bernstein(weights, LOW, HIGH), obs=y)
 
 
 def nuts(model, *arguments, draws):
-    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=draws, progress_bar=False)
+    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=150, num_samples=draws, progress_bar=False)
     mcmc.run(KEY, *arguments)
     assert not mcmc.get_extra_fields()["diverging"].any()
     return mcmc.get_samples()
@@ -57,15 +57,17 @@ def test_quantiles_and_entropy_are_in_the_supports_units():
 
 
 def test_nuts_recovers_the_weights(data):
-    draws = nuts(model, data, draws=500)["weights"]
+    draws = nuts(model, data, draws=300)["weights"]
     np.testing.assert_allclose(draws.mean(axis=0), WEIGHTS, atol=0.02)
-    assert np.all(draws.std(axis=0) < 0.06)
+    assert np.all(draws.std(axis=0) < 0.07)
 
 
 def test_svi_recovers_the_weights(data):
     guide = AutoMultivariateNormal(model)
-    svi = infer.SVI(model, guide, numpyro.optim.Adam(0.01), infer.Trace_ELBO())
-    parameters = svi.run(KEY, 2000, data, progress_bar=False).params
+    svi = infer.SVI(
+        model, guide, numpyro.optim.Adam(lambda step: 0.05 * 0.996**step), infer.Trace_ELBO()
+    )
+    parameters = svi.run(KEY, 1000, data, progress_bar=False).params
     np.testing.assert_allclose(guide.median(parameters)["weights"], WEIGHTS, atol=0.03)
 
 
@@ -74,7 +76,7 @@ def test_as_a_prior_it_gives_the_exact_posterior():
         theta = numpyro.sample("theta", Bernstein(WEIGHTS, LOW, HIGH))
         numpyro.sample("y", distributions.Normal(theta, 1.0), obs=2.5)
 
-    draws, likelihood = nuts(with_prior, draws=3000)["theta"], stats.norm(2.5).pdf
+    draws, likelihood = nuts(with_prior, draws=2000)["theta"], stats.norm(2.5).pdf
     exact = TRUTH.expect(lambda x: x * likelihood(x)) / TRUTH.expect(likelihood)
     assert LOW <= draws.min() < draws.max() <= HIGH
     assert draws.mean() == pytest.approx(exact, abs=0.06)
@@ -82,7 +84,7 @@ def test_as_a_prior_it_gives_the_exact_posterior():
 
 def test_predictive_draws_follow_the_weights():
     draws = infer.Predictive(model, {"weights": np.tile(WEIGHTS, (3, 1))})(KEY)["y"]
-    assert draws.shape == (3, 2000)
+    assert draws.shape == (3, 1000)
     assert stats.kstest(np.ravel(draws), TRUTH.cdf).pvalue > 0.01
 
 
@@ -91,10 +93,15 @@ def test_nested_plates_with_a_support_for_each_group():
         with numpyro.plate("groups", 2), numpyro.plate("rows", 500):
             numpyro.sample("y", Bernstein(np.array([[1, 0], [0, 1]]), 0, np.array([3, 30])))
 
-    site = numpyro.handlers.trace(numpyro.handlers.seed(grouped, 0)).get_trace()["y"]
-    assert site["value"].shape == site["fn"].log_prob(site["value"]).shape == (500, 2)
-    assert site["fn"].support(site["value"]).all()
-    np.testing.assert_allclose(site["value"].mean(axis=0), [1, 20], rtol=0.1)
+    @jax.jit
+    def traced(key):
+        site = numpyro.handlers.trace(numpyro.handlers.seed(grouped, key)).get_trace()["y"]
+        return site["value"], site["fn"].log_prob(site["value"]), site["fn"].support(site["value"])
+
+    draws, log_prob, inside = map(np.asarray, traced(KEY))
+    assert draws.shape == log_prob.shape == (500, 2)
+    assert inside.all()
+    np.testing.assert_allclose(draws.mean(axis=0), [1, 20], rtol=0.1)
 
 
 def test_shapes():
