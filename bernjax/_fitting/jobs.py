@@ -46,13 +46,13 @@ def run(work: Work[T], done: Callable[[int], Any] = lambda degrees: None) -> T:
 def with_padding(observations: Observations) -> Observations:
     """Extend the observations to a bucket's size, with copies of the first that count nothing."""
     *columns, counts = observations
-    size = bucket(len(counts), 128, steps=1 if len(counts) <= 1024 else 4)
+    size = bucket(len(counts), 128, steps=1 if len(counts) <= 1024 else 2)
     return type(observations)(*(padded(c, size, c[0]) for c in columns), padded(counts, size))  # pyright: ignore
 
 
 def width_for(degree: int, rows: int) -> int:
     # With few rows the width costs little, and one size saves compiling.
-    return bucket(degree + 1, 128 if rows <= 1024 else 16, steps=4)
+    return bucket(64 * (degree // 64 + 1), 128 if rows <= 1024 else 64, steps=4)
 
 
 def search_width(degree: int) -> int:

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bernjax as bj
+
+from . import reference
+from .support import beta_sample, quiet
+
+
+def test_ragged_rows_equal_single_fits():
+    rng = np.random.default_rng(0)
+    rows = [rng.beta(*rng.uniform(1, 8, 2), rng.integers(5, 256)) for _ in range(60)]
+    rows += [reference.hard_sample(rng, largest=128) for _ in range(10)]
+    with quiet():
+        fits, singles = bj.fit_batch(rows, (0, 1)), [bj.fit(row, (0, 1)) for row in rows]
+    assert (
+        len(fits) == 70 and fits.dist.batch_shape == (70,) and fits.dist.degree == fits.degree.max()
+    )
+    at_half = fits.dist.prob(0.5)
+    for row, (fit, single) in enumerate(zip(fits, singles, strict=True)):
+        assert (fit.degree, fit.status, fit.n) == (single.degree, single.status, single.n)
+        assert_allclose(fit.dist.weights, single.dist.weights, atol=1e-6)
+        assert_allclose(fit.path, single.path, atol=1e-6)
+        assert_allclose(at_half[row], single.dist.prob(0.5), rtol=1e-5, atol=1e-30)
+
+
+def test_each_row_has_its_own_support_and_weights():
+    data, counts = beta_sample((3, 50)) * [[1], [10], [100]], np.arange(150).reshape(3, 50) % 3
+    for support, own in [
+        (None, None),
+        ((0, [1, 10, 100]), (0, 10)),
+        ([(0, 1), (0, 10), (0, 100)], (0, 10)),
+    ]:
+        for weights, row_weights in [(counts, counts[1]), (counts[0], counts[0])]:
+            fit = bj.fit_batch(data, support, degree=4, sample_weight=weights)[1]
+            single = bj.fit(data[1], own, degree=4, sample_weight=row_weights)
+            assert fit.dist.support == single.dist.support
+            assert_allclose(fit.log_likelihood, single.log_likelihood)
+
+
+def test_bad_rows_cost_the_others_nothing():
+    good = beta_sample(50)
+    with pytest.warns(bj.FitWarning, match=r"INVALID_INPUT, rows 1, 2, 3, 5\..*NaN") as caught:
+        fits = bj.fit_batch([good, [0.5, np.nan], [], [2.0], [0.3] * 9, ["a"], good], (0, 1))
+    assert len(caught) == 1 and "SPIKE, row 4" in str(caught[0].message)
+    assert_array_equal(fits.converged, [1, 0, 0, 0, 1, 0, 1])
+    assert fits[1].status == bj.Status.INVALID_INPUT and "failed" in fits[1].summary()
+    assert_allclose(fits[-1].log_likelihood, bj.fit(good, (0, 1)).log_likelihood)
+    assert_array_equal(np.isnan(fits.estimate(lambda d: d.mean()).se), ~fits.converged)
+    assert fits[fits.converged].converged.all() and "3 of 7" in fits.summary()
+    with pytest.raises(IndexError):
+        fits[7]
+
+
+def test_a_batch_of_only_bad_rows():
+    with pytest.warns(bj.FitWarning, match="2 of 2 rows"):
+        assert not bj.fit_batch([[np.nan], []]).converged.any()
+
+
+def test_nan_pads_rows_when_omitted():
+    assert_array_equal(
+        bj.fit_batch([[0.1, 0.5, np.nan], [0.2, 0.3, 0.4]], nan_policy="omit").n, [2, 3]
+    )
+
+
+def test_progress(capsys):
+    bj.fit_batch(beta_sample((2, 50)), (0, 1), progress=True)
+    assert "samples" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"data": [0.1, 0.2]}, "use `fit`"),
+        ({"data": []}, "no rows"),
+        ({"data": bj.Grouped([0, 1], [3])}, "2-D array or a list"),
+        ({"support": (1, 0)}, "a < b"),
+        ({"support": (0, [1, 1])}, "2 entries, but there are 3 rows"),
+        ({"sample_weight": np.ones((2, 4))}, "3 rows but sample_weight has 2"),
+        ({"solver": "sgd"}, "Unknown solver"),
+    ],
+)
+def test_faults_of_the_whole_call_raise(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        bj.fit_batch(**{"data": np.full((3, 4), 0.5), "support": (0, 1)} | arguments)

@@ -1,0 +1,81 @@
+import ast
+import graphlib
+import importlib.util
+import re
+import zipfile
+
+import pytest
+
+import bernjax as bj
+
+from .support import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def test_import_loads_nothing_optional_and_sets_nothing():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import bernjax
+print(sorted({"matplotlib", "numpyro", "sklearn", "pandas", "dask"} & set(sys.modules)))
+bernjax.fit([0.1, 0.5], (0, 1), degree=1)
+print([name for name, value in before.items() if jax.config.values[name] != value])
+"""
+    assert python("-c", script).split() == ["[]", "[]"]
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    script = f"""
+import os, sys
+os.chdir({str(tmp_path)!r}); sys.path.insert(0, "site")
+import bernjax as bj
+print(os.path.relpath(bj.__file__).split(os.sep)[0], len(bj.datasets.golub_pvalues()))
+"""
+    assert python("-c", script).split() == ["site", "3051"]
+    assert (tmp_path / "site/bernjax/py.typed").exists()
+
+
+def test_imports_run_one_way():
+    graph = {}
+    for path in (ROOT / "bernjax").rglob("*.py"):
+        *package, name = path.relative_to(ROOT).with_suffix("").parts
+        module, imported = ".".join(package + [name] * (name != "__init__")), set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), ".".join(package)
+                )
+                imported |= {base} if node.module else set()
+                imported |= {f"{base}.{alias.name}" for alias in node.names}
+        graph[module] = imported
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
+    assert order.index("bernjax._solvers.path") < order.index("bernjax._fit")
+
+
+@pytest.mark.parametrize("name", bj.__all__)
+def test_every_export_is_documented_with_an_example(name):
+    assert ">>>" in getattr(bj, name).__doc__
+    assert f"`{name}" in (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
