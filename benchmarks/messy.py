@@ -18,9 +18,7 @@ def errors(density, fits):
 
 
 def rounding(rng):
-    print(
-        "Error over the unrounded fit's: step 0.01, 0.02, 0.05 (runs that warn; the rest), from_rounded"
-    )
+    print("Error over the unrounded fit's: step 0.01, 0.02, 0.05 (warned; the rest), from_rounded")
     for name, density in list(PAPER.items())[1:]:
         (low, high), samples, cells = density.support, density.sample(rng, (RUNS, N)), []
         plain = errors(density, bj.fit_batch(samples, density.support))

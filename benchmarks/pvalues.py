@@ -22,5 +22,6 @@ if __name__ == "__main__":
         print(sides, proportion, effect, rows[-1].round(4), flush=True)
     ours, storeys = np.transpose(rows)
     print(
-        f"mean: {ours.mean():.4f} against {storeys.mean():.4f}; lower in {np.sum(ours < storeys)} of {len(rows)}"
+        f"mean: {ours.mean():.4f} against {storeys.mean():.4f}; "
+        f"lower in {np.sum(ours < storeys)} of {len(rows)}"
     )

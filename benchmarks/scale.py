@@ -39,7 +39,8 @@ def ragged():
     same = np.sum(fits.degree == [fit.degree for fit in singles])
     difference = abs(fits.log_likelihood - [fit.log_likelihood for fit in singles]).max()
     print(
-        f"1,000 ragged samples: {same} degrees equal single fits', log-likelihoods within {difference:.0e}"
+        f"1,000 ragged samples: {same} degrees equal single fits', "
+        f"log-likelihoods within {difference:.0e}"
     )
 
 

@@ -134,7 +134,7 @@ def batch():
 
 
 def large():
-    for name in ("B(2.5,10)", "NM"):
+    for name in ("G(2,2)", "NM"):
         density = PAPER[name]
         x, grid = (
             density.sample(np.random.default_rng(0), 10**7),
@@ -164,7 +164,11 @@ def log_prob():
         return numpyro.MixtureSameFamily(numpyro.Categorical(probs=weights), betas).log_prob(x)
 
     def with_gradient(function):
-        return lambda *a: jax.value_and_grad(lambda *a: function(*a).mean())(*a)[::-1]
+        def gradient(weights, x):
+            value, slopes = jax.value_and_grad(lambda w: function(w, x).mean())(weights)
+            return slopes - slopes @ weights, value  # NumPyro renormalises, which adds a constant
+
+        return gradient
 
     for work, change in (
         ("log_prob, 1e6 points, degree 50", lambda f: f),

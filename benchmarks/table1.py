@@ -64,7 +64,8 @@ def show_ratios(n, names, rows):
     ratios = np.array(rows)[:, :-1] / np.array(rows)[:, -1:]
     for name, column in zip(names, ratios.T, strict=True):
         print(
-            f"n={n} {name} / kernel: geometric mean {np.prod(column) ** (1 / 8):.3f}, worst {column.max():.2f}"
+            f"n={n} {name} / kernel: "
+            f"geometric mean {np.prod(column) ** (1 / 8):.3f}, worst {column.max():.2f}"
         )
 
 
@@ -114,9 +115,8 @@ def main(runs=500):
             )
             rows.append([rule, vitale, default, average, smooth])
         show_ratios(n, ("change-point", "Vitale", "default", "average"), rows)
-    print(
-        f"Table 1, {runs} runs: {time.perf_counter() - start:.0f} s\n\nOther densities, {runs // 5} runs"
-    )
+    print(f"Table 1, {runs} runs: {time.perf_counter() - start:.0f} s")
+    print(f"\nOther densities, {runs // 5} runs")
     for n in PRINTED:
         rows = [ours_and_kernel(d, d.sample(rng, (runs // 5, n))) for d in OTHERS.values()]
         print(dict(zip(OTHERS, (round(float(r[0] / r[-1]), 2) for r in rows), strict=True)))

@@ -9,6 +9,7 @@ Two conventions hold throughout the package.
 """
 
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from scipy.special import gammaln, xlogy
 MAX_DEGREE = 5000
 
 Degree = int | Array
+# For the fields of records that are built in NumPy and then handed to JAX.
+AnyArray = Any
 
 # Accelerators round the factors of a float32 product to fewer bits unless told not to.
 matmul = partial(jnp.matmul, precision="highest")

@@ -8,6 +8,9 @@ import numpy as np
 
 from ._basis import MAX_DEGREE
 
+# Weights often come from float32 work, even when they arrive as float64.
+SUM_TOLERANCE = 1e-5
+
 
 def real_array(data: Any, name: str) -> np.ndarray:
     """`data` as a float array, with NaN for missing entries. float32 and float64 are not copied."""
@@ -32,8 +35,9 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     def convert(entry: Any) -> float | None:
         if entry is None or type(entry).__name__ == "NAType":  # pandas.NA, without the import
             return np.nan
-        is_real = hasattr(entry, "__float__") and not isinstance(entry, str | bytes | complex)
-        return float(entry) if is_real and np.ndim(entry) == 0 else None
+        if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
+            return None
+        return None if np.ndim(entry) else float(entry)
 
     values = [convert(entry) for entry in array.flat]
     if bad := [row for row, value in enumerate(values) if value is None]:

@@ -1,6 +1,7 @@
 """The public doors: `fit`, `fit_batch` and `optimality_gap`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -71,8 +72,7 @@ def fit(
     if is_traced(data, support, sample_weight, start):
         return _fit_traced(data, support, sample_weight, start, options)
     sample = prepare(data, given_ends(support), sample_weight, nan_policy, options.top)
-    total = options.candidates and len(options.candidates)
-    with progress_bar(progress, total or None, " degrees") as bar:
+    with progress_bar(progress, None, " degrees") as bar:
         outcome, messages = jobs.run(search(sample, options, start), bar.update)
     if messages:
         warn(" ".join(messages))
@@ -120,7 +120,7 @@ def fit_batch(
     )
     if is_traced(data, support, sample_weight, start):
         arrays, axes = batch_rows.traced_rows(data, support, sample_weight)
-        return jax.vmap(lambda *row: _fit_traced(*row, start, options), axes)(*arrays)
+        return jax.vmap(partial(_fit_traced, start=start, options=options), axes)(*arrays)
     rows = batch_rows.concrete_rows(data, support, sample_weight)
 
     def work(index: int) -> jobs.Work:
@@ -162,8 +162,8 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Any
         raise TypeError(f"dist must be a Bernstein, such as `fit.dist`, not {type(dist).__name__}.")
     if dist.batch_shape:
         raise ValueError(
-            f"dist is a batch of shape {dist.batch_shape}. Certify one distribution at a time, such "
-            "as `fits[0].dist`, or use `jax.vmap`."
+            f"dist is a batch of shape {dist.batch_shape}. Certify one distribution at a time, "
+            "such as `fits[0].dist`, or use `jax.vmap`."
         )
     ends = given_ends(dist.support)
     if is_traced(dist, data, sample_weight):

@@ -1,6 +1,7 @@
 """How concrete work is run: in float64, padded to a few sizes, and outside any trace."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,11 +13,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-# On a CPU the first halves the time to compile. The second stops XLA from handing each small
-# array operation to a second thread, which costs more than the operation.
+# On a CPU the first halves the time to compile. The second stops XLA from splitting small array
+# operations into pieces, which costs more than the operations: threads do better on whole jobs.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 
 
@@ -32,32 +33,58 @@ def namespace(*trees: Any) -> Any:
 @contextmanager
 def float64() -> Iterator[None]:
     """Compute now and in float64, whatever the caller has set or is tracing."""
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         yield
 
 
-def program(function: Callable, static: tuple[int, ...] = ()) -> Callable:
+def program(function: Callable, static: int = 0) -> Callable:
     """Compile `function` to take and return NumPy arrays, and to work in float64.
 
-    Given traced arguments it is an ordinary jitted function, in the caller's precision.
+    The first `static` arguments are hashable and shape the program. Given traced arguments it
+    is an ordinary jitted function, in the caller's precision.
     """
-    plain = jax.jit(function, static_argnums=static)
-    tuned = jax.jit(function, static_argnums=static, compiler_options=_CPU_OPTIONS)
+    jitted = jax.jit(function, static_argnums=range(static))
+    compiled, lock = {}, threading.Lock()
+
+    def compile_for(arguments: tuple) -> Callable:
+        lowered = jitted.lower(*arguments)
+        try:
+            return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        except jax.errors.JaxRuntimeError:  # XLA retires options from one release to the next
+            return lowered.compile()
 
     @wraps(function)
     def run(*arguments: Any) -> Any:
-        nonlocal tuned
-        if is_traced(arguments):
-            return plain(*arguments)
+        fixed, dynamic = arguments[:static], arguments[static:]
+        if is_traced(dynamic):
+            return jitted(*arguments)
+        leaves, structure = jax.tree.flatten(dynamic)
+        dynamic = structure.unflatten(leaves := list(map(np.asarray, leaves)))
+        device = jax.default_device.value
+        key = (fixed, device, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
         with float64():
-            try:
-                result = (tuned if jax.default_backend() == "cpu" else plain)(*arguments)
-            except jax.errors.JaxRuntimeError as error:
-                if "compile option" not in str(error):
-                    raise
-                tuned = plain  # XLA retires options from one release to the next
-                result = plain(*arguments)
-            return jax.tree.map(np.asarray, result)
+            if key not in compiled:
+                with lock:  # threads that want the same program wait for one compilation
+                    if key not in compiled:
+                        compiled[key] = compile_for((*fixed, *dynamic))
+            return jax.tree.map(np.asarray, compiled[key](*dynamic))
+
+    return run
+
+
+def uncompiled(function: Callable) -> Callable:
+    """Like `program`, but run one operation at a time."""
+
+    def run(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return function(*arguments)
+        with float64():
+            return jax.tree.map(np.asarray, function(*arguments))
 
     return run
 

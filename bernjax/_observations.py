@@ -14,7 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._basis import Degree, basis, elevate, elevation, log_basis, matmul, shift_down, shift_up
+from ._basis import (
+    AnyArray,
+    Degree,
+    basis,
+    elevate,
+    elevation,
+    log_basis,
+    matmul,
+    shift_down,
+    shift_up,
+)
 
 # Maps one candidate's weights and degree to the likelihood of each observation.
 Mixture = Callable[[Array, Array], Array]
@@ -23,9 +33,9 @@ Mixture = Callable[[Array, Array], Array]
 class Points(NamedTuple):
     """Exact values."""
 
-    t: Array
-    u: Array
-    counts: Array
+    t: AnyArray
+    u: AnyArray
+    counts: AnyArray
 
     def rows(self, degree: Degree, width: int) -> Array:
         return (degree + 1) * basis(width, degree, self.t, self.u)
@@ -64,11 +74,11 @@ class Points(NamedTuple):
 class Intervals(NamedTuple):
     """Values known to lie between two points, which may coincide."""
 
-    t_lower: Array
-    u_lower: Array
-    t_upper: Array
-    u_upper: Array
-    counts: Array
+    t_lower: AnyArray
+    u_lower: AnyArray
+    t_upper: AnyArray
+    u_upper: AnyArray
+    counts: AnyArray
 
     def rows(self, degree: Degree, width: int) -> Array:
         # Component i's cdf is the sum of b[m+1,k] over k > i, and its survival is the rest.
@@ -91,10 +101,10 @@ class Intervals(NamedTuple):
 class Blurred(NamedTuple):
     """Values seen through Gaussian noise, so that `t` may lie outside [0, 1]."""
 
-    t: Array
-    u: Array
-    sigma: Array
-    counts: Array
+    t: AnyArray
+    u: AnyArray
+    sigma: AnyArray
+    counts: AnyArray
 
     def rows(self, degree: Degree, width: int) -> Array:
         # Gauss-Legendre quadrature over the part of [0, 1] where the noise density is within
@@ -126,7 +136,7 @@ class Table(NamedTuple):
 
     top: Array
     top_rows: Array
-    counts: Array
+    counts: AnyArray
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
         del degree

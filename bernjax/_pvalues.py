@@ -72,7 +72,9 @@ def q_values(p: Any, null_proportion: float | Estimate | None = None) -> np.ndar
     array = real_array(p, "p")
     flat = _checked(array.ravel())
     given = _estimated_proportion(flat) if null_proportion is None else null_proportion
-    proportion = real_array(given.value if isinstance(given, Estimate) else given, "null_proportion")
+    proportion = real_array(
+        given.value if isinstance(given, Estimate) else given, "null_proportion"
+    )
     if proportion.ndim or not 0 < proportion <= 1:
         raise ValueError(
             f"null_proportion must be one number in (0, 1], not {proportion}. Leave it out to have "
@@ -101,7 +103,9 @@ def _why_uninformative(p: np.ndarray) -> str | None:
     # On a grid the largest stands for its cell, as with mid-p-values.
     largest = p.max()
     near, below = np.sum(p >= 0.75 * largest), p[p < largest]
-    room = 1 - largest - (largest - below.max()) / 2 * (np.sum(p == largest) > 1) if len(below) else 1
+    room = (
+        1 - largest - (largest - below.max()) / 2 * (np.sum(p == largest) > 1) if len(below) else 1
+    )
     if largest < 0.99 and near * room > (20 if near < 5 else 12) * 0.25 * largest:
         return (
             f"The p-values look truncated: none of the {len(p)} is above {largest:.3g}. Pass those "

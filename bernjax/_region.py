@@ -7,7 +7,7 @@ values at the ends and a known mean add up to three linear equalities on the sha
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ class Region:
         """Whether this is a union of convex regions, one for each position of the mode."""
         return self.shape == "unimodal" and not self.symmetric
 
-    def size(self, width: Degree) -> Degree:
+    def size(self, width: Any) -> Any:
         """The number of shares that go with `width` weights."""
         return 2 * width if self.shape == "convex" and not self.symmetric else width
 

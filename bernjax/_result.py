@@ -140,7 +140,7 @@ class Fit:
             )
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        quantity = Quantity(fn, many=np.prod(self._batch_shape) > 8)
+        quantity = Quantity(fn, many=np.size(self.gap) > 8)
         if method == "bootstrap":
             self._require_concrete('estimate(method="bootstrap")')
         seed = [] if key is None or method != "bootstrap" else jax.random.key_data(key).tolist()
@@ -250,4 +250,4 @@ class Fit:
             table[fitted] = rows
             return table.reshape((*shape, *rows.shape[1:]))[()]
 
-        return jax.tree.map(gathered, one(fitted[0]), *in_threads(one, fitted[1:]))
+        return jax.tree.map(gathered, one(fitted[0]), *in_threads(one, fitted[1:].tolist()))

@@ -79,7 +79,7 @@ def _likelihood_ratios(degrees: np.ndarray, log_likelihood: Any) -> Any:
 
 
 def choose(scores: Any, log_likelihood: Any) -> Any:
-    """The index of the best score. With no score at all, the first degree that is as good as any."""
+    """The index of the best score. With none, the first degree that is as good as any."""
     xp = namespace(scores)
     plateau = log_likelihood >= log_likelihood.max() - 1e-6
     return xp.where(scores.max() > -np.inf, scores.argmax(), plateau.argmax())

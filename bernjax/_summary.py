@@ -55,7 +55,7 @@ def of_one(outcome: Outcome, options: Options) -> Text:
             "rounding": step
             and f"values are rounded to a step of {step:.6g}; their cells chose the degree",
             "log-likelihood": f"{outcome.log_likelihood:.6f}",
-            "gap": f"{outcome.gap:.1e} ({proof}: no weights of this degree score more than that higher)",
+            "gap": f"{outcome.gap:.1e} ({proof}: this degree's maximum is at most that higher)",
             "sketch": sample.sketched
             and "log-likelihood and gap are for a sketch, not the raw values",
             "solver": _solver(options),

@@ -43,9 +43,8 @@ def _ends(support: Any, count: int) -> tuple[Any, Any]:
 
 def _lists_pairs(support: Any, count: int) -> bool:
     # With two rows, a 2 x 2 support could be read either way. It is read as (lows, highs).
-    return (
-        count != 2 and np.iterable(support) and len(support) == count and not _is_scalar(support[0])
-    )
+    has_rows = not _is_scalar(support) and len(support) == count != 2
+    return has_rows and not _is_scalar(support[0])
 
 
 def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any, Any, Any]]:
@@ -55,7 +54,8 @@ def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any
     if all(map(_is_scalar, samples)):
         found = f"{count} single numbers" if count else "no rows"
         raise ValueError(
-            f"fit_batch takes one sample in each row, but data has {found}. For one sample, use `fit`."
+            f"fit_batch takes one sample in each row, but data has {found}. "
+            "For one sample, use `fit`."
         )
     weights = [None] * count if sample_weight is None else _listed(sample_weight, "sample_weight")
     if sample_weight is not None and all(w is not None and _is_scalar(w) for w in weights):

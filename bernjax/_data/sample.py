@@ -79,4 +79,4 @@ def merged(observations: Observations) -> Observations:
     order = order[counts[order] > 0]
     table = np.stack(columns)[:, order]
     starts = np.flatnonzero(np.r_[True, (table[:, 1:] != table[:, :-1]).any(axis=0)])
-    return type(observations)(*table[:, starts], np.add.reduceat(counts[order], starts))  # pyright: ignore
+    return observations._make([*table[:, starts], np.add.reduceat(counts[order], starts)])

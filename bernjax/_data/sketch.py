@@ -115,7 +115,7 @@ class Sketch(Kind):
         side, j = np.divmod(np.arange(2 * _BINS), _BINS)
         near = (j**2 + (2 * j + 1) * offsets) / _UNITS
         t, u = np.where(side, 1 - near, near), np.where(side, near, 1 - near)
-        return Points(t.ravel(), u.ravel(), (total * np.stack([1 - share, share])).ravel())  # pyright: ignore
+        return Points(t.ravel(), u.ravel(), (total * np.stack([1 - share, share])).ravel())
 
     def _counts(self) -> np.ndarray:
         return np.asarray(self._nodes().counts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -13,7 +13,15 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from .._checks import ordered_support, pair, real_array, refuse, valid_degree, whole_number
+from .._checks import (
+    SUM_TOLERANCE,
+    ordered_support,
+    pair,
+    real_array,
+    refuse,
+    valid_degree,
+    whole_number,
+)
 from .._host import is_traced
 from . import pointwise, storage, summaries
 from .dispatch import apply, cast, elevated, measured, place, precision
@@ -116,7 +124,7 @@ class Bernstein:
 
     def moment(self, k: int) -> Array:
         """The raw moment E X^k, for a whole number k."""
-        return self._summary(_moment(whole_number(k, "k")))
+        return self._summary(summaries.moment(whole_number(k, "k")))
 
     def entropy(self) -> Array:
         """-E log f(X), in nats."""
@@ -275,11 +283,6 @@ def load(path: str | os.PathLike[str]) -> Bernstein:
 _quadrature = jax.jit(summaries.quadrature)
 
 
-@cache
-def _moment(order: int) -> Callable:
-    return partial(summaries.moment, order=order)
-
-
 def _per_component(values: Any, name: str) -> Any:
     if is_traced(values):
         values = jnp.asarray(values)
@@ -298,8 +301,7 @@ def _on_simplex(weights: np.ndarray) -> np.ndarray:
     flat, totals = weights.ravel(), weights.sum(axis=-1, dtype=float).ravel()
     remedy = "Use `Bernstein.from_logits` for unconstrained numbers."
     refuse(~(flat >= 0), flat, "weights are negative or NaN", remedy)
-    # Weights often come from float32 work even when they arrive as float64.
-    off = ~(abs(totals - 1) <= 1e-5)
+    off = ~(abs(totals - 1) <= SUM_TOLERANCE)
     refuse(off, totals, "sums of weights are not 1", f"Divide the weights by their sum. {remedy}")
     weights = weights.copy()
     weights.flags.writeable = False

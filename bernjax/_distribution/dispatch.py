@@ -44,7 +44,7 @@ def place(x: Any, low: Any, high: Any) -> Place:
         below, above = x < np.asarray(low, x.dtype), x > np.asarray(high, x.dtype)
         x, length = np.clip(x.astype(float), low, high), high - low
     x = xp.where(below, low, xp.where(above, high, x))
-    return Place((x - low) / length, (high - x) / length, below, above)  # pyright: ignore
+    return Place((x - low) / length, (high - x) / length, below, above)
 
 
 def _in_blocks(function: Callable, width: int, support: Support, points: Any) -> Array:
@@ -52,6 +52,7 @@ def _in_blocks(function: Callable, width: int, support: Support, points: Any) ->
     like, block = jax.tree.leaves(points)[0], max(_BLOCK_ENTRIES // bucket(width, 16), 256)
     if like.size <= 2 * block or support.length.ndim:
         return function(support, points)
+    block = min(range(block, block // 2, -16), key=lambda size: -like.size % size)  # least padding
 
     def split(array: Array) -> Array:
         return jnp.pad(array.ravel(), (0, -like.size % block), mode="edge").reshape(-1, block)
@@ -72,12 +73,14 @@ def _vectorised(formula: Callable, degree: Any, weights: Array, rest: tuple) -> 
 
 
 _traced = jax.jit(_vectorised, static_argnums=(0, 1))
-_concrete = program(_vectorised, static=(0,))
+_concrete = program(_vectorised, static=1)
 
 
 def cast(tree: Any, dtype: Any, asarray: Callable = jnp.asarray) -> Any:
     """Give every leaf that is not a flag the dtype."""
-    return jax.tree.map(lambda a: asarray(a, bool if jnp.result_type(a) == bool else dtype), tree)
+    return jax.tree.map(
+        lambda a: asarray(a, bool if jnp.result_type(a).kind == "b" else dtype), tree
+    )
 
 
 def apply(formula: Callable, dtype: np.dtype, weights: Any, support: Support, *point: Any) -> Array:
@@ -114,7 +117,9 @@ def in_float64(formula: Callable, weights: Any, support: Support, *point: Any) -
     return result.reshape(shape)
 
 
-_elevation = program(elevation, static=(2, 3))
+_elevation = program(
+    lambda shape, m, target: elevation(m, target, shape, np.dtype(float)), static=1
+)
 
 
 def elevated(weights: Any, target: int) -> Any:
@@ -129,4 +134,4 @@ def elevated(weights: Any, target: int) -> Any:
 
 def elevation_matrix(degree: int, target: int) -> np.ndarray:
     shape = (bucket(degree + 1, 128), bucket(target + 1, 128))
-    return _elevation(int(degree), int(target), shape, np.dtype(float))[: degree + 1, : target + 1]
+    return _elevation(shape, int(degree), int(target))[: degree + 1, : target + 1]

@@ -4,7 +4,6 @@
 # pyright: reportIncompatibleMethodOverride=false
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,7 @@ class _Bernstein(rv_continuous):
         return self._apply(summaries.entropy)
 
     def _munp(self, n: Any) -> Any:
-        return self._apply(_moment(int(n)))
+        return self._apply(summaries.moment(int(n)))
 
     def _stats(self, moments: str = "mv") -> Any:
         mean, variance = self._apply(summaries.mean), self._apply(summaries.variance)
@@ -59,7 +58,7 @@ class _Bernstein(rv_continuous):
         def standardised(order: int) -> Any:
             # SciPy would derive these from raw moments, which cancel on a support far from 0.
             support = measured(*((end - mean) / np.sqrt(variance) for end in (self.a, self.b)))
-            return in_float64(_moment(order), self.weights, support)
+            return in_float64(summaries.moment(order), self.weights, support)
 
         skewness = standardised(3) if "s" in moments else None
         kurtosis = standardised(4) - 3 if "k" in moments else None
@@ -70,9 +69,3 @@ class _Bernstein(rv_continuous):
 
     def _apply(self, formula: Callable, *point: Any) -> np.ndarray:
         return in_float64(formula, self.weights, measured(self.a, self.b), *point)
-
-
-@cache
-def _moment(order: int) -> Callable:
-    """The same function for the same order, so that its program is reused."""
-    return partial(summaries.moment, order=order)

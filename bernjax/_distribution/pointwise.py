@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from .._basis import Degree, resize, shift_up
+from .._basis import AnyArray, Degree, resize, shift_up
 from .polynomial import KEPT, log_polynomial, polynomial
 
 
@@ -28,10 +28,10 @@ class Support(NamedTuple):
 class Place(NamedTuple):
     """A point on the unit scale. One outside the support is flagged, and replaced by an end."""
 
-    t: Array
-    u: Array
-    below: Array
-    above: Array
+    t: AnyArray
+    u: AnyArray
+    below: AnyArray
+    above: AnyArray
 
 
 def log_prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:

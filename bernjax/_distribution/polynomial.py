@@ -1,4 +1,4 @@
-"""sum_i c_i b[m,i](t) and its logarithm, for one set of coefficients, with derivatives of every order.
+"""sum_i c_i b[m,i](t) and its logarithm, with derivatives of every order.
 
 The value is worked out as a mantissa times exp(scale), which neither underflows in a far tail nor
 overflows at a high degree. That takes shortcuts at zero coefficients and at the ends, so the
@@ -35,13 +35,19 @@ def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple
     first, last = used.argmax(), width - 1 - used[::-1].argmax()
     rising = jnp.where(first + index <= last, jnp.take(terms, first + index, mode="clip"), 0)
     falling = jnp.where(last - index >= first, jnp.take(terms, last - index, mode="clip"), 0)
-    left, right = (
-        jnp.polyval(c[::-1], near / far, unroll=64 if t.size > 4096 else 8)
-        for c in (rising, falling)
-    )
+    ratio = near / far
+    pairs = jnp.stack([resize(c, width + width % 2).reshape(-1, 2) for c in (rising, falling)], 1)
+
+    def step(total: Array, pair: Array) -> tuple[Array, None]:
+        # Two terms at a time halve the chain of operations that wait on each other.
+        even, odd = (jnp.where(t <= u, pair[0, k], pair[1, k]) for k in (0, 1))
+        return total * ratio**2 + (even + ratio * odd), None
+
+    unroll = 32 if t.size > 4096 else 1
+    mantissa, _ = jax.lax.scan(step, 0 * ratio, pairs, reverse=True, unroll=unroll)
     power = jnp.where(t <= u, first, jnp.maximum(degree - last, 0))
     scale = jnp.where(power > 0, power * jnp.log(near), 0) + (degree - power) * jnp.log(far)
-    return jnp.where(t <= u, left, right), scale
+    return mantissa, scale
 
 
 def _by_logarithms(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:

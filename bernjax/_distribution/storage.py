@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._checks import ordered_support, real_array
+from .._checks import SUM_TOLERANCE, ordered_support, real_array
 
 FORMAT = "bernjax.Bernstein"
 VERSION = 1
@@ -45,7 +45,7 @@ def _refuse_unloadable(weights: np.ndarray) -> None:
             f"the first is in row {failed.argmax()}. Save the others, as in "
             "`fits[fits.converged].dist.save(path)`."
         )
-    if (rows < 0).any() or (abs(rows.sum(axis=1, dtype=float) - 1) > 1e-5).any():
+    if (rows < 0).any() or (abs(rows.sum(axis=1, dtype=float) - 1) > SUM_TOLERANCE).any():
         raise ValueError(
             "The weights are negative or do not sum to 1, so the file could not be loaded again. "
             "Normalise them, or use `Bernstein.from_logits`."

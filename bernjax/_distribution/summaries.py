@@ -35,8 +35,14 @@ def stddev(weights: Array, degree: Degree, support: Support) -> Array:
     return support.length * jnp.sqrt(variance(weights, degree, unit))
 
 
-def moment(weights: Array, degree: Degree, support: Support, order: int) -> Array:
-    """E x^order, by a Gauss rule that is exact for it."""
+@cache
+def moment(order: int) -> Callable[[Array, Degree, Support], Array]:
+    """The summary E x^order. It is the same function each time, so its program is reused."""
+    return partial(_moment, order)
+
+
+def _moment(order: int, weights: Array, degree: Degree, support: Support) -> Array:
+    """By a Gauss rule that is exact for it."""
     nodes, sizes = _constants(weights, *roots_sh_legendre((len(weights) + order) // 2 + 1))
     masses = sizes * _densities(weights, degree, nodes, nodes[::-1])
     return matmul(masses, support.at(nodes, nodes[::-1]) ** order)

@@ -38,16 +38,17 @@ def _rows_per_device() -> int:
 
 def _in_lockstep(works: list[Work]) -> list:
     """Advance all the works together, and stack the jobs that share a program."""
-    results, replies = [None] * len(works), dict.fromkeys(range(len(works)))
+    results: list[Any] = [None] * len(works)
+    replies: dict[int, Any] = dict.fromkeys(range(len(works)))
     while replies:
         alike: dict[Any, dict[int, Job]] = defaultdict(dict)
         for row, reply in replies.items():
             try:
-                plan, task = job = works[row].send(reply)  # pyright: ignore
+                plan, task = job = works[row].send(reply)
             except StopIteration as stop:
                 results[row] = stop.value
             except (ValueError, TypeError) as error:
-                results[row] = error.with_traceback(None)  # pyright: ignore
+                results[row] = error.with_traceback(None)
             else:
                 shapes = type(task.observations), len(task.observations.counts), len(task.degrees)
                 alike[plan, shapes][row] = job
@@ -86,7 +87,7 @@ def _program(plan: Plan, devices: tuple) -> Callable[[Task], Solutions]:
 
 
 def across_processes(count: int, inputs: Any, run: Callable[[range], list]) -> list:
-    """Have each `jax.distributed` process `run` its share of `count` rows, and give all the whole."""
+    """Each `jax.distributed` process does `run` on its share of the rows, and all get the whole."""
     processes = jax.process_count()
     if processes == 1:
         return run(range(count))

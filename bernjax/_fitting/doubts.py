@@ -57,8 +57,8 @@ def _edge(options: Options, degrees: np.ndarray, best: int) -> str | None:
         return (
             f"The search for the degree reached its limit of {last}: the data have detail that is "
             "fine for this support. Narrow the support or transform the data (a logarithm, say), "
-            f"or search higher with degree=range({last}, {stop}, {last // 10}). If there are sample "
-            "weights, see that they count copies."
+            f"or search higher with degree=range({last}, {stop}, {last // 10}). If there are "
+            "sample weights, see that they count copies."
         )
     return (
         f"Degree {degrees[best]} is at the {'upper' if higher else 'lower'} edge of the candidates "
@@ -104,8 +104,8 @@ def _small_weights(sample: Sample) -> str | None:
 def coarse_rounding(sample: Sample, step: float, loss: float) -> str:
     size = f"{step * (sample.high - sample.low):.6g}"
     return (
-        f"The values are rounded to a step of {size}, which is coarse enough to bend the fit: it is "
-        f"{loss:.3g} below the best log-likelihood of the rounding cells. Fit "
+        f"The values are rounded to a step of {size}, which is coarse enough to bend the fit: "
+        f"it is {loss:.3g} below the best log-likelihood of the rounding cells. Fit "
         f"bernjax.Grouped.from_rounded(values, {size}) instead."
     )
 

@@ -7,9 +7,10 @@ of code serves a single fit, whose jobs are run as they come, and a batch, whose
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from .._host import bucket, padded, program
+from .._host import bucket, in_threads, padded, program
 from .._observations import Observations
 from .._region import Region
 from .._solvers.path import Plan, Solutions, Task, solve_path
@@ -28,7 +29,7 @@ class Job(NamedTuple):
 
 Work = Generator[Job, Solutions, T]
 
-_solve = program(solve_path, static=(0,))
+_solve = program(solve_path, static=1)
 
 
 def run(work: Work[T], done: Callable[[int], Any] = lambda degrees: None) -> T:
@@ -36,18 +37,33 @@ def run(work: Work[T], done: Callable[[int], Any] = lambda degrees: None) -> T:
     try:
         job = next(work)
         while True:
-            solutions = _solve(*job)
+            solutions = _in_halves(*job)
             done(int(np.sum(job.task.degrees >= 0)))
             job = work.send(solutions)
     except StopIteration as stop:
         return stop.value
 
 
+def _in_halves(plan: Plan, task: Task) -> Solutions:
+    """A long path of Newton solves is worth a second cold start, to use a second core."""
+    degrees = np.asarray(task.degrees)[task.degrees >= 0]
+    if plan.solver != "newton" or len(degrees) < 64:
+        return _solve(plan, task)
+    cut = len(degrees) * 11 // 20  # the higher degrees are slower
+
+    def solve(part: np.ndarray) -> Solutions:
+        solutions = _solve(plan, task._replace(degrees=padded(part, len(task.degrees), -1)))
+        return jax.tree.map(lambda field: field[: len(part)], solutions)
+
+    halves = in_threads(solve, np.split(degrees, [cut]))
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *halves)
+
+
 def with_padding(observations: Observations) -> Observations:
     """Extend the observations to a bucket's size, with copies of the first that count nothing."""
     *columns, counts = observations
     size = bucket(len(counts), 128, steps=1 if len(counts) <= 1024 else 2)
-    return type(observations)(*(padded(c, size, c[0]) for c in columns), padded(counts, size))  # pyright: ignore
+    return observations._make([*(padded(c, size, c[0]) for c in columns), padded(counts, size)])
 
 
 def width_for(degree: int, rows: int) -> int:
@@ -56,7 +72,7 @@ def width_for(degree: int, rows: int) -> int:
 
 
 def search_width(degree: int) -> int:
-    """The automatic search may visit every stage in one call, so its stages share three programs."""
+    """One automatic search may visit every stage, so the stages share three programs."""
     return 128 if degree < 128 else 256 if degree < 256 else 1024
 
 
@@ -93,11 +109,11 @@ def solve_stage(
     task = Task(
         observations=observations,
         region=region,
-        degrees=padded(degrees, slots, -1),  # pyright: ignore
-        start=padded(start, width),  # pyright: ignore
-        start_degree=np.int64(len(start) - 1),  # pyright: ignore
-        tol=np.float64(options.tol),  # pyright: ignore
-        max_steps=np.int64(options.max_steps),  # pyright: ignore
+        degrees=padded(degrees, slots, -1),
+        start=padded(start, width),
+        start_degree=np.int64(len(start) - 1),
+        tol=np.float64(options.tol),
+        max_steps=np.int64(options.max_steps),
     )
     plan = Plan(width, _capacity(width, rows, n), options.solver, options.polish, init)
     while (solutions := (yield Job(plan, task))).crowded.any():

@@ -79,8 +79,8 @@ def parse(
     )
     if criterion == "changepoint" and len(options.candidates or ()) == 2:
         raise ValueError(
-            "The change-point rule needs a candidate on each side of its choice, but there are only "
-            "2. Pass more, such as degree=range(2, 101)."
+            "The change-point rule needs a candidate on each side of its choice, but there are "
+            "only 2. Pass more, such as degree=range(2, 101)."
         )
     if (
         options.averages

@@ -79,7 +79,7 @@ def search(
         used = np.flatnonzero(mixing)
         top = int(degrees[used[-1]])
         weights = sum(mixing[k] * elevated(solved.weights[k][: degrees[k] + 1], top) for k in used)
-        log_likelihood = certify(observations, weights)[0]  # pyright: ignore
+        log_likelihood = certify(observations, np.asarray(weights))[0]
     outcome = Outcome(
         sample=sample,
         solution=solution,
@@ -117,7 +117,7 @@ def _groups(sample: Sample, options: Options) -> list[np.ndarray]:
 
 
 def _rounding(observations: Observations, options: Options) -> tuple[float, Observations | None]:
-    """The step of the grid that the values lie on and their cells, where those choose the degree."""
+    """The step of the values' grid and their cells, where those are to choose the degree."""
     if isinstance(observations, Points) and options.selects and options.criterion != "changepoint":
         t, _, counts = map(np.asarray, observations)
         if step := ties.grid_step(t, counts):

@@ -19,7 +19,7 @@ def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
     """The outcome of a row that could not be fitted."""
     nan, degree = np.full(1, np.nan), (options.candidates or (0,))[0]
     kind = Points if like is None else type(like.sample.observations)
-    observations = kind(*[np.zeros(1)] * len(kind._fields))  # pyright: ignore
+    observations = kind(*[np.zeros(1)] * len(kind._fields))
     weights = np.full(degree + 1, np.nan)
     return Outcome(
         sample=Sample(observations, np.nan, np.nan, np.nan, 0.0),

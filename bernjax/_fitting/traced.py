@@ -121,10 +121,11 @@ def search(
     degrees = _LADDER if options.candidates is None else np.array(options.candidates)
     top, rows = int(degrees[-1]), len(observations.counts)
     width, parts = top + 1, []
-    start = jnp.ones(degrees[0] + 1, dtype) / int(degrees[0] + 1) if start is None else start
+    size = int(degrees[0]) + 1
+    last = jnp.full(size, 1 / size, dtype) if start is None else start.astype(dtype)
     for group in stages(degrees, options, rows, span=jnp.finfo(dtype).maxexp // 2):
-        parts.append(solve(observations, region, options, group, start.astype(dtype), width))
-        start = parts[-1].weights[-1, : group[-1] + 1]
+        parts.append(solve(observations, region, options, group, last, width))
+        last = parts[-1].weights[-1, : group[-1] + 1]
     solved = jax.tree.map(lambda *fields: jnp.concatenate(fields), *parts)
 
     def maximum(k: Array) -> tuple[Solution, Array, Array]:

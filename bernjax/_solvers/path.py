@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._basis import transport
+from .._basis import AnyArray, transport
 from .._likelihood import default_tolerance
 from .._observations import Observations, for_path
 from .._region import Frame, Region
@@ -34,11 +34,11 @@ class Task(NamedTuple):
 
     observations: Observations
     region: Region
-    degrees: Array  # rising, then padded with -1
-    start: Array  # weights, (width,)
-    start_degree: Array
-    tol: Array  # negative for the default
-    max_steps: Array  # negative for the default
+    degrees: AnyArray  # rising, then padded with -1
+    start: AnyArray  # weights, (width,)
+    start_degree: AnyArray
+    tol: AnyArray  # negative for the default
+    max_steps: AnyArray  # negative for the default
 
 
 class Solutions(NamedTuple):

@@ -85,7 +85,7 @@ def solve(
     tol: Array,
     max_steps: Array,
 ) -> Start:
-    """Run `method` on every candidate, in rounds, until all are certified or the steps are spent."""
+    """Run `method` on every candidate, in rounds, until all are certified or steps run out."""
 
     def each(function: Callable, *arguments: Array) -> Array:
         def one(degree: Array, frame: Frame, *own: Array) -> Array:

@@ -29,8 +29,8 @@ def interval(
     counts, n = np.asarray(sample.observations.counts), round(float(sample.n))
     if n < 2:
         raise ValueError(
-            f"The bootstrap draws as many observations as the weights sum to, {sample.n:.3g}, which "
-            "is too few. Rescale the sample weights to sum to the sample size."
+            f"The bootstrap draws as many observations as the weights sum to, {sample.n:.3g}, "
+            "which is too few. Rescale the sample weights to sum to the sample size."
         )
     draws = rng.multinomial(
         n, counts / counts.sum(), size=max(200, math.ceil(10 / (1 - level) - 1e-6))
@@ -48,8 +48,8 @@ def interval(
     refits = [result[0] for result in results if not isinstance(result, Exception)]
     if unsure := len(draws) - sum(bool(refit.converged) for refit in refits):
         warn(
-            f"{unsure} of {len(draws)} bootstrap refits failed or did not converge, so the interval "
-            "may be off. Fit with polish=True and the default max_steps."
+            f"{unsure} of {len(draws)} bootstrap refits failed or did not converge, so the "
+            "interval may be off. Fit with polish=True and the default max_steps."
         )
     top = max(refit.weights_degree for refit in refits)
     size = lifting(top, top + 1, options).shape[1]

@@ -45,8 +45,9 @@ def _observed(observations: Observations, weights: Array, degree: Array) -> Arra
 def fisher_information(dist: Bernstein, indices: Sequence[int] | None = None) -> Any:
     """The expected information of one observation about the weights p_1..p_m.
 
-    Entry (i, k) is the integral of (beta_i - beta_0)(beta_k - beta_0) / f, where beta_i is component
-    i. It is inf where that diverges, as it can if f is zero at an end; with p_0 = 0 all entries do.
+    Entry (i, k) is the integral of (beta_i - beta_0)(beta_k - beta_0) / f, with beta_i for
+    component i. It is inf where that diverges, as it can if f is zero at an end: with p_0 = 0,
+    every entry does.
 
     Args:
         dist: The distribution, or a batch of them.

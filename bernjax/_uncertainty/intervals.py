@@ -18,7 +18,7 @@ from .._distribution.dispatch import elevation_matrix
 from .._fitting import jobs, traced
 from .._fitting.options import Options
 from .._fitting.outcome import Outcome, Solution
-from .._host import bucket, float64, is_traced, namespace
+from .._host import bucket, is_traced, namespace, program, uncompiled
 from .spread import Z95, Spread, spread
 
 _PROBES = 64
@@ -62,23 +62,11 @@ class Quantity:
             slopes, centre = jax.jacfwd(lambda w: (value(w, low, high),) * 2, has_aux=True)(weights)
             return centre, slopes, values(probes, low, high)
 
-        self._functions = [jax.jit(f) if many else f for f in (value, values, explored)]
-
-    def _call(self, which: int, *arguments: Any) -> Any:
-        if is_traced(arguments):
-            return self._functions[which](*arguments)
-        with float64():
-            return jax.tree.map(np.asarray, self._functions[which](*arguments))
-
-    def value(self, weights: Any, low: Any, high: Any) -> Any:
-        return self._call(0, weights, low, high)
-
-    def values(self, weights: Any, low: Any, high: Any) -> Any:
-        return self._call(1, weights, low, high)
-
-    def explored(self, weights: Any, probes: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
-        """The value and the Jacobian at `weights`, and the value at each of the `probes`."""
-        return self._call(2, weights, probes, low, high)
+        prepared = program if many else uncompiled
+        self.value = prepared(value)
+        self.values = prepared(values)
+        # The value and the Jacobian at `weights`, and the value at each of the `probes`.
+        self.explored = prepared(explored)
 
 
 def lifting(degree: Any, width: int, options: Options) -> Any:
@@ -90,15 +78,16 @@ def lifting(degree: Any, width: int, options: Options) -> Any:
         return elevation(degree, width - 1, (width, width), jnp.result_type(float))
     if not options.selects:
         return np.eye(width)
-    return elevation_matrix(degree, min(bucket(width, 32) - 1, MAX_DEGREE))
+    size = next(size for size in (64, 256, 1024, 2048, MAX_DEGREE + 1) if size >= width)
+    return elevation_matrix(degree, size - 1)
 
 
 def same_shape(value: Any, other: Any) -> None:
     if value.shape != other.shape:
         raise ValueError(
-            f"The function's shape changes with the degree, from {value.shape} to {other.shape}, so "
-            "it has no interval once the degree is selected. Use a function of the density alone, "
-            "fix the degree, or call `standard_errors()` for the weights."
+            f"The function's shape changes with the degree, from {value.shape} to {other.shape}, "
+            "so it has no interval once the degree is selected. Use a function of the density "
+            "alone, fix the degree, or call `standard_errors()` for the weights."
         )
 
 
@@ -141,7 +130,7 @@ def interval(
 
 
 def _wider(observations: Any, region: Any, options: Options, solution: Solution) -> Solution:
-    """The maximum at degree 2m + 2. Its bias is small beside its error, which the chosen one's is not."""
+    """The maximum at degree 2m + 2, whose bias, unlike that at m, is small beside its error."""
     plain = Options(candidates=(), constraint=options.constraint)
     if is_traced(solution):
         width = min(2 * len(solution.weights) + 1, MAX_DEGREE + 1)
@@ -167,21 +156,20 @@ def _extents(found: Spread, slopes: Any, level: float, simultaneous: bool) -> tu
     loadings, gains = found.factor @ slopes, rays.directions @ slopes
     se = xp.sqrt(xp.sum(loadings**2, axis=0))
     z = float(ndtri(0.5 + level / 2))
-    if simultaneous and se.size > 1:
+    if is_band := simultaneous and se.size > 1:
         standardised = xp.nan_to_num(loadings / xp.where(se > 0, se, 1))
         largest = abs(_normals(_DRAWS, len(loadings)) @ standardised).max(axis=1)
         z = xp.maximum(xp.quantile(largest, level), z)
 
-    # The likelihood may fall by z^2 / 2 in all: part of it along one ray, the rest as usual.
+    # Where a function rests on weights of zero, a ray goes further than the delta method. A band
+    # must also hold where both add up, so there they may share the fall of z^2 / 2.
     down = up = z * se
-    for fraction in (0.25, 0.5, 0.75, 1):
+    for fraction in (0.25, 0.5, 0.75, 1) if is_band else (1,):
         length = fraction * rays.reach(z)
-        left = xp.sqrt(xp.maximum(z**2 - 2 * rays.slope * length - rays.curvature * length**2, 0))
-        usual, moved = left[:, None] * se, length[:, None] * gains
-        down, up = (
-            xp.maximum(down, (usual - moved).max(axis=0)),
-            xp.maximum(up, (usual + moved).max(axis=0)),
-        )
+        left = xp.maximum(z**2 - 2 * rays.slope * length - rays.curvature * length**2, 0)
+        usual, moved = is_band * xp.sqrt(left)[:, None] * se, length[:, None] * gains
+        down = xp.maximum(down, (usual - moved).max(axis=0))
+        up = xp.maximum(up, (usual + moved).max(axis=0))
     one_sided = abs(rays.reach(Z95)[:, None] * gains).max(axis=0) / Z95
     return xp.maximum(se, one_sided), down, up
 

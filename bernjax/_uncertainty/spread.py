@@ -53,7 +53,7 @@ def spread(observations: Observations, region: Region, solution: Solution) -> Sp
         return _spread(observations, region, solution)
     observations = with_padding(observations)
     room = width_for(width - 1, len(observations.counts))
-    shares = padded(solution.shares[: region.size(width)], region.size(room))  # pyright: ignore
+    shares = padded(solution.shares[: region.size(width)], region.size(room))
     solution = Solution(
         int(solution.degree), padded(solution.weights, room), shares, int(solution.mode)
     )

@@ -35,8 +35,8 @@ def caution(on_boundary: Any, singular: Any) -> str:
     notes = []
     if on_boundary.any():
         notes.append(
-            f"{on_boundary.sum()} weights lie on the boundary, where errors are one-sided: each has "
-            "the rise that the likelihood allows at 95%, divided by 1.96."
+            f"{on_boundary.sum()} weights lie on the boundary, where errors are one-sided: each "
+            "has the rise that the likelihood allows at 95%, divided by 1.96."
         )
     if singular.any():
         notes.append(
