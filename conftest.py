@@ -16,6 +16,14 @@ def _example_names(doctest_namespace, tmp_path_factory):
     doctest_namespace.update(bj=bj, jax=jax, np=np, folder=tmp_path_factory.getbasetemp())
 
 
+@pytest.fixture(scope="module")
+def quick_compiling():
+    """Most of a test's time goes on optimising programs that then run once."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import bernjax as bj
 from bernjax._data.sample import prepare
-from bernjax._host import program
+from bernjax._programs import program
 
 from . import reference
 from .support import beta_sample, external_columns, quiet

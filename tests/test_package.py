@@ -10,6 +10,8 @@ import bernjax as bj
 
 from .support import ROOT, python
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

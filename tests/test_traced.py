@@ -9,6 +9,8 @@ import bernjax as bj
 from . import reference
 from .support import beta_sample, quiet
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 SAMPLES = beta_sample((6, 100))
 
 
@@ -116,8 +118,8 @@ def test_concrete_data_inside_jit_are_fitted_in_float64():
 
 def test_a_traced_batch_with_its_errors_and_certificates():
     def run(data):
-        fits = bj.fit_batch(data, (0, np.ones(6)), degree=range(10))
         with quiet():
+            fits = bj.fit_batch(data, (0, np.ones(6)), degree=range(10))
             return fits.estimate(lambda d: d.mean()), fits.standard_errors()[:, :1], fits
 
     traced, concrete = jax.jit(run)(SAMPLES), run(SAMPLES)

@@ -11,6 +11,8 @@ from benchmarks.densities import PAPER
 from . import reference
 from .support import D, beta_sample, compilations, quiet
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 TRUE = np.array([0.3, 0.15, 0.2, 0.35])
 
 
@@ -86,7 +88,9 @@ def test_interior_weights_get_the_textbook_answer():
 
 def test_errors_match_the_spread_in_simulation():
     fits = bj.fit_batch(draws(np.random.default_rng(1), (600, 2000)), (0, 1), degree=3)
-    assert_allclose(fits.standard_errors().mean(axis=0), fits.dist.weights.std(axis=0), rtol=0.1)
+    with quiet():  # a weight reaches zero in about one run of these
+        errors = fits.standard_errors()
+    assert_allclose(errors.mean(axis=0), fits.dist.weights.std(axis=0), rtol=0.1)
 
 
 def test_a_weight_on_the_boundary():
@@ -103,6 +107,17 @@ def test_a_singular_information_matrix():
     with pytest.warns(bj.FitWarning, match="singular"):
         assert_allclose(fit.standard_errors(), 0.5)
     assert_allclose(fit.estimate(lambda d: d.prob(0.0))[2:], [0, 2], atol=0.05)
+
+
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+def test_equal_functions_share_a_program_and_different_ones_do_not(array):
+    fit = bj.fit(D, (0, 1), degree=1, sample_weight=[100] * 4)
+    for low, new in [(0.1, True), (0.2, True), (0.1, False)]:
+        grid = array(np.linspace(low, 0.9, 3000))
+        with compilations() as compiled:
+            se = fit.estimate(lambda d, grid=grid: d.prob(grid)).se
+        assert_allclose(se, 0.02706329387 * abs(4 * np.asarray(grid) - 2), atol=1e-7)
+        assert new or not compiled
 
 
 def test_degree_zero_has_nothing_to_estimate():

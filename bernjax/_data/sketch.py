@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import counts_vector, one_of, real_vector, same_length
-from .._host import bucket, in_threads, padded, program
+from .._host import bucket, in_threads, padded
 from .._observations import Points
+from .._programs import program
 from .kind import Kind
 from .support import Ends, given_ends
 from .values import refuse_infinite, refuse_missing, refuse_outside

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from .._basis import elevate, elevation
-from .._host import bucket, is_traced, padded, program
+from .._host import bucket, is_traced, padded
+from .._programs import program
 from .pointwise import Place, Support
 from .polynomial import KEPT
 

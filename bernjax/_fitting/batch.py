@@ -12,7 +12,8 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, PartitionSpec
 
-from .._host import in_threads, program
+from .._host import in_threads
+from .._programs import program
 from .._solvers.path import Plan, Solutions, Task, solve_path
 from .jobs import MAX_ENTRIES, Job, Work
 

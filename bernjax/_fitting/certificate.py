@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from .._basis import matmul
-from .._host import padded, program
+from .._host import padded
 from .._likelihood import certified_gap, log_likelihood, scores
 from .._observations import Observations
+from .._programs import program
 from .jobs import width_for, with_padding
 
 _CHUNK_ENTRIES = 2**21

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._host import bucket, in_threads, padded, program
+from .._host import bucket, in_threads, padded
 from .._observations import Observations
+from .._programs import program
 from .._region import Region
 from .._solvers.path import Plan, Solutions, Task, solve_path
 from .options import Options
@@ -111,11 +112,12 @@ def solve_stage(
         region=region,
         degrees=padded(degrees, slots, -1),
         start=padded(start, width),
-        start_degree=np.int64(len(start) - 1),
-        tol=np.float64(options.tol),
-        max_steps=np.int64(options.max_steps),
+        start_degree=len(start) - 1,
+        tol=options.tol,
+        max_steps=options.max_steps,
+        polish=options.polish,
     )
-    plan = Plan(width, _capacity(width, rows, n), options.solver, options.polish, init)
+    plan = Plan(width, _capacity(width, rows, n), options.solver, init)
     while (solutions := (yield Job(plan, task))).crowded.any():
         plan = plan._replace(capacity=2 * plan.capacity)
     return Solutions(*(field[: len(degrees)] for field in solutions))

@@ -106,9 +106,9 @@ def solve(
     """Solve `degrees` from the weights `start`, with no derivative."""
     # A working set cannot grow under a trace, so it starts at twice what is usually needed.
     capacity = min(8 * round(0.6 * width**0.5) + 8, len(observations.counts) + 16)
-    plan = Plan(width, capacity, options.solver, options.polish, options.init)
+    plan = Plan(width, capacity, options.solver, options.init)
     tol, start = jnp.asarray(options.tol, start.dtype), start[:width]
-    limits = (jnp.asarray(len(start) - 1), tol, jnp.asarray(options.max_steps))
+    limits = map(jnp.asarray, (len(start) - 1, tol, options.max_steps, options.polish))
     task = Task(observations, region, jnp.asarray(degrees), resize(start, width), *limits)
     return solve_path(plan, jax.lax.stop_gradient(task))
 

@@ -25,7 +25,6 @@ class Plan(NamedTuple):
     width: int
     capacity: int  # the size of Newton's working set
     solver: str = "newton"
-    polish: bool = True
     init: str | None = None  # a named start, used in place of the task's
 
 
@@ -39,6 +38,7 @@ class Task(NamedTuple):
     start_degree: AnyArray
     tol: AnyArray  # negative for the default
     max_steps: AnyArray  # negative for the default
+    polish: AnyArray
 
 
 class Solutions(NamedTuple):
@@ -71,9 +71,9 @@ def solve_path(plan: Plan, task: Task) -> Solutions:
     # Only a certified solver can rule a mode out, so Newton's method finds the modes for all.
     located = path.newton(jnp.asarray(newton.DEFAULT_STEPS)) if task.region.has_modes else None
     mode = jnp.zeros_like(task.degrees) if located is None else located.mode
-    budget = steps(method.steps_per_round * (1 if plan.polish else method.rounds))
+    budget = steps(method.steps_per_round * jnp.where(task.polish, 1, method.rounds))
     starts = path.first_order(method, mode, budget)
-    solutions = path.newton(jnp.asarray(plan.polish * newton.DEFAULT_STEPS), (starts, mode))
+    solutions = path.newton(task.polish * newton.DEFAULT_STEPS, (starts, mode))
     if located is None:
         return solutions
     shortfall = located.log_likelihood + located.gap - solutions.log_likelihood

@@ -16,9 +16,10 @@ from .._checks import real_vector, refuse
 from .._distribution import Bernstein
 from .._distribution.polynomial import log_polynomial
 from .._fitting.jobs import width_for, with_padding
-from .._host import is_traced, padded, program
+from .._host import is_traced, padded
 from .._likelihood import log_likelihood
 from .._observations import Observations
+from .._programs import program
 
 
 def observed_information(observations: Observations, weights: Any) -> Any:

@@ -18,7 +18,8 @@ from .._distribution.dispatch import elevation_matrix
 from .._fitting import jobs, traced
 from .._fitting.options import Options
 from .._fitting.outcome import Outcome, Solution
-from .._host import bucket, is_traced, namespace, program, uncompiled
+from .._host import bucket, is_traced, namespace
+from .._programs import program, uncompiled
 from .spread import Z95, Spread, spread
 
 _PROBES = 64
@@ -46,10 +47,7 @@ class Estimate(NamedTuple):
 
 
 class Quantity:
-    """The user's function of a distribution, as one of its weights and support.
-
-    Compiling pays over many rows. For a few, JAX's cache of the distribution's methods is quicker.
-    """
+    """The user's function of a distribution, as one of its weights and support."""
 
     def __init__(self, fn: Callable[[Bernstein], Any], *, many: bool) -> None:
         def value(weights: Array, low: Any, high: Any) -> Array:
@@ -62,11 +60,11 @@ class Quantity:
             slopes, centre = jax.jacfwd(lambda w: (value(w, low, high),) * 2, has_aux=True)(weights)
             return centre, slopes, values(probes, low, high)
 
-        prepared = program if many else uncompiled
-        self.value = prepared(value)
-        self.values = prepared(values)
+        # For a few rows, the distribution's own cached programs are quicker than a new one.
+        self.value = program(value) if many else uncompiled(value)
+        self.values = program(values)
         # The value and the Jacobian at `weights`, and the value at each of the `probes`.
-        self.explored = prepared(explored)
+        self.explored = program(explored)
 
 
 def lifting(degree: Any, width: int, options: Options) -> Any:

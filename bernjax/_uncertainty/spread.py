@@ -14,9 +14,10 @@ from jax import Array
 from .._basis import matmul
 from .._fitting.jobs import width_for, with_padding
 from .._fitting.outcome import Solution
-from .._host import is_traced, namespace, padded, program
+from .._host import is_traced, namespace, padded
 from .._likelihood import log_likelihood
 from .._observations import Observations
+from .._programs import program
 from .._region import Region
 from .._solvers.implicit import positive
 
