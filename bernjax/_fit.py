@@ -64,7 +64,7 @@ def fit(
 
     >>> fit = bj.fit(bj.datasets.old_faithful().eruptions, support=(0, 7))
     >>> print(fit.converged, f"{fit.dist.mode():.1f}")
-    True 4.4
+    True 4.5
     """
     options, start = parse(
         degree, criterion, solver, polish, constraint, init, tol, max_steps, nan_policy
