@@ -33,23 +33,27 @@ class Place(NamedTuple):
     below: AnyArray
     above: AnyArray
 
+    @property
+    def outside(self) -> Array:
+        return jnp.logical_or(self.below, self.above)
+
 
 def log_prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
     value = log_polynomial((degree + 1) * weights, degree, x.t, x.u) - jnp.log(support.length)
-    return jnp.where(x.below | x.above, -jnp.inf, value)
+    return jnp.where(x.outside, -jnp.inf, value)
 
 
 def prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
     value = polynomial((degree + 1) * weights, degree, x.t, x.u) / support.length
-    return jnp.where(x.below | x.above, 0, value)
+    return jnp.where(x.outside, 0, value)
 
 
 def cdf(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
-    return jnp.where(x.below | x.above, x.above, _tails(weights, degree, x.t, x.u)[0])
+    return jnp.where(x.outside, x.above, _tails(weights, degree, x.t, x.u)[0])
 
 
 def survival(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
-    return jnp.where(x.below | x.above, x.below, _tails(weights, degree, x.t, x.u)[1])
+    return jnp.where(x.outside, x.below, _tails(weights, degree, x.t, x.u)[1])
 
 
 def icdf(weights: Array, degree: Degree, support: Support, q: Array) -> Array:

@@ -90,7 +90,7 @@ def _points(
             jnp.where(proper, high, 1).astype(dtype),
         )
     x = cast(place(values, low, high), dtype)
-    inside = finite & ~x.below & ~x.above
+    inside = finite & ~x.outside
     points = Points(jnp.where(inside, x.t, 0.5), jnp.where(inside, x.u, 0.5), counts)
     return points, low, high, proper & jnp.all(inside | (counts == 0))
 

@@ -61,7 +61,7 @@ def solve_path(plan: Plan, task: Task) -> Solutions:
     tol = jnp.where(task.tol < 0, default, task.tol)
     path = _Path(plan, task._replace(tol=tol))
 
-    def steps(default: int) -> Array:
+    def steps(default: int | Array) -> Array:
         return jnp.where(task.max_steps < 0, default, task.max_steps)
 
     if plan.solver == "newton":
