@@ -19,12 +19,12 @@ PARTS = {
     "cdf": slice(10, 20),
     "quantiles": slice(20, 30),
     "mean": [30],
-    "ends": [31, 32],
 }
+ENDS = [31, 32]
 
 
 def study(density, n, runs, resampled, rng):
-    """Rows of coverage, width and the bootstrap's two, with a column for each part and the band."""
+    """Rows of coverage, width and the bootstrap's two: each part, then the ends and the band."""
     points, ends = density.ppf(LEVELS), np.array(density.support, float)
     grid = density.ppf(np.linspace(0.05, 0.95, 50))
     truth = np.r_[density.pdf(points), LEVELS, points, density.mean(), density.pdf(ends)]
@@ -39,17 +39,17 @@ def study(density, n, runs, resampled, rng):
     each = fits.estimate(everything)
     band = fits.estimate(lambda d: d.prob(grid), simultaneous=True)
     hits, widths = covers(each, truth), each.upper - each.lower
-    rows = [[hits[:, part].mean() for part in PARTS.values()]]
+    rows = [[hits[:, part].mean() for part in (*PARTS.values(), ENDS)]]
     rows[0].append(covers(band, density.pdf(grid)).all(axis=1).mean())
     # The ideal interval is as long as the central 95% of the estimate's own errors.
     ideal = 2 * np.quantile(abs(each.value - truth), 0.95, axis=0)
-    rows.append(
-        [widths[:, part].mean() / max(ideal[part].mean(), 1e-12) for part in PARTS.values()]
-    )
+    rows.append([widths[:, part].mean() / ideal[part].mean() for part in PARTS.values()])
+    # Most of these densities are 0 at the ends, and so is the ideal width there.
+    rows[1].append(widths[:, ENDS].mean() / density.pdf(density.grid()).max())
     if resampled:
         boot = fits[:resampled].estimate(everything, method="bootstrap")
         hits, theirs = covers(boot, truth), boot.upper - boot.lower
-        rows.append([hits[:, part].mean() for part in PARTS.values()])
+        rows.append([hits[:, part].mean() for part in (*PARTS.values(), ENDS)])
         rows.append([widths[:resampled, p].mean() / theirs[:, p].mean() for p in PARTS.values()])
     return rows
 
@@ -57,13 +57,17 @@ def study(density, n, runs, resampled, rng):
 def main(runs=300, resampled=10):
     warnings.simplefilter("ignore", bj.FitWarning)
     rng = np.random.default_rng(4)
-    titles = ["coverage", "width / ideal", "bootstrap coverage", "width / bootstrap's"]
+    titles = [
+        "coverage",
+        "width / ideal (at the ends, / the density's peak)",
+        "bootstrap coverage",
+        "width / bootstrap's",
+    ]
     for n in (200, 2000):
         results = {name: study(d, n, runs, resampled, rng) for name, d in PAPER.items()}
         for title, rows in zip(titles, zip(*results.values(), strict=True), strict=False):
-            print(
-                f"\nn={n}: {title}\n{'':10}" + "".join(f"{part:>10}" for part in [*PARTS, "band"])
-            )
+            columns = [*PARTS, "ends", "band"][: len(rows[0])]
+            print(f"\nn={n}: {title}\n{'':10}" + "".join(f"{name:>10}" for name in columns))
             average = np.mean(rows, axis=0) if "coverage" in title else np.median(rows, axis=0)
             last = "mean" if "coverage" in title else "median"
             for name, row in [*zip(PAPER, rows, strict=True), (last, average)]:

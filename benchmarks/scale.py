@@ -57,8 +57,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", bj.FitWarning)
     if len(sys.argv) > 1:
         kind, size = {"batch": batch, "stream": stream}[sys.argv[1]], int(sys.argv[2])
-        kind(1000 if kind is batch else 10**6)()  # compile
-        work, start = kind(size), time.perf_counter()
+        work = kind(size)
+        work()  # compile
+        start = time.perf_counter()
         result, seconds = work(), time.perf_counter() - start
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"{sys.argv[1]} {size:,}: {seconds:.2f} s, peak {peak:.2f} GiB, {result}")

@@ -13,9 +13,10 @@ from ._host import namespace
 
 SEARCH_LIMIT = 1000
 TRACED_LIMIT = 127
+PILE_LIMIT = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
 
 # The automatic search goes up in stages, each about twice as high as the last.
-_STAGE_TOPS = (63, TRACED_LIMIT, 255, 511, SEARCH_LIMIT)
+_STAGE_TOPS = (63, TRACED_LIMIT, PILE_LIMIT, 511, SEARCH_LIMIT)
 _STAGE_RUNGS = (10, 9, 6, 5, 4)
 _EVERY_DEGREE_TO = 32
 

@@ -70,7 +70,7 @@ def test_coarse_rounding_warns_with_the_call_that_does_better():
 def test_spikes_and_poles_are_named(data, message):
     with pytest.warns(bj.FitWarning, match=message):
         fit = bj.fit(data, (0, 1))
-    assert fit.status & bj.Status.SPIKE and fit.converged
+    assert fit.status & bj.Status.SPIKE and fit.converged and fit.path.degrees[-1] <= 255
 
 
 def test_a_steep_but_bounded_density_is_no_pole():

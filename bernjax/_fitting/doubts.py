@@ -15,15 +15,18 @@ from .options import Options
 
 
 def about(
-    sample: Sample, options: Options, degrees: np.ndarray, best: int, solved: Solutions, step: float
+    sample: Sample,
+    options: Options,
+    degrees: np.ndarray,
+    best: int,
+    solved: Solutions,
+    pile: str | None,
 ) -> dict[Status, str]:
-    pile = _pile(sample, step) if options.candidates is None else None
     edge = _edge(options, degrees, best)
     found = {
         Status.NOT_CONVERGED: _not_converged(options, degrees, best, solved),
         Status.SPIKE: pile and f"{pile} The degree chosen, {degrees[best]}, is bent by it.",
-        Status.AT_EDGE: edge
-        and (f"Degree {degrees[best]} is the limit of the search." if pile else edge),
+        Status.AT_EDGE: edge and ("The search went no higher." if pile else edge),
         Status.SMALL_WEIGHTS: _small_weights(sample) if options.selects else None,
     }
     return {status: message for status, message in found.items() if message}
@@ -67,7 +70,8 @@ def _edge(options: Options, degrees: np.ndarray, best: int) -> str | None:
     )
 
 
-def _pile(sample: Sample, step: float) -> str | None:
+def pile(sample: Sample, step: float) -> str | None:
+    """The spike or the pole among the values, if there is one."""
     if not isinstance(sample.observations, Points):
         return None
     t, u, counts = map(np.asarray, sample.observations)
