@@ -77,7 +77,22 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
 
 
+def test_the_demo_and_the_readmes_command(tmp_path):
+    text = "".join((ROOT / name).read_text(encoding="utf-8") for name in ("Makefile", "README.md"))
+    demo, picture = re.findall(r"bernjax (fit .*)", text)
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    assert "certified" in python("-m", "bernjax", *demo.split(), **cache)
+    *words, name = picture.split()
+    assert "certified" in python("-m", "bernjax", *words, tmp_path / name, **cache)
+    assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    text = page.read_text(encoding="utf-8")
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", text):
+        linked = (page.parent / (target or page.name)).read_text(encoding="utf-8")
+        titles = re.findall(r"^#+ (.*)", linked.lower(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
