@@ -1,6 +1,5 @@
 """How concrete work is run: compiled, in float64, and outside any trace."""
 
-import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,17 +10,8 @@ import jax
 import jax.core
 import numpy as np
 
+from ._compiling import executable_for
 from ._host import is_traced
-
-# On a CPU the first two halve the time to compile. The third stops XLA from splitting small array
-# operations into pieces, which costs more than the operations: threads do better on whole jobs.
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-}
-_RECENT_PROGRAMS = 256
-_recent: dict[bytes, Callable] = {}
 
 
 @contextmanager
@@ -58,7 +48,7 @@ def program(function: Callable, static: int = 0) -> Callable:
             if key not in executables:
                 with lock:  # threads that want the same program wait for one compilation
                     if key not in executables:
-                        executables[key] = _reused(jitted.lower(*fixed, *dynamic))
+                        executables[key] = executable_for(jitted.trace(*fixed, *dynamic))
             return jax.tree.map(np.asarray, executables[key](*dynamic))
 
     return run
@@ -74,30 +64,3 @@ def uncompiled(function: Callable) -> Callable:
             return jax.tree.map(np.asarray, function(*arguments))
 
     return run
-
-
-def _reused(lowered: Any) -> Callable:
-    """Compile, unless the same program was compiled lately, as it is for a lambda in a loop."""
-    text = lowered.as_text()
-    # The text is not the whole program if that calls Python, or gets constants as arguments.
-    inputs = text.partition("@main(")[2].partition("\n")[0].count("%arg")
-    if "callback" in text or inputs != lowered.in_tree.num_leaves:
-        return _compiled(lowered)
-    whole = f"{jax.default_device.value} {lowered.in_tree} {lowered.out_tree} {text}"
-    key = hashlib.sha256(whole.encode()).digest()
-    executable = _recent[key] = _recent.pop(key, None) or _compiled(lowered)
-    for stale in list(_recent)[:-_RECENT_PROGRAMS]:
-        _recent.pop(stale, None)
-    return executable
-
-
-def _compiled(lowered: Any) -> Callable:
-    options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
-    while True:
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            # XLA retires options from one release to the next.
-            if not (retired := [name for name in options if name in str(error)]):
-                raise
-            del options[retired[0]]

@@ -120,6 +120,27 @@ def test_equal_functions_share_a_program_and_different_ones_do_not(array):
         assert new or not compiled
 
 
+def test_functions_that_differ_only_in_a_buried_constant_are_kept_apart():
+    fit = bj.fit(D, (0, 1), degree=1, sample_weight=[100] * 4)
+    for factor in (1.0, 3.0):
+        table = np.full(3000, factor)
+
+        def buried(d, table=table):
+            scaled = jax.jit(lambda x: x * table)
+            return jax.lax.cond(d.mean() > 0, scaled, lambda x: jnp.full(3000, x), d.mean())
+
+        assert_allclose(fit.estimate(buried).se, factor * 0.02706329387 / 3, atol=1e-7)
+
+
+def test_a_constant_changed_in_place_does_not_reach_a_later_estimate():
+    fit, memory = bj.fit(D, (0, 1), degree=1, sample_weight=[100] * 4), np.ones(3008)
+    shared = memory[-memory.ctypes.data % 64 // 8 :][:3000]  # aligned, so JAX need not copy it
+    for table in (shared, np.ones(3000)):
+        se = fit.estimate(lambda d, table=table: d.mean() * table).se
+        assert_allclose(se, 0.02706329387 / 3, atol=1e-7)
+        memory *= 7
+
+
 def test_degree_zero_has_nothing_to_estimate():
     assert_allclose(bj.fit(D, (0, 1), degree=0).estimate(mean), [0.5, 0, 0.5, 0.5])
 
