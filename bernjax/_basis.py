@@ -24,7 +24,19 @@ Degree = int | Array
 AnyArray = Any
 
 # Accelerators round the factors of a float32 product to fewer bits unless told not to.
-matmul = partial(jnp.matmul, precision="highest")
+_product = partial(jnp.matmul, precision="highest")
+_BLOCK = 2048
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """a @ b. A long float32 sum over a vector is taken in blocks, or its rounding would drift."""
+    length = np.shape(a)[-1]
+    if np.ndim(b) > 1 or length <= 4 * _BLOCK or jnp.result_type(a, b) != jnp.float32:
+        return _product(a, b)
+    whole = length - length % _BLOCK
+    blocks = a[..., :whole].reshape(*a.shape[:-1], -1, _BLOCK), b[:whole].reshape(-1, _BLOCK)
+    sums = jnp.einsum("...kj,kj->...k", *blocks, precision="highest")
+    return sums.sum(axis=-1) + _product(a[..., whole:], b[whole:])
 
 
 @cache

@@ -144,3 +144,10 @@ def test_traced_counts_of_a_histogram():
 def test_a_traced_degree_is_refused():
     with pytest.raises(TypeError, match="static_argnames"):
         jax.jit(lambda m: bj.fit(SAMPLES[0], degree=m))(3)
+
+
+def test_float32_sums_over_many_points_keep_the_gap_true():
+    x = beta_sample(300_000).astype(np.float32)
+    fit = jax.jit(lambda x: bj.fit(x, (0, 1), degree=8))(x)
+    assert fit.converged
+    assert_allclose(fit.gap, bj.optimality_gap(fit.dist, x), atol=0.5)
