@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from ._basis import MAX_DEGREE
@@ -18,6 +19,12 @@ def real_array(data: Any, name: str) -> np.ndarray:
         return np.where(np.ma.getmaskarray(data), np.nan, real_array(data.data, name))
     try:
         array = np.asarray(data)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} must be concrete here, but is traced by jit, vmap or grad. Make this call "
+            "outside the transformation and close over its result; for many samples, use "
+            "`fit_batch`. Plain values and sample weights can be traced through `fit`."
+        ) from None
     except ValueError:
         raise ValueError(
             f"{name} has rows of different lengths. Pass one flat list of numbers; "

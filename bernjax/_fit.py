@@ -107,8 +107,9 @@ def fit_batch(
     Every field of the result has a leading axis, and `fits[i]` is row i's `Fit`. A row that cannot
     be fitted is marked in `status` and has NaN results. One warning names all doubtful rows.
 
-    The arguments are those of `fit`. Each end of `support` may have one entry for each row, and
-    `sample_weight` is laid out like `data`, or is one vector for all rows.
+    The arguments are those of `fit`. `support` may also be a list with a pair for each row, or a
+    tuple (lows, highs) whose ends have an entry for each row. `sample_weight` is laid out like
+    `data`, or is one vector for all rows.
 
     >>> rng = np.random.default_rng(0)
     >>> fits = bj.fit_batch([rng.beta(2, 5, n) for n in (50, 80, 120)], (0, 1))

@@ -21,7 +21,8 @@ from ._host import in_threads, is_traced
 from ._status import Status, warn
 from ._uncertainty import bootstrap, intervals
 from ._uncertainty.information import observed_information
-from ._uncertainty.intervals import Estimate, Quantity
+from ._uncertainty.intervals import Estimate
+from ._uncertainty.quantity import Quantity
 from ._uncertainty.weights import caution, weight_errors
 
 
@@ -214,7 +215,7 @@ class Fit:
 
         result, *flags = self._each_row(one)
         if not is_traced(result) and (message := caution(*flags)):
-            warn(f"{message} For intervals, use `estimate`.")
+            warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
         return result
 
     def _each_row(self, function: Callable[[Outcome, Any, int], Any]) -> Any:

@@ -78,7 +78,7 @@ def _weights(outcome: Outcome, options: Options) -> list[str]:
         size = f"at most {rest.max():.2g}" if rest.any() else "zero"
         notes.insert(0, f"The other {len(rest)} weights are {size}.")
     if options.selects:
-        notes.append("These errors take the degree as given; `estimate` allows for its choice.")
+        notes.append("The errors take the degree as given. For the density itself, see `estimate`.")
     return lines + textwrap.wrap(
         " ".join(notes).strip(), 88, initial_indent="  ", subsequent_indent="  "
     )

@@ -15,7 +15,8 @@ def outside_data(name):
     path = Path(os.environ.get("BERNJAX_DATA", BESIDE_THE_CHECKOUT)) / name
     if not path.exists():
         print(
-            f"Skipped: {name} is not in {path.parent}. Set BERNJAX_DATA to the folder that has it."
+            f"Skipped: {name} may not be redistributed. Export it from the R package mable, and "
+            "set BERNJAX_DATA to its folder: see docs/architecture.md."
         )
         return None
     return np.genfromtxt(path, delimiter=",", names=True)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -84,3 +85,19 @@ def test_progress(capsys):
 def test_faults_of_the_whole_call_raise(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         bj.fit_batch(**{"data": np.full((3, 4), 0.5), "support": (0, 1)} | arguments)
+
+
+def test_two_rows_read_their_supports_as_more_rows_do():
+    data = beta_sample((2, 50)) + np.array([[-2], [1]])
+    for support in ([(-3, -1), (1, 2)], np.array([(-3, -1), (1, 2)]), ([-3, 1], [-1, 2])):
+        assert [fit.dist.support for fit in bj.fit_batch(data, support, degree=4)] == [
+            (-3, -1),
+            (1, 2),
+        ]
+
+
+def test_the_groups_of_a_data_frame():
+    frame = pd.DataFrame({"group": np.arange(100) % 3, "value": beta_sample(100)})
+    fits = bj.fit_batch(frame.groupby("group").value, (0, 1), degree=4)
+    assert fits.n.tolist() == [34, 33, 33]
+    assert_allclose(fits[1].dist.weights, bj.fit(frame.value[1::3], (0, 1), degree=4).dist.weights)

@@ -220,3 +220,8 @@ def test_a_batch_describes_its_elevated_weights():
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         bj.fit(beta_sample(50), (0, 1)).estimate(**{"fn": mean} | arguments)
+
+
+def test_an_estimate_far_from_zero_shows_its_error():
+    estimate = bj.Estimate(1700000173.74, 6.1, 1700000161.7, 1700000185.7)
+    assert repr(estimate).startswith("Estimate(value=1700000173.7, se=6.1, lower=1700000161.7,")

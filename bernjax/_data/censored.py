@@ -24,16 +24,20 @@ class Censored(Kind):
     True
     """
 
+    _nan_remedy = 'Write an open side as -inf or inf. To drop those rows, pass nan_policy="omit".'
+
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = (
-            frozen(real_vector(lower, "lower")),
-            frozen(real_vector(upper, "upper")),
-        )
+        if getattr(upper, "dtype", None) == np.dtype(bool):
+            raise TypeError(
+                "upper holds flags, but Censored takes two limits. For times with event flags, "
+                "use Censored(time, np.where(event, time, np.inf))."
+            )
+        self.lower = frozen(real_vector(lower, "lower"))
+        self.upper = frozen(real_vector(upper, "upper"))
         same_length(lower=self.lower, upper=self.upper)
         limits = np.c_[self.lower, self.upper]
-        refuse(
-            self.lower > self.upper, limits, "intervals have lower > upper", "Swap their limits."
-        )
+        remedy = "Swap their limits, or use upper=inf for a time that is only a lower limit."
+        refuse(self.lower > self.upper, limits, "intervals have lower > upper", remedy)
         nowhere = (self.lower == np.inf) | (self.upper == -np.inf)
         remedy = "An open side is -inf in `lower`, or inf in `upper`."
         refuse(nowhere, limits, "intervals hold no finite value", remedy)
@@ -66,7 +70,18 @@ class Grouped(Kind):
     """
 
     def __init__(self, edges: Any, counts: Any) -> None:
-        self.edges = frozen(real_vector(edges, "edges"))
+        self.edges, counts = frozen(real_vector(edges, "edges")), real_array(counts, "counts")
+        if sum(length > 1 for length in counts.shape) > 1:
+            raise ValueError(
+                f"counts must be one histogram, but has shape {counts.shape}. For one in each row, "
+                "use fit_batch([Grouped(edges, row) for row in counts])."
+            )
+        if counts.size == len(self.edges) + 1:
+            raise ValueError(
+                f"There are {counts.size} counts for {len(self.edges)} edges, so row "
+                f"{max(len(self.edges) - 1, 0)} is incomplete. The edges come first, and are one "
+                "more than the counts; `np.histogram` returns the two the other way round."
+            )
         self.counts = frozen(counts_vector(counts, "counts"))
         if len(self.edges) != len(self.counts) + 1:
             raise ValueError(

@@ -11,6 +11,8 @@ from .support import Ends
 class Kind(ABC):
     """Rows of data. In the methods, a row whose `counts` entry is zero is no observation."""
 
+    _nan_remedy = 'Remove them, or pass nan_policy="omit".'
+
     @abstractmethod
     def _counts(self) -> np.ndarray:
         """How many observations each row stands for."""

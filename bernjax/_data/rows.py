@@ -22,6 +22,8 @@ def _listed(table: Any, name: str) -> list:
             f"{name} must be a 2-D array or a list with one sample for each row, not "
             f"{type(table).__name__}. For one sample, use `fit`."
         )
+    if hasattr(table, "ngroups"):  # a pandas groupby, whose items are (name, group)
+        return [group for _, group in table]
     return list(np.asanyarray(table) if hasattr(table, "__array__") else table)
 
 
@@ -42,9 +44,10 @@ def _ends(support: Any, count: int) -> tuple[Any, Any]:
 
 
 def _lists_pairs(support: Any, count: int) -> bool:
-    # With two rows, a 2 x 2 support could be read either way. It is read as (lows, highs).
-    has_rows = not _is_scalar(support) and len(support) == count != 2
-    return has_rows and not _is_scalar(support[0])
+    if _is_scalar(support) or len(support) != count or any(map(_is_scalar, support)):
+        return False
+    # With two rows, 2 x 2 could be read either way. A tuple is (lows, highs), as in `dist.support`.
+    return count != 2 or not isinstance(support, tuple)
 
 
 def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any, Any, Any]]:

@@ -39,6 +39,11 @@ def prepare(data: Any, given: Ends, sample_weight: Any, nan_policy: str, top: in
     kind = as_kind(data)
     if isinstance(kind, Sketch) and sample_weight is not None:
         raise ValueError("A Sketch has no rows to weight. Pass sample_weight to its `update`.")
+    if isinstance(kind, Sketch) and not kind.n:
+        raise ValueError(
+            "There is no data to fit: the sketch is empty. `update` returns a new sketch, so write "
+            "sketch = sketch.update(values)."
+        )
     if isinstance(kind, Values) and top is not None:
         size = len(kind.values)
         if size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES:
@@ -62,7 +67,7 @@ def row_counts(kind: Kind, sample_weight: Any, nan_policy: str) -> np.ndarray:
         counts = counts * weights
     missing = kind._missing() & (counts > 0)
     if nan_policy == "raise":
-        refuse_missing(missing)
+        refuse_missing(missing, kind._nan_remedy)
     counts = np.where(missing, 0, counts)
     if not counts.any():
         cause = f": all {missing.sum()} values are NaN" if missing.any() else ""

@@ -47,6 +47,5 @@ def refuse_outside(values: np.ndarray, counts: np.ndarray, low: float, high: flo
         )
 
 
-def refuse_missing(missing: np.ndarray) -> None:
-    remedy = 'Remove them, or pass nan_policy="omit".'
+def refuse_missing(missing: np.ndarray, remedy: str = Kind._nan_remedy) -> None:
     refuse(missing, np.broadcast_to(np.nan, missing.shape), "values are NaN", remedy)

@@ -106,6 +106,11 @@ class Bernstein:
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape (*sample_shape, *batch_shape), differentiable in weights and support."""
+        if isinstance(key, int | tuple | np.integer | np.random.Generator):
+            raise TypeError(
+                f"sample takes a JAX random key first, not {key!r:.60}. Call it as "
+                "dist.sample(jax.random.key(0), 100)."
+            )
         shape = (*np.atleast_1d(sample_shape).astype(int).tolist(), *self.batch_shape)
         dtype = self._dtype()
         return self.icdf(jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps / 4))
@@ -215,6 +220,14 @@ class Bernstein:
 
     def _argument(self, x: Any, name: str) -> tuple[np.dtype, Any]:
         array = jnp.asarray(x) if is_traced(x) else real_array(x, name)
+        try:
+            np.broadcast_shapes(array.shape, self.batch_shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast against a batch of "
+                f"shape {self.batch_shape}. For every point under every distribution, pass "
+                f"{name}[:{', None' * len(self.batch_shape)}]."
+            ) from None
         return self._dtype(x if isinstance(x, int | float) else array), array
 
     def _at(self, formula: Callable, x: Any) -> Array:

@@ -20,13 +20,17 @@ def about(
     degrees: np.ndarray,
     best: int,
     solved: Solutions,
-    pile: str | None,
+    step: float,
 ) -> dict[Status, str]:
     edge = _edge(options, degrees, best)
+    # Among candidates that the user listed, a pile matters only if it drives the choice to the top.
+    automatic = options.candidates is None
+    driven = automatic or at_edges(options.criterion, degrees, best)[1]
+    piled = pile(sample, step) if driven else None
     found = {
         Status.NOT_CONVERGED: _not_converged(options, degrees, best, solved),
-        Status.SPIKE: pile and f"{pile} The degree chosen, {degrees[best]}, is bent by it.",
-        Status.AT_EDGE: edge and ("The search went no higher." if pile else edge),
+        Status.SPIKE: piled and f"{piled} The degree chosen, {degrees[best]}, is bent by it.",
+        Status.AT_EDGE: edge and ("The search went no higher." if piled and automatic else edge),
         Status.SMALL_WEIGHTS: _small_weights(sample) if options.selects else None,
     }
     return {status: message for status, message in found.items() if message}
@@ -63,9 +67,10 @@ def _edge(options: Options, degrees: np.ndarray, best: int) -> str | None:
             f"or search higher with degree=range({last}, {stop}, {last // 10}). If there are "
             "sample weights, see that they count copies."
         )
+    listed = f"{first} and {last}" if len(degrees) == 2 else f"{first}..{last}"
     return (
         f"Degree {degrees[best]} is at the {'upper' if higher else 'lower'} edge of the candidates "
-        f"{first}..{last}, so a better one may lie beyond. Widen them, as in "
+        f"{listed}, so a better one may lie beyond. Widen them, as in "
         f"degree=range({0 if lower else first}, {stop}), or pass degree=None."
     )
 

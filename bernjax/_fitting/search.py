@@ -38,7 +38,7 @@ def search(
 
     # On rounded values the likelihood never stops rising, so their cells choose the degree.
     step, cells = _rounding(observations, options)
-    if pile := doubts.pile(sample, step) if options.candidates is None else None:
+    if options.candidates is None and doubts.pile(sample, step):
         groups = [group for group in groups if group[-1] <= _selection.PILE_LIMIT]
 
     def goes_on(degrees: np.ndarray, values: np.ndarray) -> bool:
@@ -71,7 +71,7 @@ def search(
     shares = solved.shares[best][: region.size(degree + 1)].copy()
     solution = Solution(degree, weights, shares, solved.mode[best])
 
-    found = doubts.about(sample, options, degrees, best, solved, pile)
+    found = doubts.about(sample, options, degrees, best, solved, step)
     if cells and (loss := values[best] - certify(cells, weights)[0]) > 1:
         found[Status.COARSE_ROUNDING] = doubts.coarse_rounding(sample, step, loss)
 

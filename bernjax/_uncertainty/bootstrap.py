@@ -12,7 +12,8 @@ from .._fitting.outcome import Outcome
 from .._fitting.search import search
 from .._observations import Observations
 from .._status import warn
-from .intervals import Estimate, Quantity, lifting, same_shape
+from .intervals import Estimate
+from .quantity import Quantity, lifting, same_shape, same_value
 
 
 def interval(
@@ -51,11 +52,12 @@ def interval(
             f"{unsure} of {len(draws)} bootstrap refits failed or did not converge, so the "
             "interval may be off. Fit with polish=True and the default max_steps."
         )
-    top = max(refit.weights_degree for refit in refits)
+    top = max(refit.weights_degree for refit in (*refits, outcome))
     size = lifting(top, top + 1, options).shape[1]
-    weights = np.stack([elevated(refit.weights, size - 1) for refit in refits])
+    weights = np.stack([elevated(refit.weights, size - 1) for refit in (*refits, outcome)])
     values = quantity.values(weights, sample.low, sample.high)
-    same_shape(value, values[0])
+    values, own = values[:-1], values[-1]
+    same_shape(value, own)
 
     tail = (1 - level) / 2
     if simultaneous and value.size > 1:
@@ -65,6 +67,7 @@ def interval(
         tail = np.quantile(depth, 1 - level, method="lower") / (len(values) - 1)
     with np.errstate(invalid="ignore"):
         se = np.nan_to_num(values.std(axis=0, ddof=1), nan=np.inf)
+    same_value(value, own, se)
     lower = np.quantile(values, tail, axis=0, method="lower")
     upper = np.quantile(values, 1 - tail, axis=0, method="higher")
     return Estimate(value, se, np.minimum(lower, value), np.maximum(upper, value))

@@ -1,25 +1,21 @@
 """Intervals for a function of the distribution, from the information matrix."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
-from .._basis import MAX_DEGREE, elevation
+from .._basis import MAX_DEGREE
 from .._constraint import on_unit_scale
 from .._data.ties import cells
-from .._distribution.bernstein import Bernstein, unchecked
-from .._distribution.dispatch import elevation_matrix
+from .._distribution.dispatch import elevated
 from .._fitting import jobs, traced
 from .._fitting.options import Options
 from .._fitting.outcome import Outcome, Solution
 from .._host import bucket, is_traced, namespace
-from .._programs import program, uncompiled
+from .quantity import Quantity, lifting, same_shape, same_value
 from .spread import Z95, Spread, spread
 
 _PROBES = 64
@@ -41,52 +37,13 @@ class Estimate(NamedTuple):
 
     def __repr__(self) -> str:
         def shown(field: Any) -> str:
-            return f"{field:.6g}" if isinstance(field, float) else str(field)
+            if not isinstance(field, float):
+                return str(field)
+            # A value far from zero, such as a timestamp, needs enough digits to show its error.
+            ratio = abs(field) / self.se if 0 < self.se < abs(field) < np.inf else 1
+            return f"{field:.{np.clip(int(np.log10(ratio)) + 3, 6, 16)}g}"
 
         return f"Estimate({', '.join(f'{k}={shown(v)}' for k, v in self._asdict().items())})"
-
-
-class Quantity:
-    """The user's function of a distribution, as one of its weights and support."""
-
-    def __init__(self, fn: Callable[[Bernstein], Any], *, many: bool) -> None:
-        def value(weights: Array, low: Any, high: Any) -> Array:
-            return jnp.asarray(fn(unchecked(weights, low, high)), weights.dtype)
-
-        def values(weights: Array, low: Any, high: Any) -> Array:
-            return jax.vmap(value, (0, None, None))(weights, low, high)
-
-        def explored(weights: Array, probes: Array, low: Any, high: Any) -> tuple[Array, ...]:
-            slopes, centre = jax.jacfwd(lambda w: (value(w, low, high),) * 2, has_aux=True)(weights)
-            return centre, slopes, values(probes, low, high)
-
-        # For a few rows, the distribution's own cached programs are quicker than a new one.
-        self.value = program(value) if many else uncompiled(value)
-        self.values = program(values)
-        # The value and the Jacobian at `weights`, and the value at each of the `probes`.
-        self.explored = program(explored)
-
-
-def lifting(degree: Any, width: int, options: Options) -> Any:
-    """The matrix that takes `width` weights of `degree` to those that the user's function sees.
-
-    A fixed degree is seen as it is. Selected ones are elevated to a few sizes that share programs.
-    """
-    if is_traced(degree):
-        return elevation(degree, width - 1, (width, width), jnp.result_type(float))
-    if not options.selects:
-        return np.eye(width)
-    size = next(size for size in (64, 256, 1024, 2048, MAX_DEGREE + 1) if size >= width)
-    return elevation_matrix(degree, size - 1)
-
-
-def same_shape(value: Any, other: Any) -> None:
-    if value.shape != other.shape:
-        raise ValueError(
-            f"The function's shape changes with the degree, from {value.shape} to {other.shape}, "
-            "so it has no interval once the degree is selected. Use a function of the density "
-            "alone, fix the degree, or call `standard_errors()` for the weights."
-        )
 
 
 def interval(
@@ -109,6 +66,8 @@ def interval(
 
     lift = lifting(solution.degree, len(solution.weights), options).astype(solution.weights.dtype)
     probes = _probes(solution.weights, found, lift)
+    if checks := xp is np and options.selects and len(outcome.weights) <= lift.shape[1]:
+        probes[-1] = elevated(outcome.weights, lift.shape[1] - 1)
     centre, slopes, probed = quantity.explored(
         solution.weights @ lift, probes, sample.low, sample.high
     )
@@ -120,6 +79,8 @@ def interval(
         known = xp.isfinite(centre + down + up)
         lower = xp.where(known, xp.minimum(centre - down, flat), -np.inf)
         upper = xp.where(known, xp.maximum(centre + up, flat), np.inf)
+    if checks:
+        same_value(flat, probed[-1], se)
     seen = xp.concatenate([probed, flat[None], centre[None]])
     lower = xp.maximum(lower, xp.where(xp.isnan(seen), np.inf, seen).min(axis=0))
     upper = xp.minimum(upper, xp.where(xp.isnan(seen), -np.inf, seen).max(axis=0))

@@ -35,8 +35,7 @@ def caution(on_boundary: Any, singular: Any) -> str:
     notes = []
     if on_boundary.any():
         notes.append(
-            f"{on_boundary.sum()} weights lie on the boundary, where errors are one-sided: each "
-            "has the rise that the likelihood allows at 95%, divided by 1.96."
+            "Weights of zero lie on the boundary and can only rise, so their errors are one-sided."
         )
     if singular.any():
         notes.append(
