@@ -119,14 +119,20 @@ def batch():
     samples = np.vstack(
         [(d.sample(rng, (50, 100)) - d.support[0]) / np.ptp(d.support) for d in PAPER.values()]
     )
-    ours, compiling, fits = measure(partial(bj.fit_batch, samples, (0, 1), degree=range(101)), 3)
-    theirs, maxima = timed(lambda: np.array([reference.path(t, 100) for t in samples]))
-    difference = abs(fits.path.log_likelihood - maxima).max()
+    fit = partial(bj.fit_batch, samples, (0, 1), degree=range(101))
+    _, compiling, fits = measure(fit, 1)
+    # The machine's speed drifts, so the two take turns: an eighth of the loop, then a whole batch.
+    theirs, ours, maxima = 0, [], []
+    for part in np.split(samples, 8):
+        seconds, paths = timed(lambda part=part: [reference.path(t, 100) for t in part])
+        theirs, maxima = theirs + seconds, maxima + paths
+        ours.append(timed(fit)[0])
+    difference = abs(fits.path.log_likelihood - np.array(maxima)).max()
     report(
         "400 samples of 100, degrees 0..100",
         "NumPy solver",
         theirs,
-        ours,
+        np.median(ours),
         compiling,
         difference,
         2e-6,

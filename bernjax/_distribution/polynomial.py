@@ -44,6 +44,9 @@ def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple
         return total * ratio**2 + (even + ratio * odd), None
 
     unroll = 32 if t.size > 4096 else 1
+    if unroll > 1:
+        # Without this, reverse mode over blocks of points stores each term once for every point.
+        pairs, ratio = jax.lax.optimization_barrier((pairs, ratio))
     mantissa, _ = jax.lax.scan(step, 0 * ratio, pairs, reverse=True, unroll=unroll)
     power = jnp.where(t <= u, first, jnp.maximum(degree - last, 0))
     scale = jnp.where(power > 0, power * jnp.log(near), 0) + (degree - power) * jnp.log(far)
