@@ -21,7 +21,7 @@ _RECENT_PROGRAMS = 256
 _recent: dict[bytes, tuple[Callable, dict[int, Any]]] = {}
 
 
-def executable_for(traced: Any) -> Callable:
+def executable_for(traced: Any, bulk: bool) -> Callable:
     """Compile, unless the same program was compiled lately, as it is for a lambda in a loop."""
     lowered = traced.lower()
     text = lowered.as_text()
@@ -32,7 +32,7 @@ def executable_for(traced: Any) -> Callable:
     constants = {id(array): array for array in _constants(traced.jaxpr)} if hidden else {}
     plain = all(jnp.issubdtype(a.dtype, np.number) or a.dtype == bool for a in constants.values())
     if "callback" in text or len(constants) < hidden or not plain:
-        return _compiled(lowered)
+        return _compiled(lowered, bulk)
     whole = f"{jax.default_device.value} {lowered.in_tree} {lowered.out_tree} {text}"
 
     def digest(arrays: dict[int, Any]) -> bytes:
@@ -43,7 +43,7 @@ def executable_for(traced: Any) -> Callable:
     executable, held = _recent.pop(key, (None, {}))
     # An executable may share memory with its constants, which their owner may since have changed.
     if executable is None or digest(held) != key:
-        executable, held = _compiled(lowered), constants
+        executable, held = _compiled(lowered, bulk), constants
     _recent[key] = executable, held
     for stale in list(_recent)[:-_RECENT_PROGRAMS]:
         _recent.pop(stale, None)
@@ -63,8 +63,8 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
                     yield from _constants(part)
 
 
-def _compiled(lowered: Any) -> Callable:
-    wanted = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+def _compiled(lowered: Any, bulk: bool) -> Callable:
+    wanted = _CPU_OPTIONS if jax.default_backend() == "cpu" and not bulk else {}
     options = {name: value for name, value in wanted.items() if name not in _retired}
     try:
         return lowered.compile(options)
@@ -72,4 +72,4 @@ def _compiled(lowered: Any) -> Callable:
         if not (refused := [name for name in options if name in str(error)]):
             raise
         _retired.add(refused[0])
-        return _compiled(lowered)
+        return _compiled(lowered, bulk)

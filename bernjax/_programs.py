@@ -26,11 +26,12 @@ def float64() -> Iterator[None]:
         yield
 
 
-def program(function: Callable, static: int = 0) -> Callable:
+def program(function: Callable, static: int = 0, bulk: bool = False) -> Callable:
     """Compile `function` to take and return NumPy arrays, and to work in float64.
 
     The first `static` arguments are hashable and shape the program. Given traced arguments it is
-    an ordinary jitted function, in the caller's precision.
+    an ordinary jitted function, in the caller's precision. A `bulk` program passes over long
+    arrays, which XLA's own settings suit best.
     """
     jitted = jax.jit(function, static_argnums=range(static), keep_unused=True)
     executables, lock = {}, threading.Lock()
@@ -48,7 +49,7 @@ def program(function: Callable, static: int = 0) -> Callable:
             if key not in executables:
                 with lock:  # threads that want the same program wait for one compilation
                     if key not in executables:
-                        executables[key] = executable_for(jitted.trace(*fixed, *dynamic))
+                        executables[key] = executable_for(jitted.trace(*fixed, *dynamic), bulk)
             return jax.tree.map(np.asarray, executables[key](*dynamic))
 
     return run

@@ -82,6 +82,26 @@ def test_the_gradient_over_many_points(tail, dtype):
     )
 
 
+@pytest.mark.parametrize("degree", [50, 150])
+def test_blocks_of_points_keep_their_shape_and_order(degree, dtype):
+    """Over 2^21 entries the table of the basis is made in blocks, the last of them padded."""
+    rng = np.random.default_rng(0)
+    weights, t = rng.dirichlet(np.full(degree + 1, 5)), rng.random((7, 5_003)).astype(dtype)
+    points = t.ravel().astype(float)
+    rows, lower = (reference.components(points, m) for m in (degree, degree - 1))
+    density, slope = rows @ weights, (degree + 1) * lower @ np.diff(weights)
+
+    def total(weights, t):
+        values = bj.Bernstein(weights).log_prob(t)
+        return values.sum(), values
+
+    (in_weights, in_t), values = grad(total, argnums=(0, 1), has_aux=True)(weights, t)
+    tol = 2e-4 if dtype == np.float32 else 1e-10
+    assert_allclose(values, np.log(density).reshape(t.shape), atol=tol)
+    assert_allclose(in_weights, 1 / density @ rows, rtol=tol)
+    assert_allclose(in_t, (slope / density).reshape(t.shape), atol=tol * degree)
+
+
 FUNCTIONS = {
     "log_prob": lambda d, x: d.log_prob(x),
     "cdf": lambda d, x: d.cdf(x),

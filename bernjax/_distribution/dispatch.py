@@ -17,9 +17,7 @@ from .._basis import elevate, elevation
 from .._host import bucket, is_traced, padded
 from .._programs import program
 from .pointwise import Place, Support
-from .polynomial import KEPT
 
-_BLOCK_ENTRIES = 2**20
 _CHUNK = 2**15
 
 
@@ -48,24 +46,9 @@ def place(x: Any, low: Any, high: Any) -> Place:
     return Place((x - low) / length, (high - x) / length, below, above)
 
 
-def _in_blocks(function: Callable, width: int, support: Support, points: Any) -> Array:
-    """Many points go in blocks that fit the cache."""
-    like, block = jax.tree.leaves(points)[0], max(_BLOCK_ENTRIES // bucket(width, 16), 256)
-    if like.size <= 2 * block or support.length.ndim:
-        return function(support, points)
-    block = min(range(block, block // 2, -16), key=lambda size: -like.size % size)  # least padding
-
-    def split(array: Array) -> Array:
-        return jnp.pad(array.ravel(), (0, -like.size % block), mode="edge").reshape(-1, block)
-
-    policy = jax.checkpoint_policies.save_only_these_names(KEPT)
-    each = jax.checkpoint(partial(function, support), prevent_cse=False, policy=policy)
-    return jax.lax.map(each, jax.tree.map(split, points)).ravel()[: like.size].reshape(like.shape)
-
-
 def _vectorised(formula: Callable, degree: Any, weights: Array, rest: tuple) -> Any:
     if weights.ndim == 1 and len(rest) > 1:  # pointwise formulas take any array of points
-        return _in_blocks(partial(formula, weights, degree), len(weights), *rest)
+        return formula(weights, degree, *rest)
     leaves, structure = jax.tree.flatten(rest)
     return jnp.vectorize(
         lambda w, *scalars: formula(w, degree, *structure.unflatten(scalars)),
@@ -75,6 +58,7 @@ def _vectorised(formula: Callable, degree: Any, weights: Array, rest: tuple) -> 
 
 _traced = jax.jit(_vectorised, static_argnums=(0, 1))
 _concrete = program(_vectorised, static=1)
+_concrete_bulk = program(_vectorised, static=1, bulk=True)
 
 
 def cast(tree: Any, dtype: Any, asarray: Callable = jnp.asarray) -> Any:
@@ -103,8 +87,9 @@ def in_float64(formula: Callable, weights: Any, support: Support, *point: Any) -
     shape = np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(point)))
     size = int(np.prod(shape))
     is_batch = weights.ndim > 1 or support.length.ndim > 0
-    width = bucket(degree + 1, 8, steps=4) if is_batch or size > 4096 else bucket(degree + 1, 128)
-    run = partial(_concrete, formula, degree, padded(weights, width))
+    is_bulk = size > 4096
+    width = bucket(degree + 1, 8, steps=4) if is_batch or is_bulk else bucket(degree + 1, 128)
+    run = partial(_concrete_bulk if is_bulk else _concrete, formula, degree, padded(weights, width))
     if is_batch or not point:
         return run((support, *point))
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 
 from .._basis import AnyArray, Degree, resize, shift_up
-from .polynomial import KEPT, log_polynomial, polynomial
+from .polynomial import log_polynomial, polynomial
 
 
 class Support(NamedTuple):
@@ -129,7 +128,7 @@ def _quantile(weights: Array, degree: Degree, q: Array) -> tuple[Array, Array]:
 def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # cdf(t) = q gives dt = (dq - d cdf) / f.
     (weights, degree, q), (weights_dot, _, q_dot) = primals, tangents
-    t, u = checkpoint_name(_quantile(weights, degree, q), KEPT)
+    t, u = _quantile(weights, degree, q)
     _, cdf_dot = jax.jvp(lambda w: _tails(w, degree, t, u)[0], (weights,), (weights_dot,))
     density = polynomial((degree + 1) * weights, degree, t, u)
     positive = density > 0

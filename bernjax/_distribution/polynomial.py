@@ -5,18 +5,35 @@ overflows at a high degree. That takes shortcuts at zero coefficients and at the
 derivatives are not left to autodiff: they come from the basis itself.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
 from .._basis import Degree, log_basis, matmul, resize, scaled_basis, shift_down
+from .._host import bucket
 
-# Names the results that reverse mode should store rather than work out again.
-KEPT = "bernjax"
+_BLOCK_ENTRIES = 2**20
+
+
+def _in_blocks(function: Callable, coefficients: Array, degree: Degree, *points: Array) -> Any:
+    """Run a function that tabulates the basis, on blocks of points whose tables fit the cache."""
+    like, block = points[0], max(_BLOCK_ENTRIES // bucket(len(coefficients), 16), 256)
+    if like.size <= 2 * block:
+        return function(coefficients, degree, *points)
+    block = min(range(block, block // 2, -16), key=lambda size: -like.size % size)  # least padding
+
+    def split(array: Array) -> Array:
+        return jnp.pad(array.ravel(), (0, -like.size % block), mode="edge").reshape(-1, block)
+
+    # Reverse mode works each table out again, since storing them would undo the blocks.
+    each = jax.checkpoint(lambda part: function(coefficients, degree, *part), prevent_cse=False)
+    results = jax.lax.map(each, tuple(map(split, points)))
+    return jax.tree.map(lambda array: array.ravel()[: like.size].reshape(like.shape), results)
 
 
 def _with_binomials(coefficients: Array, degree: Degree) -> Array:
@@ -44,9 +61,6 @@ def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple
         return total * ratio**2 + (even + ratio * odd), None
 
     unroll = 32 if t.size > 4096 else 1
-    if unroll > 1:
-        # Without this, reverse mode over blocks of points stores each term once for every point.
-        pairs, ratio = jax.lax.optimization_barrier((pairs, ratio))
     mantissa, _ = jax.lax.scan(step, 0 * ratio, pairs, reverse=True, unroll=unroll)
     power = jnp.where(t <= u, first, jnp.maximum(degree - last, 0))
     scale = jnp.where(power > 0, power * jnp.log(near), 0) + (degree - power) * jnp.log(far)
@@ -62,8 +76,9 @@ def _by_logarithms(coefficients: Array, degree: Degree, t: Array, u: Array) -> t
 
 
 def _evaluate(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
-    binomials_fit = len(coefficients) <= jnp.finfo(t.dtype).maxexp - 16
-    return (_by_horner if binomials_fit else _by_logarithms)(coefficients, degree, t, u)
+    if len(coefficients) <= jnp.finfo(t.dtype).maxexp - 16:  # the binomials fit the dtype
+        return _by_horner(coefficients, degree, t, u)
+    return _in_blocks(_by_logarithms, coefficients, degree, t, u)
 
 
 def _finite(log_scale: Array) -> Array:
@@ -123,16 +138,16 @@ def _tangent(primals: tuple, tangents: tuple, log_scale: Array) -> Array:
     coefficients_dot, _, t_dot, _ = tangents
     change = jnp.zeros_like(t)
     if not isinstance(coefficients_dot, SymbolicZero):
-        change += _combination(coefficients_dot, degree, t, u, log_scale)
+        change += _in_blocks(_combination, coefficients_dot, degree, t, u, log_scale)
     if not isinstance(t_dot, SymbolicZero):
         slopes = degree * (shift_down(coefficients) - coefficients)
-        change += _combination(slopes, degree - 1, t, u, log_scale) * t_dot
+        change += _in_blocks(_combination, slopes, degree - 1, t, u, log_scale) * t_dot
     return change
 
 
 @partial(log_polynomial.defjvp, symbolic_zeros=True)
 def _log_polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = checkpoint_name(log_polynomial(*primals), KEPT)
+    value = log_polynomial(*primals)
     return value, _tangent(primals, tangents, _finite(value))
 
 
