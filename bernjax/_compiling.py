@@ -22,7 +22,10 @@ _recent: dict[bytes, tuple[Callable, dict[int, Any]]] = {}
 
 
 def executable_for(traced: Any, bulk: bool) -> Callable:
-    """Compile, unless the same program was compiled lately, as it is for a lambda in a loop."""
+    """Compile, unless the same program was compiled lately, as it is for a lambda in a loop.
+
+    A `bulk` program keeps XLA's own settings.
+    """
     lowered = traced.lower()
     text = lowered.as_text()
     # The text is not the whole program if that calls Python. Nor does it hold large constants,
