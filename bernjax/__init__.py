@@ -1,18 +1,18 @@
 """Certified maximum-likelihood density estimation with Bernstein polynomials, in JAX."""
 
 from . import datasets
-from ._classical import degree_lower_bound, vitale
-from ._constraint import Constraint
 from ._data.censored import Censored, Grouped
 from ._data.noisy import Noisy
 from ._data.sketch import Sketch
-from ._distribution import Bernstein, load
-from ._fit import fit, fit_batch, optimality_gap
-from ._pvalues import null_proportion, q_values
-from ._result import Fit
-from ._status import FitWarning, Status
-from ._uncertainty.information import fisher_information
-from ._uncertainty.intervals import Estimate
+from ._distribution.bernstein import Bernstein, load
+from ._models.density.classical import degree_lower_bound, vitale
+from ._models.density.constraint import Constraint
+from ._models.density.fit import fit, fit_batch, optimality_gap
+from ._models.density.pvalues import null_proportion, q_values
+from ._models.density.result import Fit
+from ._models.density.uncertainty.information import fisher_information
+from ._models.density.uncertainty.intervals import Estimate
+from ._models.status import FitWarning, Status
 
 __version__ = "0.1.0"
 
@@ -38,3 +38,8 @@ __all__ = [
     "q_values",
     "vitale",
 ]
+
+# Pickles and tracebacks name a class by this public path, which outlasts any change of layout.
+for _export in map(globals().get, __all__):
+    if isinstance(_export, type):
+        _export.__module__ = __name__

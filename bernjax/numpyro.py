@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _distribution
-from ._checks import ordered_support, real_array
-from ._host import is_traced
+import bernjax
+
+from ._runtime.arrays import Scalar, is_traced
+from ._runtime.checks import STRICT, real_array
 
 try:
     from numpyro.distributions import Distribution, constraints
@@ -74,7 +75,7 @@ class Bernstein(Distribution):
         """NumPyro's checks, and that low < high, which it leaves out."""
         super().validate_args(strict)
         if not is_traced(self.low, self.high):
-            ordered_support(np.asarray(self.low), np.asarray(self.high))
+            STRICT.ordered(np.asarray(self.low), np.asarray(self.high))
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore
     def support(self) -> constraints.Constraint:  # pyright: ignore
@@ -84,7 +85,7 @@ class Bernstein(Distribution):
         return self._plain().sample(key, sample_shape)
 
     @validate_sample
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Any, intermediates: object = None) -> Array:
         return self._plain().log_prob(value)
 
     def cdf(self, value: Any) -> Array:
@@ -104,11 +105,11 @@ class Bernstein(Distribution):
     def entropy(self) -> Array:
         return self._plain().entropy()
 
-    def _plain(self) -> _distribution.Bernstein:
-        return _distribution.Bernstein(self.weights, (self.low, self.high))
+    def _plain(self) -> bernjax.Bernstein:
+        return bernjax.Bernstein(self.weights, (self.low, self.high))
 
 
-def _parameter(value: Any, name: str) -> Any:
+def _parameter(value: Any, name: str) -> Scalar:
     """An array, or a plain number. Concrete ones keep their float64, which timestamps need."""
     if is_traced(value):
         return jnp.asarray(value)

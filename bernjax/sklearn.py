@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._checks import whole_number
-from ._constraint import Constraint
-from ._data.support import given_ends
-from ._fit import fit
-from ._status import warn
+from ._data.ends import given_support
+from ._models.density.constraint import Constraint
+from ._models.density.fit import fit
+from ._models.status import warn
+from ._runtime.checks import whole_number
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -60,7 +60,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         self.criterion = criterion
         self.constraint = constraint
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
         """Fit the density. `y` is ignored, and a `sample_weight` of 3 counts as three copies."""
         self.result_ = fit(
             self._column(X, reset=True),
@@ -77,11 +77,11 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         """The log-density of each row; -inf outside the support."""
         return self._frozen().logpdf(self._column(X))
 
-    def score(self, X: Any, y: Any = None) -> float:  # pyright: ignore
+    def score(self, X: Any, y: object = None) -> float:  # pyright: ignore
         """The total log-density, without any rows beyond an end that was chosen from the data."""
         frozen, values = self._frozen(), self._column(X)
-        (low, high), given = self.support_, given_ends(self.support)
-        beyond = ((values < low) & (given[0] is None)) | ((values > high) & (given[1] is None))
+        (low, high), given = self.support_, given_support(self.support)
+        beyond = ((values < low) & np.isinf(given.low)) | ((values > high) & np.isinf(given.high))
         if beyond.any():
             effect = "The score is -inf." if beyond.all() else "The score leaves them out."
             warn(

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import bernjax as bj
 from bernjax._data.sample import prepare
-from bernjax._programs import program
+from bernjax._runtime.programs import program
 
 from . import reference
 from .support import beta_sample, external_columns, quiet
@@ -103,8 +103,8 @@ def test_noisy_rows_match_adaptive_quadrature(degree):
     rows = program(lambda observations: observations.rows(degree, degree + 1))
     for sigma in (1e-4, 1e-2, 0.1, 1):
         for value in (-3 * sigma, 0.4 * sigma, 0.37, 1 + sigma):
-            sample = prepare(bj.Noisy([value], sigma), (0.0, 1.0), None, "raise", degree)
-            row = rows(sample.observations)[:, 0] * np.exp(sample.uniform)
+            sample = prepare(bj.Noisy([value], sigma), (0.0, 1.0))
+            row = rows(sample.observations)[:, 0] * np.exp(sample.base_log_likelihood)
             assert_allclose(row, noisy_row(value, sigma, degree), rtol=1e-9, atol=1e-9)
 
 

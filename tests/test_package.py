@@ -1,9 +1,13 @@
 import ast
+import doctest
 import graphlib
 import importlib.util
+import pickle
 import re
 import zipfile
 
+import jax
+import numpy as np
 import pytest
 
 import bernjax as bj
@@ -45,21 +49,62 @@ print(os.path.relpath(bj.__file__).split(os.sep)[0], len(bj.datasets.golub_pvalu
     assert (tmp_path / "site/bernjax/py.typed").exists()
 
 
-def test_imports_run_one_way():
+LAYERS = ("_runtime", "_problem", "_solvers", "_distribution", "_data", "_models", "_reader")
+
+
+def imports():
+    """For each module of the package, the others that it imports."""
     graph = {}
     for path in (ROOT / "bernjax").rglob("*.py"):
         *package, name = path.relative_to(ROOT).with_suffix("").parts
         module, imported = ".".join(package + [name] * (name != "__init__")), set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = importlib.util.resolve_name(
-                    "." * node.level + (node.module or ""), ".".join(package)
-                )
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            if isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                base = importlib.util.resolve_name(relative, ".".join(package))
                 imported |= {base} if node.module else set()
                 imported |= {f"{base}.{alias.name}" for alias in node.names}
-        graph[module] = imported
-    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
-    assert order.index("bernjax._solvers.path") < order.index("bernjax._fit")
+        graph[module] = {name for name in imported if name.split(".")[0] == "bernjax"}
+    return graph
+
+
+def test_imports_run_one_way():
+    def layer(module):
+        name = f"{module}.".split(".")[1]
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)  # the rest are doors
+
+    graph = imports()
+    assert {layer(module) for module in graph} == set(range(len(LAYERS) + 1))
+    assert [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)] == []
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_the_examples_in_the_methods_of_exports_run(tmp_path):
+    # They are not collected with their modules, since the classes have a public `__module__`.
+    runner, names = doctest.DocTestRunner(), {"bj": bj, "np": np, "jax": jax, "folder": tmp_path}
+    for name in bj.__all__:
+        if isinstance(export := getattr(bj, name), type):
+            for test in doctest.DocTestFinder().find(export, module=False, globs=names):
+                runner.run(test)
+    assert runner.tries > 20 and not runner.failures
+
+
+def test_pickles_name_public_paths():
+    things = [
+        bj.Bernstein([0.5, 0.5]),
+        bj.Sketch((0, 1)).update([0.5]),
+        bj.Censored([0], [1]),
+        bj.Constraint(mean=1),
+        bj.Status.SPIKE,
+    ]
+    for protocol in range(pickle.HIGHEST_PROTOCOL + 1):
+        data = pickle.dumps(things, protocol)
+        assert b"bernjax" in data and b"bernjax._" not in data
+        assert repr(pickle.loads(data)) == repr(things)
+    fit = bj.fit([0.1, 0.5], (0, 1), degree=range(3))
+    assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
 @pytest.mark.parametrize("name", bj.__all__)

@@ -13,9 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bernjax as bj
-from bernjax._cli import column, decoding, scan
-from bernjax._cli.rows import NONE
-from bernjax._cli.table import Hints
+from bernjax import _reader as column
+from bernjax._reader import decoding, scan
+from bernjax._reader.rows import NONE
+from bernjax._reader.table import Hints
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -35,24 +35,34 @@ print(sizes)
 
 def test_two_processes():
     script = """
-import runpy, jax, bernjax as bj, bernjax._fit as door
+import runpy, jax, bernjax as bj, bernjax._models.density.fit as door
 prepare, rows = door.prepare, []
-door.prepare = lambda *a: rows.append(1) or prepare(*a)
+door.prepare = lambda *a, **k: rows.append(1) or prepare(*a, **k)
 runpy.run_path("examples/processes.py")
 print(len(rows), "rows")
 try:
     bj.fit_batch([[0.1, jax.process_index()]])
 except ValueError as error:
     print(error)
+def broken(*_):
+    raise MemoryError("no room")
+if jax.process_index():
+    door.run_all = broken
+for options in {"degree": -jax.process_index()}, {}:
+    try:
+        bj.fit_batch([[0.1, 0.2]] * 2, **options)
+    except Exception as error:
+        print(error)
 """
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with ThreadPoolExecutor() as pool:
         outputs = list(pool.map(lambda index: python("-c", script, address, 2, index), (0, 1)))
     for index, output in enumerate(outputs):
-        title, degrees, values, share, refusal = output.splitlines()[-5:]
+        title, degrees, values, share, refusal, wrong, broken = output.splitlines()[-7:]
         assert (title, share) == (f"process {index} of 2", "50 rows")
         assert "passed different ones" in refusal
+        assert "degree must be a whole number" in wrong and "no room" in broken
         assert_equals_one_process(degrees, values)
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bernjax as bj
+from benchmarks import agreement
 
 from . import reference
 from .support import beta_sample, quiet
@@ -151,3 +152,66 @@ def test_float32_sums_over_many_points_keep_the_gap_true():
     fit = jax.jit(lambda x: bj.fit(x, (0, 1), degree=8))(x)
     assert fit.converged
     assert_allclose(fit.gap, bj.optimality_gap(fit.dist, x), atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "constraint", "support"),
+    [
+        ("rounded", None, None),
+        ("grouped", 1, None),
+        ("censored", 2, (0, 1)),
+        ("noisy", None, (0, None)),
+        ("sketch", None, None),
+    ],
+)
+def test_traced_and_concrete_fits_agree(kind, constraint, support):
+    same, differences = agreement.compare(
+        kind, agreement.CONSTRAINTS[constraint or 0], range(12), support
+    )
+    assert same.all() and differences.max() < 1e-6
+
+
+def test_a_trace_notices_rounding_spikes_and_poles(dtype):
+    x = beta_sample(2000)
+    samples = (x / 0.05).round() * 0.05, np.r_[x[:1700], np.full(300, 0.5)], x**6
+    traced = jax.jit(lambda x: bj.fit(x, (0, 1)))
+    with quiet():
+        expected = bj.fit(samples[0], (0, 1))
+    rounded, *piled = (traced(sample.astype(dtype)) for sample in samples)
+    assert (rounded.degree, rounded.status) == (expected.degree, bj.Status.COARSE_ROUNDING)
+    assert all(fit.status & bj.Status.SPIKE for fit in piled)
+
+
+EDGES, WIDTHS = np.linspace(0, 1, 7), np.resize([0, 0.05, 0.2, np.inf], 100)
+THROUGH = {
+    "censored": (lambda x: bj.Censored(x, x + WIDTHS), SAMPLES[0]),
+    "counts": (lambda counts: bj.Grouped(EDGES, counts), np.array([9.0, 14, 8, 4, 2, 1])),
+    "edges": (lambda edges: bj.Grouped(edges, [9, 14, 8, 4, 2, 1]), EDGES),
+    "noisy": (lambda v: bj.Noisy(v[1:], v[0]), np.r_[0.07, SAMPLES[0]]),
+}
+
+
+@pytest.mark.parametrize("name", THROUGH)
+def test_gradients_through_kinds_of_data_match_finite_differences(name, x64):
+    make, point = THROUGH[name]
+    direction = np.random.default_rng(0).normal(size=len(point))
+
+    def number(point):
+        fit = bj.fit(make(point), degree=4, tol=1e-11)
+        return fit.dist.variance() + fit.log_likelihood / 1000
+
+    difference = (number(point + 1e-6 * direction) - number(point - 1e-6 * direction)) / 2e-6
+    assert_allclose(jax.jit(jax.grad(number))(point) @ direction, difference, rtol=1e-4)
+
+
+def test_kinds_of_data_are_pytrees():
+    rows = [bj.Censored(x, x + WIDTHS) for x in SAMPLES[:3]]
+    rows[1] = jax.tree.map(jnp.negative, rows[1])  # lower > upper, which only a fit can see
+    fits = jax.jit(lambda rows: bj.fit_batch(rows, (0, 1), degree=4))(rows)
+    assert_array_equal(fits.status, [0, bj.Status.INVALID_INPUT, 0])
+    returned = jax.jit(lambda data: data)(rows[2])
+    assert_allclose(
+        fits[2].dist.weights, bj.fit(returned, (0, 1), degree=4).dist.weights, atol=2e-3
+    )
+    with pytest.raises(ValueError, match="lower > upper"):
+        bj.fit(rows[1])

@@ -110,9 +110,9 @@ def test_a_singular_information_matrix():
 
 
 @pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
-def test_equal_functions_share_a_program_and_different_ones_do_not(array):
+def test_a_new_function_of_the_same_methods_compiles_nothing(array):
     fit = bj.fit(D, (0, 1), degree=1, sample_weight=[100] * 4)
-    for low, new in [(0.1, True), (0.2, True), (0.1, False)]:
+    for low, new in [(0.1, True), (0.2, False), (0.1, False)]:
         grid = array(np.linspace(low, 0.9, 3000))
         with compilations() as compiled:
             se = fit.estimate(lambda d, grid=grid: d.prob(grid)).se

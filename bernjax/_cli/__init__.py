@@ -1,9 +1,4 @@
-"""The `bernjax` command.
-
-A file becomes values in steps: `decoding` (bytes to text), `rows` (text to cells), `table` (the
-delimiter and the header), `layout` (which column, in which notation) and `scan` (its numbers).
-`column` joins the steps.
-"""
+"""The `bernjax` command."""
 
 from .command import main
 

@@ -6,13 +6,14 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
-from .._basis import MAX_DEGREE
-from .._selection import CRITERIA
-from .._solvers.path import SOLVERS
+from bernjax import __version__
+from bernjax._models.criteria import CRITERIA
+from bernjax._reader.rows import NONE, SPACE
+from bernjax._runtime.checks import MAX_DEGREE
+from bernjax._solvers import SOLVERS
+
 from .messages import say
 from .picture import FORMATS, format_of
-from .rows import NONE, SPACE
 
 _EXAMPLES = """\
 examples:

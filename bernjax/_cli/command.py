@@ -11,16 +11,18 @@ from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
 
-from .._fit import fit
-from .._progress import progress_bar
-from .._result import Fit
-from .._status import FitWarning
+from bernjax._models.density.fit import fit
+from bernjax._models.density.result import Fit
+from bernjax._models.status import FitWarning
+from bernjax._reader import Column, read_column
+from bernjax._reader.table import Hints
+from bernjax._runtime.arrays import Scalar
+from bernjax._runtime.progress import progress_bar
+
 from .arguments import parse
 from .cache import compilation_cache
-from .column import Column, read_column
 from .messages import reworded, say
 from .picture import require_matplotlib, write_picture
-from .table import Hints
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -124,7 +126,7 @@ def _fit(column: Column, arguments: Namespace) -> Fit:
 
 
 def _as_json(result: Fit) -> str:
-    def finite(value: float) -> float | None:  # JSON has no infinity
+    def finite(value: Scalar) -> float | None:  # JSON has no infinity
         return float(value) if math.isfinite(value) else None
 
     return json.dumps(

@@ -5,8 +5,8 @@ import logging
 import warnings
 from pathlib import Path
 
-from .._distribution.storage import write_atomically
-from .._result import Fit
+from bernjax._distribution.storage import write_atomically
+from bernjax._models.density.result import Fit
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps", "tif", "tiff", "webp")
 _LABEL_LIMIT = 60

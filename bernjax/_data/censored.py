@@ -6,14 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import counts_vector, real_array, real_vector, refuse, same_length
-from .._distribution.dispatch import place
-from .._observations import Intervals
-from .kind import Kind, frozen
-from .support import Ends, chosen
+from bernjax._distribution.support import Support
+from bernjax._problem.observations import Intervals
+from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, namespace, perhaps
+from bernjax._runtime.checks import (
+    Audit,
+    real_array,
+    real_or_traced,
+    real_vector,
+    refuse,
+    same_length,
+)
+
+from .data import Data, column
+from .ends import ends_around
 
 
-class Censored(Kind):
+class Censored(Data):
     """Observations that each lie between `lower` and `upper`.
 
     Equal limits give an exact value, and an infinite limit leaves that side open. An interval that
@@ -32,33 +41,35 @@ class Censored(Kind):
                 "upper holds flags, but Censored takes two limits. For times with event flags, "
                 "use Censored(time, np.where(event, time, np.inf))."
             )
-        self.lower = frozen(real_vector(lower, "lower"))
-        self.upper = frozen(real_vector(upper, "upper"))
+        self.lower, self.upper = column(lower, "lower"), column(upper, "upper")
         same_length(lower=self.lower, upper=self.upper)
-        limits = np.c_[self.lower, self.upper]
-        remedy = "Swap their limits, or use upper=inf for a time that is only a lower limit."
-        refuse(self.lower > self.upper, limits, "intervals have lower > upper", remedy)
-        nowhere = (self.lower == np.inf) | (self.upper == -np.inf)
-        remedy = "An open side is -inf in `lower`, or inf in `upper`."
-        refuse(nowhere, limits, "intervals hold no finite value", remedy)
+        self._check(Audit(strict=not is_traced(self)))
 
     def __repr__(self) -> str:
-        return f"Censored({len(self.lower)} rows, {np.sum(self.lower == self.upper)} exact)"
+        return f"Censored({np.size(self.lower)} rows, {np.sum(self.lower == self.upper)} exact)"
 
-    def _counts(self) -> np.ndarray:
-        return np.ones(len(self.lower))
+    def _check(self, audit: Audit) -> None:
+        lower, upper = limits = self.lower, self.upper
+        remedy = "Swap their limits, or use upper=inf for a time that is only a lower limit."
+        audit.refuse(lower > upper, limits, "intervals have lower > upper", remedy)
+        nowhere = (lower == np.inf) | (upper == -np.inf)
+        remedy = "An open side is -inf in `lower`, or inf in `upper`."
+        audit.refuse(nowhere, limits, "intervals hold no finite value", remedy)
 
-    def _missing(self) -> np.ndarray:
-        return np.isnan(self.lower) | np.isnan(self.upper)
+    def _missing(self) -> AnyArray:
+        xp = namespace(self)
+        return xp.isnan(self.lower) | xp.isnan(self.upper)
 
-    def _support(self, given: Ends, counts: np.ndarray) -> tuple[float, float]:
-        return _around(self.lower, self.upper, counts, given)
+    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
+        return _around(self.lower, self.upper, counts, given, audit)
 
-    def _observe(self, low: float, high: float, counts: np.ndarray) -> tuple[Intervals, np.ndarray]:
-        return intervals(self.lower, self.upper, counts, low, high)
+    def _observe(
+        self, support: Support, counts: AnyArray, audit: Audit
+    ) -> tuple[Intervals, Scalar]:
+        return intervals(self.lower, self.upper, counts, support, audit)
 
 
-class Grouped(Kind):
+class Grouped(Data):
     """A histogram: `counts[i]` values lie between `edges[i]` and `edges[i + 1]`.
 
     Bins may be uneven or empty, and the outer edges infinite. A bin that straddles an end of the
@@ -70,7 +81,7 @@ class Grouped(Kind):
     """
 
     def __init__(self, edges: Any, counts: Any) -> None:
-        self.edges, counts = frozen(real_vector(edges, "edges")), real_array(counts, "counts")
+        self.edges, counts = column(edges, "edges"), real_or_traced(counts, "counts")
         if sum(length > 1 for length in counts.shape) > 1:
             raise ValueError(
                 f"counts must be one histogram, but has shape {counts.shape}. For one in each row, "
@@ -82,18 +93,14 @@ class Grouped(Kind):
                 f"{max(len(self.edges) - 1, 0)} is incomplete. The edges come first, and are one "
                 "more than the counts; `np.histogram` returns the two the other way round."
             )
-        self.counts = frozen(counts_vector(counts, "counts"))
+        self.counts = column(counts, "counts")
         if len(self.edges) != len(self.counts) + 1:
             raise ValueError(
                 f"{len(self.counts)} counts need {len(self.counts) + 1} edges, but there are "
                 f"{len(self.edges)}, so row {min(len(self.counts), max(len(self.edges) - 1, 0))} "
                 "is incomplete. Give both ends of every bin."
             )
-        limits = np.c_[self.edges[:-1], self.edges[1:]]
-        remedy = "Sort the edges, and remove repeated ones and NaN."
-        refuse(
-            ~(limits[:, 0] < limits[:, 1]), limits, "bins have edges that do not increase", remedy
-        )
+        self._check(Audit(strict=not is_traced(self)))
 
     @classmethod
     def from_rounded(cls, values: Any, step: float) -> Grouped:
@@ -117,45 +124,65 @@ class Grouped(Kind):
         return cls(origin + size * edges, np.bincount(np.searchsorted(edges, cells) - 1))
 
     def __repr__(self) -> str:
-        return f"Grouped({len(self.counts)} bins, n={self.counts.sum():.10g})"
+        total = self.counts.sum()
+        return (
+            f"Grouped({np.size(self.counts)} bins, n={total:{'' if is_traced(total) else '.10g'}})"
+        )
 
-    def _counts(self) -> np.ndarray:
+    def _check(self, audit: Audit) -> None:
+        audit.counts(self.counts, "counts")
+        lower, upper = limits = self.edges[:-1], self.edges[1:]
+        remedy = "Sort the edges, and remove repeated ones and NaN."
+        audit.refuse(~(lower < upper), limits, "bins have edges that do not increase", remedy)
+
+    def _missing(self) -> AnyArray:
+        return np.zeros(len(self.counts), bool)
+
+    def _counts(self) -> AnyArray:
         return self.counts
 
-    def _support(self, given: Ends, counts: np.ndarray) -> tuple[float, float]:
-        outer = (float(edge) if np.isfinite(edge) else None for edge in self.edges[[0, -1]])
-        low, high = (edge if end is None else end for end, edge in zip(given, outer, strict=True))
-        return _around(self.edges[:-1], self.edges[1:], counts, (low, high))
+    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
+        xp, outer = namespace(self.edges, given), (self.edges[0], self.edges[-1])
+        ends = (xp.where(xp.isinf(a), b, a)[()] for a, b in zip(given.ends, outer, strict=True))
+        return _around(self.edges[:-1], self.edges[1:], counts, Support.between(*ends), audit)
 
-    def _observe(self, low: float, high: float, counts: np.ndarray) -> tuple[Intervals, np.ndarray]:
-        return intervals(self.edges[:-1], self.edges[1:], counts, low, high)
+    def _observe(
+        self, support: Support, counts: AnyArray, audit: Audit
+    ) -> tuple[Intervals, Scalar]:
+        return intervals(self.edges[:-1], self.edges[1:], counts, support, audit)
 
 
 def _around(
-    lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, given: Ends
-) -> tuple[float, float]:
+    lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Support, audit: Audit
+) -> Support:
     """A support that holds every finite limit, with a quarter more on a side left open."""
-    limits = np.r_[lower, upper]
-    weights = np.where(np.isfinite(limits), np.r_[counts, counts] / 2, 0)
-    if None in given and not weights.any():
-        raise ValueError("No interval has a finite limit to choose a support from. Pass one.")
-    low, high = chosen(limits, weights, given)
-    room = (high - low) / 4
-    low -= room * (given[0] is None and np.isinf(lower[counts > 0]).any())
-    high += room * (given[1] is None and np.isinf(upper[counts > 0]).any())
-    return float(low), float(high)
+    if not perhaps(is_open := given.length == np.inf):
+        return given
+    xp = namespace(lower, upper, counts, given)
+    limits = xp.concatenate([lower, upper])
+    weights = xp.where(xp.isfinite(limits), xp.tile(counts, 2) / 2, 0)
+    audit.require(
+        weights.any() | xp.logical_not(is_open),
+        lambda: "No interval has a finite limit to choose a support from. Pass one.",
+    )
+    low, high, length = ends_around(limits, weights, given, audit)
+    low -= length / 4 * (xp.isinf(given.low) & xp.any(xp.isinf(lower) & (counts > 0)))
+    high += length / 4 * (xp.isinf(given.high) & xp.any(xp.isinf(upper) & (counts > 0)))
+    return Support.between(low, high)
 
 
 def intervals(
-    lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, low: float, high: float
-) -> tuple[Intervals, np.ndarray]:
+    lower: AnyArray, upper: AnyArray, counts: AnyArray, support: Support, audit: Audit
+) -> tuple[Intervals, Scalar]:
     """Intervals cut at the support, and the log-likelihood of each under the uniform density."""
-    exact, inner = lower == upper, np.minimum(upper, high) - np.maximum(lower, low)
-    inside = np.where(exact, inner == 0, inner > 0)
-    what = f"intervals lie wholly outside the support ({low:.10g}, {high:.10g})"
+    xp, (low, high, length) = namespace(lower, upper, support), support
+    first, last = xp.where(lower < low, low, lower), xp.where(upper > high, high, upper)
+    exact = lower == upper
+    inside = xp.where(exact, first == last, first < last)
+    what = f"intervals lie wholly outside the support {support}"
     remedy = "Widen the support, or pass support=None."
-    refuse(~inside & (counts > 0), np.c_[lower, upper], what, remedy)
-    start = place(np.where(inside, lower, low), low, high)
-    end = place(np.where(inside, upper, high), low, high)
-    uniform = np.log(np.where(inside & ~exact, inner, 1)) - np.log(high - low)
-    return Intervals(start.t, start.u, end.t, end.u, counts), uniform
+    audit.refuse(~inside & (counts > 0), (lower, upper), what, remedy)
+    first, last = xp.where(inside, first, low), xp.where(inside, last, high)
+    start, end = support.place(first), support.place(last)
+    base = xp.log(xp.where(exact, 1, last - first)) - xp.log(length)
+    return Intervals(counts, start.t, start.u, end.t, end.u), base

@@ -3,16 +3,18 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import erf, log_ndtr
 
-from .._checks import real_vector, refuse, same_length
-from .._observations import Blurred
-from .kind import Kind, frozen
-from .support import Ends, chosen
+from bernjax._distribution.support import Support
+from bernjax._problem.observations import Blurred
+from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, namespace, special
+from bernjax._runtime.checks import Audit, same_length
+
+from .data import Data, column
+from .ends import ends_around
 from .values import refuse_infinite, refuse_outside
 
 
-class Noisy(Kind):
+class Noisy(Data):
     """Values measured with Gaussian error. The fit is the density of the values without it.
 
     Args:
@@ -25,44 +27,41 @@ class Noisy(Kind):
     """
 
     def __init__(self, values: Any, sigma: Any) -> None:
-        self.values, sigmas = frozen(real_vector(values, "values")), real_vector(sigma, "sigma")
-        if np.ndim(sigma):
+        self.values, sigmas = column(values, "values"), column(sigma, "sigma")
+        if np.iterable(sigma):
             same_length(values=self.values, sigma=sigmas)
-        remedy = "sigma is a standard deviation: finite, and 0 or more."
-        refuse(
-            ~((sigmas >= 0) & (sigmas < np.inf)),
-            sigmas,
-            "sigmas are negative or not finite",
-            remedy,
-        )
-        self.sigma = frozen(np.broadcast_to(sigmas, self.values.shape))
+        self.sigma = namespace(sigmas).broadcast_to(sigmas, self.values.shape)
+        self._check(Audit(strict=not is_traced(self)))
 
     def __repr__(self) -> str:
-        return f"Noisy({len(self.values)} values)"
+        return f"Noisy({np.size(self.values)} values)"
 
-    def _counts(self) -> np.ndarray:
-        return np.ones(len(self.values))
+    def _check(self, audit: Audit) -> None:
+        bad = ~((self.sigma >= 0) & (self.sigma < np.inf))
+        remedy = "sigma is a standard deviation: finite, and 0 or more."
+        audit.refuse(bad, self.sigma, "sigmas are negative or not finite", remedy)
 
-    def _missing(self) -> np.ndarray:
-        return np.isnan(self.values)
+    def _missing(self) -> AnyArray:
+        return namespace(self).isnan(self.values)
 
-    def _support(self, given: Ends, counts: np.ndarray) -> tuple[float, float]:
-        refuse_infinite(self.values, counts)
-        return chosen(self.values, counts, given)
+    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
+        refuse_infinite(self.values, counts, audit)
+        return ends_around(self.values, counts, given, audit)
 
-    def _observe(self, low: float, high: float, counts: np.ndarray) -> tuple[Blurred, np.ndarray]:
-        exact, length = self.sigma == 0, high - low
-        refuse_outside(self.values, counts * exact, low, high)
-        values = np.where(np.isfinite(self.values), self.values, low)
-        t, u, sigma = (values - low) / length, (high - values) / length, self.sigma / length
-        scale = np.where(exact, 1, sigma)
-        mass = _log_normal_mass(np.minimum(t, u) / scale, np.maximum(t, u) / scale)
-        return Blurred(t, u, sigma, counts), np.where(exact, 0, mass) - np.log(length)
+    def _observe(self, support: Support, counts: AnyArray, audit: Audit) -> tuple[Blurred, Scalar]:
+        xp, (low, high, length) = namespace(self, support), support
+        exact = ~((self.sigma > 0) & (self.sigma < np.inf))
+        refuse_outside(self.values, counts * exact, support, audit)
+        values = xp.where(xp.isfinite(self.values), self.values, low)
+        t, u = (values - low) / length, (high - values) / length
+        scale = xp.where(exact, length, self.sigma) / length
+        mass = _log_normal_mass(xp.minimum(t, u) / scale, xp.maximum(t, u) / scale)
+        return Blurred(counts, t, u, scale * ~exact), xp.where(exact, 0, mass) - xp.log(length)
 
 
-def _log_normal_mass(near: np.ndarray, far: np.ndarray) -> np.ndarray:
+def _log_normal_mass(near: AnyArray, far: AnyArray) -> AnyArray:
     """log P(-far < Z < near), for far >= |near|."""
-    central = (erf(np.maximum(near, -1) / 2**0.5) + erf(np.maximum(far, -near) / 2**0.5)) / 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        tail = log_ndtr(near) + np.log(-np.expm1(log_ndtr(-far) - log_ndtr(near)))
-        return np.where(near > -1, np.log(central), tail)
+    xp, erf, log_ndtr = namespace(near), special(near).erf, special(near).log_ndtr
+    central = xp.where(near > -1, erf(near / 2**0.5) + erf(far / 2**0.5), 1) / 2
+    ratio = xp.where(near > -1, -1, log_ndtr(-far) - log_ndtr(near))
+    return xp.where(near > -1, xp.log(central), log_ndtr(near) + xp.log(-xp.expm1(ratio)))

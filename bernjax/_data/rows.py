@@ -3,21 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import pair
-from .._host import is_traced
-from .kind import Kind
-from .support import given_ends
+from bernjax._runtime.arrays import is_traced
+from bernjax._runtime.checks import pair
+
+from .data import Data
+from .ends import given_support
 
 
-def _is_scalar(entry: Any) -> bool:
-    return not isinstance(entry, Kind) and (isinstance(entry, str) or not np.iterable(entry))
+def _is_scalar(entry: object) -> bool:
+    return not isinstance(entry, Data) and (isinstance(entry, str) or not np.iterable(entry))
 
 
 def _listed(table: Any, name: str) -> list:
-    if isinstance(table, Kind | Mapping) or _is_scalar(table):
+    if isinstance(table, Data | Mapping) or _is_scalar(table):
         raise TypeError(
             f"{name} must be a 2-D array or a list with one sample for each row, not "
             f"{type(table).__name__}. For one sample, use `fit`."
@@ -70,22 +72,23 @@ def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any
         )
     ends = _ends(support, count)
     if all(map(_is_scalar, ends)):
-        given_ends(ends)  # a support that is wrong for every row is the caller's error
+        given_support(ends)  # a support that is wrong for every row is the caller's error
     lows, highs = ([end] * count if _is_scalar(end) else list(end) for end in ends)
     return list(zip(samples, zip(lows, highs, strict=True), weights, strict=True))
 
 
 def traced_rows(data: Any, support: Any, sample_weight: Any) -> tuple[tuple, tuple]:
     """(data, support, sample_weight) as arrays, and the axes to map them over."""
-    data = jnp.asarray(data)
-    if data.ndim != 2:
+    kinds = isinstance(data, list | tuple) and all(isinstance(row, Data) for row in data)
+    data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *data) if kinds else jnp.asarray(data)
+    if not kinds and data.ndim != 2:
         raise ValueError(
             f"Under a trace, fit_batch needs a 2-D array, not shape {data.shape}. Pad short rows, "
             "and give the padding a sample weight of 0."
         )
-    low, high = _ends(support, len(data))
+    low, high = _ends(support, count := len(jax.tree.leaves(data)[0]))
     ends = tuple(e if _is_scalar(e) and not is_traced(e) else jnp.asarray(e) for e in (low, high))
-    weights = (
-        None if sample_weight is None else jnp.broadcast_to(jnp.asarray(sample_weight), data.shape)
-    )
+    weights = None if sample_weight is None else jnp.asarray(sample_weight)
+    if weights is not None:
+        weights = jnp.broadcast_to(weights, (count, weights.shape[-1]) if kinds else data.shape)
     return (data, ends, weights), (0, tuple(None if _is_scalar(end) else 0 for end in ends), 0)

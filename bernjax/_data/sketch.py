@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import counts_vector, one_of, real_vector, same_length
-from .._host import bucket, in_threads, padded
-from .._observations import Points
-from .._programs import program
-from .kind import Kind
-from .support import Ends, given_ends
+from bernjax._distribution.support import Support
+from bernjax._problem.observations import Points
+from bernjax._runtime.arrays import AnyArray, Scalar, bucket, namespace, padded
+from bernjax._runtime.checks import STRICT, Audit, one_of, real_vector, same_length
+from bernjax._runtime.parallel import in_threads
+from bernjax._runtime.programs import program
+
+from .data import Data
+from .ends import given_support
 from .values import refuse_infinite, refuse_missing, refuse_outside
 
 # Bin j of either half of the support lies j^2 to (j + 1)^2 units from its end. So the bins narrow
@@ -24,7 +28,7 @@ _UNITS = 2 * _BINS**2
 _CHUNK = 2**17
 
 
-class Sketch(Kind):
+class Sketch(Data):
     """A summary of fixed size that `fit` takes in place of the values.
 
     It keeps the count and three moments in each of 2,048 bins. Sketches are immutable, add with
@@ -38,15 +42,17 @@ class Sketch(Kind):
     60000
     """
 
+    _static = ("support",)
+
     def __init__(self, support: Any) -> None:
-        low, high = given_ends(support)
-        if low is None or high is None:
+        low, high = map(float, given_support(support).ends)
+        if high - low == np.inf:
             raise ValueError(
                 f"A Sketch lays out its bins before it sees data, so it needs both ends of the "
                 f"support, not {support}. Pass finite ends (a, b)."
             )
         self.support: tuple[float, float] = (low, high)
-        self._moments = np.zeros((2 * _BINS, 4))
+        self._moments: AnyArray = np.zeros((2 * _BINS, 4))
 
     @property
     def n(self) -> float:
@@ -60,26 +66,25 @@ class Sketch(Kind):
         one_of(nan_policy, ("raise", "omit"), "nan_policy")
         values, counts = real_vector(values, "values"), None
         if sample_weight is not None:
-            counts = counts_vector(sample_weight, "sample weights")
+            counts = real_vector(sample_weight, "sample weights").astype(float)
+            STRICT.counts(counts, "sample weights")
             same_length(values=values, sample_weight=counts)
         size = min(bucket(len(values), 4096), _CHUNK)
         ends = (*self.support, *(float(values.dtype.type(end)) for end in self.support))
 
-        def add(first: int) -> tuple[np.ndarray, np.ndarray]:
-            part, weights = (a if a is None else a[first : first + size] for a in (values, counts))
-            used = min(size, len(values) - first)
-            if used < size:
-                part, weights = (a if a is None else padded(a, size) for a in (part, weights))
-            return _binned(part, weights, used, np.array(ends))
+        def add(first: int) -> tuple[Array, Array]:
+            part, used = slice(first, first + size), min(size, len(values) - first)
+            weights = None if counts is None else padded(counts[part], size)
+            return _binned(padded(values[part], size), weights, used, np.array(ends))
 
-        moments, strays = self._moments, 0
+        moments, strays = np.asarray(self._moments, float), 0
         for chunk_moments, chunk_strays in in_threads(add, range(0, len(values), size)):
             moments, strays = moments + chunk_moments, strays + chunk_strays
         if strays:
             counts = np.ones(len(values), bool) if counts is None else counts
-            refuse_missing(np.isnan(values) & (counts > 0) & (nan_policy == "raise"))
-            refuse_infinite(values, counts)
-            refuse_outside(values, counts, *self.support)
+            refuse_missing(np.isnan(values) & (counts > 0) & (nan_policy == "raise"), STRICT)
+            refuse_infinite(values, counts, STRICT)
+            refuse_outside(values, counts, Support.between(*self.support), STRICT)
         return self._with(moments)
 
     def __add__(self, other: Sketch) -> Sketch:
@@ -98,43 +103,52 @@ class Sketch(Kind):
     def __repr__(self) -> str:
         return f"Sketch(support={self.support}, n={self.n:.15g})"
 
-    def _with(self, moments: np.ndarray) -> Sketch:
+    def _with(self, moments: AnyArray) -> Sketch:
         sketch = copy.copy(self)
         sketch._moments = moments
         return sketch
 
     def _nodes(self) -> Points:
         """The Gauss rule of each bin: two points with the same count and three moments."""
-        total = self._moments[:, 0]
-        first, second, third = self._moments[:, 1:].T / np.where(total > 0, total, 1)
+        xp, total = namespace(self), self._moments[:, 0]
+        first, second, third = self._moments[:, 1:].T / xp.where(total > 0, total, 1)
         variance = second - first**2
-        spread = np.sqrt(np.where(variance > 1e-10, variance, 0))
-        skew = (third - 3 * first * variance - first**3) / np.where(spread > 0, spread**3, np.inf)
-        upper = np.exp(np.arcsinh(skew / 2))  # the standardised nodes are this and -1 / this
-        offsets = np.clip(first + spread * np.stack([-1 / upper, upper]), 0, 1)
-        share = np.where(spread > 0, 1 / (1 + upper**2), 0)
+        varies = variance > max(1e-10, 100 * xp.finfo(total.dtype).eps)
+        spread = xp.sqrt(xp.where(varies, variance, 1))
+        skew = (third - 3 * first * variance - first**3) / spread**3 * varies
+        upper = xp.exp(xp.arcsinh(skew / 2))  # the standardised nodes are this and -1 / this
+        offsets = xp.clip(first + varies * spread * xp.stack([-1 / upper, upper]), 0, 1)
+        share = varies / (1 + upper**2)
         side, j = np.divmod(np.arange(2 * _BINS), _BINS)
         near = (j**2 + (2 * j + 1) * offsets) / _UNITS
-        t, u = np.where(side, 1 - near, near), np.where(side, near, 1 - near)
-        return Points(t.ravel(), u.ravel(), (total * np.stack([1 - share, share])).ravel())
+        t, u = xp.where(side, 1 - near, near), xp.where(side, near, 1 - near)
+        return Points((total * xp.stack([1 - share, share])).ravel(), t.ravel(), u.ravel())
 
-    def _counts(self) -> np.ndarray:
-        return np.asarray(self._nodes().counts)
+    def _missing(self) -> AnyArray:
+        return np.zeros(4 * _BINS, bool)
 
-    def _support(self, given: Ends, counts: np.ndarray) -> tuple[float, float]:
-        if any(end not in (None, own) for end, own in zip(given, self.support, strict=True)):
-            raise ValueError(
-                f"The sketch was built on the support {self.support}, not {given}. Leave `support` "
-                "out, or sketch the values again."
+    def _counts(self) -> AnyArray:
+        return self._nodes().counts
+
+    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
+        for end, own in zip(given.ends, self.support, strict=True):
+            audit.require(
+                (abs(end) == np.inf) | (end == own),
+                lambda: (
+                    f"The sketch was built on the support {self.support}, not {given}. Leave "
+                    "`support` out, or sketch the values again."
+                ),
             )
-        return self.support
+        return Support.between(*self.support)
 
-    def _observe(self, low: float, high: float, counts: np.ndarray) -> tuple[Points, np.ndarray]:
-        return self._nodes()._replace(counts=counts), np.full(len(counts), -np.log(high - low))
+    def _observe(self, support: Support, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
+        return replace(self._nodes(), counts=counts), -np.log(support.length)
 
 
 @program
-def _binned(values: Array, counts: Array | None, used: Array, ends: Array) -> tuple[Array, Array]:
+def _binned(
+    values: AnyArray, counts: AnyArray | None, used: int, ends: AnyArray
+) -> tuple[Array, Array]:
     """Each bin's sums of offset^0..3, and how many of the first `used` values are in no bin."""
     low, high, lowest, highest = ends  # the last two are the ends rounded as the values are
     values = values.astype(float)

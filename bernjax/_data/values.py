@@ -2,50 +2,55 @@
 
 import numpy as np
 
-from .._checks import refuse
-from .._distribution.dispatch import place
-from .._observations import Points
-from .kind import Kind
-from .support import Ends, chosen
+from bernjax._distribution.support import Support
+from bernjax._problem.observations import Points
+from bernjax._runtime.arrays import AnyArray, Scalar, cast, namespace
+from bernjax._runtime.checks import Audit
+
+from .data import Data
+from .ends import ends_around
 
 
-class Values(Kind):
-    def __init__(self, values: np.ndarray) -> None:
+class Values(Data):
+    def __init__(self, values: AnyArray) -> None:
         self.values = values
 
-    def _counts(self) -> np.ndarray:
-        return np.ones(len(self.values))
+    def _missing(self) -> AnyArray:
+        return namespace(self).isnan(self.values)
 
-    def _missing(self) -> np.ndarray:
-        return np.isnan(self.values)
+    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
+        refuse_infinite(self.values, counts, audit)
+        return ends_around(self.values, counts, given, audit)
 
-    def _support(self, given: Ends, counts: np.ndarray) -> tuple[float, float]:
-        refuse_infinite(self.values, counts)
-        return chosen(self.values, counts, given)
-
-    def _observe(self, low: float, high: float, counts: np.ndarray) -> tuple[Points, np.ndarray]:
-        refuse_outside(self.values, counts, low, high)
-        t, u, _, _ = place(np.where(np.isnan(self.values), low, self.values), low, high)
-        return Points(t, u, counts), np.full(len(t), -np.log(high - low))
+    def _observe(self, support: Support, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
+        xp = namespace(self, support)
+        refuse_outside(self.values, counts, support, audit)
+        values = self.values.astype(float, copy=False) if xp is np else self.values
+        t, u, _, _ = support.place(xp.where(xp.isnan(values), support.low, values))
+        return Points(counts, t, u), -xp.log(support.length)
 
 
-def refuse_infinite(values: np.ndarray, counts: np.ndarray) -> None:
+def refuse_infinite(values: AnyArray, counts: AnyArray, audit: Audit) -> None:
     remedy = "Remove them, or use `Censored` for values known only to lie beyond a limit."
-    refuse(np.isinf(values) & (counts > 0), values, "values are infinite", remedy)
+    infinite = namespace(values).isinf(values) & (counts > 0)
+    audit.refuse(infinite, values, "values are infinite", remedy)
 
 
-def refuse_outside(values: np.ndarray, counts: np.ndarray, low: float, high: float) -> None:
-    below = (values < values.dtype.type(low)) & (counts > 0)
-    above = (values > values.dtype.type(high)) & (counts > 0)
-    if below.any() or above.any():
+def refuse_outside(values: AnyArray, counts: AnyArray, support: Support, audit: Audit) -> None:
+    low, high = cast(support.ends, values.dtype, namespace(values, support))
+    below, above = (values < low) & (counts > 0), (values > high) & (counts > 0)
+
+    def message() -> str:
         extremes = [f"the smallest is {values[below].min()}"] if below.any() else []
         extremes += [f"the largest is {values[above].max()}"] if above.any() else []
-        raise ValueError(
-            f"{np.sum(below | above)} of {len(values)} values lie outside the support "
-            f"({low:.10g}, {high:.10g}), the first in row {np.argmax(below | above)}; "
-            f"{' and '.join(extremes)}. Widen the support, or pass support=None."
+        return (
+            f"{np.sum(below | above)} of {len(values)} values lie outside the support {support}, "
+            f"the first in row {np.argmax(below | above)}; {' and '.join(extremes)}. Widen the "
+            "support, or pass support=None."
         )
 
+    audit.require(~(below | above).any(), message)
 
-def refuse_missing(missing: np.ndarray, remedy: str = Kind._nan_remedy) -> None:
-    refuse(missing, np.broadcast_to(np.nan, missing.shape), "values are NaN", remedy)
+
+def refuse_missing(missing: AnyArray, audit: Audit, remedy: str = Data._nan_remedy) -> None:
+    audit.refuse(missing, np.broadcast_to(np.nan, missing.shape), "values are NaN", remedy)

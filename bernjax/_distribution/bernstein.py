@@ -13,19 +13,34 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from .._checks import (
+from bernjax._runtime.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    cast,
+    in_jax,
+    is_placed,
+    is_traced,
+    precision,
+)
+from bernjax._runtime.checks import (
+    STRICT,
     SUM_TOLERANCE,
-    ordered_support,
+    number_or_array,
     pair,
     real_array,
+    real_or_traced,
+    real_vector,
     refuse,
     valid_degree,
     whole_number,
 )
-from .._host import is_traced
+from bernjax._runtime.programs import float64, lenient, program
+
 from . import pointwise, storage, summaries
-from .dispatch import apply, cast, elevated, measured, place, precision
+from .dispatch import Formula, apply, elevated, uniform_draws
 from .roots import root
+from .support import Place, Support
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -46,12 +61,12 @@ class Bernstein:
     """
 
     __slots__ = ("support", "weights")
-    weights: Any
-    support: tuple[Any, Any]
+    weights: AnyArray
+    support: tuple[Scalar, Scalar]
 
     def __init__(self, weights: Any, support: Sequence[Any] = (0.0, 1.0)) -> None:
         weights = _per_component(weights, "weights")
-        self._fill(weights if is_traced(weights) else _on_simplex(weights), *_ends(support))
+        self.__setstate__({"weights": _on_simplex(weights), "support": _ends(support)})
         try:
             _ = self.batch_shape
         except ValueError:
@@ -64,10 +79,14 @@ class Bernstein:
     def from_logits(cls, logits: Any, support: Sequence[Any] = (0.0, 1.0)) -> Bernstein:
         """The distribution whose weights are the softmax of `logits` along the last axis."""
         logits = _per_component(logits, "logits")
-        if is_traced(logits):
-            return cls(jax.nn.softmax(logits), support)
-        top = logits.max(axis=-1).ravel()
-        refuse(~np.isfinite(top), top, "sets of logits have no finite maximum", "Check for NaN.")
+        if not is_traced(logits):
+            top = real_array(logits, "logits").max(axis=-1).ravel()
+            refuse(
+                ~np.isfinite(top), top, "sets of logits have no finite maximum", "Check for NaN."
+            )
+        if in_jax(logits):
+            with lenient():
+                return cls(jax.nn.softmax(logits), support)
         return cls(softmax(logits.astype(float), axis=-1).astype(logits.dtype), support)
 
     @property
@@ -99,10 +118,10 @@ class Bernstein:
     def icdf(self, q: Any) -> Array:
         """The quantile at probability `q`. A traced `q` outside [0, 1] gives NaN."""
         dtype, q = self._argument(q, "q")
-        if not is_traced(q):
-            flat = q.ravel()
+        if not is_traced(q) and jax.device_get(_any_improper(q)):
+            flat = real_vector(q.ravel(), "q")
             refuse((flat < 0) | (flat > 1), flat, "probabilities lie outside [0, 1]", "Fix `q`.")
-        return apply(pointwise.icdf, dtype, self.weights, measured(*self.support), q)
+        return apply(pointwise.icdf, dtype, self.weights, self._support, q)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape (*sample_shape, *batch_shape), differentiable in weights and support."""
@@ -112,8 +131,7 @@ class Bernstein:
                 "dist.sample(jax.random.key(0), 100)."
             )
         shape = (*np.atleast_1d(sample_shape).astype(int).tolist(), *self.batch_shape)
-        dtype = self._dtype()
-        return self.icdf(jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps / 4))
+        return self.icdf(uniform_draws(key, shape, self._dtype()))
 
     def mean(self) -> Array:
         """E X."""
@@ -139,14 +157,16 @@ class Bernstein:
         """Where the density is highest; one such point, if there are several."""
         return self._summary(summaries.mode)
 
-    def expect(self, fn: Callable[[Array], Any]) -> Array:
+    @lenient()
+    def expect(self, fn: Callable[[Array], object]) -> Array:
         """E fn(X), for a JAX function of one number. The shape is (*batch_shape, *fn's shape).
 
         It is a Gauss rule of 512 points or more, so a jump in `fn` costs accuracy: use `cdf`.
         """
         return self._integrated(partial(summaries.expectation, fn))
 
-    def functional(self, psi: Callable[[Array, Array], Any], guess: Any) -> Array:
+    @lenient()
+    def functional(self, psi: Callable[[Array, Array], object], guess: Any) -> Array:
         """The root theta of E psi(X, theta) = 0, found from `guess` (the paper's Section 2.4).
 
         `psi` takes one number and an array like `guess`, returns an array like `guess`, and must
@@ -182,6 +202,7 @@ class Bernstein:
             )
         return theta
 
+    @lenient()
     def elevate(self, degree: int) -> Bernstein:
         """The same density, written with `degree` + 1 weights."""
         if valid_degree(degree) < self.degree:
@@ -189,8 +210,8 @@ class Bernstein:
                 f"Degree {self.degree} cannot be elevated to the lower degree {degree}. Ask for "
                 f"{self.degree} or more, or fit again."
             )
-        weights = elevated(self.weights, int(degree)).astype(self.weights.dtype)
-        return unchecked(weights, *self.support)
+        weights = elevated(self.weights, self.degree, int(degree))
+        return unchecked(weights.astype(self.weights.dtype), *self.support)
 
     def to_scipy(self) -> Any:
         """This distribution as a frozen `scipy.stats` one, which works in float64."""
@@ -202,7 +223,7 @@ class Bernstein:
                 f"`to_scipy` takes one distribution, not a batch of shape {self.batch_shape}. "
                 "Pick one, as in `fits[0].dist`."
             )
-        return frozen(np.asarray(self.weights, float), *map(float, self.support))
+        return frozen(real_array(self.weights, "weights").astype(float), *map(float, self.support))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the exact weights and support to a JSON file, which `bernjax.load` reads."""
@@ -215,11 +236,16 @@ class Bernstein:
                 f"`{method}` needs concrete weights. Call it outside jit, vmap or grad."
             )
 
-    def _dtype(self, *arguments: Any) -> np.dtype:
-        return precision(self.weights, *self.support, *arguments)
+    @property
+    def _support(self) -> Support:
+        return Support.between(*self.support)
 
-    def _argument(self, x: Any, name: str) -> tuple[np.dtype, Any]:
-        array = jnp.asarray(x) if is_traced(x) else real_array(x, name)
+    @lenient()
+    def _dtype(self, *arguments: Scalar) -> np.dtype:
+        return precision(self, arguments)
+
+    def _argument(self, x: Any, name: str) -> tuple[np.dtype, AnyArray]:
+        array = _numbers(x, name)
         try:
             np.broadcast_shapes(array.shape, self.batch_shape)
         except ValueError:
@@ -230,34 +256,34 @@ class Bernstein:
             ) from None
         return self._dtype(x if isinstance(x, int | float) else array), array
 
-    def _at(self, formula: Callable, x: Any) -> Array:
+    def _at(self, formula: Formula, x: Any) -> Array:
         dtype, x = self._argument(x, "x")
-        return apply(formula, dtype, self.weights, measured(*self.support), place(x, *self.support))
+        return apply(formula, dtype, self.weights, self._support, _placed(x, self._support))
 
     def _summary(self, formula: Callable) -> Array:
-        return apply(formula, self._dtype(), self.weights, measured(*self.support))
+        return apply(formula, self._dtype(), self.weights, self._support)
 
-    def _integrated(self, reduce: Callable[[Array, Array], Array]) -> Array:
+    def _integrated(self, reduce: Callable[..., Array]) -> Array:
         """`reduce(points, masses)` of each distribution's quadrature rule."""
 
-        def one(weights: Array, support: pointwise.Support) -> Array:
+        def one(weights: Array, support: Support) -> Array:
             return reduce(*_quadrature(weights, self.degree, support))
 
-        weights, support = cast((self.weights, measured(*self.support)), self._dtype())
+        weights, support = cast((self.weights, self._support), self._dtype())
         for _ in self.batch_shape:
             one = jax.vmap(one)
         support = jax.tree.map(lambda end: jnp.broadcast_to(end, self.batch_shape), support)
         return one(jnp.broadcast_to(weights, (*self.batch_shape, self.degree + 1)), support)
 
-    def _fill(self, weights: Any, low: Any, high: Any) -> None:
-        object.__setattr__(self, "weights", weights)
-        object.__setattr__(self, "support", (low, high))
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__slots__}
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A Bernstein is immutable. Make a new one with the {name} you want.")
-
-    def __reduce__(self) -> tuple:
-        return unchecked, (self.weights, *self.support)
 
     def __repr__(self) -> str:
         if not isinstance(self.weights, np.ndarray | Array) or is_traced(self):
@@ -272,14 +298,17 @@ class Bernstein:
         return list(zip(keys, (self.weights, self.support), strict=True)), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> Bernstein:
+    def tree_unflatten(cls, _: None, children: Sequence) -> Bernstein:
         return unchecked(children[0], *children[1])
 
 
-def unchecked(weights: Any, low: Any, high: Any) -> Bernstein:
-    """A `Bernstein` from parts known to be valid, or from whatever JAX puts in their place."""
+def unchecked(weights: AnyArray, low: Scalar, high: Scalar) -> Bernstein:
+    """A `Bernstein` from parts known to be valid, or from whatever JAX puts in their place.
+
+    Pickles from the first release call this function by its name and module.
+    """
     dist = object.__new__(Bernstein)
-    dist._fill(weights, low, high)
+    dist.__setstate__({"weights": weights, "support": (low, high)})
     return dist
 
 
@@ -293,15 +322,38 @@ def load(path: str | os.PathLike[str]) -> Bernstein:
     return storage.read(path, Bernstein)
 
 
-_quadrature = jax.jit(summaries.quadrature)
+_quadrature = program(summaries.quadrature)
 
 
-def _per_component(values: Any, name: str) -> Any:
-    if is_traced(values):
-        values = jnp.asarray(values)
-        values = values.astype(precision(values))
-    else:
-        values = real_array(values, name)
+def _placed(x: AnyArray, support: Support) -> Place:
+    """Where `x` lies: in float64, unless it or the support is traced."""
+    if not is_traced(x, support):
+        with float64():
+            return support.place(support.widened(x))
+    with lenient():
+        dtype = precision(x, support)
+        if not in_jax(support) and np.any(np.equal(*cast(support.ends, dtype, np))):
+            raise ValueError(
+                f"In {dtype} the two ends of the support are the same number. Subtract an origin "
+                "from the data before fitting, or work in float64 with `jax.enable_x64()`."
+            )
+        return support.place(jnp.asarray(x, dtype))
+
+
+def _any_improper(q: AnyArray) -> Flag:
+    with float64():
+        return ((q < 0) | (q > 1)).any()
+
+
+def _numbers(values: Any, name: str) -> AnyArray:
+    """An array that stays where it is, if it was put there."""
+    stays = isinstance(values, Array) and is_placed(values) and values.dtype.kind != "c"
+    with lenient():
+        return values.astype(precision(values)) if stays else real_or_traced(values, name)
+
+
+def _per_component(values: Any, name: str) -> AnyArray:
+    values = _numbers(values, name)
     if values.ndim == 0 or values.shape[-1] == 0:
         raise ValueError(
             f"{name} must have shape (..., degree + 1), with one entry or more, not {values.shape}."
@@ -310,25 +362,21 @@ def _per_component(values: Any, name: str) -> Any:
     return values
 
 
-def _on_simplex(weights: np.ndarray) -> np.ndarray:
+def _on_simplex(given: AnyArray) -> AnyArray:
+    if is_traced(given):
+        return given
+    weights = real_array(given, "weights").copy()
     flat, totals = weights.ravel(), weights.sum(axis=-1, dtype=float).ravel()
     remedy = "Use `Bernstein.from_logits` for unconstrained numbers."
     refuse(~(flat >= 0), flat, "weights are negative or NaN", remedy)
     off = ~(abs(totals - 1) <= SUM_TOLERANCE)
     refuse(off, totals, "sums of weights are not 1", f"Divide the weights by their sum. {remedy}")
-    weights = weights.copy()
     weights.flags.writeable = False
-    return weights
+    return given if in_jax(given) else weights
 
 
-def _ends(support: Sequence[Any]) -> tuple[Any, Any]:
-    def convert(end: Any) -> Any:
-        if is_traced(end):
-            return jnp.asarray(end, precision(jnp.asarray(end)))
-        array = real_array(end, "support").astype(float)
-        return array if array.ndim else float(array)
-
-    low, high = map(convert, pair(support))
+def _ends(support: Sequence[Any]) -> tuple[Scalar, Scalar]:
+    low, high = (number_or_array(end, "support") for end in pair(support))
     if not is_traced(low, high):
-        ordered_support(low, high)
+        STRICT.ordered(low, high)
     return low, high

@@ -1,52 +1,31 @@
-"""Run a formula written for one distribution on a batch of them, traced or not.
+"""Run a formula written for one distribution on a batch of them, wherever their arrays are.
 
-Traced input is handed to JAX as it is. Concrete input is worked out in float64 and padded to a few
-sizes, so that a new degree or a new number of points seldom compiles anything.
+Traced arrays go to JAX as they are. Concrete ones are worked out in float64: on their own devices
+if they were put there, and otherwise padded to a few sizes, so that a new shape seldom compiles.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._basis import elevate, elevation
-from .._host import bucket, is_traced, padded
-from .._programs import program
-from .pointwise import Place, Support
+from bernjax._problem.basis import Degree, elevate, elevation
+from bernjax._runtime.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced, padded
+from bernjax._runtime.programs import float64, program
+
+from .support import Place, Support
+
+Formula = Callable[..., AnyArray]  # of the weights, the degree, the support and perhaps points
 
 _CHUNK = 2**15
 
 
-def precision(*arrays: Any) -> np.dtype:
-    """The dtype of a result: the widest of the arguments that the caller's setting allows."""
-    return jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
-
-
-def measured(low: Any, high: Any) -> Support:
-    return Support(low, high, high - low)
-
-
-def place(x: Any, low: Any, high: Any) -> Place:
-    """Where `x` lies in the support."""
-    if is_traced(x, low, high):
-        xp, length = jnp, high - low
-        x = jnp.asarray(x, precision(x, low, high))
-        length, low, high = (jnp.asarray(value, x.dtype) for value in (length, low, high))
-        below, above = x < low, x > high
-    else:
-        # A float32 value that is the nearest float32 to an end is that end.
-        xp, x = np, np.asarray(x)
-        below, above = x < np.asarray(low, x.dtype), x > np.asarray(high, x.dtype)
-        x, length = np.clip(x.astype(float), low, high), high - low
-    x = xp.where(below, low, xp.where(above, high, x))
-    return Place((x - low) / length, (high - x) / length, below, above)
-
-
-def _vectorised(formula: Callable, degree: Any, weights: Array, rest: tuple) -> Any:
+def _vectorised(formula: Formula, degree: Degree, weights: AnyArray, rest: tuple) -> AnyArray:
     if weights.ndim == 1 and len(rest) > 1:  # pointwise formulas take any array of points
         return formula(weights, degree, *rest)
     leaves, structure = jax.tree.flatten(rest)
@@ -56,68 +35,88 @@ def _vectorised(formula: Callable, degree: Any, weights: Array, rest: tuple) -> 
     )(weights, *leaves)
 
 
-_traced = jax.jit(_vectorised, static_argnums=(0, 1))
-_concrete = program(_vectorised, static=1)
-_concrete_bulk = program(_vectorised, static=1, bulk=True)
+def _whole(formula: Formula, weights: AnyArray, rest: tuple) -> AnyArray:
+    run = partial(_vectorised, formula, weights.shape[-1] - 1)
+    sharding = jax.typeof(sum(jax.tree.leaves(rest), weights.sum(axis=-1))).sharding
+    if not sharding.mesh.explicit_axes:
+        return run(weights, rest)
+    with jax.sharding.use_abstract_mesh(sharding.mesh):  # XLA lays out the steps between
+        return jax.sharding.auto_axes(run, out_sharding=sharding)(weights, rest)
 
 
-def cast(tree: Any, dtype: Any, asarray: Callable = jnp.asarray) -> Any:
-    """Give every leaf that is not a flag the dtype."""
-    return jax.tree.map(
-        lambda a: asarray(a, bool if jnp.result_type(a).kind == "b" else dtype), tree
+_as_it_is = program(_whole, static=1)
+_padded = {bulk: program(_vectorised, static=1, bulk=bulk) for bulk in (False, True)}
+
+
+def apply(
+    formula: Formula, dtype: np.dtype, weights: AnyArray, support: Support, *point: AnyArray | Place
+) -> Array:
+    """`formula(weights, degree, support, *point)`, broadcast over all leading axes."""
+    arrays = (weights, (support, *point))
+    if is_traced(arrays):
+        return jnp.asarray(_as_it_is(formula, *cast(arrays, dtype)))
+    if is_placed(arrays):
+        with float64():
+            return jnp.asarray(_as_it_is(formula, *cast(arrays, float)), dtype)
+    with np.errstate(over="ignore"):
+        return jax.device_put(on_host(formula, weights, support, *point).astype(dtype))
+
+
+def on_host(
+    formula: Formula, weights: AnyArray, support: Support, *point: AnyArray | Place
+) -> np.ndarray:
+    """`apply` with a float64 NumPy result, as a table: a row of points for each distribution."""
+    weights, support, point = cast((weights, support, point), float, np)
+    batch = np.broadcast_shapes(weights.shape[:-1], *map(np.shape, jax.tree.leaves(support)))
+    shape = np.broadcast_shapes(batch, *map(np.shape, jax.tree.leaves(point)))
+    if 0 in shape:
+        return np.empty(shape)
+    order = np.argsort([n == 1 for n in (1,) * (len(shape) - len(batch)) + batch], stable=True)
+    result = np.empty([shape[axis] for axis in order])
+    table, degree = result.reshape(math.prod(batch), -1), weights.shape[-1] - 1
+    point = jax.tree.map(
+        lambda x: np.broadcast_to(x, shape).transpose(order).reshape(table.shape), point
     )
 
-
-def apply(formula: Callable, dtype: np.dtype, weights: Any, support: Support, *point: Any) -> Array:
-    """`formula(weights, degree, support, *point)`, broadcast over all leading axes."""
-    if is_traced(weights, support, point):
-        return _traced(formula, weights.shape[-1] - 1, *cast((weights, (support, *point)), dtype))
-    return to_caller(in_float64(formula, weights, support, *point), dtype)
-
-
-def to_caller(result: np.ndarray, dtype: np.dtype) -> Array:
-    with np.errstate(over="ignore"):
-        return jax.device_put(result.astype(dtype))
-
-
-def in_float64(formula: Callable, weights: Any, support: Support, *point: Any) -> np.ndarray:
-    """`apply` for concrete input, with a float64 NumPy result."""
-    weights, support, point = cast((weights, support, point), float, np.asarray)
-    degree = weights.shape[-1] - 1
-    shape = np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(point)))
-    size = int(np.prod(shape))
-    is_batch = weights.ndim > 1 or support.length.ndim > 0
-    is_bulk = size > 4096
-    width = bucket(degree + 1, 8, steps=4) if is_batch or is_bulk else bucket(degree + 1, 128)
-    run = partial(_concrete_bulk if is_bulk else _concrete, formula, degree, padded(weights, width))
-    if is_batch or not point:
-        return run((support, *point))
-
-    chunk = min(bucket(size, 256), _CHUNK)
-    flat = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape).ravel(), point)
-    result = np.empty(size)
-    for first in range(0, size, chunk):
-        part = slice(first, first + chunk)
-        points = jax.tree.map(lambda leaf, part=part: padded(leaf[part], chunk), flat)
-        result[part] = run((support, *points))[: size - first]
-    return result.reshape(shape)
+    rows, columns = table.shape
+    is_bulk = table.size > 4096
+    width = bucket(degree + 1, 8, steps=4) if rows > 1 or is_bulk else bucket(degree + 1, 128)
+    across = min(bucket(columns, max(256 // bucket(rows, 1), 1)), _CHUNK) if point else 1
+    down = min(bucket(rows, 1), _CHUNK // across)
+    weights = np.broadcast_to(padded(weights, width), (*batch, width)).reshape(rows, 1, width)
+    support = jax.tree.map(lambda end: np.broadcast_to(end, batch).reshape(rows, 1), support)
+    for i, j in itertools.product(range(0, rows, down), range(0, columns, across)):
+        some = 0 if rows == 1 else np.arange(i, i + down).clip(max=rows - 1)
+        own, ends = jax.tree.map(lambda a, some=some: a[some], (weights, support))
+        if rows == 1:
+            own, ends = jax.tree.map(lambda a: a[0], (own, ends))
+        tile = jax.tree.map(lambda x, at=(some, slice(j, j + across)): padded(x[at], across), point)
+        values = _padded[is_bulk](formula, degree, own, (ends, *tile)).reshape(down, across)
+        table[i : i + down, j : j + across] = values[: rows - i, : columns - j]
+    return result.transpose(np.argsort(order))
 
 
-_elevation = program(
-    lambda shape, m, target: elevation(m, target, shape, np.dtype(float)), static=1
-)
+def uniform_draws(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> AnyArray:
+    """Uniform draws in (0, 1). Where a key's first draws are the same at any size, a few serve."""
+    draw = partial(jax.random.uniform, key, dtype=dtype, minval=jnp.finfo(dtype).eps / 4)
+    by_index = jax.threefry_partitionable.value and "threefry" in str(jax.random.key_impl(key))
+    if is_traced(key) or is_placed(key) or not by_index:
+        return draw(shape)
+    draws = draw((bucket(size := math.prod(shape), 512, steps=4 if size > _CHUNK else 1),))
+    return (draws if is_traced(draws) else np.asarray(draws))[:size].reshape(shape)
 
 
-def elevated(weights: Any, target: int) -> Any:
-    """The weights at degree `target`: traced if they are, and otherwise in float64 NumPy."""
-    degree = weights.shape[-1] - 1
-    if target == degree:
-        return weights
-    if is_traced(weights):
+@partial(program, static=1)
+def _elevation(shape: tuple[int, int], degree: Degree, target: Degree) -> Array:
+    return elevation(degree, target, shape, np.dtype(float))
+
+
+def elevated(weights: AnyArray, degree: Degree, target: int) -> AnyArray:
+    """Weights of `degree`, which zeros may follow, as the same density at degree `target`."""
+    if not in_jax(degree) and degree == target:
+        return weights[..., : target + 1]
+    if in_jax(weights, degree):
         return elevate(weights, degree, target, target + 1)
-    return weights @ elevation_matrix(degree, target)
-
-
-def elevation_matrix(degree: int, target: int) -> np.ndarray:
-    shape = (bucket(degree + 1, 128), bucket(target + 1, 128))
-    return _elevation(shape, int(degree), int(target))[: degree + 1, : target + 1]
+    shape = (bucket(int(degree) + 1, 128), bucket(target + 1, 128))
+    matrix = _elevation(shape, int(degree), int(target))
+    return weights[..., : degree + 1] @ matrix[: degree + 1, : target + 1]

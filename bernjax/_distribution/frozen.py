@@ -3,14 +3,14 @@
 # SciPy reads shape parameters from the hooks' signatures, so they cannot keep the base's `*args`.
 # pyright: reportIncompatibleMethodOverride=false
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.stats import rv_continuous
 
 from . import pointwise, summaries
-from .dispatch import in_float64, measured, place
+from .dispatch import Formula, on_host
+from .support import Place, Support
 
 
 def frozen(weights: np.ndarray, low: float, high: float) -> Any:
@@ -24,48 +24,51 @@ class _Bernstein(rv_continuous):
     """The hooks that SciPy documents for subclasses, on the support (a, b)."""
 
     weights: np.ndarray
-    a: Any
-    b: Any
+    a: float
+    b: float
 
-    def _pdf(self, x: Any) -> Any:
-        return self._at(pointwise.prob, x)
+    def _pdf(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(pointwise.prob, self._support.place(x))
 
-    def _logpdf(self, x: Any) -> Any:
-        return self._at(pointwise.log_prob, x)
+    def _logpdf(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(pointwise.log_prob, self._support.place(x))
 
-    def _cdf(self, x: Any) -> Any:
-        return self._at(pointwise.cdf, x)
+    def _cdf(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(pointwise.cdf, self._support.place(x))
 
-    def _sf(self, x: Any) -> Any:
-        return self._at(pointwise.survival, x)
+    def _sf(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(pointwise.survival, self._support.place(x))
 
-    def _ppf(self, q: Any) -> Any:
+    def _ppf(self, q: np.ndarray) -> np.ndarray:
         return self._apply(pointwise.icdf, q)
 
-    def _isf(self, q: Any) -> Any:
+    def _isf(self, q: np.ndarray) -> np.ndarray:
         # The quantile of the mirror image keeps a tiny q that 1 - q would lose.
-        return -in_float64(pointwise.icdf, self.weights[::-1], measured(-self.b, -self.a), q)
+        return -on_host(pointwise.icdf, self.weights[::-1], Support.between(-self.b, -self.a), q)
 
-    def _entropy(self) -> Any:
+    def _entropy(self) -> np.ndarray:
         return self._apply(summaries.entropy)
 
-    def _munp(self, n: Any) -> Any:
+    def _munp(self, n: int) -> np.ndarray:
         return self._apply(summaries.moment(int(n)))
 
-    def _stats(self, moments: str = "mv") -> Any:
+    def _stats(self, moments: str = "mv") -> tuple:
         mean, variance = self._apply(summaries.mean), self._apply(summaries.variance)
 
-        def standardised(order: int) -> Any:
+        def standardised(order: int) -> np.ndarray:
             # SciPy would derive these from raw moments, which cancel on a support far from 0.
-            support = measured(*((end - mean) / np.sqrt(variance) for end in (self.a, self.b)))
-            return in_float64(summaries.moment(order), self.weights, support)
+            support = Support.between(
+                *((end - mean) / np.sqrt(variance) for end in (self.a, self.b))
+            )
+            return on_host(summaries.moment(order), self.weights, support)
 
         skewness = standardised(3) if "s" in moments else None
         kurtosis = standardised(4) - 3 if "k" in moments else None
         return mean, variance, skewness, kurtosis
 
-    def _at(self, formula: Callable, x: Any) -> np.ndarray:
-        return self._apply(formula, place(np.asarray(x, float), self.a, self.b))
+    @property
+    def _support(self) -> Support:
+        return Support.between(self.a, self.b)
 
-    def _apply(self, formula: Callable, *point: Any) -> np.ndarray:
-        return in_float64(formula, self.weights, measured(self.a, self.b), *point)
+    def _apply(self, formula: Formula, *point: np.ndarray | Place) -> np.ndarray:
+        return on_host(formula, self.weights, self._support, *point)

@@ -1,58 +1,36 @@
 """One distribution at an array of points.
 
-Every function takes the weights, the degree, the ends and the length of the support, and then the
-points: either where they lie (`Place`), or probabilities.
+Every function takes the weights, the degree, the support, and then places or probabilities.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._basis import AnyArray, Degree, resize, shift_up
+from bernjax._problem.basis import Degree, shift_up
+from bernjax._runtime.arrays import AnyArray, padded, varying
+from bernjax._runtime.programs import lenient
+
 from .polynomial import log_polynomial, polynomial
+from .support import Place, Support
 
 
-class Support(NamedTuple):
-    low: Array
-    high: Array
-    length: Array  # kept apart: in float32, high - low can lose all its digits
-
-    def at(self, t: Array, u: Array) -> Array:
-        """The point at t, measured from the nearer end."""
-        return jnp.where(t <= u, self.low + self.length * t, self.high - self.length * u)
+def log_prob(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
+    value = log_polynomial((degree + 1) * weights, degree, at.t, at.u) - jnp.log(support.length)
+    return jnp.where(at.outside, -jnp.inf, value)
 
 
-class Place(NamedTuple):
-    """A point on the unit scale. One outside the support is flagged, and replaced by an end."""
-
-    t: AnyArray
-    u: AnyArray
-    below: AnyArray
-    above: AnyArray
-
-    @property
-    def outside(self) -> Array:
-        return jnp.logical_or(self.below, self.above)
+def prob(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
+    value = polynomial((degree + 1) * weights, degree, at.t, at.u) / support.length
+    return jnp.where(at.outside, 0, value)
 
 
-def log_prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
-    value = log_polynomial((degree + 1) * weights, degree, x.t, x.u) - jnp.log(support.length)
-    return jnp.where(x.outside, -jnp.inf, value)
+def cdf(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
+    return jnp.where(at.outside, at.above, _tails(weights, degree, at.t, at.u)[0])
 
 
-def prob(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
-    value = polynomial((degree + 1) * weights, degree, x.t, x.u) / support.length
-    return jnp.where(x.outside, 0, value)
-
-
-def cdf(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
-    return jnp.where(x.outside, x.above, _tails(weights, degree, x.t, x.u)[0])
-
-
-def survival(weights: Array, degree: Degree, support: Support, x: Place) -> Array:
-    return jnp.where(x.outside, x.below, _tails(weights, degree, x.t, x.u)[1])
+def survival(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
+    return jnp.where(at.outside, at.below, _tails(weights, degree, at.t, at.u)[1])
 
 
 def icdf(weights: Array, degree: Degree, support: Support, q: Array) -> Array:
@@ -63,7 +41,7 @@ def icdf(weights: Array, degree: Degree, support: Support, q: Array) -> Array:
 
 def _tail_coefficients(weights: Array) -> tuple[Array, Array]:
     """The cdf and the survival function are polynomials of one degree more, with these."""
-    weights = resize(weights, len(weights) + 1)
+    weights = padded(weights, len(weights) + 1)
     return shift_up(jnp.cumsum(weights)), jax.lax.cumsum(weights, reverse=True)
 
 
@@ -74,7 +52,7 @@ def _total(weights: Array) -> Array:
     return weights.sum() - jnp.where(rounding, excess, 0)
 
 
-def _tails(weights: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
+def _tails(weights: Array, degree: Degree, t: AnyArray, u: AnyArray) -> tuple[Array, Array]:
     """The cdf and the survival function. The smaller is accurate, and gives the other."""
     lower, upper = (polynomial(c, degree + 1, t, u) for c in _tail_coefficients(weights))
     total, left = _total(weights), lower <= upper
@@ -104,7 +82,9 @@ def _quantile(weights: Array, degree: Degree, q: Array) -> tuple[Array, Array]:
         left, right = jnp.where(error < 0, z, left), jnp.where(error < 0, right, z)
         newton = z - error / slope
         # Newton's error is about the square of its step. Where it strays or dawdles, bisect.
-        trusted = (newton >= left) & (newton <= right) & (steps % 8 < 7)
+        # XLA may work `trusted` out twice, so near the root it must not hang on a rounding error.
+        slack = info.eps**0.5 * (1 + abs(z))
+        trusted = (newton >= left - slack) & (newton <= right + slack) & (steps % 8 < 7)
         following = jnp.where(
             trusted, newton, jnp.sinh((jnp.arcsinh(left) + jnp.arcsinh(right)) / 2)
         )
@@ -119,12 +99,13 @@ def _quantile(weights: Array, degree: Degree, q: Array) -> tuple[Array, Array]:
     reach = jnp.full_like(q, -jnp.log(info.tiny) - 1)
     interior = (q > 0) & (q < 1)
     state = (start, -reach, reach, interior.astype(q.dtype), 0)
-    z = jax.lax.while_loop(unfinished, step, state)[0]
+    z = jax.lax.while_loop(unfinished, step, varying(state, weights, q))[0]
     z = jnp.where(interior, z, -sign * jnp.inf)
     return jax.nn.sigmoid(z), jax.nn.sigmoid(-z)
 
 
 @_quantile.defjvp
+@lenient()
 def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     # cdf(t) = q gives dt = (dq - d cdf) / f.
     (weights, degree, q), (weights_dot, _, q_dot) = primals, tangents

@@ -7,20 +7,22 @@ derivatives are not left to autodiff: they come from the basis itself.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._basis import Degree, log_basis, matmul, resize, scaled_basis, shift_down
-from .._host import bucket
+from bernjax._problem.basis import Degree, log_basis, matmul, scaled_basis, shift_down
+from bernjax._runtime.arrays import T, bucket, padded, varying
+from bernjax._runtime.programs import lenient
 
 _BLOCK_ENTRIES = 2**20
 
 
-def _in_blocks(function: Callable, coefficients: Array, degree: Degree, *points: Array) -> Any:
+def _in_blocks(
+    function: Callable[..., T], coefficients: Array, degree: Degree, *points: Array
+) -> T:
     """Run a function that tabulates the basis, on blocks of points whose tables fit the cache."""
     like, block = points[0], max(_BLOCK_ENTRIES // bucket(len(coefficients), 16), 256)
     if like.size <= 2 * block:
@@ -53,7 +55,7 @@ def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple
     rising = jnp.where(first + index <= last, jnp.take(terms, first + index, mode="clip"), 0)
     falling = jnp.where(last - index >= first, jnp.take(terms, last - index, mode="clip"), 0)
     ratio = near / far
-    pairs = jnp.stack([resize(c, width + width % 2).reshape(-1, 2) for c in (rising, falling)], 1)
+    pairs = jnp.stack([padded(c, width + width % 2).reshape(-1, 2) for c in (rising, falling)], 1)
 
     def step(total: Array, pair: Array) -> tuple[Array, None]:
         # Two terms at a time halve the chain of operations that wait on each other.
@@ -61,7 +63,7 @@ def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple
         return total * ratio**2 + (even + ratio * odd), None
 
     unroll = 32 if t.size > 4096 else 1
-    mantissa, _ = jax.lax.scan(step, 0 * ratio, pairs, reverse=True, unroll=unroll)
+    mantissa, _ = jax.lax.scan(step, varying(0 * ratio, pairs), pairs, reverse=True, unroll=unroll)
     power = jnp.where(t <= u, first, jnp.maximum(degree - last, 0))
     scale = jnp.where(power > 0, power * jnp.log(near), 0) + (degree - power) * jnp.log(far)
     return mantissa, scale
@@ -119,7 +121,7 @@ def _combination(terms: Array, degree: Degree, t: Array, u: Array, log_scale: Ar
         near, far = jnp.where(t <= u, t, u), jnp.where(t <= u, u, t)
         # With i = 8a + b, r^i = r^(8a) r^b: two short tables of powers and a matrix product.
         ratio, count = (near / far).ravel(), -(-width // 8)
-        table = jnp.stack([resize(c, 8 * count).reshape(count, 8) for c in (scaled, mirrored)])
+        table = jnp.stack([padded(c, 8 * count).reshape(count, 8) for c in (scaled, mirrored)])
         scale = jnp.exp(degree * jnp.log(far) - log_scale).ravel()
         sides = jnp.stack([t <= u, t > u]).reshape(2, 1, -1)
         coarse = jnp.where(sides, scale, 0) * _powers(ratio**8, count)
@@ -146,12 +148,14 @@ def _tangent(primals: tuple, tangents: tuple, log_scale: Array) -> Array:
 
 
 @partial(log_polynomial.defjvp, symbolic_zeros=True)
+@lenient()
 def _log_polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = log_polynomial(*primals)
     return value, _tangent(primals, tangents, _finite(value))
 
 
 @partial(polynomial.defjvp, symbolic_zeros=True)
+@lenient()
 def _polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = polynomial(*primals)
     return value, _tangent(primals, tangents, jnp.zeros_like(value))

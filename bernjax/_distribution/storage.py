@@ -6,23 +6,22 @@ import secrets
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from .._checks import SUM_TOLERANCE, ordered_support, real_array
+from bernjax._runtime.arrays import AnyArray, Scalar, T
+from bernjax._runtime.checks import STRICT, SUM_TOLERANCE, real_array
 
 FORMAT = "bernjax.Bernstein"
 VERSION = 1
 
-Distribution = TypeVar("Distribution")
 
-
-def write(path: str | os.PathLike[str], weights: Any, support: tuple[Any, Any]) -> None:
+def write(path: str | os.PathLike[str], weights: AnyArray, support: tuple[Scalar, Scalar]) -> None:
     weights = real_array(weights, "weights")
     low, high = (np.asarray(end, float) for end in support)
     _refuse_unloadable(weights)
-    ordered_support(low, high)
+    STRICT.ordered(low, high)
     fields = {
         "format": FORMAT,
         "version": VERSION,
@@ -76,7 +75,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             draft.unlink()
 
 
-def read(path: str | os.PathLike[str], build: Callable[[Any, Any], Distribution]) -> Distribution:
+def read(path: str | os.PathLike[str], build: Callable[[np.ndarray, list], T]) -> T:
     """`build(weights, support)` from the file. `build` checks that they make a distribution."""
     name, content = repr(os.fspath(path)), Path(path).read_bytes()
     remedy = "Restore it from a copy, or fit and save again."

@@ -10,52 +10,54 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_sh_legendre
 
-from .._basis import Degree, matmul
-from .pointwise import Support
+from bernjax._problem.basis import Degree, matmul
+from bernjax._runtime.arrays import AnyArray
+
 from .polynomial import log_polynomial, polynomial
+from .support import Support
 
 
 def _component_means(weights: Array, degree: Degree) -> Array:
     return jnp.arange(1, len(weights) + 1, dtype=weights.dtype) / (degree + 2)
 
 
-def mean(weights: Array, degree: Degree, support: Support) -> Array:
+def mean(weights: Array, degree: Degree, support: Support) -> AnyArray:
     return matmul(weights, support.low + support.length * _component_means(weights, degree))
 
 
-def variance(weights: Array, degree: Degree, support: Support) -> Array:
+def variance(weights: Array, degree: Degree, support: Support) -> AnyArray:
     """The variance within the components plus that between them, which cannot cancel."""
     means = _component_means(weights, degree)
     spread = means * (1 - means) / (degree + 3) + (means - matmul(weights, means)) ** 2
     return support.length**2 * matmul(weights, spread)
 
 
-def stddev(weights: Array, degree: Degree, support: Support) -> Array:
+def stddev(weights: Array, degree: Degree, support: Support) -> AnyArray:
     unit = support._replace(length=jnp.ones_like(support.length))
     return support.length * jnp.sqrt(variance(weights, degree, unit))
 
 
 @cache
-def moment(order: int) -> Callable[[Array, Degree, Support], Array]:
+def moment(order: int) -> Callable[[Array, Degree, Support], AnyArray]:
     """The summary E x^order. It is the same function each time, so its program is reused."""
     return partial(_moment, order)
 
 
-def _moment(order: int, weights: Array, degree: Degree, support: Support) -> Array:
+def _moment(order: int, weights: Array, degree: Degree, support: Support) -> AnyArray:
     """By a Gauss rule that is exact for it."""
     nodes, sizes = _constants(weights, *roots_sh_legendre((len(weights) + order) // 2 + 1))
     masses = sizes * _densities(weights, degree, nodes, nodes[::-1])
     return matmul(masses, support.at(nodes, nodes[::-1]) ** order)
 
 
-def entropy(weights: Array, degree: Degree, support: Support) -> Array:
+def entropy(weights: Array, degree: Degree, support: Support) -> AnyArray:
     t, u, sizes = _constants(weights, *_rule(len(weights)))
     log_density = log_polynomial((degree + 1) * weights, degree, t, u)
     masses = sizes * _densities(weights, degree, t, u)
     return matmul(masses, jnp.log(support.length) - jnp.where(masses > 0, log_density, 0))
 
 
-def mode(weights: Array, degree: Degree, support: Support) -> Array:
+def mode(weights: Array, degree: Degree, support: Support) -> AnyArray:
     """The highest of the few best peaks on a grid, each refined by bisection on the slope."""
     grid = _constants(weights, np.r_[0, _rule(len(weights))[0], 1])[0]
 
@@ -87,7 +89,7 @@ def mode(weights: Array, degree: Degree, support: Support) -> Array:
     return support.at(t, 1 - t)
 
 
-def quadrature(weights: Array, degree: Degree, support: Support) -> tuple[Array, Array]:
+def quadrature(weights: Array, degree: Degree, support: Support) -> tuple[AnyArray, Array]:
     """Points x and masses p for which sum(p * fn(x)) is E fn(x)."""
     t, u, sizes = _constants(weights, *_rule(len(weights)))
     return support.at(t, u), sizes * _densities(weights, degree, t, u)

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .newton import Optimum
+from bernjax._problem.likelihood import Optimum
+from bernjax._problem.region import Modes
+from bernjax._runtime.arrays import AnyArray, varying
 
 
 class _State(NamedTuple):
@@ -18,11 +20,11 @@ class _State(NamedTuple):
     open: Array
     best: Optimum
     mode: Array
-    crowded: Array
+    crowded: AnyArray
 
 
-def search(
-    solve: Callable[[Array], Optimum], nothing: Optimum, degree: Array, width: int
+def best_mode(
+    solve: Callable[[Modes], Optimum], nothing: Optimum, degree: Array, width: int
 ) -> tuple[Optimum, Array]:
     """The best optimum over all modes, and its mode. `solve` takes a range of modes.
 
@@ -37,7 +39,7 @@ def search(
     def split(state: _State) -> _State:
         position = pending(state).argmax()
         first, last = state.first[position], state.last[position]
-        optimum = solve(jnp.stack([first, last]))
+        optimum = solve((first, last))
         inside, middle = (index >= first) & (index <= last), (first + last) // 2
         wins = (first == last) & (optimum.log_likelihood > state.best.log_likelihood)
         bound = jnp.nan_to_num(optimum.log_likelihood + optimum.gap, nan=jnp.inf, neginf=-jnp.inf)
@@ -56,7 +58,9 @@ def search(
     state = _State(
         zeros, zeros + degree, bound, index <= degree, nothing, zeros[0], nothing.crowded
     )
-    state = jax.lax.while_loop(lambda s: pending(s).max() > -jnp.inf, split, state)
+    state = jax.lax.while_loop(
+        lambda s: pending(s).max() > -jnp.inf, split, varying(state, nothing)
+    )
     value = state.best.log_likelihood
     gap = jnp.where(value > -jnp.inf, jnp.maximum(state.bound.max() - value, state.best.gap), 0)
     return state.best._replace(gap=gap, crowded=state.crowded), state.mode

@@ -11,29 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._basis import matmul, shift_down, shift_up
-from .._likelihood import certified_gap, gap, log_likelihood
-from .._region import Frame
-from . import quadratic
+from bernjax._problem.basis import matmul, shift_down, shift_up
+from bernjax._problem.likelihood import Optimum, Problem, Start, certified_gap, gap, log_likelihood
+from bernjax._runtime.arrays import AnyArray, Scalar, varying
 
-DEFAULT_STEPS = 200
+from . import quadratic
+from .solver import Limits, Solver
 
 # If no density falls by more than this fraction, a step is sure to raise the likelihood. That
 # replaces a line search, which rounding errors would mislead near the maximum.
 _LARGEST_FALL = 0.7
-
-
-class Start(NamedTuple):
-    shares: Array
-    multipliers: Array
-
-
-class Optimum(NamedTuple):
-    shares: Array
-    multipliers: Array
-    log_likelihood: Array  # -inf where no shares meet the constraint
-    gap: Array
-    crowded: Array  # whether the working set was too small
 
 
 class _State(NamedTuple):
@@ -45,23 +32,24 @@ class _State(NamedTuple):
     steps: Array
 
 
-def solve(
-    rows: Array,
-    counts: Array,
-    frame: Frame,
-    start: Start,
-    tol: Array,
-    max_steps: Array,
-    capacity: int,
+class Newton(Solver):
+    name = "newton"
+
+    def maximise(self, problem: Problem, start: Start, limits: Limits) -> Optimum:
+        return _maximise(problem, start, *limits)
+
+
+def _maximise(
+    problem: Problem, start: Start, tol: Scalar, max_steps: AnyArray | int, capacity: int
 ) -> Optimum:
-    """Take Newton steps from `start` until the gap is at most `tol`."""
-    rows, equalities = frame.per_share(rows), frame.equalities
+    counts, region = jnp.asarray(problem.counts), problem.region
+    rows, equalities = region.per_share(problem.rows), region.equalities
     n, eps = counts.sum(), jnp.finfo(rows.dtype).eps
     w = counts / n
     capacity = min(capacity, len(rows))
-    components = jnp.maximum(frame.allowed.sum(), 1)
-    typical = jnp.ones_like(w) if frame.generators is None else rows.sum(axis=0) / components
-    possible = frame.allowed.any() & jnp.all((typical > 0) | (counts == 0))
+    components = jnp.maximum(region.allowed.sum(), 1)
+    typical = jnp.ones_like(w) if region.generators is None else rows.sum(axis=0) / components
+    possible = region.allowed.any() & jnp.all((typical > 0) | (counts == 0))
 
     def tilt(multipliers: Array) -> Array:
         return matmul(multipliers, equalities)
@@ -89,11 +77,13 @@ def solve(
         going = (gap(state.scores, n) > tol) | (violation(state) > 64 * eps)
         if len(equalities):
             # Multipliers that make every share costly prove that none meets the equalities.
-            going &= jnp.where(frame.allowed, tilt(state.multipliers), 1).min() <= eps**0.5
-        return going & possible & (state.steps < max_steps) & ~crowded(state)
+            going &= jnp.where(region.allowed, tilt(state.multipliers), 1).min() <= eps**0.5
+        return going & possible & (state.steps < max_steps) & ~(crowded(state) & (state.steps > 2))
 
     def step(state: _State) -> _State:
-        chosen, peaks = _working_set(state.sparse, state.scores, frame.allowed, capacity)
+        # A start can fill the working set with components that few observations cannot tell apart.
+        state = state._replace(sparse=jnp.where(crowded(state), 0, state.sparse))
+        chosen, peaks = _working_set(state.sparse, state.scores, region.allowed, capacity)
         active, lines = rows[chosen], equalities[:, chosen]
         f = floored(state.densities, state.multipliers)
         scaled = active * (jnp.sqrt(w) / f)
@@ -114,10 +104,10 @@ def solve(
         total = shares.sum()
         return at(shares / total, multipliers, densities / total, sparse / total, state.steps + 1)
 
-    shares = _on_simplex(start.shares, frame.allowed)
+    shares = _on_simplex(start.shares, region.allowed)
     sparse = _thinned(shares, capacity)
-    state = at(shares, start.multipliers, matmul(shares, rows), sparse, jnp.asarray(0))
-    state = jax.lax.while_loop(unfinished, step, state)
+    state = at(shares, jnp.asarray(start.multipliers), matmul(shares, rows), sparse, jnp.asarray(0))
+    state = jax.lax.while_loop(unfinished, step, varying(state, problem))
 
     feasible = possible & (violation(state) <= eps**0.5)
     densities, multipliers = state.densities, state.multipliers
@@ -135,7 +125,7 @@ def solve(
     )
 
 
-def _on_simplex(shares: Array, allowed: Array) -> Array:
+def _on_simplex(shares: AnyArray, allowed: Array) -> Array:
     shares = jnp.where(allowed & (shares > 0), shares, 0)
     shares = jnp.where(shares.sum() > 0, shares, allowed)
     return shares / jnp.maximum(shares.sum(), jnp.finfo(shares.dtype).tiny)

@@ -1,4 +1,4 @@
-"""One driver for every solver: the maximum at each of a rising list of degrees."""
+"""The problems at a rising list of degrees, and the loop that solves them in turn."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,148 +7,87 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._basis import AnyArray, transport
-from .._likelihood import default_tolerance
-from .._observations import Observations, for_path
-from .._region import Frame, Region
-from . import bfgs, em, modes, newton, softmax
-from .newton import Optimum, Start
+from bernjax._problem.basis import Degree, transport
+from bernjax._problem.likelihood import Optimum, Problem, Start
+from bernjax._problem.observations import Observations
+from bernjax._problem.region import Modes, Region, Restriction
+from bernjax._runtime.arrays import AnyArray, varying
+
+from .modes import best_mode
 from .starts import STARTS
-
-_FIRST_ORDER = {"bfgs": bfgs.METHOD, "em": em.METHOD}
-SOLVERS = ("newton", *_FIRST_ORDER)
-
-
-class Plan(NamedTuple):
-    """What a compiled program is specialised to."""
-
-    width: int
-    capacity: int  # the size of Newton's working set
-    solver: str = "newton"
-    init: str | None = None  # a named start, used in place of the task's
 
 
 class Task(NamedTuple):
-    """What a compiled program takes."""
+    """The arrays that define a path."""
 
     observations: Observations
-    region: Region
-    degrees: AnyArray  # rising, then padded with -1
-    start: AnyArray  # weights, (width,)
-    start_degree: AnyArray
-    tol: AnyArray  # negative for the default
-    max_steps: AnyArray  # negative for the default
-    polish: AnyArray
+    restriction: Restriction
+    degrees: AnyArray
+    used: Degree  # how many of the degrees to solve; the rest repeat the last
+    start: AnyArray  # weights, whose length is the width of all
+    start_degree: Degree
 
 
 class Solutions(NamedTuple):
-    """One entry for each of the task's degrees. Log-likelihoods are relative to the uniform's."""
+    """One entry for each degree. Log-likelihoods are relative to the uniform density's."""
 
-    weights: Array
-    shares: Array
-    multipliers: Array
-    mode: Array
-    log_likelihood: Array
-    gap: Array
-    converged: Array
-    crowded: Array
+    optimum: Optimum
+    weights: AnyArray
+    mode: AnyArray
 
 
-def solve_path(plan: Plan, task: Task) -> Solutions:
-    """Solve every degree of `task`."""
-    counts = task.observations.counts
-    default = default_tolerance(counts.sum(), task.region.equalities)
-    tol = jnp.where(task.tol < 0, default, task.tol)
-    path = _Path(plan, task._replace(tol=tol))
+class Problems:
+    def __init__(self, task: Task, init: str | None) -> None:
+        """`init` names a start to use in place of the task's."""
+        self.task, self.init, self.counts = task, init, task.observations.counts
+        self.degrees, self.width = jnp.asarray(task.degrees), len(task.start)
+        self.source = task.observations.for_path(self.degrees[-1], self.width)
 
-    def steps(default: int | Array) -> Array:
-        return jnp.where(task.max_steps < 0, default, task.max_steps)
-
-    if plan.solver == "newton":
-        return path.newton(steps(newton.DEFAULT_STEPS))
-
-    method = _FIRST_ORDER[plan.solver]
-    # Only a certified solver can rule a mode out, so Newton's method finds the modes for all.
-    located = path.newton(jnp.asarray(newton.DEFAULT_STEPS)) if task.region.has_modes else None
-    mode = jnp.zeros_like(task.degrees) if located is None else located.mode
-    budget = steps(method.steps_per_round * jnp.where(task.polish, 1, method.rounds))
-    starts = path.first_order(method, mode, budget)
-    solutions = path.newton(task.polish * newton.DEFAULT_STEPS, (starts, mode))
-    if located is None:
-        return solutions
-    shortfall = located.log_likelihood + located.gap - solutions.log_likelihood
-    gap = jnp.fmax(solutions.gap, shortfall)
-    return solutions._replace(
-        gap=gap,
-        converged=(solutions.log_likelihood > -jnp.inf) & (gap <= tol),
-        crowded=solutions.crowded | located.crowded,
-    )
-
-
-class _Path:
-    def __init__(self, plan: Plan, task: Task) -> None:
-        self.plan, self.task = plan, task
-        self.top = task.degrees.max()
-        self.source = for_path(task.observations, self.top, plan.width)
-        self.dtype = self.source.counts.dtype
-
-    def frame(self, degree: Array, modes: Array) -> Frame:
-        return self.task.region.frame(degree, modes, self.plan.width, self.dtype)
+    def region(self, degree: Array, modes: Modes) -> Region:
+        return self.task.restriction.region(degree, modes, self.width, self.counts.dtype)
 
     def cold_start(self, degree: Array) -> Array:
         """Shares to start `degree` from, when no neighbour has been solved."""
-        plan, task = self.plan, self.task
-        if plan.init is None:
-            weights = transport(task.start, task.start_degree, degree)
+        if self.init is None:
+            weights = transport(self.task.start, self.task.start_degree, degree)
         else:
-            weights = STARTS[plan.init](task.observations, degree, plan.width)
-        if task.region.is_free:
+            weights = STARTS[self.init](self.task.observations, degree, self.width)
+        if self.task.restriction.is_free:
             return weights
-        shares = self.frame(degree, jnp.stack([0 * degree, degree])).per_share(weights)
-        return shares / jnp.maximum(shares.sum(), jnp.finfo(self.dtype).tiny)
+        shares = self.region(degree, (0, degree)).per_share(weights)
+        return shares / jnp.maximum(shares.sum(), jnp.finfo(shares.dtype).tiny)
 
-    def first_order(self, method: softmax.Method, mode: Array, max_steps: Array) -> Start:
-        degrees = jnp.where(self.task.degrees < 0, self.top, self.task.degrees)
-        frames = jax.vmap(self.frame)(degrees, jnp.stack([mode, mode], axis=1))
-        mixture = self.source.mixture(self.top, self.plan.width)
-        shares = jax.lax.map(self.cold_start, degrees)
-        counts, tol = self.source.counts, self.task.tol
-        return softmax.solve(method, mixture, counts, degrees, frames, shares, tol, max_steps)
-
-    def newton(self, max_steps: Array, given: tuple[Start, Array] | None = None) -> Solutions:
-        """Solve the degrees in turn, each from its `given` start and mode, or from the last."""
-        task, region, width = self.task, self.task.region, self.plan.width
-        counts, zero = self.source.counts, jnp.zeros((), self.dtype)
-        first = Start(self.cold_start(task.degrees[0]), jnp.zeros(region.equalities, self.dtype))
-        nothing = Optimum(*first, zero - jnp.inf, zero, jnp.asarray(False))
-
-        def solver(rows: Array, degree: Array, start: Start) -> Callable[[Array], Optimum]:
-            limits = (task.tol, max_steps, self.plan.capacity)
-            return lambda span: newton.solve(rows, counts, self.frame(degree, span), start, *limits)
+    def in_turn(
+        self, solve: Callable[[Problem, Start], Optimum], given: tuple[Start, Array] | None = None
+    ) -> Solutions:
+        """Solve each degree from its `given` start and mode, or else from the one before."""
+        restriction, zero = self.task.restriction, jnp.zeros((), self.counts.dtype)
+        first = Start(self.cold_start(self.degrees[0]), jnp.full(restriction.equalities, zero))
+        nothing = varying(Optimum(*first, zero - jnp.inf, zero, jnp.asarray(False)), self.task)
 
         def visit(k: Array, carry: tuple) -> tuple:
             rows, last, solutions = carry
-            degree, before = task.degrees[k], task.degrees[jnp.maximum(k - 1, 0)]
+            degree, before = self.degrees[k], self.degrees[jnp.maximum(k - 1, 0)]
             rows = self.source.advance(rows, before, degree)
             if given is None:
-                ends = region.size(before + 1) - 1, region.size(degree + 1) - 1
+                ends = restriction.size(before + 1) - 1, restriction.size(degree + 1) - 1
                 start, mode = Start(transport(last.shares, *ends), last.multipliers), 0 * degree
             else:
                 start, mode = jax.tree.map(lambda entries: entries[k], given)
-            if region.has_modes and given is None:
-                optimum, mode = modes.search(solver(rows, degree, start), nothing, degree, width)
+
+            def within(modes: Modes) -> Optimum:
+                return solve(Problem(rows, self.counts, self.region(degree, modes)), start)
+
+            if restriction.has_modes and given is None:
+                optimum, mode = best_mode(within, nothing, degree, self.width)
             else:
-                optimum = solver(rows, degree, start)(jnp.stack([mode, mode]))
-            solved = self.solution(optimum, degree, mode)
+                optimum = within((mode, mode))
+            weights = self.region(degree, (mode, mode)).weights(optimum.shares)
+            solved = Solutions(optimum, weights, mode)
             solutions = jax.tree.map(lambda entries, new: entries.at[k].set(new), solutions, solved)
             return rows, Start(optimum.shares, optimum.multipliers), solutions
 
-        blank = jax.eval_shape(self.solution, nothing, self.top, self.top)
-        solutions = jax.tree.map(lambda a: jnp.zeros((len(task.degrees), *a.shape), a.dtype), blank)
-        carry = (jnp.zeros((width, len(counts)), self.dtype), first, solutions)
-        return jax.lax.fori_loop(0, jnp.sum(task.degrees >= 0), visit, carry)[2]
-
-    def solution(self, optimum: Optimum, degree: Array, mode: Array) -> Solutions:
-        weights = self.frame(degree, jnp.stack([mode, mode])).weights(optimum.shares)
-        converged = (optimum.log_likelihood > -jnp.inf) & (optimum.gap <= self.task.tol)
-        return Solutions(weights=weights, mode=mode, converged=converged, **optimum._asdict())
+        blank = Solutions(nothing, self.task.start, self.degrees[0])
+        solutions = jax.tree.map(lambda a: jnp.zeros((len(self.degrees), *a.shape), a.dtype), blank)
+        carry = (jnp.full((self.width, len(self.counts)), zero), first, solutions)
+        return jax.lax.fori_loop(0, self.task.used, visit, varying(carry, self.task))[2]

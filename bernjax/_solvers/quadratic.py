@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from bernjax._runtime.arrays import Scalar, varying
+
 
 class _State(NamedTuple):
     x: Array
@@ -16,7 +18,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Array) -> Array:
+def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scalar) -> Array:
     """Minimise x H x / 2 - linear @ x over x >= 0, by a primal active-set method.
 
     `free` marks the entries first allowed to move, among them all that `start` has positive.
@@ -48,5 +50,5 @@ def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Arra
         return _State(x, (free & ~blocked) | enters, residual, state.pivots + 1, done)
 
     residual = linear - jnp.sum(hessian * start, axis=1)
-    state = _State(start, free, residual, jnp.asarray(0), jnp.asarray(False))
+    state = varying(_State(start, free, residual, jnp.asarray(0), jnp.asarray(False)), hessian)
     return jax.lax.while_loop(lambda s: ~s.done & (s.pivots < 3 * size), pivot, state).x

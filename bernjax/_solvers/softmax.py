@@ -1,62 +1,116 @@
 """What EM and L-BFGS share: softmax weights, and the rounds that drive all degrees at once.
 
-A method is written for one candidate. `solve` maps it over the candidates, which turns their
+A method is written for one candidate, and mapped over the candidates, which turns their
 log-likelihoods and gradients into a few large matrix products.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._basis import elevate, matmul, transport
-from .._likelihood import gap, log_likelihood
-from .._observations import Mixture
-from .._region import Frame
-from .newton import Start
+from bernjax._problem.basis import elevate, matmul, transport
+from bernjax._problem.likelihood import Optimum, Problem, Start, gap, log_likelihood
+from bernjax._problem.observations import Mixture
+from bernjax._problem.region import Region
+from bernjax._runtime.arrays import AnyArray, varying
+
+from .newton import Newton
+from .path import Problems, Solutions
+from .solver import Limits, Solver, solve
 
 
 class Candidate(NamedTuple):
     """The problem at one degree."""
 
     mixture: Mixture
-    counts: Array
+    counts: AnyArray
     degree: Array
-    frame: Frame
+    region: Region
 
     def objective(self, shares: Array) -> Array:
         """The log-likelihood per observation."""
-        densities = self.mixture(self.frame.weights(shares), self.degree)
+        densities = self.mixture(jnp.asarray(self.region.weights(shares)), self.degree)
         return log_likelihood(densities, self.counts / self.counts.sum())
 
     def evaluate(self, shares: Array) -> tuple[Array, Array, Array]:
         """The objective, the scores and the multipliers that best explain those scores."""
         value, scores = jax.value_and_grad(self.objective)(shares)
-        lines = self.frame.equalities
+        lines = self.region.equalities
         multipliers = _regress(lines, shares, matmul(lines, shares * (scores - 1)))
         return value, scores - matmul(multipliers, lines), multipliers
 
     def softmax(self, logits: Array) -> Array:
         """The masked softmax, tilted as little as will meet the equalities."""
-        lines = self.frame.equalities
-        logits = jnp.where(self.frame.allowed, logits, jnp.finfo(logits.dtype).min)
+        lines = self.region.equalities
+        logits = jnp.where(self.region.allowed, logits, jnp.finfo(logits.dtype).min)
         if len(lines):
             fixed = jax.lax.stop_gradient(logits)
             logits += jax.lax.fori_loop(0, 12, lambda _, z: _tilted(z, lines), fixed) - fixed
             logits = _tilted(logits, lines)  # one Newton step at the root has its derivative
         return jax.nn.softmax(logits)
 
+    def is_met(self, shares: Array) -> Array | bool:
+        """Whether the equalities hold. After a wild step, `softmax` may fall short of them."""
+        lines, eps = self.region.equalities, jnp.finfo(shares.dtype).eps
+        return not len(lines) or abs(matmul(lines, shares)).max() < eps**0.5 / 2
+
     def logits(self, shares: Array) -> Array:
         """The inverse of `softmax`, with a floor from which a weight can still come back."""
         return jnp.log(jnp.maximum(shares, jnp.finfo(shares.dtype).eps ** 1.5))
 
 
-class Method(NamedTuple):
-    improve: Callable[[Candidate, Array, Array], Array]  # takes shares and a number of steps
-    steps_per_round: int
-    rounds: int  # by default, when no Newton steps follow
+class Softmax(Solver):
+    """A first-order method. Newton steps follow it, or with `polish=False` only the certificate."""
+
+    together = True
+    steps_per_round: ClassVar[int]
+    rounds: ClassVar[int]  # by default, when no Newton steps follow
+
+    @abstractmethod
+    def improve(self, candidate: Candidate, shares: Array, steps: Array) -> Array: ...
+
+    def __str__(self) -> str:
+        return self.name + ", then newton" * self.polish
+
+    @property
+    def default_steps(self) -> int:
+        return self.steps_per_round * (1 if self.polish else self.rounds)
+
+    def maximise(self, problem: Problem, start: Start, limits: Limits) -> Optimum:
+        rows, counts, region = problem
+        one = jnp.asarray(len(rows) - 1), region, start.shares
+        degrees, regions, shares = jax.tree.map(lambda a: a[None], one)
+        found = _in_rounds(
+            self, lambda p, _: matmul(p, rows), counts, degrees, regions, shares, limits
+        )
+        return self._finish(problem, jax.tree.map(lambda a: a[0], found), limits)
+
+    def path(self, problems: Problems, limits: Limits) -> Solutions:
+        degrees, located = problems.degrees, None
+        if problems.task.restriction.has_modes:  # only a certified solver can rule a mode out
+            located = Newton().path(problems, limits._replace(max_steps=Newton().default_steps))
+        mode = jnp.zeros_like(degrees) if located is None else jnp.asarray(located.mode)
+        regions = jax.vmap(problems.region)(degrees, (mode, mode))
+        mixture = problems.source.mixture(degrees[-1], problems.width)
+        shares = jax.lax.map(problems.cold_start, degrees)
+        starts = _in_rounds(self, mixture, problems.counts, degrees, regions, shares, limits)
+        solutions = problems.in_turn(partial(self._finish, limits=limits), (starts, mode))
+        if located is None:
+            return solutions
+        own, best = solutions.optimum, located.optimum
+        gaps = jnp.fmax(own.gap, best.log_likelihood + best.gap - own.log_likelihood)
+        return solutions._replace(
+            optimum=own._replace(gap=gaps, crowded=own.crowded | best.crowded)
+        )
+
+    def _finish(self, problem: Problem, start: Start, limits: Limits) -> Optimum:
+        steps = self.polish * Newton().default_steps
+        return solve(Newton(), problem, start, limits._replace(max_steps=steps))
 
 
 def _regress(lines: Array, shares: Array, target: Array) -> Array:
@@ -75,23 +129,22 @@ def _tilted(logits: Array, lines: Array) -> Array:
     return logits - change / jnp.maximum(spread, 1)
 
 
-def solve(
-    method: Method,
+def _in_rounds(
+    method: Softmax,
     mixture: Mixture,
-    counts: Array,
+    counts: AnyArray,
     degrees: Array,
-    frames: Frame,
+    regions: Region,
     shares: Array,
-    tol: Array,
-    max_steps: Array,
+    limits: Limits,
 ) -> Start:
     """Run `method` on every candidate, in rounds, until all are certified or steps run out."""
 
     def each(function: Callable, *arguments: Array) -> Array:
-        def one(degree: Array, frame: Frame, *own: Array) -> Array:
-            return function(Candidate(mixture, counts, degree, frame), *own)
+        def one(degree: Array, region: Region, *own: Array) -> Array:
+            return function(Candidate(mixture, counts, degree, region), *own)
 
-        return jax.vmap(one)(degrees, frames, *arguments)
+        return jax.vmap(one)(degrees, regions, *arguments)
 
     def review(shares: Array, steps: Array) -> tuple:
         values, scores, multipliers = each(Candidate.evaluate, shares)
@@ -99,25 +152,24 @@ def solve(
 
     def unfinished(state: tuple) -> Array:
         _, _, scores, _, steps = state
-        return (gap(scores, counts.sum()) > tol) & (steps < max_steps)
+        return (gap(scores, counts.sum()) > limits.tol) & (steps < limits.max_steps)
 
     def round_(state: tuple) -> tuple:
         before, old_values, scores, _, steps = state
-        allowance = jnp.minimum(method.steps_per_round, max_steps - steps)
+        allowance = jnp.minimum(method.steps_per_round, limits.max_steps - steps)
         after = each(
             lambda c, p, s: method.improve(c, _revived(c, p, s), allowance), before, scores
         )
         values = each(Candidate.objective, after)
         shares = jnp.where((values >= old_values)[:, None], after, before)
-        if frames.generators is None:
+        if regions.generators is None:
             shares = _nested(shares, jnp.fmax(values, old_values), degrees)
         return review(shares, steps + allowance)
 
     # A little of every component keeps a zero in the start from staying zero.
     shares = each(lambda c, p: c.softmax(jnp.log(p + 0.01 / len(p))), shares)
-    shares, _, _, multipliers, _ = jax.lax.while_loop(
-        unfinished, round_, review(shares, jnp.zeros_like(max_steps))
-    )
+    state = varying(review(shares, jnp.zeros_like(limits.max_steps)), counts)
+    shares, _, _, multipliers, _ = jax.lax.while_loop(unfinished, round_, state)
     return Start(shares, multipliers)
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy.special import roots_sh_legendre
 
-from .._basis import Degree, basis, matmul, shift_down
-from .._observations import Observations, centres
+from bernjax._problem.basis import Degree, basis, matmul, shift_down
+from bernjax._problem.observations import Observations
 
 
 def uniform(observations: Observations, degree: Degree, width: int) -> Array:
@@ -16,14 +16,14 @@ def uniform(observations: Observations, degree: Degree, width: int) -> Array:
 
 def binomial(observations: Observations, degree: Degree, width: int) -> Array:
     """The binomial probabilities with the sample mean as the chance of success."""
-    mean = jnp.clip(jnp.average(centres(observations), weights=observations.counts), 0, 1)
+    mean = jnp.clip(jnp.average(observations.centres(), weights=observations.counts), 0, 1)
     return basis(width, degree, mean, 1 - mean)
 
 
 def empirical(observations: Observations, degree: Degree, width: int) -> Array:
     """The mass that Vitale's smoothed cdf gives each of degree + 1 equal cells."""
     counts = observations.counts
-    cell = jnp.clip(jnp.ceil(centres(observations) * (degree + 1)) - 1, 0, degree).astype(int)
+    cell = jnp.clip(jnp.ceil(observations.centres() * (degree + 1)) - 1, 0, degree).astype(int)
     steps = jnp.zeros(width + 1, counts.dtype).at[cell + 1].add(counts / counts.sum())
     edges = jnp.minimum(jnp.arange(width + 1, dtype=counts.dtype) / (degree + 1), 1)
     smoothed = matmul(jnp.cumsum(steps), basis(width + 1, degree + 1, edges, 1 - edges))

@@ -1,0 +1,56 @@
+"""The support, and the way between it and the unit scale."""
+
+from typing import NamedTuple, Self
+
+from bernjax._runtime.arrays import AnyArray, Scalar, cast, in_jax, namespace
+
+
+class Place(NamedTuple):
+    """A point on the unit scale. One outside the support is flagged, and replaced by an end."""
+
+    t: AnyArray
+    u: AnyArray
+    below: AnyArray
+    above: AnyArray
+
+    @property
+    def outside(self) -> AnyArray:
+        return self.below | self.above
+
+
+class Support(NamedTuple):
+    low: Scalar
+    high: Scalar
+    length: Scalar  # kept apart: in float32, high - low can lose all its digits
+
+    @classmethod
+    def between(cls, low: Scalar, high: Scalar) -> Self:
+        return cls(low, high, high - low)
+
+    @property
+    def ends(self) -> tuple[Scalar, Scalar]:
+        return self.low, self.high
+
+    def __str__(self) -> str:
+        return "(traced)" if in_jax(self) else f"({self.low:.10g}, {self.high:.10g})"
+
+    def at(self, t: AnyArray, u: AnyArray) -> AnyArray:
+        """The point at t, measured from the nearer end."""
+        xp = namespace(self, t)
+        return xp.where(t <= u, self.low + self.length * t, self.high - self.length * u)
+
+    def place(self, x: AnyArray) -> Place:
+        """Where `x` lies. The ends are rounded as `x` is, so that t + u stays 1."""
+        xp = namespace(self, x)
+        low, high = cast(self.ends, x.dtype, xp)
+        below, above = x < low, x > high
+        x = xp.where(below, low, xp.where(above, high, x))
+        return Place((x - low) / (high - low), (high - x) / (high - low), below, above)
+
+    def widened(self, x: AnyArray) -> AnyArray:
+        """Concrete `x` in float64. A float32 value that is the nearest to an end stays inside."""
+        if x.dtype == float:
+            return x
+        xp, wide = namespace(self, x), x.astype(float)
+        low, high = cast(self.ends, x.dtype, xp)
+        return xp.where((x >= low) & (x <= high), xp.clip(wide, self.low, self.high), wide)

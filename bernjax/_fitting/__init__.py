@@ -1,1 +1,0 @@
-"""From a sample to the chosen solution: options, the search over degrees, and how it is run."""

@@ -1,0 +1,1 @@
+"""The models, and what they share: criteria, statuses, and the running of solvers."""

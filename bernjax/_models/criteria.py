@@ -1,0 +1,136 @@
+"""The choice of degree, from the maximum log-likelihood at each candidate.
+
+These functions work in NumPy or under a trace. Log-likelihoods are relative to the uniform
+density's, so no choice depends on the data's units. An infeasible degree has -inf.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, namespace
+
+SEARCH_LIMIT = 1000
+TRACED_LIMIT = 127
+PILE_LIMIT = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
+
+# The automatic search goes up in stages, each about twice as high as the last.
+_STAGE_TOPS = (63, TRACED_LIMIT, PILE_LIMIT, 511, SEARCH_LIMIT)
+_STAGE_RUNGS = (10, 9, 6, 5, 4)
+_EVERY_DEGREE_TO = 32
+
+
+def ladder() -> list[np.ndarray]:
+    """The stages of the automatic search: every low degree, then steps of 7% to 18%."""
+    bottoms = (_EVERY_DEGREE_TO, *_STAGE_TOPS)
+    stages = [
+        np.geomspace(bottom, top, rungs + 1)[1:].round().astype(int)
+        for bottom, top, rungs in zip(bottoms, _STAGE_TOPS, _STAGE_RUNGS, strict=False)
+    ]
+    return [np.r_[np.arange(_EVERY_DEGREE_TO + 1), stages[0]], *stages[1:]]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The log-likelihood less a penalty. The highest score wins, and among equals the first."""
+
+    name: str
+    penalty: Callable[[np.ndarray, AnyArray], AnyArray] = field(repr=False)  # of degrees and log n
+    label: str = "penalized score"
+    averages: bool = False  # whether the candidates are mixed by the softmax of their scores
+
+    inset: ClassVar[int] = 0  # how many candidates at each edge can never be chosen
+    allows_for_rounding: ClassVar[bool] = True
+
+    def penalties(self, degrees: np.ndarray, n: Scalar) -> AnyArray:
+        xp = namespace(n)
+        return self.penalty(degrees, xp.log(xp.maximum(n, 1)))
+
+    def scores(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> AnyArray:
+        return log_likelihood - self.penalties(degrees, n)
+
+    def at_edges(self, degrees: np.ndarray, index: AnyArray) -> tuple[Flag, Flag]:
+        """Whether lower candidates, and whether higher ones, might have been chosen."""
+        several, last = len(degrees) > 1, len(degrees) - 1 - self.inset
+        return several & (index <= self.inset) & (degrees[0] > 0), several & (index >= last)
+
+    def goes_on(self, degrees: np.ndarray, log_likelihood: np.ndarray, n: Scalar) -> bool:
+        """Whether a higher degree could still win.
+
+        It could if the best so far is in the last doubling of the degree, or if over that doubling
+        the likelihood made up most of the penalty's rise: finer structure is coming into view.
+        """
+        penalty, half = self.penalties(degrees, n), np.searchsorted(degrees, degrees[-1] // 2)
+        if log_likelihood[half] == -np.inf or np.argmax(log_likelihood - penalty) > half:
+            return True
+        return log_likelihood[-1] - log_likelihood[half] > 0.75 * (penalty[-1] - penalty[half])
+
+
+class ChangePoint(Criterion):
+    """The paper's rule (Section 3.1). Its penalty only tells the search when to stop."""
+
+    inset, allows_for_rounding = 1, False
+
+    def scores(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> AnyArray:
+        """R(tau), or -inf where the path does not rise on both sides."""
+        xp = namespace(log_likelihood)
+        feasible = log_likelihood > -np.inf
+        first, values = feasible.argmax(), xp.where(feasible, log_likelihood, 0)
+        runs = degrees - xp.asarray(degrees)[first], degrees[-1] - degrees
+        rises = values - values[first], values[-1] - values
+        noise = 1e-6 + 16 * xp.finfo(values.dtype).eps * abs(values[-1])
+        defined = feasible & (rises[0] > noise) & (rises[1] > noise)
+
+        def term(run: AnyArray, rise: AnyArray) -> AnyArray:
+            return run * xp.log(xp.where(defined, rise, 1) / xp.maximum(run, 1))
+
+        ratio = term(runs[0] + runs[1], rises[0] + rises[1])
+        return xp.where(defined, ratio - term(runs[0], rises[0]) - term(runs[1], rises[1]), -np.inf)
+
+
+def _penalized(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
+    """Degree m resolves about sqrt(m) features, and each has its price.
+
+    The logarithm guards the lowest degrees, where every weight is free and noise gains the most.
+    A very small sample cannot afford that caution.
+    """
+    guard = namespace(log_n).clip(log_n - np.log(20), 0, 2)
+    return (1.2 + log_n / 10) * np.sqrt(degrees + 1) + guard * np.log(degrees + 1)
+
+
+def _aic(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
+    return degrees
+
+
+def _bic(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
+    return degrees * log_n / 2
+
+
+def _averaging(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
+    return _penalized(degrees, log_n) + np.log(degrees + 1)
+
+
+CRITERIA = {
+    "penalized": Criterion("penalized", _penalized),
+    "aic": Criterion("aic", _aic, "AIC score"),
+    "bic": Criterion("bic", _bic, "BIC score"),
+    "average": Criterion("average", _averaging, averages=True),
+    "changepoint": ChangePoint("changepoint", _penalized, "change-point ratio"),
+}
+
+
+def choose(scores: AnyArray, log_likelihood: AnyArray) -> AnyArray:
+    """The index of the best score. With none, the first degree that is as good as any."""
+    xp = namespace(scores)
+    plateau = log_likelihood >= log_likelihood.max() - 1e-6
+    return xp.where(scores.max() > -np.inf, scores.argmax(), plateau.argmax())
+
+
+def mixing_shares(scores: AnyArray) -> AnyArray:
+    """The softmax of the scores, without the candidates that would hardly count."""
+    xp = namespace(scores)
+    shares = xp.exp(scores - scores.max())
+    shares = xp.where(shares > 1e-9, shares, 0)
+    return shares / shares.sum()

@@ -1,0 +1,196 @@
+"""The public doors: `fit`, `fit_batch` and `optimality_gap`."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from bernjax._data.rows import concrete_rows, traced_rows
+from bernjax._data.sample import Sample, prepare
+from bernjax._distribution.bernstein import Bernstein
+from bernjax._models.batch import run_all
+from bernjax._models.jobs import Work, run
+from bernjax._models.status import Status, warn
+from bernjax._problem.region import Restriction
+from bernjax._runtime.arrays import AnyArray, Scalar, cast, constant, is_traced, namespace
+from bernjax._runtime.checks import real_array
+from bernjax._runtime.parallel import across_processes, together
+from bernjax._runtime.programs import beside, lenient, program
+from bernjax._runtime.progress import progress_bar
+
+from .certificate import certify
+from .constraint import Constraint, InfeasibleError, on_unit_scale
+from .doubts import about_rows, in_words
+from .options import Options, parse
+from .outcome import Outcome, failed, stack
+from .result import Fit
+from .search import search
+
+
+def fit(
+    data: Any,
+    support: Sequence[Any] | None = None,
+    *,
+    degree: int | Sequence[int] | None = None,
+    criterion: str = "penalized",
+    solver: str = "newton",
+    polish: bool = True,
+    sample_weight: Any = None,
+    constraint: Constraint | None = None,
+    init: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    nan_policy: str = "raise",
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate a density by maximum likelihood, and certify the maximum.
+
+    Concrete data are fitted in float64. Under `jit`, `vmap` or `grad` the fit runs in the caller's
+    precision, and `status` and `converged` carry what would have been an error or a warning.
+
+    Args:
+        data: Real numbers, or a `Grouped`, `Censored`, `Noisy` or `Sketch`.
+        support: The ends (a, b). One that is None or infinite is chosen from the data.
+        degree: A number fixes the degree, and a sequence lists the candidates. None searches from
+            0 to at most 1,000, or to 127 under a trace.
+        criterion: How to choose among the candidates: "penalized", "changepoint" (the paper's),
+            "aic", "bic", or "average", which mixes them by their score.
+        solver: "newton", "bfgs" or "em".
+        polish: Whether "bfgs" and "em" finish with Newton steps.
+        sample_weight: A count for each row: 3 is three copies, and 0 is no observation.
+        constraint: What is known about the density.
+        init: Where to start: "uniform", "binomial", "empirical", "moment", or weights.
+        tol: The gap to reach: 1e-6 in float64 and 1e-3 in float32, or what rounding allows.
+        max_steps: The most steps that `solver` takes at a degree, not counting the polish.
+        nan_policy: "raise" or "omit".
+        progress: Whether to show a bar. None shows one for long work that someone may be watching.
+
+    >>> fit = bj.fit(bj.datasets.old_faithful().eruptions, support=(0, 7))
+    >>> print(fit.converged, f"{fit.dist.mode():.1f}")
+    True 4.5
+    """
+    options, start = parse(
+        degree, criterion, solver, polish, constraint, init, tol, max_steps, nan_policy
+    )
+    if is_traced(data, support, sample_weight, start):
+        return _fit_traced(data, support, sample_weight, start, options)
+    with beside(data), progress_bar(progress, None, " degrees") as bar:
+        outcome, messages = run(fitting(data, support, sample_weight, start, options), bar.update)
+    if messages:
+        warn(" ".join(messages))
+    return Fit._from_outcome(outcome, options)
+
+
+def fitting(
+    data: Any, support: Any, sample_weight: Any, start: AnyArray | None, options: Options
+) -> Work[tuple[Outcome, list[str]]]:
+    """The work for one concrete sample: its outcome, and a message for each doubt."""
+    sample = prepare(data, support, sample_weight, options.nan_policy, top=options.top)
+    restriction = on_unit_scale(options.constraint, sample.support)
+    outcome, doubts = yield from search(sample, restriction, options, start)
+    return outcome, in_words(outcome, doubts, options)
+
+
+@lenient()
+def _fit_traced(
+    data: Any, support: Any, sample_weight: Any, start: AnyArray | None, options: Options
+) -> Fit:
+    sample = prepare(data, support, sample_weight, options.nan_policy, traced=True)
+    restriction = on_unit_scale(options.constraint, sample.support)
+    outcome = _search(options, sample, cast(restriction, sample.observations.counts.dtype), start)
+    kept = outcome.sample._replace(support=sample.support)  # in float64, if concrete
+    return Fit._from_outcome(outcome._replace(sample=kept), options)
+
+
+@partial(program, static=1)
+def _search(
+    options: Options, sample: Sample, restriction: Restriction, start: AnyArray | None
+) -> Outcome:
+    return run(search(sample, restriction, options, start))[0]
+
+
+def fit_batch(
+    data: Any,
+    support: Sequence[Any] | None = None,
+    *,
+    degree: int | Sequence[int] | None = None,
+    criterion: str = "penalized",
+    solver: str = "newton",
+    polish: bool = True,
+    sample_weight: Any = None,
+    constraint: Constraint | None = None,
+    init: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    nan_policy: str = "raise",
+    progress: bool | None = None,
+) -> Fit:
+    """`fit` for each row of a 2-D array, or each sample of a list, on all cores and devices.
+
+    Every field of the result has a leading axis, and `fits[i]` is row i's `Fit`. A row that cannot
+    be fitted is marked in `status` and has NaN results. One warning names all doubtful rows.
+
+    The arguments are those of `fit`. `support` may also be a list with a pair for each row, or a
+    tuple (lows, highs) whose ends have an entry for each row. `sample_weight` is laid out like
+    `data`, or is one vector for all rows.
+
+    >>> rng = np.random.default_rng(0)
+    >>> fits = bj.fit_batch([rng.beta(2, 5, n) for n in (50, 80, 120)], (0, 1))
+    >>> print(fits.n, fits.converged.all())
+    [ 50  80 120] True
+    """
+    arguments = degree, criterion, solver, polish, constraint, init, tol, max_steps, nan_policy
+    if is_traced(data, support, sample_weight, init):
+        (options, start), (arrays, axes) = (
+            parse(*arguments),
+            traced_rows(data, support, sample_weight),
+        )
+        return jax.vmap(partial(_fit_traced, start=start, options=options), axes)(*arrays)
+    with together():
+        (options, start), rows = parse(*arguments), concrete_rows(data, support, sample_weight)
+
+    def share(indices: range) -> list:
+        with beside(data), progress_bar(progress, len(indices), " samples") as bar:
+            return run_all(lambda row: fitting(*rows[row], start, options), indices, bar.update)
+
+    results = across_processes(len(rows), (rows, start, repr(options)), share)
+    like = next((result[0] for result in results if not isinstance(result, Exception)), None)
+
+    def settled(result: tuple | Exception) -> tuple[Outcome, list[str]]:
+        if not isinstance(result, Exception):
+            return result
+        status = Status.INFEASIBLE if isinstance(result, InfeasibleError) else Status.INVALID_INPUT
+        return failed(status, like, options), [str(result)]
+
+    outcomes, messages = zip(*map(settled, results), strict=True)
+    stacked = stack(outcomes)
+    if np.any(stacked.status):
+        warn(about_rows(np.asarray(stacked.status), messages))
+    return Fit._from_outcome(stacked, options)
+
+
+def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Scalar:
+    """The most by which any weights of the same degree and support could beat `dist` on `data`.
+
+    The gap is in log-likelihood, and is zero only at the maximum. It is for the raw data, however
+    many, and for the problem without constraints.
+
+    >>> gap = bj.optimality_gap(bj.Bernstein([0.5, 0.5]), [0.1, 0.1, 0.1, 0.9])
+    >>> print(f"{gap:.4f}")
+    1.3459
+    """
+    if not isinstance(dist, Bernstein):
+        raise TypeError(f"dist must be a Bernstein, such as `fit.dist`, not {type(dist).__name__}.")
+    if dist.batch_shape:
+        raise ValueError(
+            f"dist is a batch of shape {dist.batch_shape}. Certify one distribution at a time, "
+            "such as `fits[0].dist`, or use `jax.vmap`."
+        )
+    traced = is_traced(dist, data, sample_weight)
+    with lenient():
+        sample = prepare(data, dist.support, sample_weight, traced=traced)
+        weights = dist.weights if traced else real_array(dist.weights, "weights").astype(float)
+        _, gap = certify(sample.observations, weights / constant(weights.sum()), dist.degree)
+        return namespace(gap).where(sample.valid, gap, np.inf)[()]

@@ -1,0 +1,122 @@
+"""The options of `fit`, checked once."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bernjax._data.data import column
+from bernjax._models.criteria import CRITERIA, SEARCH_LIMIT, Criterion
+from bernjax._models.jobs import Effort
+from bernjax._runtime.arrays import AnyArray, is_traced
+from bernjax._runtime.checks import one_of, refuse, valid_degree, whole_number
+from bernjax._solvers import SOLVERS
+from bernjax._solvers.starts import STARTS
+
+from .constraint import Constraint
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything about a fit that is not an array."""
+
+    candidates: tuple[int, ...] | None  # None for the automatic search
+    criterion: Criterion = CRITERIA["penalized"]
+    constraint: Constraint = Constraint()  # noqa: RUF009
+    effort: Effort = Effort()  # noqa: RUF009
+    nan_policy: str = "raise"
+
+    @property
+    def selects(self) -> bool:
+        return self.candidates is None or len(self.candidates) > 1
+
+    @property
+    def averages(self) -> bool:
+        return self.selects and self.criterion.averages
+
+    @property
+    def top(self) -> int:
+        return SEARCH_LIMIT if self.candidates is None else self.candidates[-1]
+
+
+def parse(
+    degree: Any,
+    criterion: str,
+    solver: str,
+    polish: bool,
+    constraint: Constraint | None,
+    init: Any,
+    tol: float | None,
+    max_steps: int | None,
+    nan_policy: str,
+) -> tuple[Options, AnyArray | None]:
+    """The options, and the starting weights if `init` gives any."""
+    if is_traced(degree, tol, max_steps, polish):
+        raise TypeError(
+            "degree, tol, max_steps and polish must be concrete, since they shape the program. "
+            "Close over them, or list them in jit's static_argnames."
+        )
+    if not isinstance(constraint, Constraint | None):
+        raise TypeError(f"constraint must be a bernjax.Constraint or None, not {constraint!r:.60}.")
+    if not isinstance(polish, bool | np.bool_):
+        raise TypeError(f"polish must be True or False, not {polish!r:.60}.")
+    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf):
+        raise ValueError(
+            f"tol is the gap to reach, and must be a positive number, not {tol!r:.60}."
+        )
+    effort = Effort(
+        solver=SOLVERS[one_of(solver, SOLVERS, "solver")](bool(polish)),
+        init=one_of(init, STARTS, "init") if isinstance(init, str) else None,
+        tol=None if tol is None else float(tol),
+        max_steps=None if max_steps is None else min(whole_number(max_steps, "max_steps"), 2**30),
+    )
+    options = Options(
+        candidates=_candidates(degree),
+        criterion=CRITERIA[one_of(criterion, CRITERIA, "criterion")],
+        constraint=constraint or Constraint(),
+        effort=effort,
+        nan_policy=one_of(nan_policy, ("raise", "omit"), "nan_policy"),
+    )
+    if options.criterion.inset and len(options.candidates or ()) == 2:
+        raise ValueError(
+            "The change-point rule needs a candidate on each side of its choice, but there are "
+            "only 2. Pass more, such as degree=range(2, 101)."
+        )
+    if (
+        options.averages
+        and options.constraint.shape == "unimodal"
+        and not options.constraint.symmetric
+    ):
+        raise ValueError(
+            'criterion="average" cannot keep shape="unimodal": a mixture of unimodal densities may '
+            'have several modes. Use criterion="penalized".'
+        )
+    return options, None if init is None or effort.init else _starting_weights(init, options)
+
+
+def _candidates(degree: Any) -> tuple[int, ...] | None:
+    if degree is None:
+        return None
+    if isinstance(degree, range) and degree:
+        valid_degree(degree[-1])  # before a huge range is walked
+    if isinstance(degree, str) or not np.iterable(degree):
+        return (valid_degree(degree),)
+    if not (candidates := sorted({valid_degree(candidate) for candidate in degree})):
+        raise ValueError(f"degree={degree!r} has no candidates. Pass some, such as range(2, 101).")
+    return tuple(candidates)
+
+
+def _starting_weights(init: Any, options: Options) -> AnyArray:
+    weights = column(init, "init")
+    if not is_traced(weights):
+        bad = ~((weights >= 0) & (weights < np.inf))
+        refuse(bad, weights, "weights in init are negative or not finite", "Use 0 or more.")
+        if not weights.any():
+            raise ValueError('init has no positive weight. Give it one, or pass init="uniform".')
+    if len(weights) > options.top + 1 or (not options.selects and len(weights) <= options.top):
+        raise ValueError(
+            f"init has {len(weights)} weights, but degree {options.top} has {options.top + 1}. "
+            "Match them; `dist.elevate` raises the degree of earlier weights."
+        )
+    return weights / weights.sum()

@@ -1,0 +1,129 @@
+"""What fitting one sample produces; and outcomes of different sizes as one batch, and back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bernjax._data.sample import Sample
+from bernjax._distribution.dispatch import elevated
+from bernjax._distribution.support import Support
+from bernjax._models.status import Status
+from bernjax._problem.basis import Degree
+from bernjax._problem.observations import Points
+from bernjax._problem.region import Restriction
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax
+
+from .constraint import on_unit_scale
+from .options import Options
+
+
+class Path(NamedTuple):
+    """One entry for each candidate degree. `log_likelihood` is in the data's units."""
+
+    degrees: AnyArray
+    log_likelihood: AnyArray
+    gap: AnyArray
+    score: AnyArray
+
+
+class Solution(NamedTuple):
+    """A maximum at one degree. Zeros may follow the weights and the shares."""
+
+    degree: Degree
+    weights: AnyArray
+    shares: AnyArray
+    mode: Degree
+
+
+class Outcome(NamedTuple):
+    sample: Sample
+    restriction: Restriction
+    solution: Solution  # at the chosen degree
+    weights: AnyArray  # of the estimate: the solution's, unless the candidates are averaged
+    weights_degree: Degree
+    log_likelihood: Scalar
+    gap: Scalar
+    converged: Flag
+    status: AnyArray | int
+    path: Path
+    step: Scalar  # of the rounding that was noticed, on the unit scale, or 0
+
+
+def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
+    """The outcome of a row that could not be fitted."""
+    nan, degree = np.full(1, np.nan), (options.candidates or (0,))[0]
+    kind = Points(nan, nan, nan) if like is None else like.sample.observations
+    weights, nowhere = np.full(degree + 1, np.nan), Support.between(np.nan, np.nan)
+    sample = Sample(jax.tree.map(lambda _: np.zeros(1), kind), nowhere, np.nan, 0.0, valid=False)
+    return Outcome(
+        sample=sample,
+        restriction=on_unit_scale(options.constraint, nowhere),
+        solution=Solution(degree, weights, weights, 0),
+        weights=weights,
+        weights_degree=degree,
+        log_likelihood=np.nan,
+        gap=np.inf,
+        converged=False,
+        status=int(status),
+        path=Path(np.array([degree]), nan, nan, nan),
+        step=0.0,
+    )
+
+
+def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
+    if np.ndim(leaves[0]) == 0:
+        return np.array(leaves)
+    table = np.full((len(leaves), max(map(len, leaves))), float(fill))
+    for row, leaf in zip(table, leaves, strict=True):
+        row[: len(leaf)] = leaf
+    return table
+
+
+def stack(outcomes: Sequence[Outcome]) -> Outcome:
+    """A degree that a row's search did not reach has a log-likelihood of -inf and a gap of inf."""
+    if len(kinds := {type(outcome.sample.observations) for outcome in outcomes}) > 1:
+        raise TypeError(
+            f"A batch holds one kind of data, but this one mixes {len(kinds)}. Fit each kind in a "
+            "batch of its own; `Censored(x, x)` and `Noisy(x, 0)` are exact values."
+        )
+    degrees, values, gaps, scores = zip(*(outcome.path for outcome in outcomes), strict=True)
+    path = Path(
+        np.tile(max(degrees, key=len), (len(outcomes), 1)),
+        _rows(*values, fill=-np.inf),
+        _rows(*gaps, fill=np.inf),
+        _rows(*scores, fill=-np.inf),
+    )
+    rest = [outcome._replace(path=None) for outcome in outcomes]
+    return jax.tree.map(_rows, *rest)._replace(path=path)
+
+
+def common_weights(outcome: Outcome, options: Options) -> AnyArray:
+    """The weights, elevated to the degree that their array has room for."""
+    weights, degrees, top = outcome.weights, outcome.weights_degree, outcome.weights.shape[-1] - 1
+    if in_jax(weights):
+        return elevated(weights, degrees if options.selects and not options.averages else top, top)
+    weights = np.array(weights)
+    for degree in set(np.ravel(degrees)) - {top}:
+        weights[degrees == degree] = elevated(weights[degrees == degree], degree, top)
+    return weights
+
+
+def trimmed(outcome: Outcome) -> Outcome:
+    """One concrete row of a batch or a trace, without its padding, in float64."""
+
+    def widened(leaf: AnyArray) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": float, "i": int}.get(leaf.dtype.kind, bool))[()]
+
+    outcome = jax.tree.map(widened, outcome)
+    sample, solution, path = outcome.sample, outcome.solution, outcome.path
+    observations = sample.observations.select(sample.observations.counts > 0)
+    reached = (path.log_likelihood != -np.inf) | (path.gap != np.inf)
+    return outcome._replace(
+        sample=sample._replace(observations=observations),
+        solution=solution._replace(weights=solution.weights[: solution.degree + 1]),
+        weights=outcome.weights[: outcome.weights_degree + 1],
+        path=Path(*(column[reached] for column in path)),
+    )

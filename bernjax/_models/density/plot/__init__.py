@@ -1,0 +1,72 @@
+"""The figure behind `Fit.plot`."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bernjax._distribution.bernstein import Bernstein
+from bernjax._models.density.options import Options
+from bernjax._models.density.outcome import Outcome
+from bernjax._runtime.checks import one_of
+
+from . import panels
+from .comparison import compare
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_KINDS: tuple[str, ...] = ("density", "cdf", "quantiles", "path")
+
+
+def draw(
+    outcome: Outcome,
+    options: Options,
+    dist: Bernstein,
+    estimate: Callable,
+    kind: str | None,
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw one panel, or all four with the density first, and return the figure."""
+    pyplot = _pyplot()
+    if kind is not None:
+        one_of(kind, _KINDS, "kind")
+    if ax is not None and not isinstance(ax, pyplot.Axes):
+        raise TypeError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. Pick one, as in ax=axes[0], "
+            "or leave it out to get all four panels."
+        )
+    if np.isnan(outcome.log_likelihood):
+        raise ValueError("There is no fitted density to plot. See `status` for the cause.")
+
+    if kind is None and ax is None:
+        grid = pyplot.subplots(2, 2, figsize=(10, 7.5), layout="constrained")[1]
+        chosen = dict(zip(_KINDS, grid.flat, strict=True))
+    else:
+        chosen = {kind or "density": ax or pyplot.subplots(layout="constrained")[1]}
+
+    if "path" in chosen:
+        panels.path(chosen["path"], outcome, options)
+    if kind != "path":
+        comparison = compare(outcome.sample, dist)
+        if "density" in chosen:
+            band = estimate(lambda d: d.prob(comparison.grid))
+            panels.density(chosen["density"], comparison, band)
+        if "cdf" in chosen:
+            panels.cdf(chosen["cdf"], comparison)
+        if "quantiles" in chosen:
+            panels.quantiles(chosen["quantiles"], comparison)
+    return chosen[kind or "density"].figure.figure  # the whole figure, even from a subfigure
+
+
+def _pyplot() -> ModuleType:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plotting needs matplotlib, which could not be imported. Run `pip install matplotlib`, "
+            "or install bernjax with its `plot` extra."
+        ) from error
+    return pyplot

@@ -1,0 +1,111 @@
+"""The four panels. Each draws on the axes that it is given."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bernjax._models.density.options import Options
+from bernjax._models.density.outcome import Outcome
+from bernjax._models.density.uncertainty.intervals import Estimate
+
+from .comparison import Comparison
+from .empirical import quantile_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FIT, _ACCENT, _DATA, _DATA_FILL = "C0", "C1", "0.35", "0.87"
+_MOST_DOTS = 400
+
+
+def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
+    grid, heights, is_noisy = comparison.grid, comparison.heights, comparison.is_noisy
+    # At an end the band can be many times the density, or infinite. It may run off the top,
+    # where some room is left for the legend.
+    peak = max(band.value.max(), heights.max())
+    top = 1.2 * np.clip(band.upper.max(), peak, 1.4 * peak)
+    upper = np.minimum(band.upper, 2 * top)
+
+    ax.stairs(heights, comparison.edges, fill=True, color=_DATA_FILL, label=comparison.source)
+    ax.plot(grid, band.value, color=_FIT, lw=2, label="fit, without noise" if is_noisy else "fit")
+    ax.fill_between(
+        grid, band.lower, upper, color=_FIT, alpha=0.22, lw=0, label="95% pointwise band"
+    )
+    if is_noisy:
+        blurred = np.gradient(comparison.cdf, comparison.x)
+        ax.plot(comparison.x, blurred, "--", color=_ACCENT, label="fit, with noise")
+    ax.set(xlim=comparison.x[[0, -1]], ylim=(0, top))
+    _finish(ax, "Density", "value", "density")
+
+
+def cdf(ax: Axes, comparison: Comparison) -> None:
+    x, (corners, levels) = comparison.x, comparison.masses.staircase()
+    corners, levels = np.r_[x[0], corners, x[-1]], np.r_[0, levels, 1]
+    style = {"color": _DATA, "lw": 1, "label": comparison.source}
+    if np.all(comparison.masses.left == comparison.masses.right):
+        ax.plot(corners, levels, **style)
+    else:
+        # The data do not say where in an interval its mass lies, so the cdf is anywhere in a box.
+        sides = np.repeat(corners, 2)[1:-1], np.repeat(levels[:-1], 2), np.repeat(levels[1:], 2)
+        ax.fill_between(*sides, facecolor=_DATA_FILL, edgecolor=_DATA, lw=0.8, label=style["label"])
+    ax.plot(x, comparison.cdf, **_observed_fit(comparison))
+    ax.set(xlim=x[[0, -1]])
+    _finish(ax, "Cumulative distribution", "value", "probability")
+
+
+def quantiles(ax: Axes, comparison: Comparison) -> None:
+    """Each mass against the fit's quantile at the middle of its step. An interval is a bar."""
+    left, right, mass = comparison.masses
+    rows = np.arange(len(mass)) if len(mass) <= _MOST_DOTS else quantile_rows(mass, _MOST_DOTS)
+    levels = (np.cumsum(mass) - mass / 2)[rows]
+    fitted, left, right = np.interp(levels, comparison.cdf, comparison.x), left[rows], right[rows]
+
+    ax.plot(fitted, (left + right) / 2, "o", color=_DATA, ms=3, label=comparison.source)
+    if np.any(wide := left < right):
+        ax.vlines(fitted[wide], left[wide], right[wide], color=_DATA, lw=1)
+    ends = [min(fitted[0], left[0]), max(fitted[-1], right[-1])]
+    ax.plot(ends, ends, zorder=1, **_observed_fit(comparison))
+    _finish(ax, "Quantiles", "quantile of the fit", "quantile of the data")
+
+
+def path(ax: Axes, outcome: Outcome, options: Options) -> None:
+    degree = int(outcome.solution.degree)
+    if options.selects:
+        _differences(ax, outcome, options.criterion.label)
+        how = "best score" if options.averages else "chosen"
+        ylabel = f"difference from degree {degree}"
+    else:
+        ax.plot(degree, outcome.log_likelihood, "o", color=_DATA)
+        ax.set(xlim=(degree - 1, degree + 1), xticks=[degree])
+        how, ylabel = "fixed", "log-likelihood"
+    ax.axvline(degree, color=_ACCENT, ls="--", lw=1.2, zorder=1, label=f"degree {degree} ({how})")
+    _finish(ax, "Choice of degree", "degree", ylabel)
+
+
+def _differences(ax: Axes, outcome: Outcome, score_name: str) -> None:
+    """The log-likelihood and the score, which can share an axis as differences from the choice."""
+    degrees, log_likelihood, _, score = outcome.path
+    curves = ("log-likelihood", log_likelihood, _DATA), (score_name, score, _FIT)
+    for name, values, colour in curves:
+        if np.isfinite(chosen := values[degrees == outcome.solution.degree][0]):
+            finite = np.where(np.isfinite(values), values - chosen, np.nan)
+            ax.plot(degrees, finite, "o-", color=colour, lw=1, ms=3, label=name)
+    ax.locator_params(axis="x", integer=True)
+    # Low degrees can be thousands behind, while the choice turns on differences of a few.
+    gain = max(ax.dataLim.ymax, 0)
+    if ax.dataLim.ymin < -(depth := max(40, 2 * gain)):
+        ax.set_ylim(-depth, gain + 0.1 * depth)
+
+
+def _observed_fit(comparison: Comparison) -> dict:
+    if comparison.is_noisy:
+        return {"color": _ACCENT, "ls": "--", "label": "fit, with noise"}
+    return {"color": _FIT, "label": "fit"}
+
+
+def _finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="best", frameon=False, fontsize="small")

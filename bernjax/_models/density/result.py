@@ -1,0 +1,263 @@
+"""`Fit`: the result of fitting, and the door to what can be asked of it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from dataclasses import field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bernjax._distribution.bernstein import Bernstein, unchecked
+from bernjax._models.status import Status, warn
+from bernjax._problem.basis import Degree
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, record
+from bernjax._runtime.checks import one_of
+from bernjax._runtime.parallel import in_threads
+from bernjax._runtime.programs import lenient
+
+from .options import Options
+from .outcome import Outcome, Path, common_weights, trimmed
+from .plot import draw
+from .summary import of_batch, of_one
+from .uncertainty.bootstrap import bootstrap_interval
+from .uncertainty.information import observed_information
+from .uncertainty.intervals import Estimate, information_interval
+from .uncertainty.quantity import Quantity
+from .uncertainty.spread import caution, weight_errors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@record
+class Fit:
+    """What `fit` and `fit_batch` return. A pytree; of NumPy arrays, unless it was traced.
+
+    From a batch every field has a leading axis, and `fits[i]` is row i's `Fit`. In a batch or from
+    a trace, `dist` is elevated to a common degree, which leaves the density unchanged.
+
+    >>> fit = bj.fit([0.1, 0.1, 0.1, 0.9], (0, 1), degree=1)
+    >>> print(fit.dist.weights.round(4), fit.standard_errors().round(4))
+    [0.8125 0.1875] [0.2706 0.2706]
+    """
+
+    dist: Bernstein
+    _outcome: Outcome
+    _options: Options = field(metadata={"static": True})
+
+    @classmethod
+    def _from_outcome(cls, outcome: Outcome, options: Options) -> Fit:
+        if not in_jax(outcome):
+            outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[()], outcome)
+        ends = outcome.sample.support.ends
+        support = (float(end) if isinstance(end, float) else end for end in ends)
+        return cls(unchecked(common_weights(outcome, options), *support), outcome, options)
+
+    @property
+    def degree(self) -> Degree:
+        """The chosen degree; with `criterion="average"`, the one with the best score."""
+        return self._outcome.solution.degree
+
+    @property
+    def log_likelihood(self) -> Scalar:
+        """In the data's units: for exact values, the sum of `dist.log_prob`."""
+        return self._outcome.log_likelihood
+
+    @property
+    def gap(self) -> Scalar:
+        """No weights of this degree have a log-likelihood higher by more than this."""
+        return self._outcome.gap
+
+    @property
+    def converged(self) -> Flag:
+        """Whether `gap` is at most `tol`."""
+        return self._outcome.converged
+
+    @property
+    def status(self) -> Status | AnyArray:
+        """What is doubtful, as `Status` flags. In a batch or under a trace, an integer array."""
+        status = self._outcome.status
+        return status if is_traced(status) or np.ndim(status) else Status(int(status))  # pyright: ignore
+
+    @property
+    def n(self) -> Scalar:
+        """The number of observations: the sum of the sample weights, if there are any."""
+        n = self._outcome.sample.n
+        is_whole = isinstance(n, np.ndarray | np.floating) and np.all((n % 1 == 0) & (n < 2**53))
+        return np.asarray(n, int)[()] if is_whole else n
+
+    @property
+    def path(self) -> Path:
+        """`degrees`, `log_likelihood`, `gap` and `score`, with one entry for each candidate."""
+        return self._outcome.path
+
+    def summary(self) -> str:
+        """A report to print: the fit, its certificate, and the weights with their errors."""
+        self._require_concrete("summary")
+        if self._batch_shape:
+            return of_batch(self._outcome, self._options)
+        return of_one(trimmed(self._outcome), self._options)
+
+    def information(self) -> AnyArray:
+        """The observed information about `dist`'s weights p_1..p_m, with p_0 = 1 - their sum."""
+        return self._each_row(
+            lambda outcome, weights, _: observed_information(outcome.sample.observations, weights)
+        )
+
+    def covariance(self) -> AnyArray:
+        """The covariance of all of `dist`'s weights, with the degree taken as given.
+
+        Warns if a weight is on the boundary or the information is singular: see `estimate`.
+        """
+        return self._weight_errors(lambda factor: factor.T @ factor)
+
+    def standard_errors(self) -> AnyArray:
+        """The square roots of the diagonal of `covariance()`."""
+        return self._weight_errors(lambda factor: (factor**2).sum(axis=0) ** 0.5)
+
+    def estimate(
+        self,
+        fn: Callable[[Bernstein], object],
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        method: str = "information",
+        key: Array | None = None,
+    ) -> Estimate:
+        """`fn(dist)`, with its standard error and confidence interval.
+
+        Args:
+            fn: A differentiable JAX function from one `Bernstein` to a number or an array. If the
+                degree was selected it is called at other degrees too, so it must depend on the
+                density alone and not on the weights.
+            level: The confidence level.
+            simultaneous: Whether the intervals should hold for all entries at once, as a band.
+            method: "information" uses the delta method: at a fixed degree m, or at 2m + 2 to allow
+                for a selected one. "bootstrap" refits 200 resamples or more.
+            key: A JAX random key for the bootstrap. Without one, the resamples are always the same.
+        """
+        one_of(method, ("information", "bootstrap"), "method")
+        if not callable(fn):
+            raise TypeError(
+                "fn must be a function of the distribution, such as `lambda d: d.mean()`."
+            )
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        quantity = Quantity(fn, many=np.size(self.gap) > 8)
+        if method == "bootstrap":
+            self._require_concrete('estimate(method="bootstrap")')
+        seed = [] if key is None or method != "bootstrap" else jax.random.key_data(key).tolist()
+
+        def one(outcome: Outcome, weights: AnyArray, row: int) -> Estimate:
+            value = quantity.value(weights, outcome.sample.support)
+            arguments = (outcome, self._options, quantity, value, level, simultaneous)
+            if method == "bootstrap":
+                return bootstrap_interval(*arguments, np.random.default_rng([*seed, row]))
+            return information_interval(*arguments)
+
+        return self._each_row(one)
+
+    def plot(self, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the fit with matplotlib, and return the figure.
+
+        Args:
+            kind: "density", "cdf", "quantiles" or "path". By default all four are drawn, or the
+                density alone if `ax` is given.
+            ax: The axes for one panel.
+        """
+        self._require_concrete("plot")
+        if self._batch_shape:
+            raise ValueError("A batch cannot be plotted whole. Pick a row, as in `fits[0].plot()`.")
+        single = self._from_outcome(trimmed(self._outcome), self._options)
+        return draw(single._outcome, self._options, single.dist, single.estimate, kind, ax)
+
+    def __len__(self) -> int:
+        if not self._batch_shape:
+            raise TypeError("This is a single fit. Only a batch, from `fit_batch`, has rows.")
+        return self._batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[row] for row in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Fit:
+        if not is_traced(index):
+            index = np.arange(len(self))[index]  # JAX would clamp an index out of range
+        part = jax.tree.map(lambda leaf: leaf[index], self)
+        if is_traced(part) or part._batch_shape:
+            return part
+        return self._from_outcome(trimmed(part._outcome), self._options)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.gap, np.ndarray | np.floating | Array) or is_traced(self):
+            return f"Fit(dist={self.dist!r})"
+        if self._batch_shape:
+            return f"Fit(batch_shape={self._batch_shape}, converged={np.sum(self.converged)})"
+        status = Status(int(self.status)).name
+        return (
+            f"Fit(degree={self.degree}, n={self.n}, log_likelihood={self.log_likelihood:.6f}, "
+            f"gap={self.gap:.1e}, converged={self.converged}, status={status})"
+        )
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.gap)
+
+    def _require_concrete(self, method: str) -> None:
+        if is_traced(self):
+            raise TypeError(f"`{method}` needs a concrete fit. Call it outside jit, vmap or grad.")
+
+    def _weight_errors(self, reduce: Callable[[AnyArray], AnyArray]) -> AnyArray:
+        def one(outcome: Outcome, weights: AnyArray, _: int) -> tuple:
+            factor, *flags = weight_errors(outcome, len(weights) - 1)
+            return reduce(factor), *flags
+
+        result, *flags = self._each_row(one)
+        if not is_traced(result) and (message := caution(*flags)):
+            warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
+        return result
+
+    def _each_row(self, function: Callable[[Outcome, AnyArray, int], T]) -> T:
+        """`function(outcome, dist.weights, row)` for each row. A row that failed gets NaN."""
+        shape = self._batch_shape
+        if is_traced(self):
+
+            def mapped(outcome: Outcome, weights: Array) -> T:
+                return function(outcome, weights, 0)
+
+            for _ in shape:
+                mapped = jax.vmap(mapped)
+            with lenient():
+                return mapped(*jax.tree.map(jnp.asarray, (self._outcome, self.dist.weights)))
+
+        def flat(leaf: AnyArray) -> np.ndarray:
+            return np.reshape(
+                jax.device_get(leaf), (math.prod(shape), *np.shape(leaf)[len(shape) :])
+            )
+
+        outcomes, weights = jax.tree.map(flat, self._outcome), flat(self.dist.weights).astype(float)
+        fitted = np.flatnonzero(~np.isnan(outcomes.log_likelihood))
+        if not len(fitted):
+            raise ValueError("There is no fitted density to work from. See `status` for the cause.")
+
+        def one(row: int) -> T:
+            return function(
+                trimmed(jax.tree.map(lambda leaf: leaf[row], outcomes)), weights[row], row
+            )
+
+        def gathered(*results: np.ndarray) -> np.ndarray:
+            rows = np.stack(results)
+            table = np.full((len(weights), *rows.shape[1:]), np.nan if rows.dtype == float else 0)
+            table[fitted] = rows
+            return table.reshape((*shape, *rows.shape[1:]))[()]
+
+        return jax.tree.map(gathered, one(fitted[0]), *in_threads(one, fitted[1:].tolist()))

@@ -1,0 +1,44 @@
+"""What can be doubtful about a fit."""
+
+import enum
+import sys
+import warnings
+from pathlib import Path
+
+
+class FitWarning(UserWarning):
+    """A result is doubtful. The message gives the cause and a remedy.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = bj.fit([0.3] * 20, (0, 1))
+    >>> caught[0].category is bj.FitWarning
+    True
+    """
+
+
+class Status(enum.IntFlag):
+    """The bits of `Fit.status`. Zero, `OK`, means that nothing is doubtful.
+
+    In a batch or under a trace the status is an integer array: test it with `&`.
+
+    >>> bj.fit([0.1, 0.1, 0.1, 0.9], (0, 1), degree=1).status
+    <Status.OK: 0>
+    """
+
+    OK = 0
+    NOT_CONVERGED = 1  # the gap is above `tol`, at the chosen degree or at another candidate
+    AT_EDGE = 2  # the chosen degree is at an edge of the candidates
+    SPIKE = 4  # many copies of one value, or a pile at an end of the support
+    COARSE_ROUNDING = 8  # the values are rounded enough to bend the fit
+    SMALL_WEIGHTS = 16  # the sample weights add up to less than two observations
+    INVALID_INPUT = 32  # the data were refused, and the results are NaN
+    INFEASIBLE = 64  # no candidate degree can meet the constraint, and the results are NaN
+
+
+def warn(message: str) -> None:
+    """Warn, in the name of the first caller outside this package."""
+    package, frame, level = Path(__file__).parents[1], sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The one problem: its basis, rows, allowed weights, likelihood and certificate."""

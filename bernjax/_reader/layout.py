@@ -1,0 +1,152 @@
+"""Where in the table the values are, and how they are written."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from .cells import (
+    Notation,
+    counted,
+    decimal_marks,
+    is_ambiguous,
+    is_missing,
+    is_named,
+    number,
+    plain,
+    quoted,
+    resembles_number,
+)
+from .decoding import is_undecoded
+from .rows import SPACE
+from .table import Hints, Row, Table, find_table
+
+_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    first_line: int  # of the values
+    width: int
+    index: int
+    name: str
+    notation: Notation
+
+
+def find_layout(head: str, hints: Hints) -> Layout:
+    """The layout of a file, from its first lines after those that `hints` skips."""
+    first_line = hints.skip_lines + 1
+    # Excel's way to name the delimiter.
+    if declared := re.match(r'"?sep=([^\w\n"])"?[,;\t ]*\n', head, re.IGNORECASE):
+        hints = replace(hints, delimiter=hints.delimiter or declared[1])
+        head, first_line = head[declared.end() :], first_line + 1
+    table = find_table(head, first_line, hints)
+    start = _first_line_of_values(table)
+    names = table.header or []
+    width = max(table.width, len(names))
+    names = names + [""] * (width - len(names))
+    index = _chosen_column(table, names)
+    name = names[index] or f"column {index + 1}"
+    if is_undecoded(name) and hints.column and is_named(name, hints.column):
+        name = hints.column
+    return Layout(table.delimiter, start, width, index, plain(name), _notation(table, index, start))
+
+
+def _first_line_of_values(table: Table) -> int:
+    top = table.top
+    if top and table.header:
+        _mention_doubtful_header(table, top)
+        return top.last_line + 1
+    if top and (table.hints.header or (top.extent > 1 and table.delimiter != SPACE)):
+        raise ValueError(
+            f"Line {top.line} has {counted(top.extent, 'name')}, but line {table.regular[-1].line} "
+            f"has {table.width} cells. Name every column, and quote numbers that have a comma. If "
+            f"line {top.line} is no header, pass --skip-lines {top.last_line} --no-header."
+        )
+    if top:
+        warnings.warn(
+            f"Line {top.line} was read as a title, as it does not name each of the {table.width} "
+            f"columns. Pass --skip-lines {top.last_line} to confirm that, or another --delimiter.",
+            stacklevel=1,
+        )
+    first = next(row for row in table.rows if not top or row.line > top.line)
+    cells = table.numeric_cells(first)
+    words = [cell for cell in cells if not (is_missing(cell) or resembles_number(cell))]
+    # pandas writes ",0" over an index and an unnamed column.
+    if table.hints.header is None and table.has_values(first) and (words or cells[0] == ""):
+        raise ValueError(
+            f"Line {first.line}, {quoted(table.delimiter.join(first.cells))}, may be a header or "
+            f"values. Pass --header or --no-header, or --skip-lines {first.last_line} to omit it."
+        )
+    return first.line
+
+
+def _mention_doubtful_header(table: Table, top: Row) -> None:
+    """The header might be a row of bad cells, and what passes for a title might be data."""
+    above = [row for row in table.rows if row.line < top.line and row.extent == table.width]
+    is_adjacent = bool(above) and above[-1].last_line + 1 == top.line
+    is_confirmed = table.hints.header or table.has_named_header
+    is_doubtful = not is_confirmed and (is_adjacent or table.mentions_number(top))
+    if is_doubtful or any(map(table.has_values, above)):
+        title, flag = ", and all above it as a title", f"--skip-lines {top.line - 1} "
+        warnings.warn(
+            f"Line {top.line}, {quoted(table.delimiter.join(top.cells))}, was read as the "
+            f"header{title * bool(above)}. Pass {flag * bool(above)}--header to confirm that.",
+            stacklevel=1,
+        )
+
+
+def _chosen_column(table: Table, names: list[str]) -> int:
+    wanted = table.hints.column
+    if wanted is None:
+        if len(table.numeric) == 1:
+            return table.numeric[0]
+        raise ValueError(
+            f"There are {len(table.numeric)} columns of numbers: {_listing(names, table.numeric)}. "
+            f"Choose one with --column.{_about_names(table, names)}"
+        )
+    matches = [index for index, name in enumerate(names) if name == wanted]
+    matches = matches or [index for index, name in enumerate(names) if is_named(name, wanted)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ValueError(
+            f"{len(matches)} columns are named {quoted(wanted)}: {_listing(names, matches)}. Give "
+            f"--column the number of one.{_about_names(table, names)}"
+        )
+    if wanted.isdecimal() and 1 <= float(wanted) <= len(names):
+        return int(wanted) - 1
+    raise ValueError(
+        f"There is no column {quoted(wanted)}. Give --column the name or the number of one of "
+        f"these: {_listing(names, range(len(names)))}.{_about_names(table, names)}"
+    )
+
+
+def _listing(names: list[str], indices: Sequence[int]) -> str:
+    shown = (f"{i + 1} {quoted(names[i])}" if names[i] else f"{i + 1}" for i in indices[:_LISTED])
+    return ", ".join(shown) + f" and {len(indices) - _LISTED:,} more" * (len(indices) > _LISTED)
+
+
+def _about_names(table: Table, names: list[str]) -> str:
+    if not table.top:
+        return " No header was found; if the first row is one, pass --header."
+    if any(map(is_undecoded, names)):
+        return " The names are not UTF-8: give their code page, as in --encoding cp1252."
+    return ""
+
+
+def _notation(table: Table, index: int, start: int) -> Notation:
+    if table.hints.decimal:
+        return Notation(table.hints.decimal, marks_thousands=True)
+    body = [row for row in table.rows if row.line >= start and index < len(row.cells)]
+    own = [row.cells[index] for row in body]
+    if marks := decimal_marks(own):
+        notation = Notation(max(".,", key=marks.__getitem__), marks_thousands=False)
+        grouped = (cell for cell in own if notation.other in cell and not is_ambiguous(cell))
+        is_shown = any(number(cell, notation.decimal) is not None for cell in grouped)
+        return notation._replace(marks_thousands=is_shown)
+    # The column does not tell. The others may, and semicolons are a sign of decimal commas.
+    others = list(decimal_marks(cell for row in body for cell in table.numeric_cells(row)))
+    usual = "," if table.delimiter == ";" else "."
+    return Notation(others[0] if len(others) == 1 else usual, marks_thousands=False)

@@ -1,0 +1,1 @@
+"""How work is run: concrete or traced, in float64, padded, and on every core."""

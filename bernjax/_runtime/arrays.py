@@ -1,0 +1,121 @@
+"""Code that is written once for concrete and for traced arrays.
+
+Behind the public doors, concrete arrays are NumPy's and traced ones are JAX's. A function takes
+its operations from `namespace`, so a concrete call compiles nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import TypeVar, dataclass_transform
+
+import jax.core
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import Array
+from jax.typing import DTypeLike
+
+AnyArray = Array | np.ndarray
+Scalar = AnyArray | float
+Flag = AnyArray | np.bool_ | bool
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def record(cls: type[T]) -> type[T]:
+    """A frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_placed(*trees: object) -> bool:
+    """Whether an array is concrete, and lives on an accelerator or on devices that were chosen."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array)]
+    return not is_traced(arrays) and any(
+        array.committed or next(iter(array.devices())).platform != "cpu" for array in arrays
+    )
+
+
+def in_jax(*trees: object) -> bool:
+    return any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    return jnp if in_jax(*trees) else np
+
+
+def special(*trees: object) -> ModuleType:
+    return jax.scipy.special if in_jax(*trees) else scipy.special
+
+
+def perhaps(flag: Flag) -> bool:
+    """False only if `flag` is known to be. It lets concrete code skip what a trace must mask."""
+    return isinstance(flag, Array) or bool(flag)
+
+
+def constant(tree: T) -> T:
+    """`tree` with no derivative."""
+    return jax.lax.stop_gradient(tree) if in_jax(tree) else tree
+
+
+def each(function: Callable[[AnyArray], T], indices: AnyArray) -> T:
+    """The results for all the indices, stacked."""
+    if in_jax(indices):
+        return jax.lax.map(function, indices)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, indices))
+
+
+def varying(tree: T, *like: object) -> T:
+    """`tree`, typed to differ between the shards of a `jax.shard_map` wherever `like` may.
+
+    The state of a loop must start with the type that its steps give it.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    flag = sum(jnp.sum(leaf != 0) for leaf in jax.tree.leaves(like)) > 0
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
+def precision(*trees: object) -> np.dtype:
+    """The dtype of a result: the widest of the arguments that the caller's setting allows."""
+    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(trees)), jnp.float32)
+
+
+def cast(tree: T, dtype: DTypeLike, xp: ModuleType = jnp) -> T:
+    """Give the dtype to every leaf that is not a flag."""
+    return jax.tree.map(lambda a: a if _is_flag(a) else xp.asarray(a, dtype), tree)
+
+
+def _is_flag(leaf: object) -> bool:
+    return getattr(leaf, "dtype", type(leaf)) == np.dtype(bool)
+
+
+def bucket(size: int, smallest: int, steps: int = 1) -> int:
+    """Round `size` up to one of `steps` sizes in each doubling, so that programs are reused."""
+    if size <= smallest:
+        return smallest
+    step = max((1 << (int(size) - 1).bit_length() - 1) // steps, 1)
+    return -(-int(size) // step) * step
+
+
+Vector = TypeVar("Vector", bound=AnyArray)
+
+
+def padded(array: Vector, size: int, fill: Scalar = 0) -> Vector:
+    """`array` with its last axis cut or extended to `size`."""
+    if array.shape[-1] == size:
+        return array
+    xp = namespace(array)
+    more = xp.full((*array.shape[:-1], max(size - array.shape[-1], 0)), fill, array.dtype)
+    return xp.concatenate([array[..., :size], more], axis=-1)
+
+
+def jacobian(function: Callable[[Array], Array], vector: Array) -> Array:
+    """`jax.jacfwd`, whose tangents have the vector's type inside a `jax.shard_map` too."""
+    tangents = varying(jnp.eye(len(vector), dtype=vector.dtype), vector)
+    return jax.vmap(lambda t: jax.jvp(function, (vector,), (t,))[1], out_axes=-1)(tangents)

@@ -1,0 +1,184 @@
+"""Checks on input that several public doors share."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import AnyArray, Flag, Scalar, Vector, is_traced, namespace, precision
+from .programs import lenient
+
+MAX_DEGREE = 5000
+# Weights often come from float32 work, even when they arrive as float64.
+SUM_TOLERANCE = 1e-5
+
+
+def real_array(data: Any, name: str) -> np.ndarray:
+    """`data` as a float array, with NaN for missing entries. float32 and float64 are not copied."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(data), np.nan, real_array(data.data, name))
+    try:
+        array = np.asarray(jax.device_get(data) if isinstance(data, Array) else data)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} must be concrete here, but is traced by jit, vmap or grad. Make this call "
+            "outside the transformation, and close over its result."
+        ) from None
+    except ValueError:
+        raise ValueError(
+            f"{name} has rows of different lengths. Pass one flat list of numbers; "
+            "`fit_batch` takes a list of samples."
+        ) from None
+    if array.dtype.kind in "OUS":
+        return _from_objects(np.asarray(data, dtype=object), name)
+    if array.dtype.kind in "cmM":
+        remedy = "the real part or the modulus" if array.dtype.kind == "c" else "seconds or days"
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}. Convert to {remedy}.")
+    return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    def convert(entry: Any) -> float | None:
+        if entry is None or type(entry).__name__ == "NAType":  # pandas.NA, without the import
+            return np.nan
+        if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
+            return None
+        return None if np.ndim(entry) else float(entry)
+
+    values = [convert(entry) for entry in array.flat]
+    if bad := [row for row, value in enumerate(values) if value is None]:
+        raise TypeError(
+            f"{name} must hold real numbers, but {len(bad)} of {array.size} entries are text or "
+            f"other objects; the first is {array.flat[bad[0]]!r:.60}, in row {bad[0]}. "
+            "Pass a list or array of numbers."
+        )
+    return np.array(values, dtype=float).reshape(array.shape)
+
+
+def real_or_traced(data: Any, name: str) -> AnyArray:
+    if not is_traced(data):
+        return real_array(data, name)
+    with lenient():
+        return jnp.asarray(data, precision(jnp.asarray(data)))
+
+
+def number_or_array(data: Any, name: str) -> Scalar:
+    """A parameter. A concrete one keeps its float64, which timestamps need."""
+    array = real_or_traced(data, name)
+    return array if is_traced(array) else array.astype(float) if array.ndim else float(array)
+
+
+def vector(array: Vector, name: str) -> Vector:
+    """A flat view of a vector, a single row or a single column."""
+    if sum(length > 1 for length in array.shape) > 1:
+        raise ValueError(
+            f"{name} must be one-dimensional, but has shape {array.shape}. Pick one column, or "
+            "use `fit_batch` to fit each row."
+        )
+    return array.reshape(-1)  # pyright: ignore
+
+
+def real_vector(data: Any, name: str) -> np.ndarray:
+    return vector(real_array(data, name), name)
+
+
+class Audit:
+    """Checks on values. A strict audit raises; under a trace they add up to the flag `passed`."""
+
+    def __init__(self, strict: bool = True) -> None:
+        self.strict = strict
+        self.passed: Flag = True
+
+    def require(self, holds: Flag, message: Callable[[], str]) -> None:
+        if not self.strict:
+            self.passed = self.passed & holds
+        elif not holds:
+            raise ValueError(message())
+
+    def refuse(self, bad: AnyArray, shown: AnyArray | tuple, what: str, remedy: str) -> None:
+        """No row may be `bad`. `what` completes "3 of 272 ...", as in "counts are negative"."""
+
+        def message() -> str:
+            row, columns = int(bad.argmax()), shown if isinstance(shown, tuple) else (shown,)
+            first = ", ".join(f"{column[row]:.10g}" for column in columns)
+            first = first if len(columns) == 1 else f"({first})"
+            return f"{bad.sum()} of {len(bad)} {what}; the first is {first}, in row {row}. {remedy}"
+
+        self.require(~bad.any(), message)
+
+    def counts(self, counts: AnyArray, name: str) -> None:
+        """Counts or sample weights are finite, not negative, and not all zero."""
+        infinite = ~namespace(counts).isfinite(counts)
+        self.refuse(infinite, counts, f"{name} are not finite", "Use 0 to leave a row out.")
+        remedy = "They count copies, so use 0 or more."
+        self.refuse(counts < 0, counts, f"{name} are negative", remedy)
+        self.require(
+            not len(counts) or counts.any(),
+            lambda: f"All {len(counts)} {name} are zero, so there is no data. Make one positive.",
+        )
+
+    def ordered(self, low: Scalar, high: Scalar) -> None:
+        xp = namespace(low, high)
+        with np.errstate(invalid="ignore", over="ignore"):
+            bad = ~(xp.less(low, high) & xp.isfinite(high - low))
+
+        def message() -> str:
+            a, b = (np.broadcast_to(end, bad.shape)[bad].flat[0] for end in (low, high))
+            return (
+                f"The support ({a:.10g}, {b:.10g}) is not an interval of finite, positive length. "
+                "Give (a, b) with a < b."
+            )
+
+        self.require(~bad.any(), message)
+
+
+STRICT = Audit()
+refuse = STRICT.refuse
+
+
+def same_length(**arrays: AnyArray) -> None:
+    (first, expected), *others = ((name, len(array)) for name, array in arrays.items())
+    for name, length in others:
+        if length != expected:
+            raise ValueError(
+                f"{first} has {expected} entries but {name} has {length}, so row "
+                f"{min(length, expected)} is incomplete. Give one of each for every observation."
+            )
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r:.60}.")
+    if not float(number).is_integer() or number < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, but is {number}.")
+    return int(float(number))
+
+
+def valid_degree(value: Any) -> int:
+    degree = whole_number(value, "degree")
+    if degree > MAX_DEGREE:
+        raise ValueError(
+            f"degree {degree} is above the limit of {MAX_DEGREE:,}. Use a lower degree; a "
+            "narrower support gives the same detail with less."
+        )
+    return degree
+
+
+def one_of(value: Any, options: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in options:
+        choices = ", ".join(map(repr, options))
+        raise ValueError(f"Unknown {name} {value!r:.60}. Choose one of {choices}.")
+    return value
+
+
+def pair(support: Any) -> tuple[Any, Any]:
+    try:
+        low, high = support
+    except (TypeError, ValueError):
+        raise ValueError(f"support must be a pair (a, b), not {support!r:.60}.") from None
+    return low, high
