@@ -83,7 +83,7 @@ def clear_caches():
     with compilations() as compiled:
         for size in range(2, 82):
             t = np.linspace(0, 1, size)
-            assert_allclose(batch.prob(t[:, None])[:, 2], 3 * t**2, atol=1e-6)
+            assert_allclose(np.array(batch.prob(t[:, None]))[:, 2], 3 * t**2, atol=1e-6)
     assert len(compiled) <= 3 and alive()
     jax.clear_caches()
     assert not alive()

@@ -17,7 +17,7 @@ from bernjax._models.status import FitWarning
 from bernjax._reader import Column, read_column
 from bernjax._reader.table import Hints
 from bernjax._runtime.arrays import Scalar
-from bernjax._runtime.progress import progress_bar
+from bernjax._runtime.parallel import progress_bar
 
 from .arguments import parse
 from .cache import compilation_cache

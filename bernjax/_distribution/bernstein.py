@@ -39,7 +39,6 @@ from bernjax._runtime.programs import float64, lenient, program
 
 from . import pointwise, storage, summaries
 from .dispatch import Formula, apply, elevated, uniform_draws
-from .roots import root
 from .support import Place, Support
 
 
@@ -192,7 +191,7 @@ class Bernstein:
                 return summaries.expectation(lambda x: fn(x, theta), points, masses)
 
             size = partial(average, lambda x, theta: abs(terms(x, theta)))
-            return root(partial(average, terms), guess.ravel(), size).reshape(guess.shape)
+            return summaries.root(partial(average, terms), guess.ravel(), size).reshape(guess.shape)
 
         theta = self._integrated(solve)
         if not is_traced(theta) and np.isnan(theta).any():

@@ -124,6 +124,7 @@ def elevation(degree: Degree, target: Degree, shape: tuple[int, int], dtype: np.
 
 def elevate(weights: AnyArray, degree: Degree, target: Degree, width: int) -> Array:
     """The weights of the same density at degree `target`, in `width` entries."""
+    weights = jnp.asarray(weights)
     return matmul(weights, elevation(degree, target, (weights.shape[-1], width), weights.dtype))
 
 

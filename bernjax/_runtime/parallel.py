@@ -1,8 +1,9 @@
-"""Work shared among threads, and among the processes of `jax.distributed`."""
+"""Long work: shared among threads and the processes of `jax.distributed`, with a progress bar."""
 
 import hashlib
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -12,6 +13,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
+from tqdm import tqdm
 
 from .arrays import T, padded
 from .checks import real_array
@@ -114,3 +116,13 @@ def _exchanged(value: T) -> list[T]:
         sizes = np.ravel(process_allgather(np.int64(len(payload))))
         gathered = process_allgather(padded(payload, sizes.max()))
     return [pickle.loads(row[:size].tobytes()) for row, size in zip(gathered, sizes, strict=True)]
+
+
+def progress_bar(progress: bool | None, total: int | None, unit: str) -> tqdm:
+    """With `progress=None` it appears after three seconds, on a terminal or in a notebook."""
+    if not isinstance(progress, bool | None):
+        raise TypeError(f"progress must be True, False or None, not {progress!r:.60}.")
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    delay = 0 if progress else 3
+    return tqdm(total=total, unit=unit, disable=not shown, delay=delay, leave=False, desc="bernjax")

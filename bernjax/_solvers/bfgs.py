@@ -21,10 +21,8 @@ class LBFGS(Softmax):
 
         shares = jax.lax.fori_loop(0, 3, lambda _, p: em.step(candidate, p)[1], shares)
         # The curvature in a logit is about its weight, so this scale evens the curvatures out.
-        origin, scale = (
-            candidate.logits(shares),
-            jax.lax.rsqrt(shares + 1e-4 / (candidate.degree + 1)),
-        )
+        origin = candidate.logits(shares)
+        scale = jax.lax.rsqrt(shares + 1e-4 / (candidate.degree + 1))
 
         def weights(z: Array) -> Array:
             return candidate.softmax(origin + scale * z)
@@ -34,16 +32,18 @@ class LBFGS(Softmax):
 
         def step(_: Array, state: tuple) -> tuple:
             # A line search would hold every degree up for the slowest. Instead a step that fails
-            # is undone, memory and all, and tried again at a quarter of the length.
+            # is undone, and tried again at a quarter of the length.
             z, value, direction, length, memory = state
             trial = z - length * direction
             trial_value, trial_gradient = loss(trial)
             update, learned = optimiser.update(trial_gradient, memory, trial)
             downhill = jnp.asarray(update) * jnp.sign(jnp.sum(trial_gradient * update))
-            taken = trial, trial_value, downhill, jnp.ones_like(length), learned
-            undone = z, value, direction, length / 4, memory
             gains = (trial_value < value) & candidate.is_met(weights(trial))
-            return jax.tree.map(partial(jnp.where, gains), taken, undone)
+            taken = trial, trial_value, downhill, 1, memory.count + 1, trial, trial_gradient
+            undone = z, value, direction, length / 4, memory.count, z, memory.updates
+            *kept, count, point, slope = map(partial(jnp.where, gains), taken, undone)
+            # A failed pair stays in the slot that the next one overwrites, so it is never used.
+            return *kept, learned._replace(count=count, params=point, updates=slope)  # pyright: ignore
 
         z = 0 * shares
         value, gradient = loss(z)

@@ -78,11 +78,9 @@ def _maximise(
         if len(equalities):
             # Multipliers that make every share costly prove that none meets the equalities.
             going &= jnp.where(region.allowed, tilt(state.multipliers), 1).min() <= eps**0.5
-        return going & possible & (state.steps < max_steps) & ~(crowded(state) & (state.steps > 2))
+        return going & possible & (state.steps < max_steps) & ~crowded(state)
 
     def step(state: _State) -> _State:
-        # A start can fill the working set with components that few observations cannot tell apart.
-        state = state._replace(sparse=jnp.where(crowded(state), 0, state.sparse))
         chosen, peaks = _working_set(state.sparse, state.scores, region.allowed, capacity)
         active, lines = rows[chosen], equalities[:, chosen]
         f = floored(state.densities, state.multipliers)

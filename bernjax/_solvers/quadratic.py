@@ -14,6 +14,7 @@ class _State(NamedTuple):
     x: Array
     free: Array
     residual: Array
+    ridge: Array
     pivots: Array
     done: Array
 
@@ -26,17 +27,18 @@ def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scal
     size = len(start)
     identity = jnp.eye(size, dtype=bool)
     # Neighbouring components are almost collinear. The ridge damps the step, not x itself, so
-    # it keeps the factorisation alive without moving the solution.
+    # it keeps the factorisation alive without moving the solution. It grows if that fails, as it
+    # can when many equal observations add up their rounding errors.
     ridge = 32 * jnp.finfo(start.dtype).eps * (jnp.diag(hessian) + 1)
-    damped = hessian + jnp.diag(ridge)
 
     def pivot(state: _State) -> _State:
         x, free = state.x, state.free
-        system = jnp.where(free & free[:, None], damped, identity)
+        system = jnp.where(free & free[:, None], hessian + jnp.diag(state.ridge), identity)
         factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
         step = solve_triangular(factor, jnp.where(free, state.residual, 0), lower=True)
         step = solve_triangular(factor, step, lower=True, trans=1)
-        step = jnp.where(jnp.isnan(step), 0, step)
+        failed = jnp.isnan(step).any()
+        step, ridge = jnp.where(failed, 0, step), jnp.where(failed, 16, 1) * state.ridge
 
         room = jnp.where(step < 0, x / -step, jnp.inf)
         length = jnp.minimum(room.min(), 1)
@@ -45,10 +47,12 @@ def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scal
         residual = linear - jnp.sum(hessian * x, axis=1)
         pull = jnp.where(free, 0, residual)
         strongest = pull.max()
-        enters = (length == 1) & (pull == strongest) & (strongest > tol)
-        done = (length == 1) & (strongest <= tol)
-        return _State(x, (free & ~blocked) | enters, residual, state.pivots + 1, done)
+        enters = ~failed & (length == 1) & (pull == strongest) & (strongest > tol)
+        done = ~failed & (length == 1) & (strongest <= tol)
+        return _State(x, (free & ~blocked) | enters, residual, ridge, state.pivots + 1, done)
 
     residual = linear - jnp.sum(hessian * start, axis=1)
-    state = varying(_State(start, free, residual, jnp.asarray(0), jnp.asarray(False)), hessian)
+    state = varying(
+        _State(start, free, residual, ridge, jnp.asarray(0), jnp.asarray(False)), hessian
+    )
     return jax.lax.while_loop(lambda s: ~s.done & (s.pivots < 3 * size), pivot, state).x

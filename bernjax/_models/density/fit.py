@@ -16,9 +16,8 @@ from bernjax._models.status import Status, warn
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, constant, is_traced, namespace
 from bernjax._runtime.checks import real_array
-from bernjax._runtime.parallel import across_processes, together
+from bernjax._runtime.parallel import across_processes, progress_bar, together
 from bernjax._runtime.programs import beside, lenient, program
-from bernjax._runtime.progress import progress_bar
 
 from .certificate import certify
 from .constraint import Constraint, InfeasibleError, on_unit_scale
