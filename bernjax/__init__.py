@@ -4,7 +4,8 @@ from . import datasets
 from ._data.censored import Censored, Grouped
 from ._data.noisy import Noisy
 from ._data.sketch import Sketch
-from ._distribution.bernstein import Bernstein, load
+from ._distribution.bernstein import Bernstein
+from ._distribution.warp import Warp
 from ._models.density.classical import degree_lower_bound, vitale
 from ._models.density.constraint import Constraint
 from ._models.density.fit import fit, fit_batch, optimality_gap
@@ -12,6 +13,7 @@ from ._models.density.pvalues import null_proportion, q_values
 from ._models.density.result import Fit
 from ._models.density.uncertainty.information import fisher_information
 from ._models.density.uncertainty.intervals import Estimate
+from ._models.loading import load
 from ._models.status import FitWarning, Status
 
 __version__ = "0.1.0"
@@ -27,6 +29,7 @@ __all__ = [
     "Noisy",
     "Sketch",
     "Status",
+    "Warp",
     "datasets",
     "degree_lower_bound",
     "fisher_information",

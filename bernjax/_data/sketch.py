@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._distribution.support import Support
+from bernjax._problem.nodes import gauss_rule
 from bernjax._problem.observations import Points
 from bernjax._runtime.arrays import AnyArray, Scalar, bucket, namespace, padded
 from bernjax._runtime.checks import STRICT, Audit, one_of, real_vector, same_length
@@ -114,15 +115,12 @@ class Sketch(Data):
         first, second, third = self._moments[:, 1:].T / xp.where(total > 0, total, 1)
         variance = second - first**2
         varies = variance > max(1e-10, 100 * xp.finfo(total.dtype).eps)
-        spread = xp.sqrt(xp.where(varies, variance, 1))
-        skew = (third - 3 * first * variance - first**3) / spread**3 * varies
-        upper = xp.exp(xp.arcsinh(skew / 2))  # the standardised nodes are this and -1 / this
-        offsets = xp.clip(first + varies * spread * xp.stack([-1 / upper, upper]), 0, 1)
-        share = varies / (1 + upper**2)
+        steps, shares = gauss_rule(variance, third - 3 * first * variance - first**3, varies)
+        offsets = xp.clip(first + steps, 0, 1)
         side, j = np.divmod(np.arange(2 * _BINS), _BINS)
         near = (j**2 + (2 * j + 1) * offsets) / _UNITS
         t, u = xp.where(side, 1 - near, near), xp.where(side, near, 1 - near)
-        return Points((total * xp.stack([1 - share, share])).ravel(), t.ravel(), u.ravel())
+        return Points((total * shares).ravel(), t.ravel(), u.ravel())
 
     def _missing(self) -> AnyArray:
         return np.zeros(4 * _BINS, bool)

@@ -21,6 +21,7 @@ from bernjax._runtime.arrays import (
     in_jax,
     is_placed,
     is_traced,
+    namespace,
     precision,
 )
 from bernjax._runtime.checks import (
@@ -37,45 +38,61 @@ from bernjax._runtime.checks import (
 )
 from bernjax._runtime.programs import float64, lenient, program
 
-from . import pointwise, storage, summaries
-from .dispatch import Formula, apply, elevated, uniform_draws
+from . import methods, storage, summaries
+from .dispatch import computed, elevated, uniform_draws
+from .fields import as_fields, from_fields
+from .foreign import AnyWarp, Foreign, as_warp
+from .rules import OpenRule, Rule
+from .storage import Fields
 from .support import Place, Support
+from .warped import Located, Scale, Warped
+
+# Known by its identity: with a warp, a support that was not given is the warp's own.
+_NOT_GIVEN = tuple(np.arange(2.0).tolist())
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Bernstein:
     """A mixture of the densities beta(i + 1, m - i + 1), i = 0..m, stretched over a support.
 
-    An immutable pytree whose leaves are the weights and the two ends of the support. Leading axes
-    of those broadcast against each other and against the argument of a method. Both ends belong to
-    the support. Derivatives treat the weights as free coordinates, with no renormalising.
+    An immutable pytree whose leaves are the weights, the two ends of the support and the warp's
+    parameters. Leading axes of those broadcast against each other and against the argument of a
+    method. Both ends belong to the support. Derivatives treat the weights as free coordinates, with
+    no renormalising.
 
     Args:
         weights: Shape (..., m + 1), not negative, and summing to 1 along the last axis.
-        support: The ends (a, b), with a < b.
+        support: The ends (a, b), with a < b. With a warp they cut it short, may be None or
+            infinite, and are by default its own.
+        warp: A `Warp`, or any object with `cdf`, `log_prob` and `icdf`. The density is then
+            g(x) B(G(x)), with G the warp's cdf and B the mixture on [0, 1].
 
     >>> dist = bj.Bernstein([0.5, 0.3, 0.2])
     >>> print(f"{dist.prob(0.0):.4f} {dist.cdf(0.5):.4f}")
     1.5000 0.6125
     """
 
-    __slots__ = ("support", "weights")
+    __slots__ = ("_warp", "support", "weights")
     weights: AnyArray
     support: tuple[Scalar, Scalar]
+    _warp: AnyWarp | None
 
-    def __init__(self, weights: Any, support: Sequence[Any] = (0.0, 1.0)) -> None:
+    def __init__(self, weights: Any, support: Any = _NOT_GIVEN, *, warp: Any = None) -> None:
         weights = _per_component(weights, "weights")
-        self.__setstate__({"weights": _on_simplex(weights), "support": _ends(support)})
+        warp = None if warp is None else as_warp(warp)
+        ends = _ends(support) if warp is None else _warped_ends(support, warp)
+        self.__setstate__({"weights": _on_simplex(weights), "support": ends, "_warp": warp})
         try:
             _ = self.batch_shape
         except ValueError:
             raise ValueError(
                 f"The leading axes of the weights, {weights.shape[:-1]}, do not broadcast against "
-                f"the ends of the support, of shapes {tuple(map(np.shape, self.support))}."
+                f"the ends of the support, of shapes {tuple(map(np.shape, self.support))}"
+                f"{'' if warp is None else f', and the warp, of shape {warp.batch_shape}'}."
             ) from None
 
     @classmethod
-    def from_logits(cls, logits: Any, support: Sequence[Any] = (0.0, 1.0)) -> Bernstein:
+    def from_logits(cls, logits: Any, support: Any = _NOT_GIVEN, *, warp: Any = None) -> Bernstein:
         """The distribution whose weights are the softmax of `logits` along the last axis."""
         logits = _per_component(logits, "logits")
         if not is_traced(logits):
@@ -85,8 +102,8 @@ class Bernstein:
             )
         if in_jax(logits):
             with lenient():
-                return cls(jax.nn.softmax(logits), support)
-        return cls(softmax(logits.astype(float), axis=-1).astype(logits.dtype), support)
+                return cls(jax.nn.softmax(logits), support, warp=warp)
+        return cls(softmax(logits.astype(float), axis=-1).astype(logits.dtype), support, warp=warp)
 
     @property
     def degree(self) -> int:
@@ -94,25 +111,31 @@ class Bernstein:
         return self.weights.shape[-1] - 1
 
     @property
+    def warp(self) -> Any:
+        """The warp as it was given or chosen, or None."""
+        return self._warp.given if isinstance(self._warp, Foreign) else self._warp
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of the weights, broadcast against the support."""
-        return np.broadcast_shapes(self.weights.shape[:-1], *map(np.shape, self.support))
+        """The leading axes of the weights, broadcast against the support and the warp."""
+        own = () if self._warp is None else self._warp.batch_shape
+        return np.broadcast_shapes(self.weights.shape[:-1], *map(np.shape, self.support), own)
 
     def log_prob(self, x: Any) -> Array:
         """The logarithm of the density at `x`; -inf outside the support."""
-        return self._at(pointwise.log_prob, x)
+        return self._at(methods.log_prob, x)
 
     def prob(self, x: Any) -> Array:
         """The density at `x`; 0 outside the support."""
-        return self._at(pointwise.prob, x)
+        return self._at(methods.prob, x)
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
-        return self._at(pointwise.cdf, x)
+        return self._at(methods.cdf, x)
 
     def survival(self, x: Any) -> Array:
         """P(X > x), accurate in the far tail too."""
-        return self._at(pointwise.survival, x)
+        return self._at(methods.survival, x)
 
     def icdf(self, q: Any) -> Array:
         """The quantile at probability `q`. A traced `q` outside [0, 1] gives NaN."""
@@ -120,7 +143,7 @@ class Bernstein:
         if not is_traced(q) and jax.device_get(_any_improper(q)):
             flat = real_vector(q.ravel(), "q")
             refuse((flat < 0) | (flat > 1), flat, "probabilities lie outside [0, 1]", "Fix `q`.")
-        return apply(pointwise.icdf, dtype, self.weights, self._support, q)
+        return self._computed(methods.icdf, dtype, q)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape (*sample_shape, *batch_shape), differentiable in weights and support."""
@@ -133,28 +156,28 @@ class Bernstein:
         return self.icdf(uniform_draws(key, shape, self._dtype()))
 
     def mean(self) -> Array:
-        """E X."""
-        return self._summary(summaries.mean)
+        """E X. Under a warp with heavy tails it may be infinite, or NaN if both sides are."""
+        return self._summary(methods.mean)
 
     def variance(self) -> Array:
-        """E (X - E X)^2."""
-        return self._summary(summaries.variance)
+        """E (X - E X)^2; infinite if that diverges, and NaN if the mean is."""
+        return self._summary(methods.variance)
 
     def stddev(self) -> Array:
         """The square root of the variance."""
-        return self._summary(summaries.stddev)
+        return self._summary(methods.stddev)
 
     def moment(self, k: int) -> Array:
         """The raw moment E X^k, for a whole number k."""
-        return self._summary(summaries.moment(whole_number(k, "k")))
+        return self._summary(partial(methods.moment, whole_number(k, "k")))
 
     def entropy(self) -> Array:
         """-E log f(X), in nats."""
-        return self._summary(summaries.entropy)
+        return self._summary(methods.entropy)
 
     def mode(self) -> Array:
         """Where the density is highest; one such point, if there are several."""
-        return self._summary(summaries.mode)
+        return self._summary(methods.mode)
 
     @lenient()
     def expect(self, fn: Callable[[Array], object]) -> Array:
@@ -186,9 +209,9 @@ class Bernstein:
                 )
             return value.ravel()
 
-        def solve(points: Array, masses: Array) -> Array:
-            def average(fn: Callable, theta: Array) -> Array:
-                return summaries.expectation(lambda x: fn(x, theta), points, masses)
+        def solve(rule: Rule | OpenRule) -> Array:
+            def average(fn: Callable, theta: Array) -> AnyArray:
+                return summaries.expectation(lambda x: fn(x, theta), rule)
 
             size = partial(average, lambda x, theta: abs(terms(x, theta)))
             return summaries.root(partial(average, terms), guess.ravel(), size).reshape(guess.shape)
@@ -210,7 +233,7 @@ class Bernstein:
                 f"{self.degree} or more, or fit again."
             )
         weights = elevated(self.weights, self.degree, int(degree))
-        return unchecked(weights.astype(self.weights.dtype), *self.support)
+        return unchecked(weights.astype(self.weights.dtype), *self.support, self._warp)
 
     def to_scipy(self) -> Any:
         """This distribution as a frozen `scipy.stats` one, which works in float64."""
@@ -222,12 +245,18 @@ class Bernstein:
                 f"`to_scipy` takes one distribution, not a batch of shape {self.batch_shape}. "
                 "Pick one, as in `fits[0].dist`."
             )
-        return frozen(real_array(self.weights, "weights").astype(float), *map(float, self.support))
+        self._require_intact()
+        return frozen(*cast((real_array(self.weights, "weights"), self._scale), float, np))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the exact weights and support to a JSON file, which `bernjax.load` reads."""
+        """Write the exact weights, support and warp to a JSON file, which `bernjax.load` reads."""
         self._require_concrete("save")
-        storage.write(path, self.weights, self.support)
+        storage.write(path, "Bernstein", *as_fields(self.weights, self.support, self._warp))
+
+    @classmethod
+    def _from_fields(cls, fields: Fields) -> Bernstein:
+        weights, support, warp = from_fields(fields)
+        return cls(weights, support, warp=warp)
 
     def _require_concrete(self, method: str) -> None:
         if is_traced(self):
@@ -235,13 +264,30 @@ class Bernstein:
                 f"`{method}` needs concrete weights. Call it outside jit, vmap or grad."
             )
 
+    def _require_intact(self) -> None:
+        """Refuse leaves that an optimiser has moved. Finite differences move them far less."""
+        if is_traced(self.weights, self.support):
+            return
+        with jax.transfer_guard("allow"):
+            weights, low, high = map(np.asarray, (self.weights, *self.support))
+        totals = weights.sum(axis=-1)
+        if (abs(totals - 1) > 0.1).any() or (weights < -0.05).any() or (low >= high).any():
+            raise ValueError(
+                f"This is no longer a distribution: its weights sum to {totals.max():.3g}, the "
+                f"least is {weights.min():.3g}, and its support is ({low.max():.3g}, "
+                f"{high.min():.3g}). Its own leaves cannot be trained. Train logits, and build it "
+                "with `Bernstein.from_logits` inside the loss."
+            )
+
     @property
-    def _support(self) -> Support:
-        return Support.between(*self.support)
+    def _scale(self) -> Scale:
+        if self._warp is None:
+            return Support.between(*self.support)
+        return Warped(*self.support, self._warp)
 
     @lenient()
     def _dtype(self, *arguments: Scalar) -> np.dtype:
-        return precision(self, arguments)
+        return precision(self.weights, self.support, self._warp, arguments)
 
     def _argument(self, x: Any, name: str) -> tuple[np.dtype, AnyArray]:
         array = _numbers(x, name)
@@ -255,30 +301,41 @@ class Bernstein:
             ) from None
         return self._dtype(x if isinstance(x, int | float) else array), array
 
-    def _at(self, formula: Formula, x: Any) -> Array:
+    def _at(self, method: Callable, x: Any) -> Array:
         dtype, x = self._argument(x, "x")
-        return apply(formula, dtype, self.weights, self._support, _placed(x, self._support))
+        return self._computed(method, dtype, _placed(x, self._scale))
 
-    def _summary(self, formula: Callable) -> Array:
-        return apply(formula, self._dtype(), self.weights, self._support)
+    def _summary(self, method: Callable) -> Array:
+        return self._computed(method, self._dtype())
 
-    def _integrated(self, reduce: Callable[..., Array]) -> Array:
-        """`reduce(points, masses)` of each distribution's quadrature rule."""
+    def _computed(self, method: Callable, dtype: np.dtype, *more: object) -> Array:
+        self._require_intact()
+        return computed(method, dtype, self.weights, self._scale, *more)
 
-        def one(weights: Array, support: Support) -> Array:
-            return reduce(*_quadrature(weights, self.degree, support))
+    def _integrated(self, reduce: Callable[..., AnyArray]) -> Array:
+        """`reduce` of each distribution's quadrature rule."""
+        self._require_intact()
+        weights, scale = cast((self.weights, self._scale), self._dtype())
+        weights = jnp.broadcast_to(weights, (*self.batch_shape, self.degree + 1))
+        if isinstance(scale, Warped):
+            *parts, gauge, span = methods.open_rule(weights, scale)
+            rule, axis = partial(OpenRule, gauge=gauge.ravel(), span=span), 1
+        else:
+            parts = weights, jax.tree.map(lambda a: jnp.broadcast_to(a, self.batch_shape), scale)
+            rule, axis = (lambda weights, support: _quadrature(weights, self.degree, support)), 0
 
-        weights, support = cast((self.weights, self._support), self._dtype())
+        def one(*parts: Any) -> AnyArray:
+            return reduce(rule(*parts))
+
         for _ in self.batch_shape:
-            one = jax.vmap(one)
-        support = jax.tree.map(lambda end: jnp.broadcast_to(end, self.batch_shape), support)
-        return one(jnp.broadcast_to(weights, (*self.batch_shape, self.degree + 1)), support)
+            one = jax.vmap(one, axis)
+        return jnp.asarray(one(*parts))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__slots__}
+        return {k: getattr(self, k) for k in Bernstein.__slots__ if getattr(self, k) is not None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        for name, value in state.items():
+        for name, value in ({"_warp": None} | state).items():
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -290,53 +347,52 @@ class Bernstein:
         if self.batch_shape:
             return f"Bernstein(degree={self.degree}, batch_shape={self.batch_shape})"
         low, high = self.support
-        return f"Bernstein(degree={self.degree}, support=({low:.10g}, {high:.10g}))"
+        warp = "" if self._warp is None else f", warp={self._warp}"
+        return f"Bernstein(degree={self.degree}, support=({low:.10g}, {high:.10g}){warp})"
 
     def tree_flatten_with_keys(self) -> tuple[list, None]:
-        keys = map(jax.tree_util.GetAttrKey, ("weights", "support"))
-        return list(zip(keys, (self.weights, self.support), strict=True)), None
+        keys = map(jax.tree_util.GetAttrKey, ("weights", "support", "warp"))
+        parts = (self.weights, self.support, self._warp)[: 2 if self._warp is None else 3]
+        return list(zip(keys, parts, strict=False)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence) -> Bernstein:
-        return unchecked(children[0], *children[1])
+        return unchecked(children[0], *children[1], *children[2:])
 
 
-def unchecked(weights: AnyArray, low: Scalar, high: Scalar) -> Bernstein:
+def unchecked(
+    weights: AnyArray, low: Scalar, high: Scalar, warp: AnyWarp | None = None
+) -> Bernstein:
     """A `Bernstein` from parts known to be valid, or from whatever JAX puts in their place.
 
     Pickles from the first release call this function by its name and module.
     """
     dist = object.__new__(Bernstein)
-    dist.__setstate__({"weights": weights, "support": (low, high)})
+    dist.__setstate__({"weights": weights, "support": (low, high), "_warp": warp})
     return dist
-
-
-def load(path: str | os.PathLike[str]) -> Bernstein:
-    """Read a distribution that `Bernstein.save` wrote.
-
-    >>> bj.Bernstein([0.25, 0.75], support=(0, 7)).save(folder / "model.json")
-    >>> bj.load(folder / "model.json")
-    Bernstein(degree=1, support=(0, 7))
-    """
-    return storage.read(path, Bernstein)
 
 
 _quadrature = program(summaries.quadrature)
 
 
-def _placed(x: AnyArray, support: Support) -> Place:
-    """Where `x` lies: in float64, unless it or the support is traced."""
-    if not is_traced(x, support):
+@np.errstate(all="ignore")
+def _placed(x: AnyArray, scale: Scale) -> Place | Located:
+    """Where `x` lies: in float64, unless it or the scale is traced."""
+    if not in_jax(x, scale):
+        return methods.locate(scale, scale.widened(x))
+    if not is_traced(x, scale):
         with float64():
-            return support.place(support.widened(x))
+            return methods.locate(cast(scale, float, namespace(x)), scale.widened(x))
     with lenient():
-        dtype = precision(x, support)
-        if not in_jax(support) and np.any(np.equal(*cast(support.ends, dtype, np))):
+        dtype = precision(x, scale)
+        if not in_jax(scale) and np.any(np.equal(*cast(scale.ends, dtype, np))):
             raise ValueError(
                 f"In {dtype} the two ends of the support are the same number. Subtract an origin "
                 "from the data before fitting, or work in float64 with `jax.enable_x64()`."
             )
-        return support.place(jnp.asarray(x, dtype))
+        if isinstance(scale, Warped):
+            scale = jax.tree.map(lambda a: a if in_jax(a) else np.asarray(a, dtype), scale)
+        return methods.locate(scale, jnp.asarray(x, dtype))
 
 
 def _any_improper(q: AnyArray) -> Flag:
@@ -379,3 +435,19 @@ def _ends(support: Sequence[Any]) -> tuple[Scalar, Scalar]:
     if not is_traced(low, high):
         STRICT.ordered(low, high)
     return low, high
+
+
+def _warped_ends(support: Any, warp: AnyWarp) -> tuple[Scalar, Scalar]:
+    given = (None, None) if support is _NOT_GIVEN or support is None else pair(support)
+    ends = (
+        open_ if end is None else number_or_array(end, "support")
+        for end, open_ in zip(given, (-np.inf, np.inf), strict=True)
+    )
+    with lenient():
+        scale = Warped.within(*ends, warp)
+    if not is_traced(scale.ends) and not np.all(scale.low < scale.high):
+        raise ValueError(
+            f"The support {given} holds no part of the warp's own, {warp.support}. Give (a, b) "
+            "with a < b, or leave the support out."
+        )
+    return scale.ends

@@ -14,15 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._problem.basis import Degree, elevate, elevation
+from bernjax._problem.basis import Degree, elevate
 from bernjax._runtime.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced, padded
-from bernjax._runtime.programs import float64, program
+from bernjax._runtime.programs import float64, lenient, program
 
+from . import pointwise, summaries
 from .support import Place, Support
 
 Formula = Callable[..., AnyArray]  # of the weights, the degree, the support and perhaps points
 
 _CHUNK = 2**15
+# Up to this much work on one distribution is left to NumPy. The mode needs JAX's derivatives.
+_SMALL_ENTRIES = 2**18
+_COSTS: dict[Formula, float] = {
+    pointwise.icdf: 8,
+    pointwise.logit_quantile: 8,
+    summaries.mode: np.inf,
+}
 
 
 def _vectorised(formula: Formula, degree: Degree, weights: AnyArray, rest: tuple) -> AnyArray:
@@ -48,29 +56,45 @@ _as_it_is = program(_whole, static=1)
 _padded = {bulk: program(_vectorised, static=1, bulk=bulk) for bulk in (False, True)}
 
 
-def apply(
-    formula: Formula, dtype: np.dtype, weights: AnyArray, support: Support, *point: AnyArray | Place
-) -> Array:
-    """`formula(weights, degree, support, *point)`, broadcast over all leading axes."""
-    arrays = (weights, (support, *point))
+def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object) -> Array:
+    """`function(*arrays)` as a JAX array of this dtype; worked out in float64 if it can be."""
     if is_traced(arrays):
-        return jnp.asarray(_as_it_is(formula, *cast(arrays, dtype)))
+        with lenient():
+            return jnp.asarray(function(*cast(arrays, dtype)))
     if is_placed(arrays):
         with float64():
-            return jnp.asarray(_as_it_is(formula, *cast(arrays, float)), dtype)
-    with np.errstate(over="ignore"):
-        return jax.device_put(on_host(formula, weights, support, *point).astype(dtype))
+            return jnp.asarray(function(*cast(arrays, float)), dtype)
+    with np.errstate(all="ignore"):
+        return jax.device_put(np.asarray(function(*cast(arrays, float, np)), dtype))
 
 
-def on_host(
+def mapped(
     formula: Formula, weights: AnyArray, support: Support, *point: AnyArray | Place
-) -> np.ndarray:
-    """`apply` with a float64 NumPy result, as a table: a row of points for each distribution."""
+) -> AnyArray:
+    """`formula(weights, degree, support, *point)`, broadcast over all leading axes."""
+    if in_jax(weights, support, point):
+        return _as_it_is(formula, weights, (support, *point))
     weights, support, point = cast((weights, support, point), float, np)
-    batch = np.broadcast_shapes(weights.shape[:-1], *map(np.shape, jax.tree.leaves(support)))
+    batch = np.broadcast_shapes(weights.shape[:-1], *map(np.shape, support))
     shape = np.broadcast_shapes(batch, *map(np.shape, jax.tree.leaves(point)))
     if 0 in shape:
         return np.empty(shape)
+    cost = math.prod(shape) * len(weights) * _COSTS.get(formula, 1)
+    if not batch and cost <= _SMALL_ENTRIES:
+        with np.errstate(all="ignore"):
+            return np.asarray(formula(weights, len(weights) - 1, support, *point))
+    return _in_tiles(formula, weights, support, point, batch, shape)
+
+
+def _in_tiles(
+    formula: Formula,
+    weights: AnyArray,
+    support: Support,
+    point: tuple,
+    batch: tuple[int, ...],
+    shape: tuple[int, ...],
+) -> np.ndarray:
+    """As a table, with a row of points for each distribution, in tiles of a few sizes."""
     order = np.argsort([n == 1 for n in (1,) * (len(shape) - len(batch)) + batch], stable=True)
     result = np.empty([shape[axis] for axis in order])
     table, degree = result.reshape(math.prod(batch), -1), weights.shape[-1] - 1
@@ -106,17 +130,10 @@ def uniform_draws(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> AnyArr
     return (draws if is_traced(draws) else np.asarray(draws))[:size].reshape(shape)
 
 
-@partial(program, static=1)
-def _elevation(shape: tuple[int, int], degree: Degree, target: Degree) -> Array:
-    return elevation(degree, target, shape, np.dtype(float))
-
-
 def elevated(weights: AnyArray, degree: Degree, target: int) -> AnyArray:
     """Weights of `degree`, which zeros may follow, as the same density at degree `target`."""
     if not in_jax(degree) and degree == target:
         return weights[..., : target + 1]
     if in_jax(weights, degree):
         return elevate(weights, degree, target, target + 1)
-    shape = (bucket(int(degree) + 1, 128), bucket(target + 1, 128))
-    matrix = _elevation(shape, int(degree), int(target))
-    return weights[..., : degree + 1] @ matrix[: degree + 1, : target + 1]
+    return elevate(weights[..., : degree + 1].astype(float), degree, target, target + 1)

@@ -3,72 +3,72 @@
 # SciPy reads shape parameters from the hooks' signatures, so they cannot keep the base's `*args`.
 # pyright: reportIncompatibleMethodOverride=false
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import rv_continuous
 
-from . import pointwise, summaries
-from .dispatch import Formula, on_host
-from .support import Place, Support
+from . import methods
+from .warped import Scale
 
 
-def frozen(weights: np.ndarray, low: float, high: float) -> Any:
-    result = _Bernstein(a=low, b=high, name="bernstein").freeze()
-    # Freezing builds a new instance from SciPy's own arguments, so the weights go in afterwards.
-    result.dist.weights = weights  # pyright: ignore
-    return result
+def frozen(weights: np.ndarray, scale: Scale) -> Any:
+    return _Bernstein(weights, scale, a=scale.low, b=scale.high, name="bernstein").freeze()
 
 
 class _Bernstein(rv_continuous):
-    """The hooks that SciPy documents for subclasses, on the support (a, b)."""
+    """The hooks that SciPy documents for subclasses."""
 
-    weights: np.ndarray
-    a: float
-    b: float
+    def __init__(self, weights: np.ndarray, on: Scale, **settings: Any) -> None:
+        self.weights, self.on = weights, on
+        super().__init__(**settings)
+
+    def _updated_ctor_param(self) -> dict[str, object]:
+        """Freezing builds a new instance from these, as it does for `rv_histogram`."""
+        return super()._updated_ctor_param() | {"weights": self.weights, "on": self.on}
 
     def _pdf(self, x: np.ndarray) -> np.ndarray:
-        return self._apply(pointwise.prob, self._support.place(x))
+        return self._at(methods.prob, x)
 
     def _logpdf(self, x: np.ndarray) -> np.ndarray:
-        return self._apply(pointwise.log_prob, self._support.place(x))
+        return self._at(methods.log_prob, x)
 
     def _cdf(self, x: np.ndarray) -> np.ndarray:
-        return self._apply(pointwise.cdf, self._support.place(x))
+        return self._at(methods.cdf, x)
 
     def _sf(self, x: np.ndarray) -> np.ndarray:
-        return self._apply(pointwise.survival, self._support.place(x))
+        return self._at(methods.survival, x)
 
     def _ppf(self, q: np.ndarray) -> np.ndarray:
-        return self._apply(pointwise.icdf, q)
+        return self._apply(methods.icdf, np.asarray(q, float))
 
     def _isf(self, q: np.ndarray) -> np.ndarray:
-        # The quantile of the mirror image keeps a tiny q that 1 - q would lose.
-        return -on_host(pointwise.icdf, self.weights[::-1], Support.between(-self.b, -self.a), q)
+        return self._apply(methods.inverse_survival, np.asarray(q, float))
 
     def _entropy(self) -> np.ndarray:
-        return self._apply(summaries.entropy)
+        return self._apply(methods.entropy)
 
     def _munp(self, n: int) -> np.ndarray:
-        return self._apply(summaries.moment(int(n)))
+        return self._apply(partial(methods.moment, int(n)))
 
     def _stats(self, moments: str = "mv") -> tuple:
-        mean, variance = self._apply(summaries.mean), self._apply(summaries.variance)
+        mean, variance = self._apply(methods.mean), self._apply(methods.variance)
 
+        @np.errstate(all="ignore")
         def standardised(order: int) -> np.ndarray:
             # SciPy would derive these from raw moments, which cancel on a support far from 0.
-            support = Support.between(
-                *((end - mean) / np.sqrt(variance) for end in (self.a, self.b))
-            )
-            return on_host(summaries.moment(order), self.weights, support)
+            return self._apply(partial(methods.moment, order), mean) / variance ** (order / 2)
 
         skewness = standardised(3) if "s" in moments else None
         kurtosis = standardised(4) - 3 if "k" in moments else None
         return mean, variance, skewness, kurtosis
 
-    @property
-    def _support(self) -> Support:
-        return Support.between(self.a, self.b)
+    @np.errstate(all="ignore")
+    def _at(self, method: Callable, x: np.ndarray) -> np.ndarray:
+        return self._apply(method, methods.locate(self.on, np.asarray(x, float)))
 
-    def _apply(self, formula: Formula, *point: np.ndarray | Place) -> np.ndarray:
-        return on_host(formula, self.weights, self._support, *point)
+    @np.errstate(all="ignore")
+    def _apply(self, method: Callable, *more: object) -> np.ndarray:
+        return np.asarray(method(self.weights, self.on, *more))

@@ -10,11 +10,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from bernjax._problem.basis import Degree, log_basis, matmul, scaled_basis, shift_down
-from bernjax._runtime.arrays import T, bucket, padded, varying
+from bernjax._runtime.arrays import T, bucket, custom_jvp, in_jax, namespace, padded, varying
 from bernjax._runtime.programs import lenient
 
 _BLOCK_ENTRIES = 2**20
@@ -70,33 +71,39 @@ def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple
 
 
 def _by_logarithms(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
-    width = len(coefficients)
-    logs = log_basis(degree, jnp.arange(width), t[..., None], u[..., None], width)
-    logs += jnp.log(abs(coefficients))
+    xp, width = namespace(coefficients, t), len(coefficients)
+    # An optimum has few positive weights, and NumPy can pass over the rest.
+    index = np.flatnonzero(coefficients) if xp is np and coefficients.any() else xp.arange(width)
+    coefficients = coefficients[index] if xp is np else coefficients
+    logs = log_basis(degree, index, t[..., None], u[..., None], width) + xp.log(abs(coefficients))
     scale = _finite(logs.max(axis=-1))
-    return matmul(jnp.exp(logs - scale[..., None]), jnp.sign(coefficients)), scale
+    return matmul(xp.exp(logs - scale[..., None]), xp.sign(coefficients)), scale
 
 
 def _evaluate(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
+    if not in_jax(coefficients, degree, t):
+        return _by_logarithms(coefficients, degree, t, u)
     if len(coefficients) <= jnp.finfo(t.dtype).maxexp - 16:  # the binomials fit the dtype
         return _by_horner(coefficients, degree, t, u)
     return _in_blocks(_by_logarithms, coefficients, degree, t, u)
 
 
 def _finite(log_scale: Array) -> Array:
-    return jnp.where(jnp.isinf(log_scale), 0, log_scale)
+    xp = namespace(log_scale)
+    return xp.where(xp.isinf(log_scale), 0, log_scale)
 
 
-@jax.custom_jvp
+@custom_jvp
 def log_polynomial(coefficients: Array, degree: Degree, t: Array, u: Array) -> Array:
     mantissa, scale = _evaluate(coefficients, degree, t, u)
-    return jnp.log(mantissa) + scale
+    return namespace(scale).log(mantissa) + scale
 
 
-@jax.custom_jvp
+@custom_jvp
 def polynomial(coefficients: Array, degree: Degree, t: Array, u: Array) -> Array:
     mantissa, scale = _evaluate(coefficients, degree, t, u)
-    return jnp.sign(mantissa) * jnp.exp(jnp.log(abs(mantissa)) + scale)
+    xp = namespace(scale)
+    return xp.sign(mantissa) * xp.exp(xp.log(abs(mantissa)) + scale)
 
 
 def _powers(base: Array, count: int) -> Array:

@@ -4,51 +4,22 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, T
-from bernjax._runtime.checks import STRICT, SUM_TOLERANCE, real_array
+from bernjax._runtime.arrays import Scalar, T
 
-FORMAT = "bernjax.Bernstein"
-VERSION = 1
+Fields = dict[str, Any]
 
 
-def write(path: str | os.PathLike[str], weights: AnyArray, support: tuple[Scalar, Scalar]) -> None:
-    weights = real_array(weights, "weights")
-    low, high = (np.asarray(end, float) for end in support)
-    _refuse_unloadable(weights)
-    STRICT.ordered(low, high)
-    fields = {
-        "format": FORMAT,
-        "version": VERSION,
-        "dtype": weights.dtype.name,
-        "support": [low.tolist(), high.tolist()],
-        "weights": weights.tolist(),  # Python prints a float with the digits that give it back
-    }
-    lines = ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in fields.items())
-    write_atomically(path, f"{{\n{lines}\n}}\n".encode())
-
-
-def _refuse_unloadable(weights: np.ndarray) -> None:
-    """A fit or a JAX transformation can make weights that `Bernstein` itself would refuse."""
-    rows = weights.reshape(-1, weights.shape[-1])
-    if not len(rows):
-        raise ValueError(f"The weights have shape {weights.shape}, so there is nothing to save.")
-    if (failed := np.isnan(rows).any(axis=1)).any():
-        raise ValueError(
-            f"{failed.sum()} of {len(rows)} distributions have NaN weights, as a failed fit does; "
-            f"the first is in row {failed.argmax()}. Save the others, as in "
-            "`fits[fits.converged].dist.save(path)`."
-        )
-    if (rows < 0).any() or (abs(rows.sum(axis=1, dtype=float) - 1) > SUM_TOLERANCE).any():
-        raise ValueError(
-            "The weights are negative or do not sum to 1, so the file could not be loaded again. "
-            "Normalise them, or use `Bernstein.from_logits`."
-        )
+def write(path: str | os.PathLike[str], kind: str, version: int, fields: Fields) -> None:
+    # Python prints a float with the digits that give it back.
+    fields = {"format": f"bernjax.{kind}", "version": version} | fields
+    lines = (f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
+    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -75,48 +46,55 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             draft.unlink()
 
 
-def read(path: str | os.PathLike[str], build: Callable[[np.ndarray, list], T]) -> T:
-    """`build(weights, support)` from the file. `build` checks that they make a distribution."""
+def read(path: str | os.PathLike[str], kinds: Mapping[str, tuple[int, Callable[[Fields], T]]]) -> T:
+    """What the file holds. Each kind has its newest version, and what builds it from its fields."""
     name, content = repr(os.fspath(path)), Path(path).read_bytes()
     remedy = "Restore it from a copy, or fit and save again."
     try:
         fields = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{name} is damaged, or is not JSON: {error}. {remedy}") from None
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+    kind = fields.get("format") if isinstance(fields, dict) else None
+    if kind not in [f"bernjax.{kind}" for kind in kinds]:
         raise ValueError(
-            f'{name} is not a saved distribution: it lacks "format": "{FORMAT}". Load a file that '
-            "`Bernstein.save` or `bernjax fit --save` wrote."
+            f'{name} is not a saved distribution: it lacks "format": "bernjax.Bernstein" or the '
+            "like. Load a file that a `save` method or `bernjax fit --save` wrote."
         )
-    version = fields.get("version")
-    if type(version) is int and version > VERSION:
+    (newest, build), version = kinds[kind.removeprefix("bernjax.")], fields.get("version")
+    if type(version) is int and version > newest:
         raise ValueError(
-            f"{name} has format version {version}, and this bernjax reads up to version {VERSION}. "
+            f"{name} has format version {version}, and this bernjax reads up to version {newest}. "
             "Upgrade bernjax."
         )
     try:
+        if type(version) is not int or version < 1:
+            raise ValueError(f'"version" must be a whole number from 1, not {version!r:.40}.')
         with np.errstate(over="ignore", invalid="ignore"):  # `build` refuses what overflows
-            return build(*_parts(fields))
+            return build(fields)
     except (ValueError, OverflowError) as error:
         cause = str(error).split(". ")[0].rstrip(".")  # its remedy is for an argument, not a file
         raise ValueError(f"{name} is damaged. {cause}. {remedy}") from None
 
 
-def _parts(fields: dict[str, Any]) -> tuple[np.ndarray, list[np.ndarray]]:
-    version, dtype, support = map(fields.get, ("version", "dtype", "support"))
-    if type(version) is not int or version < 1:
-        raise ValueError(f'"version" must be a whole number from 1, not {version!r:.40}.')
-    if dtype not in ("float32", "float64"):
-        raise ValueError(f'"dtype" must be "float32" or "float64", not {dtype!r:.40}.')
-    if not isinstance(support, list) or len(support) != 2:
-        raise ValueError(f'"support" must be a list of two ends, not {support!r:.40}.')
-    weights = _numbers(fields.get("weights"), "weights").astype(dtype)
-    return weights, [_numbers(end, "support") for end in support]
+def entry(fields: object, name: str, kind: type[T]) -> T:
+    value = fields.get(name) if isinstance(fields, dict) else None
+    if not isinstance(value, kind):
+        raise ValueError(f'"{name}" must be a {kind.__name__}, not {value!r:.40}.')
+    return value
 
 
-def _numbers(value: Any, name: str) -> np.ndarray:
+def numbers(value: Any, name: str, null: float | None = None) -> np.ndarray:
+    """An array from nested lists. `null` is the number that JSON's null stands for, if any."""
     # As objects first, since NumPy would make numbers of true, null and "0.5".
     entries = np.array(value, dtype=object)
+    if entries.ndim <= 32 and null is not None:
+        entries[np.equal(entries, None)] = null  # pyright: ignore
     if entries.ndim > 32 or not {type(entry) for entry in entries.ravel()} <= {int, float}:
         raise ValueError(f'"{name}" must hold only numbers, in rows of one length.')
     return entries.astype(float)
+
+
+def listed(array: Scalar) -> object:
+    """Nested lists, with null for an infinite number."""
+    array = np.asarray(array, float)
+    return np.where(np.isinf(array), None, array).tolist()  # pyright: ignore

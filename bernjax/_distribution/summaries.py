@@ -11,14 +11,15 @@ from jax import Array
 from scipy.special import roots_sh_legendre
 
 from bernjax._problem.basis import Degree, matmul
-from bernjax._runtime.arrays import AnyArray, jacobian, varying
+from bernjax._runtime.arrays import AnyArray, jacobian, namespace, varying
 
 from .polynomial import log_polynomial, polynomial
+from .rules import OpenRule, Rule
 from .support import Support
 
 
 def _component_means(weights: Array, degree: Degree) -> Array:
-    return jnp.arange(1, len(weights) + 1, dtype=weights.dtype) / (degree + 2)
+    return namespace(weights).arange(1, len(weights) + 1, dtype=weights.dtype) / (degree + 2)
 
 
 def mean(weights: Array, degree: Degree, support: Support) -> AnyArray:
@@ -33,8 +34,7 @@ def variance(weights: Array, degree: Degree, support: Support) -> AnyArray:
 
 
 def stddev(weights: Array, degree: Degree, support: Support) -> AnyArray:
-    unit = support._replace(length=jnp.ones_like(support.length))
-    return support.length * jnp.sqrt(variance(weights, degree, unit))
+    return support.length * variance(weights, degree, support._replace(length=1.0)) ** 0.5
 
 
 @cache
@@ -54,7 +54,8 @@ def entropy(weights: Array, degree: Degree, support: Support) -> AnyArray:
     t, u, sizes = _constants(weights, *_rule(len(weights)))
     log_density = log_polynomial((degree + 1) * weights, degree, t, u)
     masses = sizes * _densities(weights, degree, t, u)
-    return matmul(masses, jnp.log(support.length) - jnp.where(masses > 0, log_density, 0))
+    xp = namespace(weights)
+    return matmul(masses, xp.log(support.length) - xp.where(masses > 0, log_density, 0))
 
 
 def mode(weights: Array, degree: Degree, support: Support) -> AnyArray:
@@ -89,15 +90,13 @@ def mode(weights: Array, degree: Degree, support: Support) -> AnyArray:
     return support.at(t, 1 - t)
 
 
-def quadrature(weights: Array, degree: Degree, support: Support) -> tuple[AnyArray, Array]:
-    """Points x and masses p for which sum(p * fn(x)) is E fn(x)."""
+def quadrature(weights: Array, degree: Degree, support: Support) -> Rule:
     t, u, sizes = _constants(weights, *_rule(len(weights)))
-    return support.at(t, u), sizes * _densities(weights, degree, t, u)
+    return Rule(support.at(t, u), sizes * _densities(weights, degree, t, u))
 
 
-def expectation(fn: Callable, points: Array, masses: Array) -> Array:
-    values = jax.vmap(lambda x: jnp.asarray(fn(x)))(points)
-    return jnp.tensordot(masses, values, 1, precision="highest")
+def expectation(fn: Callable, rule: Rule | OpenRule) -> AnyArray:
+    return rule.average(jax.vmap(lambda x: jnp.asarray(fn(x)))(rule.points))
 
 
 def _densities(weights: Array, degree: Degree, t: Array, u: Array) -> Array:
@@ -105,7 +104,7 @@ def _densities(weights: Array, degree: Degree, t: Array, u: Array) -> Array:
 
 
 def _constants(like: Array, *arrays: np.ndarray) -> list[Array]:
-    return [jnp.asarray(array, like.dtype) for array in arrays]
+    return [namespace(like).asarray(array, like.dtype) for array in arrays]
 
 
 @cache

@@ -47,6 +47,15 @@ class Support(NamedTuple):
         x = xp.where(below, low, xp.where(above, high, x))
         return Place((x - low) / (high - low), (high - x) / (high - low), below, above)
 
+    def observe(self, x: AnyArray) -> tuple[Place, Scalar]:
+        """The place of x, and the logarithm of dt/dx."""
+        return self.place(x), -namespace(self).log(self.length)
+
+    def log_mass(self, first: AnyArray, last: AnyArray) -> AnyArray:
+        """The logarithm of the length on the unit scale; for equal limits, of dt/dx."""
+        xp = namespace(self, first)
+        return xp.log(xp.where(first == last, 1, last - first)) - xp.log(self.length)
+
     def widened(self, x: AnyArray) -> AnyArray:
         """Concrete `x` in float64. A float32 value that is the nearest to an end stays inside."""
         if x.dtype == float:

@@ -13,7 +13,9 @@ from bernjax._runtime.parallel import in_threads
 from bernjax._runtime.programs import program
 from bernjax._solvers.path import Solutions
 
-from .jobs import MAX_ENTRIES, Job, Plan, Work, solve_path
+from .jobs import MAX_ENTRIES, Job, Plan, Work, for_program, run, solve_path
+
+_FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
 
 
 def run_all(
@@ -21,6 +23,8 @@ def run_all(
 ) -> list[T | Exception]:
     """Each row's result, or the `ValueError` or `TypeError` that its work raised."""
     size = _rows_per_device() * len(_devices())
+    if len(rows) < _FEWEST_STACKED:
+        return [_alone(work_for(row), done) for row in rows]
     chunks = [rows[first : first + size] for first in range(0, len(rows), size)]
     results = []
     for finished in in_threads(
@@ -29,6 +33,15 @@ def run_all(
         results += finished
         done(len(finished))
     return results
+
+
+def _alone(work: Work[T], done: Callable[[int], object]) -> T | Exception:
+    try:
+        return run(work)
+    except (ValueError, TypeError) as error:
+        return error.with_traceback(None)
+    finally:
+        done(1)
 
 
 def _devices() -> tuple:
@@ -55,8 +68,10 @@ def _in_lockstep(works: list[Work]) -> list:
             except (ValueError, TypeError) as error:
                 results[row] = error.with_traceback(None)
             else:
-                observations, _, degrees, _, start, _ = job.task
-                shapes = type(observations), len(observations.counts), len(degrees), len(start)
+                job = for_program(job)
+                observations, restriction, degrees, *_ = job.task
+                shapes = type(observations), len(observations.counts), len(degrees)
+                shapes += (restriction.floor is None,)
                 alike[job.plan, shapes][row] = job
         replies = {}
         for jobs in alike.values():

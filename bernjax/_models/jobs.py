@@ -6,13 +6,14 @@ whose jobs are stacked.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bernjax._problem.likelihood import default_tolerance
+from bernjax._problem.likelihood import Optimum, default_tolerance
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import (
@@ -28,11 +29,14 @@ from bernjax._runtime.arrays import (
 from bernjax._runtime.parallel import in_threads
 from bernjax._runtime.programs import program
 from bernjax._solvers.newton import Newton
-from bernjax._solvers.path import Problems, Solutions, Task
+from bernjax._solvers.path import Problems, Solutions, Task, eagerly
 from bernjax._solvers.solver import Limits, Solver
 
 # The most entries in one matrix: 1 GiB, of which a solver holds up to three.
 MAX_ENTRIES = 2**27
+# Work below both of these is not worth compiling.
+_SMALL_ENTRIES = 2**23
+_SHORT_PATH = 12
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Plan(NamedTuple):
     """What a program is specialised to, besides the shapes of its arrays."""
 
     solver: Solver
+    width: int
     capacity: int
     init: str | None
 
@@ -78,11 +83,43 @@ def run(work: Work[T], done: Callable[..., object] = lambda degrees: None) -> T:
     try:
         job = next(work)
         while True:
-            solutions = _in_halves(job)
+            solutions = _at_once(job) if _is_short(job) else _in_halves(for_program(job))
             done(job.task.used)
             job = work.send(solutions)
     except StopIteration as stop:
         return stop.value
+
+
+def is_small(observations: Observations, width: int) -> bool:
+    """Whether NumPy will be done with these rows about as soon as a program, once compiled."""
+    if in_jax(observations) or jax.default_device.value is not None:
+        return False
+    return len(observations.counts) * width * observations.cost <= _SMALL_ENTRIES
+
+
+def _is_short(job: Job) -> bool:
+    plan, task = job.plan, job.task
+    simple = plan.solver.eager and plan.init is None and not task.restriction.has_modes
+    few = len(task.degrees) <= _SHORT_PATH and not in_jax(task.degrees)
+    return simple and few and is_small(task.observations, task.degrees[-1] + 1)
+
+
+@np.errstate(all="ignore")
+def _at_once(job: Job) -> Solutions:
+    limits = Limits(job.tol, job.max_steps, job.plan.capacity)
+    return eagerly(job.task, partial(job.plan.solver.maximise, limits=limits))
+
+
+def for_program(job: Job) -> Job:
+    """The job with its arrays padded."""
+    task, width = job.task, job.plan.width
+    degrees, count = task.degrees, len(task.degrees)
+    if not in_jax(task):
+        cheap = width <= 1024 and not job.plan.solver.together
+        size = bucket(count, 64 if count > _SHORT_PATH else 16) if cheap else bucket(count, 1, 8)
+        degrees = padded(degrees, size, degrees[-1])
+    observations, start = with_padding(task.observations), padded(task.start, width)
+    return job._replace(task=task._replace(observations=observations, degrees=degrees, start=start))
 
 
 def _in_halves(job: Job) -> Solutions:
@@ -102,20 +139,32 @@ def _in_halves(job: Job) -> Solutions:
 def joined(parts: list[Solutions]) -> Solutions:
     """One path from its parts, at the width of the widest."""
 
+    xp = namespace(parts[0].mode)
+
     def join(*fields: AnyArray) -> AnyArray:
         size = max(array.shape[-1] for array in fields)
-        return namespace(fields).concatenate([padded(a, size) if a.ndim > 1 else a for a in fields])
+        return xp.concatenate([padded(a, size) if a.ndim > 1 else a for a in fields])
 
     return parts[0] if len(parts) == 1 else jax.tree.map(join, *parts)
+
+
+def rows_of(solutions: Solutions, index: AnyArray | slice | int) -> Solutions:
+    optimum, weights, mode = solutions
+    return Solutions(Optimum(*(entries[index] for entries in optimum)), weights[index], mode[index])
 
 
 def with_padding(observations: Observations) -> Observations:
     """Concrete observations at a bucket's size, with copies of the first that count nothing."""
     if in_jax(observations):
         return observations
-    counts, *columns = jax.tree.leaves(observations)
-    size = bucket(len(counts), 128, steps=1 if len(counts) <= 1024 else 2)
-    return type(observations)(padded(counts, size), *(padded(c, size, c[0]) for c in columns))
+    count = len(observations.counts)
+    index = np.arange(_padded_size(count))
+    copies = observations.select(index * (index < count))
+    return replace(copies, counts=copies.counts * (index < count))
+
+
+def _padded_size(count: int) -> int:
+    return bucket(count, 128, steps=1 if count <= 1024 else 2)
 
 
 def width_for(degree: int, observations: Observations) -> int:
@@ -152,24 +201,21 @@ def solve_stage(
 
     A trace cannot skip a stage, but one that is not `wanted` takes no steps.
     """
-    observations, solver = with_padding(observations), effort.solver
-    counts, count, xp = observations.counts, len(degrees), namespace(observations)
+    solver, counts, count = effort.solver, observations.counts, len(degrees)
+    xp = namespace(observations)
     init = effort.init if start is None or solver.together else None
     start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1)) if start is None else start
     width = width_for(max(top, len(start) - 1), observations)
-    if xp is np:
-        cheap = width <= 1024 and not solver.together
-        degrees = padded(degrees, bucket(count, 64) if cheap else bucket(count, 1, 8), degrees[-1])
-    weights = padded(xp.asarray(start, counts.dtype), width)
+    weights = xp.asarray(start, counts.dtype)
     task = Task(observations, restriction, degrees, count * wanted, weights, len(start) - 1)
     steps = wanted * (solver.default_steps if effort.max_steps is None else effort.max_steps)
     arrays = constant((task, effort.tolerance(counts, restriction), steps))
-    plan = Plan(solver, _capacity(width, counts), init)
+    plan = Plan(solver, width, _capacity(width, counts), init)
     solutions = yield Job(plan, *arrays)
     while xp is np and solutions.optimum.crowded.any():
         plan = plan._replace(capacity=2 * plan.capacity)
         solutions = yield Job(plan, *arrays)
-    return jax.tree.map(lambda entries: entries[:count], solutions)
+    return solutions if len(solutions.mode) == count else rows_of(solutions, slice(count))
 
 
 def _capacity(width: int, counts: AnyArray) -> int:

@@ -8,16 +8,29 @@ count of zero is padding.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import cache
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import roots_legendre
 
-from bernjax._runtime.arrays import AnyArray, record, varying
+from bernjax._runtime.arrays import AnyArray, in_jax, namespace, perhaps, record, varying
 
-from .basis import Degree, basis, elevate, elevation, log_basis, matmul, shift_down, shift_up
+from .basis import (
+    Degree,
+    basis,
+    elevate,
+    elevation,
+    log_basis,
+    matmul,
+    shift_down,
+    shift_up,
+    sums_from_top,
+)
+from .nodes import condensed
 
 # Maps one candidate's weights and degree to the likelihood of each observation.
 Mixture = Callable[[Array, Array], Array]
@@ -29,12 +42,18 @@ class Observations(ABC):
 
     counts: AnyArray
 
+    cost: ClassVar[int] = 1  # of the rows, against those of exact values
+
     @abstractmethod
     def rows(self, degree: Degree, width: int) -> Array: ...
 
     def for_path(self, top: Array, width: int) -> "Table | Points":
         """These observations in a form that gives the rows of many degrees cheaply."""
         return Table(top, self.rows(top, width))
+
+    def coarse(self, bins: int) -> Self:
+        """Fewer concrete observations with almost the same likelihood, up to degree bins^2 / 16."""
+        return self
 
     def centres(self) -> Array:
         """One point for each observation: its mean position under the uniform density."""
@@ -50,9 +69,12 @@ class Table(NamedTuple):
     top: Array
     top_rows: Array
 
+    def rows(self, degree: Degree, width: int) -> Array:
+        shape = width, len(self.top_rows)
+        return matmul(elevation(degree, self.top, shape, self.top_rows.dtype), self.top_rows)
+
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
-        width = len(rows)
-        return matmul(elevation(target, self.top, (width, width), rows.dtype), self.top_rows)
+        return self.rows(target, len(rows))
 
     def mixture(self, top: Array, width: int) -> Mixture:
         return lambda weights, degree: matmul(elevate(weights, degree, top, width), self.top_rows)
@@ -70,6 +92,13 @@ class Points(Observations):
 
     def for_path(self, top: Array, width: int) -> Self:
         return self
+
+    def coarse(self, bins: int) -> "Points":
+        if len(self.counts) <= 2 * bins:
+            return self
+        angle = _angle(self.t, self.u)
+        counts, angle = condensed((angle * bins).astype(int), self.counts, angle)
+        return Points(counts, *_from_angle(angle))
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
         """The rows at `target`, given those at `degree`: b[m+1,i] = u b[m,i] + t b[m,i-1]."""
@@ -111,22 +140,42 @@ class Intervals(Observations):
     t_upper: AnyArray
     u_upper: AnyArray
 
+    cost = 4
+
+    def coarse(self, bins: int) -> "Intervals":
+        if len(self.counts) <= 4 * bins:
+            return self
+        lower, upper = _angle(self.t_lower, self.u_lower), _angle(self.t_upper, self.u_upper)
+        left, right, exact = self.t_lower == 0, self.u_upper == 0, lower == upper
+        sort = np.select(
+            [exact, left, right], [0, 1, 2], 3 + 3 * np.log2(1 + bins * (upper - lower))
+        )
+        # The likelihood turns on the limit that is not an end of the support.
+        first, second = np.where(left, upper, lower), np.where(left, lower, upper)
+        cell = sort.astype(int) * (bins + 1) + (first * bins).astype(int)
+        counts, *limits = condensed(cell, self.counts, first, second)
+        lower, upper = np.sort(limits, axis=0).clip(0, 1)
+        return Intervals(counts, *_from_angle(lower), *_from_angle(upper))
+
     def rows(self, degree: Degree, width: int) -> Array:
+        xp = namespace(self, degree)
         # Component i's cdf is the sum of b[m+1,k] over k > i, and its survival is the rest.
         lower = basis(width + 1, degree + 1, self.t_lower, self.u_lower)
         upper = basis(width + 1, degree + 1, self.t_upper, self.u_upper)
-        cdf = [jax.lax.cumsum(shift_down(end), reverse=True) for end in (lower, upper)]
-        survival = [jnp.cumsum(end, axis=0) for end in (lower, upper)]
-        mass = jnp.where(cdf[1] < survival[0], cdf[1] - cdf[0], survival[0] - survival[1])[:width]
+        cdf = [sums_from_top(shift_down(end)) for end in (lower, upper)]
+        survival = [xp.cumsum(end, axis=0) for end in (lower, upper)]
+        mass = xp.where(cdf[1] < survival[0], cdf[1] - cdf[0], survival[0] - survival[1])[:width]
 
         # In a short interval those differences cancel, and two Gauss nodes are exact enough.
         high = self.t_lower > 0.5
-        length = jnp.where(high, self.u_lower - self.u_upper, self.t_upper - self.t_lower)
-        short = length * (degree + 1) < 10 * jnp.finfo(length.dtype).eps ** 0.2
+        length = xp.where(high, self.u_lower - self.u_upper, self.t_upper - self.t_lower)
+        short = length * (degree + 1) < 10 * xp.finfo(length.dtype).eps ** 0.2
+        if not perhaps(short.any()):
+            return xp.maximum(mass, 0) / length
         offsets = [length * (0.5 + side / 12**0.5) for side in (-1, 1)]
         nodes = [Points(self.counts, self.t_lower + h, self.u_upper + length - h) for h in offsets]
         average = (nodes[0].rows(degree, width) + nodes[1].rows(degree, width)) / 2
-        return jnp.where(short, average, jnp.maximum(mass, 0) / jnp.where(short, 1, length))
+        return xp.where(short, average, xp.maximum(mass, 0) / xp.where(short, 1, length))
 
 
 @record
@@ -137,23 +186,69 @@ class Blurred(Observations):
     u: AnyArray
     sigma: AnyArray
 
+    cost = 64
+
+    def coarse(self, bins: int) -> "Blurred":
+        if len(self.counts) <= 4 * bins:
+            return self
+        sigma = np.maximum(self.sigma, 1e-9)
+        inside = self.t.clip(0, 1)
+        # Noise smooths the likelihood, so that wider bins will do.
+        fine = np.minimum(bins, 2 ** np.ceil(np.log2(8 / sigma)))
+        places = _angle(inside, 1 - inside) * fine + 4 * np.arcsinh((self.t - inside) / sigma)
+        cell = np.floor(3 * np.log2(sigma)) * 4 * (bins + 256) + np.floor(places)
+        counts, t, log_sigma = condensed(cell, self.counts, self.t, np.log(sigma))
+        return Blurred(counts, t, 1 - t, np.exp(log_sigma))
+
     def rows(self, degree: Degree, width: int) -> Array:
+        xp = namespace(self, degree)
         # Gauss-Legendre quadrature over the part of [0, 1] where the noise density is within
         # exp(-32) of its largest value there. Positions are offsets from that largest value.
-        t, u = jnp.clip(self.t, 0, 1), jnp.clip(self.u, 0, 1)
-        outside = jnp.maximum(-jnp.minimum(self.t, self.u), 0)
-        sigma = jnp.maximum(self.sigma, jnp.finfo(t.dtype).eps ** 2)
-        reach = 8 * sigma / (jnp.hypot(outside / (8 * sigma), 1) + outside / (8 * sigma))
-        left, right = jnp.minimum(reach, t), jnp.minimum(reach, u)
-        nodes, weights = np.polynomial.legendre.leggauss(40 + 3 * int(width**0.5))
-        offsets = jnp.asarray(nodes + 1, t.dtype)[:, None] / 2 * (left + right) - left
-        exponent = (offsets / sigma) * (offsets + 2 * outside * jnp.sign(offsets)) / (2 * sigma)
-        shares = jnp.asarray(weights, t.dtype)[:, None] * jnp.exp(-exponent)
+        t, u = xp.clip(self.t, 0, 1), xp.clip(self.u, 0, 1)
+        outside = xp.maximum(-xp.minimum(self.t, self.u), 0)
+        sigma = xp.maximum(self.sigma, xp.finfo(t.dtype).eps ** 2)
+        reach = 8 * sigma / (xp.hypot(outside / (8 * sigma), 1) + outside / (8 * sigma))
+        left, right = xp.minimum(reach, t), xp.minimum(reach, u)
+        nodes, weights = _legendre(40 + 3 * int(width**0.5))
+        offsets = xp.asarray(nodes + 1, t.dtype)[:, None] / 2 * (left + right) - left
+        exponent = (offsets / sigma) * (offsets + 2 * outside * xp.sign(offsets)) / (2 * sigma)
+        shares = xp.asarray(weights, t.dtype)[:, None] * xp.exp(-exponent)
+        return _mixed(t + offsets, u - offsets, shares / shares.sum(axis=0), degree, width)
 
-        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            offset, share = node
-            point = Points(self.counts, t + offset, u - offset)
-            return total + share * point.rows(degree, width), None
 
-        start = varying(jnp.zeros((width, len(t)), t.dtype), self, degree)
-        return jax.lax.scan(add, start, (offsets, shares / shares.sum(axis=0)))[0]
+@record
+class Mixed(Observations):
+    """Values that each lie at one of several points. The columns have shape (n, points)."""
+
+    t: AnyArray
+    u: AnyArray
+    shares: AnyArray  # the chance of each point under the uniform density
+
+    cost = 128
+
+    def rows(self, degree: Degree, width: int) -> Array:
+        return _mixed(self.t.T, self.u.T, self.shares.T, degree, width)
+
+
+_legendre = cache(roots_legendre)
+
+
+def _mixed(t: AnyArray, u: AnyArray, shares: AnyArray, degree: Degree, width: int) -> Array:
+    """The mean of the rows of points, over the first axis."""
+
+    def part(node: tuple) -> Array:
+        return (degree + 1) * node[2] * basis(width, degree, node[0], node[1])
+
+    if not in_jax(t, shares, degree):
+        return sum(map(part, zip(t, u, shares, strict=True)))  # pyright: ignore
+    start = varying(jnp.zeros((width, t.shape[1]), t.dtype), t, shares, degree)
+    return jax.lax.scan(lambda total, node: (total + part(node), None), start, (t, u, shares))[0]
+
+
+def _angle(t: AnyArray, u: AnyArray) -> np.ndarray:
+    """From 0 to 1, a scale on which all components are equally wide."""
+    return np.arctan2(np.sqrt(t), np.sqrt(u)) * (2 / np.pi)
+
+
+def _from_angle(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.sin(angle * (np.pi / 2)) ** 2, np.sin((1 - angle) * (np.pi / 2)) ** 2

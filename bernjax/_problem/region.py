@@ -9,12 +9,12 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, Scalar, T, record
+from bernjax._runtime.arrays import AnyArray, Scalar, T, namespace, record
 
-from .basis import Degree, matmul
+from .basis import Degree, basis, matmul
 
 Modes = tuple[Degree, Degree]  # the first and the last index at which unimodal weights may peak
 # Entry i of generator k at degree m, up to scale.
@@ -22,18 +22,21 @@ _Shape = Callable[[AnyArray, AnyArray, Degree], AnyArray]
 
 
 def _hinge(k: AnyArray, i: AnyArray, m: Degree) -> Array:
-    return jnp.where(k < m, jnp.maximum(k + 1 - i, 0), 1)
+    return (k < m) * (k + 1 - i) * (i <= k) + (k >= m)
 
 
 def _tent(k: AnyArray, i: AnyArray, m: Degree) -> Array:
-    return jnp.where(i < k, i * jnp.maximum(m - k, 1), (m - i + (k == m)) * jnp.maximum(k, 1))
+    xp = namespace(k, m)
+    return xp.where(i < k, i * xp.maximum(m - k, 1), (m - i + (k == m)) * xp.maximum(k, 1))
 
 
 SHAPES: dict[str, _Shape] = {
     "increasing": lambda k, i, m: i >= k,
     "decreasing": lambda k, i, m: i <= k,
-    "convex": lambda k, i, m: jnp.where(k <= m, _hinge(k, i, m), _hinge(2 * m + 1 - k, m - i, m)),
-    "concave": lambda k, i, m: jnp.where(k == m, i + (m == 0), _tent(k, i, m)),
+    "convex": lambda k, i, m: namespace(k).where(
+        k <= m, _hinge(k, i, m), _hinge(2 * m + 1 - k, m - i, m)
+    ),
+    "concave": lambda k, i, m: namespace(k).where(k == m, i + (m == 0), _tent(k, i, m)),
     "convex-decreasing": _hinge,
     "unimodal": lambda k, i, m: (i >= k) & (i <= m - k),  # the symmetric case; see `_around`
 }
@@ -45,8 +48,8 @@ def _around(k: AnyArray, i: AnyArray, modes: Modes) -> AnyArray:
 
     With both equal, they are unimodal. A wider range holds every narrower one.
     """
-    first, last = modes
-    return (i >= jnp.minimum(k, last + 1)) & (i <= jnp.maximum(k, first))
+    xp, (first, last) = namespace(k), modes
+    return (i >= xp.minimum(k, last + 1)) & (i <= xp.maximum(k, first))
 
 
 class Region(NamedTuple):
@@ -55,12 +58,19 @@ class Region(NamedTuple):
     generators: Array | None  # (size, width), or None for the components themselves
     allowed: Array  # (size,): which shares may be positive
     equalities: Array  # (0 to 3, size): these times the shares must be zero
+    floor: Array | None = None  # (width,): weights that every generator is topped up with
 
     def weights(self, shares: AnyArray) -> AnyArray:
-        return shares if self.generators is None else matmul(shares, self.generators)
+        weights = shares if self.generators is None else matmul(shares, self.generators)
+        if self.floor is None:
+            return weights
+        return (1 - self.floor.sum()) * weights + weights.sum(axis=-1, keepdims=True) * self.floor
 
     def per_share(self, per_weight: Array) -> Array:
         """Turn rows or a gradient, one for each weight, into one for each share."""
+        if self.floor is not None:
+            own = (1 - self.floor.sum()) * per_weight + matmul(self.floor, per_weight)
+            per_weight = (own.T * self.allowed).T
         return per_weight if self.generators is None else matmul(self.generators, per_weight)
 
 
@@ -71,6 +81,9 @@ class Restriction:
     at_low: Scalar | None = None
     at_high: Scalar | None = None
     mean: Scalar | None = None
+    floor: Scalar | None = None  # the share of the weight that stays uniform; only if all is free
+    # Under a warp: points t and u, and the numbers that times the density there add to the mean.
+    quadrature: tuple[AnyArray, AnyArray, AnyArray] | None = None
     shape: str | None = field(default=None, metadata={"static": True})
     symmetric: bool = field(default=False, metadata={"static": True})
     zeros: tuple[int, ...] = field(default=(), metadata={"static": True})
@@ -92,13 +105,18 @@ class Restriction:
         """The number of shares that go with `width` weights."""
         return 2 * width if self.shape == "convex" and not self.symmetric else width  # pyright: ignore
 
-    def region(self, degree: Degree, modes: Modes, width: int, dtype: jnp.dtype) -> Region:
-        index = jnp.arange(width)
+    def region(self, degree: Degree, modes: Modes, width: int, dtype: np.dtype) -> Region:
+        xp = namespace(self, degree)
+        index = xp.arange(width)
         if self.is_free:
-            return Region(None, index <= degree, jnp.zeros((0, width), dtype))
-        generators = jnp.asarray(self._generators(degree, modes, width), dtype)
-        banned = jnp.zeros(width, bool)
-        exists = jnp.asarray(True)
+            allowed = index <= degree
+            floor = (
+                None if self.floor is None else (allowed * self.floor / (degree + 1)).astype(dtype)
+            )
+            return Region(None, allowed, xp.zeros((0, width), dtype), floor)
+        generators = xp.asarray(self._generators(degree, modes, width), dtype)
+        banned = xp.zeros(width, bool)
+        exists = xp.asarray(True)
         for zero in self.zeros:
             banned |= index == (zero if zero >= 0 else degree + 1 + zero)
             exists &= max(zero, -zero - 1) <= degree
@@ -107,19 +125,23 @@ class Restriction:
             if value is not None:
                 banned |= (index == end) & (value == 0)
                 lines.append((index == end) - value / (degree + 1))
-        if self.mean is not None:
+        if self.quadrature is not None:
+            t, u, values = self.quadrature
+            lines.append(matmul((degree + 1) * basis(width, degree, t, u), values) - self.mean)
+        elif self.mean is not None:
             lines.append((index + 1).astype(dtype) / (degree + 2) - self.mean)
 
         total = generators.sum(axis=1)
         allowed = exists & (total > 0) & ~((generators > 0) & banned).any(axis=1)
-        generators *= (allowed / jnp.where(allowed, total, 1))[:, None]
-        equalities = matmul(jnp.asarray(lines, dtype).reshape(-1, width), generators.T)
+        generators *= (allowed / xp.where(allowed, total, 1))[:, None]
+        equalities = matmul(xp.asarray(lines, dtype).reshape(-1, width), generators.T)
         # Symmetry can settle an equality, and what is left of it then is rounding error.
-        settled = abs(equalities) < 8 * jnp.finfo(dtype).eps
-        return Region(generators, allowed, jnp.where(settled, 0, equalities))
+        settled = abs(equalities) < 8 * xp.finfo(dtype).eps
+        return Region(generators, allowed, xp.where(settled, 0, equalities))
 
     def _generators(self, m: Degree, modes: Modes, width: int) -> AnyArray:
-        k, i = jnp.arange(self.size(width))[:, None], jnp.arange(width)
+        xp = namespace(self, m)
+        k, i = xp.arange(self.size(width))[:, None], xp.arange(width)
         shape = SHAPES.get(self.shape or "", lambda k, i, m: i == k)
         if self.has_modes:
             entries = _around(k, i, modes)

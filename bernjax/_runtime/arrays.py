@@ -7,7 +7,7 @@ its operations from `namespace`, so a concrete call compiles nothing.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax.core
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ AnyArray = Array | np.ndarray
 Scalar = AnyArray | float
 Flag = AnyArray | np.bool_ | bool
 T = TypeVar("T")
+_CONCRETE = (np.ndarray, np.generic, float, int)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
@@ -42,7 +43,10 @@ def is_placed(*trees: object) -> bool:
 
 
 def in_jax(*trees: object) -> bool:
-    return any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees))
+    for leaf in jax.tree_util.tree_leaves(trees):  # the first test is by far the quicker
+        if not isinstance(leaf, _CONCRETE) and isinstance(leaf, Array):
+            return True
+    return False
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -55,7 +59,7 @@ def special(*trees: object) -> ModuleType:
 
 def perhaps(flag: Flag) -> bool:
     """False only if `flag` is known to be. It lets concrete code skip what a trace must mask."""
-    return isinstance(flag, Array) or bool(flag)
+    return (not isinstance(flag, _CONCRETE) and isinstance(flag, Array)) or bool(flag)
 
 
 def constant(tree: T) -> T:
@@ -68,6 +72,35 @@ def each(function: Callable[[AnyArray], T], indices: AnyArray) -> T:
     if in_jax(indices):
         return jax.lax.map(function, indices)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, indices))
+
+
+def loop(going: Callable[[T], Flag], step: Callable[[T], T], state: T, like: object) -> T:
+    """Apply `step` while `going`. Under a trace the state varies between shards as `like` does."""
+    if in_jax(state, like):
+        return jax.lax.while_loop(going, step, varying(state, like))
+    while going(state):
+        state = step(state)
+    return state
+
+
+def either(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if in_jax(flag):
+        return jax.lax.cond(flag, if_true, if_false)
+    return if_true() if flag else if_false()
+
+
+def added(index: AnyArray, values: AnyArray, size: int) -> AnyArray:
+    """For each index below `size`, the sum of the values that have it."""
+    if in_jax(values, index):
+        return jax.ops.segment_sum(values, index, size)
+    return np.bincount(index, values, size)[:size]
+
+
+class custom_jvp(jax.custom_jvp):
+    """`jax.custom_jvp`, which leaves NumPy's arrays to NumPy."""
+
+    def __call__(self, *arguments: Any) -> Any:  # pyright: ignore
+        return super().__call__(*arguments) if in_jax(arguments) else self.fun(*arguments)
 
 
 def varying(tree: T, *like: object) -> T:
@@ -110,7 +143,7 @@ def padded(array: Vector, size: int, fill: Scalar = 0) -> Vector:
     """`array` with its last axis cut or extended to `size`."""
     if array.shape[-1] == size:
         return array
-    xp = namespace(array)
+    xp = np if type(array) is np.ndarray else namespace(array)
     more = xp.full((*array.shape[:-1], max(size - array.shape[-1], 0)), fill, array.dtype)
     return xp.concatenate([array[..., :size], more], axis=-1)
 

@@ -79,6 +79,12 @@ def program(
     return run  # pyright: ignore
 
 
+def quick(function: Callable[Arguments, T], static: int = 0) -> Callable[Arguments, T]:
+    """Like `program`, for a function that NumPy can run as it stands, with nothing to compile."""
+    compiled, direct = program(function, static), np.errstate(all="ignore")(function)
+    return lambda *arguments: (compiled if in_jax(arguments[static:]) else direct)(*arguments)  # pyright: ignore
+
+
 def uncompiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """Like `program`, but run one operation at a time."""
 

@@ -9,11 +9,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bernjax._problem.basis import matmul, shift_down, shift_up
 from bernjax._problem.likelihood import Optimum, Problem, Start, certified_gap, gap, log_likelihood
-from bernjax._runtime.arrays import AnyArray, Scalar, varying
+from bernjax._runtime.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    added,
+    either,
+    in_jax,
+    loop,
+    namespace,
+)
 
 from . import quadratic
 from .solver import Limits, Solver
@@ -27,13 +37,14 @@ class _State(NamedTuple):
     shares: Array
     multipliers: Array
     densities: Array
+    floored: Array
     scores: Array
     sparse: Array  # where the last quadratic model had its maximum
-    steps: Array
+    steps: int
 
 
 class Newton(Solver):
-    name = "newton"
+    name, eager = "newton", True
 
     def maximise(self, problem: Problem, start: Start, limits: Limits) -> Optimum:
         return _maximise(problem, start, *limits)
@@ -42,95 +53,95 @@ class Newton(Solver):
 def _maximise(
     problem: Problem, start: Start, tol: Scalar, max_steps: AnyArray | int, capacity: int
 ) -> Optimum:
-    counts, region = jnp.asarray(problem.counts), problem.region
-    rows, equalities = region.per_share(problem.rows), region.equalities
-    n, eps = counts.sum(), jnp.finfo(rows.dtype).eps
+    xp, region = namespace(problem, start), problem.region
+    counts, rows = xp.asarray(problem.counts), region.per_share(problem.rows)
+    equalities, size = region.equalities, len(rows)
+    n, eps = counts.sum(), np.finfo(rows.dtype).eps
     w = counts / n
-    capacity = min(capacity, len(rows))
-    components = jnp.maximum(region.allowed.sum(), 1)
-    typical = jnp.ones_like(w) if region.generators is None else rows.sum(axis=0) / components
-    possible = region.allowed.any() & jnp.all((typical > 0) | (counts == 0))
+    root_w, components = xp.sqrt(w), xp.maximum(region.allowed.sum(), 1)
+    capacity = size + 2 if xp is np else min(capacity, size)  # only a program has a fixed room
+    typical = xp.ones_like(w) if region.generators is None else rows.sum(axis=0) / components
+    possible = region.allowed.any() & xp.all((typical > 0) | (counts == 0))
+    lowest = xp.where(w > 0, xp.maximum(w * typical / 2, eps**2), 1)
 
-    def tilt(multipliers: Array) -> Array:
-        return matmul(multipliers, equalities)
-
-    def floored(densities: Array, multipliers: Array) -> Array:
-        # No score exceeds 1 at the maximum, so no density there is below twice this floor.
-        # Under it the logarithm is continued as a parabola, which makes any start a good one.
-        floor = w * typical / (2 + 2 * jnp.maximum(tilt(multipliers).max(), 0))
-        return jnp.where(w > 0, jnp.maximum(densities, jnp.maximum(floor, eps**2)), 1)
+    def tilt(multipliers: Array) -> Array | float:
+        return matmul(multipliers, equalities) if len(equalities) else 0.0
 
     def at(
-        shares: Array, multipliers: Array, densities: Array, sparse: Array, steps: Array
+        shares: Array, multipliers: Array, densities: Array, sparse: Array, steps: int
     ) -> _State:
-        f = floored(densities, multipliers)
-        scores = matmul(rows, w / f * (2 - densities / f)) - tilt(multipliers)
-        return _State(shares, multipliers, densities, scores, sparse, steps)
+        # No score exceeds 1 at the maximum, so no density there is below twice this floor.
+        # Under it the logarithm is continued as a parabola, which makes any start a good one.
+        costs = tilt(multipliers)
+        floor = lowest / (1 + xp.maximum(xp.max(costs), 0)) if len(equalities) else lowest
+        f = xp.maximum(densities, floor)
+        scores = matmul(rows, w / f * (2 - densities / f)) - costs
+        return _State(shares, multipliers, densities, f, scores, sparse, steps)
 
-    def violation(state: _State) -> Array:
-        return abs(matmul(equalities, state.shares)).max(initial=0)
+    def violation(state: _State) -> Array | float:
+        return abs(matmul(equalities, state.shares)).max() if len(equalities) else 0.0
 
-    def crowded(state: _State) -> Array:
-        return (components > capacity) & (jnp.sum(state.sparse > 0) > capacity - 2)
+    def crowded(state: _State) -> Flag:
+        return (components > capacity) & (xp.count_nonzero(state.sparse) > capacity - 2)
 
-    def unfinished(state: _State) -> Array:
-        going = (gap(state.scores, n) > tol) | (violation(state) > 64 * eps)
+    def unfinished(state: _State) -> Flag:
+        going = n * xp.log(state.scores.max()) > tol
         if len(equalities):
+            going |= violation(state) > 64 * eps
             # Multipliers that make every share costly prove that none meets the equalities.
-            going &= jnp.where(region.allowed, tilt(state.multipliers), 1).min() <= eps**0.5
+            going &= xp.where(region.allowed, tilt(state.multipliers), 1).min() <= eps**0.5
         return going & possible & (state.steps < max_steps) & ~crowded(state)
 
     def step(state: _State) -> _State:
         chosen, peaks = _working_set(state.sparse, state.scores, region.allowed, capacity)
-        active, lines = rows[chosen], equalities[:, chosen]
-        f = floored(state.densities, state.multipliers)
-        scaled = active * (jnp.sqrt(w) / f)
-        hessian = matmul(scaled, scaled.T)
-        linear = 2 * matmul(scaled, jnp.sqrt(w)) - 1 - matmul(state.multipliers, lines)
-        penalty = eps**-0.25 / (matmul(equalities**2, state.shares) + eps**0.5)
-        hessian += matmul(lines.T * penalty, lines)
-        x = state.sparse[chosen]
+        active, x, multipliers = rows[chosen], state.sparse[chosen], state.multipliers
+        scaled = active * (root_w / state.floored)
+        hessian, linear = matmul(scaled, scaled.T), 2 * matmul(scaled, root_w) - 1
+        lines, penalty = equalities, 0.0
+        if len(equalities):
+            lines = equalities[:, chosen]
+            penalty = eps**-0.25 / (matmul(equalities**2, state.shares) + eps**0.5)
+            hessian += matmul(lines.T * penalty, lines)
+            linear -= matmul(multipliers, lines)
         x = quadratic.minimise(hessian, linear, x, (x > 0) | peaks, tol / n / 4)
 
-        densities = matmul(x, active)
-        fall = jnp.where(w > 0, (state.densities - densities) / f, 0).max()
-        length = _LARGEST_FALL / jnp.maximum(fall, _LARGEST_FALL)
-        sparse = jnp.zeros_like(state.shares).at[chosen].set(x)
+        falls = state.densities - matmul(x, active)
+        fall = ((w > 0) * falls / state.floored).max()
+        length = _LARGEST_FALL / xp.maximum(fall, _LARGEST_FALL)
+        sparse = added(chosen, x, size)
         shares = (1 - length) * state.shares + length * sparse
-        densities = (1 - length) * state.densities + length * densities
-        multipliers = state.multipliers + length * penalty * matmul(lines, x)
+        densities = state.densities - length * falls
+        if len(equalities):
+            multipliers = multipliers + length * penalty * matmul(lines, x)
         total = shares.sum()
         return at(shares / total, multipliers, densities / total, sparse / total, state.steps + 1)
 
-    shares = _on_simplex(start.shares, region.allowed)
-    sparse = _thinned(shares, capacity)
-    state = at(shares, jnp.asarray(start.multipliers), matmul(shares, rows), sparse, jnp.asarray(0))
-    state = jax.lax.while_loop(unfinished, step, varying(state, problem))
+    shares = _on_simplex(xp.asarray(start.shares), region.allowed)
+    sparse = _thinned(shares, min(capacity, 16 + 8 * round(size**0.5)))
+    state = at(shares, xp.asarray(start.multipliers), matmul(shares, rows), sparse, 0)
+    state = loop(unfinished, step, state, problem)
 
     feasible = possible & (violation(state) <= eps**0.5)
     densities, multipliers = state.densities, state.multipliers
-    final_gap = jax.lax.cond(
-        jnp.any((w > 0) & (floored(densities, multipliers) > densities)),
+    final_gap = either(
+        ((w > 0) & (state.floored > densities)).any(),
         lambda: certified_gap(rows, densities, counts, tilt(multipliers)),
         lambda: gap(state.scores, n),
     )
     return Optimum(
         shares=state.shares,
-        multipliers=jnp.where(feasible, multipliers, 0),
-        log_likelihood=jnp.where(feasible, log_likelihood(densities, counts), -jnp.inf),
-        gap=jnp.where(feasible, final_gap, 0),
+        multipliers=xp.where(feasible, multipliers, 0),
+        log_likelihood=xp.where(feasible, log_likelihood(densities, counts), -np.inf),
+        gap=xp.where(feasible, final_gap, 0),
         crowded=crowded(state) & ((final_gap > tol) | ~feasible),
     )
 
 
-def _on_simplex(shares: AnyArray, allowed: Array) -> Array:
-    shares = jnp.where(allowed & (shares > 0), shares, 0)
-    shares = jnp.where(shares.sum() > 0, shares, allowed)
-    return shares / jnp.maximum(shares.sum(), jnp.finfo(shares.dtype).tiny)
-
-
-def _peaks(values: Array) -> Array:
-    return (values >= shift_up(values)) & (values > shift_down(values))
+def _on_simplex(shares: Array, allowed: Array) -> Array:
+    xp = namespace(shares)
+    shares = xp.where(allowed & (shares > 0), shares, 0)
+    shares = xp.where(shares.sum() > 0, shares, allowed)
+    return shares / xp.maximum(shares.sum(), np.finfo(shares.dtype).tiny)
 
 
 def _thinned(shares: Array, capacity: int) -> Array:
@@ -139,6 +150,8 @@ def _thinned(shares: Array, capacity: int) -> Array:
     An optimum is mostly pairs of neighbours, which one degree higher have become triples. Each
     triple goes back to the pair with the same mass and mean.
     """
+    if not in_jax(shares):  # there the quadratic problem needs no start, only a short list
+        return shares * (np.count_nonzero(shares) <= capacity - 2)
     before, after = shift_up(shares), shift_down(shares)
     alone = (shift_up(before) == 0) & (shift_down(after) == 0) & (shares > 0)
     moved = jnp.where(alone, jnp.minimum(before, after), 0)
@@ -148,11 +161,22 @@ def _thinned(shares: Array, capacity: int) -> Array:
 
 def _working_set(
     sparse: Array, scores: Array, allowed: Array, capacity: int
-) -> tuple[Array, Array]:
+) -> tuple[AnyArray, Flag]:
     """The components in use, then each peak of the scores above 1, then the highest scores."""
+    if isinstance(scores, np.ndarray):
+        wanted = (sparse > 0) | (len(scores) <= 16)
+        # Neighbours of those in use, peaks, and some of the others that would gain.
+        wanted[1:] |= sparse[:-1] > 0
+        wanted[:-1] |= sparse[1:] > 0
+        gains = scores > 1
+        every = 1 + len(scores) // 64
+        wanted[::every] |= gains[::every]
+        gains[1:] &= scores[1:] >= scores[:-1]
+        gains[:-1] &= scores[:-1] > scores[1:]
+        return ((wanted | gains) & allowed).nonzero()[0], True
     # Only float32 has a fast `top_k`. The excess over 1 loses nothing in it.
     excess = jnp.clip(scores - 1, -1, 1).astype(jnp.float32)
-    peaks = _peaks(scores) & (excess > 0)
+    peaks = (scores >= shift_up(scores)) & (scores > shift_down(scores)) & (excess > 0)
     priority = jnp.where(sparse > 0, 8, jnp.where(peaks, excess * 2 + 2, excess))
     priority, chosen = jax.lax.top_k(jnp.where(allowed, priority, -2), capacity)
     return chosen, priority >= 2

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bernjax._problem.basis import Degree, transport
 from bernjax._problem.likelihood import Optimum, Problem, Start
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Modes, Region, Restriction
-from bernjax._runtime.arrays import AnyArray, varying
+from bernjax._runtime.arrays import AnyArray, padded, varying
 
 from .modes import best_mode
 from .starts import STARTS
@@ -34,6 +35,27 @@ class Solutions(NamedTuple):
     optimum: Optimum
     weights: AnyArray
     mode: AnyArray
+
+
+def eagerly(task: Task, solve: Callable[[Problem, Start], Optimum]) -> Solutions:
+    """`Problems.in_turn` for NumPy's arrays, with each degree at its own width."""
+    observations, restriction, degrees = task.observations, task.restriction, task.degrees.tolist()
+    width, found = degrees[-1] + 1, []
+    source = observations.for_path(task.degrees[-1], width) if len(degrees) > 1 else observations
+    shares, multipliers, before = task.start, np.zeros(restriction.equalities), task.start_degree
+    for degree in degrees:
+        region = restriction.region(degree, (0, 0), degree + 1, observations.counts.dtype)
+        size = len(region.allowed) if found else degree + 1
+        shares = transport(padded(shares, max(size, len(shares))), before, size - 1)[:size]
+        if not found and not restriction.is_free:
+            shares = region.per_share(shares)
+        problem = Problem(source.rows(degree, degree + 1), observations.counts, region)
+        optimum = solve(problem, Start(shares, multipliers))
+        shares, multipliers, before = optimum.shares, optimum.multipliers, len(optimum.shares) - 1
+        weights = padded(region.weights(shares), width)
+        found.append((padded(shares, restriction.size(width)), *optimum[1:], weights, 0))
+    *optima, weights, modes = map(np.array, zip(*found, strict=True))
+    return Solutions(Optimum(*optima), weights, modes)
 
 
 class Problems:

@@ -1,11 +1,15 @@
 """The small quadratic problem inside a Newton step."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from scipy.linalg import lapack
+from scipy.optimize import nnls
 
 from bernjax._runtime.arrays import Scalar, varying
 
@@ -24,12 +28,14 @@ def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scal
 
     `free` marks the entries first allowed to move, among them all that `start` has positive.
     """
-    size = len(start)
-    identity = jnp.eye(size, dtype=bool)
     # Neighbouring components are almost collinear. The ridge damps the step, not x itself, so
     # it keeps the factorisation alive without moving the solution. It grows if that fails, as it
     # can when many equal observations add up their rounding errors.
-    ridge = 32 * jnp.finfo(start.dtype).eps * (jnp.diag(hessian) + 1)
+    ridge = 32 * np.finfo(start.dtype).eps * (hessian.diagonal() + 1)
+    if isinstance(hessian, np.ndarray):
+        return _by_least_squares(hessian, linear, start, ridge)
+    size = len(start)
+    identity = jnp.eye(size, dtype=bool)
 
     def pivot(state: _State) -> _State:
         x, free = state.x, state.free
@@ -56,3 +62,17 @@ def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scal
         _State(start, free, residual, ridge, jnp.asarray(0), jnp.asarray(False)), hessian
     )
     return jax.lax.while_loop(lambda s: ~s.done & (s.pivots < 3 * size), pivot, state).x
+
+
+def _by_least_squares(hessian: Array, linear: Array, start: Array, ridge: Array) -> Array:
+    """The same method as SciPy has it, for H = R'R: minimise |R x - R'^-1 linear|."""
+    for _ in range(12):
+        system = hessian.copy()
+        system.flat[:: len(start) + 1] += ridge
+        factor, failed = lapack.dpotrf(system.T, overwrite_a=True)  # pyright: ignore
+        if not failed:
+            target = lapack.dtrtrs(factor, linear + ridge * start, trans=1)[0]  # pyright: ignore
+            with suppress(RuntimeError):  # it went round in circles
+                return nnls(factor, target, maxiter=10 * len(start))[0]  # pyright: ignore
+        ridge = 16 * ridge
+    return start

@@ -31,6 +31,7 @@ class Solver(ABC):
 
     name: ClassVar[str]
     together: ClassVar[bool] = False  # whether `path` holds all its degrees in memory at once
+    eager: ClassVar[bool] = False  # whether `maximise` also runs on NumPy's arrays
 
     def __str__(self) -> str:
         return self.name

@@ -8,18 +8,16 @@ log-likelihood falls by slope * s + curvature * s^2 / 2.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bernjax._distribution.dispatch import elevated
 from bernjax._models.density.outcome import Outcome, Solution
-from bernjax._models.jobs import width_for, with_padding
+from bernjax._models.jobs import is_small, width_for, with_padding
 from bernjax._problem.basis import matmul
-from bernjax._problem.likelihood import log_likelihood
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax, jacobian, namespace, padded
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax, namespace, padded
 from bernjax._runtime.programs import program
 from bernjax._solvers.solver import positive
 
@@ -54,9 +52,14 @@ class Spread(NamedTuple):
 
 def spread(observations: Observations, restriction: Restriction, solution: Solution) -> Spread:
     degree, weights, shares, mode = solution
-    width, room = len(weights), width_for(len(weights) - 1, observations)
+    width = len(weights)
+    small = is_small(observations, width)
+    room = width if small else width_for(width - 1, observations)
     solution = Solution(degree, padded(weights, room), padded(shares, restriction.size(room)), mode)
-    factor, rays, singular = _spread(with_padding(observations), restriction, solution)
+    if small:
+        factor, rays, singular = _spread(observations, restriction, solution)
+    else:
+        factor, rays, singular = _compiled(with_padding(observations), restriction, solution)
     factor = factor if in_jax(factor) else factor[factor.any(axis=1)]
     return Spread(factor[:, :width], rays._replace(directions=rays.directions[:, :width]), singular)
 
@@ -85,46 +88,47 @@ def caution(on_boundary: Flag, singular: Flag) -> str:
     return " ".join(notes)
 
 
-@program
+@np.errstate(all="ignore")
 def _spread(observations: Observations, restriction: Restriction, solution: Solution) -> Spread:
     degree, weights, shares, mode = solution
     region = restriction.region(degree, (mode, mode), len(weights), weights.dtype)
     rows = region.per_share(observations.rows(degree, len(weights)))
-    shares, eps = jnp.asarray(shares), jnp.finfo(weights.dtype).eps
-
-    def loss(shares: Array) -> Array:
-        return -log_likelihood(matmul(shares, rows), observations.counts)
-
-    gradient, information = jax.grad(loss)(shares), jacobian(jax.grad(loss), shares)
-    free, identity = positive(shares), jnp.eye(len(shares), dtype=shares.dtype)
+    xp, eps = namespace(rows), np.finfo(weights.dtype).eps
+    shares, counts = xp.asarray(shares), observations.counts
+    relative = rows / xp.where(counts > 0, matmul(shares, rows), 1)
+    gradient, information = -matmul(relative, counts), matmul(relative * counts, relative.T)
+    free, identity = positive(shares), xp.eye(len(shares), dtype=shares.dtype)
 
     # Moves must keep the sum and the equalities. Row i of `moves` raises share i, and has the free
     # shares make up for it; for the free shares themselves that is a projection.
-    lines = jnp.concatenate([jnp.ones_like(shares)[None], region.equalities])
-    moves = identity - matmul(lines.T, jnp.linalg.pinv(lines * free, rtol=eps**0.5).T) * free
+    lines = xp.concatenate([xp.ones_like(shares)[None], region.equalities])
+    moves = identity - matmul(lines.T, xp.linalg.pinv(lines * free, rtol=eps**0.5).T) * free
     projection = moves * free[:, None]
     reduced = matmul(matmul(projection, information), projection)
-    size = jnp.diag(reduced).max() + 1
-    values, vectors = jnp.linalg.eigh(reduced + 2 * len(shares) * size * (identity - projection))
+    size = xp.diag(reduced).max() + 1
+    values, vectors = xp.linalg.eigh(reduced + 2 * len(shares) * size * (identity - projection))
     within = values < 1.5 * len(shares) * size
     # Along a direction that the data leave open, the variance is the most that weights can have.
     flat = values < 16 * eps * len(shares) * size
-    factor = (vectors * jnp.where(flat, 0.5**0.5, within * jax.lax.rsqrt(abs(values)))).T
+    factor = (vectors * xp.where(flat, 0.5**0.5, within / xp.sqrt(abs(values)))).T
     firm = factor * ~flat[:, None]
 
     can_rise = region.allowed & ~free & (abs(matmul(moves, lines.T)).max(axis=1) < eps**0.25)
 
     def rays(directions: Array) -> Rays:
-        room = jnp.where(directions < -(eps**0.5), shares / -directions, 1).min(axis=1)
-        slope = jnp.maximum(matmul(directions, gradient), 0)
-        curvature = jnp.maximum(jnp.sum(matmul(directions, information) * directions, axis=1), 0)
-        return Rays(region.weights(directions), slope, curvature, can_rise * jnp.minimum(room, 1))
+        room = xp.where(directions < -(eps**0.5), shares / -directions, 1).min(axis=1)
+        slope = xp.maximum(matmul(directions, gradient), 0)
+        curvature = xp.maximum(xp.sum(matmul(directions, information) * directions, axis=1), 0)
+        return Rays(region.weights(directions), slope, curvature, can_rise * xp.minimum(room, 1))
 
     # The best adjustment can soon be stopped by a small weight. Taking from all in proportion
     # never is, so each ray is whichever goes further.
     adjusted = rays(moves - matmul(matmul(matmul(moves, information), firm.T), firm))
     plain = rays(matmul(identity - shares, moves))
     further = adjusted.reach(Z95) >= plain.reach(Z95)
-    best = jax.tree.map(lambda a, b: jnp.where(further, a.T, b.T).T, adjusted, plain)
+    best = jax.tree.map(lambda a, b: xp.where(further, a.T, b.T).T, adjusted, plain)
     factor = region.weights(factor)
-    return Spread(factor, best, jnp.any(flat & (abs(factor).max(axis=1) > eps**0.25)))
+    return Spread(factor, best, xp.any(flat & (abs(factor).max(axis=1) > eps**0.25)))
+
+
+_compiled = program(_spread)

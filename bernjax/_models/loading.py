@@ -1,0 +1,20 @@
+"""`load`: the door to everything that can be saved."""
+
+import os
+from typing import Any
+
+from bernjax._distribution import storage
+from bernjax._distribution.bernstein import Bernstein
+
+# For each kind of file, the newest version and what builds it.
+_KINDS = {"Bernstein": (2, Bernstein._from_fields)}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what a `save` method wrote.
+
+    >>> bj.Bernstein([0.25, 0.75], support=(0, 7)).save(folder / "model.json")
+    >>> bj.load(folder / "model.json")
+    Bernstein(degree=1, support=(0, 7))
+    """
+    return storage.read(path, _KINDS)
