@@ -12,9 +12,9 @@ from ._models.density.fit import fit, fit_batch, optimality_gap
 from ._models.density.pvalues import null_proportion, q_values
 from ._models.density.result import Fit
 from ._models.density.uncertainty.information import fisher_information
-from ._models.density.uncertainty.intervals import Estimate
+from ._models.estimate import Estimate
 from ._models.loading import load
-from ._models.status import FitWarning, Status
+from ._runtime.status import FitWarning, Status
 
 __version__ = "0.1.0"
 

@@ -8,8 +8,8 @@ import numpy as np
 from ._data.ends import given_support
 from ._models.density.constraint import Constraint
 from ._models.density.fit import fit
-from ._models.status import warn
 from ._runtime.checks import whole_number
+from ._runtime.status import warn
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin

@@ -12,7 +12,7 @@ _REWORDINGS = {
     r"pass (degree|support)=None": r"leave out --\1",
     r"support=\(a, b\)|\(a, b\) with a < b": "--support A B, with A < B",
     r"Raise max_steps or tol\.": "Try another --solver, or a lower --degree.",
-    r" If there are sample weights[^.]*\.": "",
+    r'(warp|sampling)="(\w+)"': r"--\1 \2",
     r"use (`Grouped` or `Censored`)": r"use the library's \1",
     r"Fit (bernjax\.Grouped)": r"In Python, fit \1",
     r"fix the degree": "fix the degree with --degree",

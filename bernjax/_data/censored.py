@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bernjax._distribution.support import Support
+from bernjax._distribution.warped import Scale
 from bernjax._problem.observations import Intervals
 from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, namespace, perhaps
 from bernjax._runtime.checks import (
@@ -39,11 +40,26 @@ class Censored(Data):
         if getattr(upper, "dtype", None) == np.dtype(bool):
             raise TypeError(
                 "upper holds flags, but Censored takes two limits. For times with event flags, "
-                "use Censored(time, np.where(event, time, np.inf))."
+                "use Censored.from_events(time, event)."
             )
         self.lower, self.upper = column(lower, "lower"), column(upper, "upper")
         same_length(lower=self.lower, upper=self.upper)
         self._check(Audit(strict=not is_traced(self)))
+
+    @classmethod
+    def from_events(cls, durations: Any, observed: Any) -> Censored:
+        """Times to an event. Where `observed` is false or 0, the event had not yet come.
+
+        >>> bj.Censored.from_events([3.0, 5.0, 8.0], [True, False, True]).upper
+        array([ 3., inf,  8.])
+        """
+        times, flags = column(durations, "durations"), column(observed, "observed")
+        same_length(durations=times, observed=flags)
+        xp = namespace(times, flags)
+        remedy = "Use 1 or True for an event, and 0 or False for a censored time."
+        bad = (flags != 0) & (flags != 1) & ~xp.isnan(flags)
+        Audit(strict=xp is np).refuse(bad, flags, "entries of observed are not flags", remedy)
+        return cls(times, xp.where(flags == 1, times, xp.where(flags == 0, np.inf, np.nan)))
 
     def __repr__(self) -> str:
         return f"Censored({np.size(self.lower)} rows, {np.sum(self.lower == self.upper)} exact)"
@@ -63,10 +79,11 @@ class Censored(Data):
     def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
         return _around(self.lower, self.upper, counts, given, audit)
 
-    def _observe(
-        self, support: Support, counts: AnyArray, audit: Audit
-    ) -> tuple[Intervals, Scalar]:
+    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Intervals, Scalar]:
         return intervals(self.lower, self.upper, counts, support, audit)
+
+    def _limits(self) -> tuple[AnyArray, AnyArray]:
+        return self.lower, self.upper
 
 
 class Grouped(Data):
@@ -79,6 +96,8 @@ class Grouped(Data):
     >>> print(bj.fit(histogram).n)
     67
     """
+
+    _is_tally = True
 
     def __init__(self, edges: Any, counts: Any) -> None:
         self.edges, counts = column(edges, "edges"), real_or_traced(counts, "counts")
@@ -146,10 +165,14 @@ class Grouped(Data):
         ends = (xp.where(xp.isinf(a), b, a)[()] for a, b in zip(given.ends, outer, strict=True))
         return _around(self.edges[:-1], self.edges[1:], counts, Support.between(*ends), audit)
 
-    def _observe(
-        self, support: Support, counts: AnyArray, audit: Audit
-    ) -> tuple[Intervals, Scalar]:
-        return intervals(self.edges[:-1], self.edges[1:], counts, support, audit)
+    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Intervals, Scalar]:
+        return intervals(*self._limits(), counts, support, audit)
+
+    def _limits(self) -> tuple[AnyArray, AnyArray]:
+        return self.edges[:-1], self.edges[1:]
+
+    def _select(self, index: AnyArray | slice) -> Censored:
+        return Censored(*(limit[index] for limit in self._limits()))
 
 
 def _around(
@@ -172,17 +195,16 @@ def _around(
 
 
 def intervals(
-    lower: AnyArray, upper: AnyArray, counts: AnyArray, support: Support, audit: Audit
+    lower: AnyArray, upper: AnyArray, counts: AnyArray, support: Scale, audit: Audit
 ) -> tuple[Intervals, Scalar]:
-    """Intervals cut at the support, and the log-likelihood of each under the uniform density."""
-    xp, (low, high, length) = namespace(lower, upper, support), support
-    first, last = xp.where(lower < low, low, lower), xp.where(upper > high, high, upper)
-    exact = lower == upper
-    inside = xp.where(exact, first == last, first < last)
+    """Intervals cut at the support, and the log-likelihood of each at degree 0."""
+    xp, (low, high) = namespace(lower, upper, support), support.ends
+    exact, (lowest, highest) = lower == upper, support.tolerant(lower.dtype)
+    first, last = (xp.where(x < low, low, xp.where(x > high, high, x)) for x in (lower, upper))
+    inside = xp.where(exact, (lower >= lowest) & (upper <= highest), first < last)
     what = f"intervals lie wholly outside the support {support}"
     remedy = "Widen the support, or pass support=None."
     audit.refuse(~inside & (counts > 0), (lower, upper), what, remedy)
     first, last = xp.where(inside, first, low), xp.where(inside, last, high)
     start, end = support.place(first), support.place(last)
-    base = xp.log(xp.where(exact, 1, last - first)) - xp.log(length)
-    return Intervals(counts, start.t, start.u, end.t, end.u), base
+    return Intervals(counts, start.t, start.u, end.t, end.u), support.log_mass(first, last)

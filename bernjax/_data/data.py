@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from bernjax._distribution.support import Support
+from bernjax._distribution.warped import Scale
 from bernjax._problem.observations import Observations
 from bernjax._runtime.arrays import AnyArray, Scalar
 from bernjax._runtime.checks import Audit, real_or_traced, vector
@@ -21,6 +22,7 @@ class Data(ABC):
     """
 
     _static: ClassVar[tuple[str, ...]] = ()  # attributes that are not leaves
+    _is_tally: ClassVar[bool] = False  # whether the rows are classes, and not observations
     _nan_remedy = 'Remove them, or pass nan_policy="omit".'
 
     def __init_subclass__(cls) -> None:
@@ -54,9 +56,16 @@ class Data(ABC):
 
     @abstractmethod
     def _observe(
-        self, support: Support, counts: AnyArray, audit: Audit
+        self, support: Scale, counts: AnyArray, audit: Audit
     ) -> tuple[Observations, Scalar]:
-        """The rows on the unit scale, and the log-likelihood of each under the uniform density."""
+        """The rows on the unit scale, and the log-likelihood of each at degree 0."""
+
+    def _limits(self) -> tuple[AnyArray, AnyArray] | None:
+        """Between which values each row was seen, if the data have rows that were sampled."""
+        return None
+
+    def _select(self, index: AnyArray | slice) -> "Data":
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
 
 def column(data: Any, name: str) -> AnyArray:

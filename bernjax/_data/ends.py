@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.support import Support
+from bernjax._distribution.warped import Warped
 from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, namespace, perhaps
 from bernjax._runtime.checks import STRICT, Audit, number_or_array, pair
 
@@ -41,6 +43,10 @@ def ends_around(values: AnyArray, counts: AnyArray, given: Support, audit: Audit
         return given
     xp, present = namespace(values, counts, given), counts > 0
     values = values.astype(float, copy=False) if xp is np else values
+    n = counts.sum()
+    if xp is np and len(values) > 4096:
+        values, counts = _outermost(values, counts)
+        present = counts > 0
     least, most = xp.where(present, values, np.inf).min(), xp.where(present, values, -np.inf).max()
     spread = xp.where(open_high, most, xp.maximum(given.high, most))
     spread -= xp.where(open_low, least, xp.minimum(given.low, least))
@@ -54,7 +60,7 @@ def ends_around(values: AnyArray, counts: AnyArray, given: Support, audit: Audit
         fourth = steps[3]
         for step in steps[2::-1]:
             fourth = xp.where(xp.where(distances <= step, counts, 0).sum() >= 4, step, fourth)
-        floor = xp.maximum(steps[1] / 2, spread / counts.sum())
+        floor = xp.maximum(steps[1] / 2, spread / n)
         return xp.maximum(xp.minimum(xp.maximum(fourth, floor), spread / 4), rounding)
 
     low, high = given.ends
@@ -77,3 +83,28 @@ def ends_around(values: AnyArray, counts: AnyArray, given: Support, audit: Audit
         ),
     )
     return Support.between(low, high)
+
+
+def _outermost(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the rows, among them those with the four least and the four greatest values."""
+    step = len(values) // 1024
+    some = np.unique(values[::step][counts[::step] > 0])
+    if len(some) < 16:
+        return values, counts
+    rows = np.flatnonzero((values <= some[3]) | (values >= some[-4]))
+    return values[rows], counts[rows]
+
+
+def warped(given: Support, warp: AnyWarp, audit: Audit) -> Warped:
+    """The part of the given support that the warp covers."""
+    if warp.batch_shape:
+        raise ValueError(
+            f"One sample takes one warp, not a batch of shape {warp.batch_shape}. Pick one, or "
+            "use `fit_batch`."
+        )
+    scale = Warped.within(*given.ends, warp)
+    audit.require(
+        scale.low < scale.high,
+        lambda: f"The support {given} holds no part of the warp's own, {warp.support}. Widen it.",
+    )
+    return scale

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bernjax._distribution.foreign import AnyWarp
+from bernjax._distribution.warp import Warp
 from bernjax._runtime.arrays import is_traced
 from bernjax._runtime.checks import pair
 
@@ -52,8 +54,19 @@ def _lists_pairs(support: Any, count: int) -> bool:
     return count != 2 or not isinstance(support, tuple)
 
 
-def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any, Any, Any]]:
-    """(data, support, sample_weight) for each row. Faults within a row are left to its fit."""
+def _by_row(warp: AnyWarp | None, count: int) -> bool:
+    """Whether there is a warp for each row."""
+    shape = () if warp is None else warp.batch_shape
+    if shape and not (isinstance(warp, Warp) and shape == (count,)):
+        raise ValueError(
+            f"The warp is a batch of shape {shape}, and there are {count} rows. Pass one warp, or "
+            "a `bernjax.Warp` whose parameters have an entry for each row."
+        )
+    return bool(shape)
+
+
+def concrete_rows(data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None) -> list[tuple]:
+    """(data, support, sample_weight, warp) for each row. A row's own faults are left to its fit."""
     samples = _listed(data, "data")
     count = len(samples)
     if all(map(_is_scalar, samples)):
@@ -74,11 +87,18 @@ def concrete_rows(data: Any, support: Any, sample_weight: Any) -> list[tuple[Any
     if all(map(_is_scalar, ends)):
         given_support(ends)  # a support that is wrong for every row is the caller's error
     lows, highs = ([end] * count if _is_scalar(end) else list(end) for end in ends)
-    return list(zip(samples, zip(lows, highs, strict=True), weights, strict=True))
+    warps = [warp] * count
+    if _by_row(warp, count):
+        warps = [
+            jax.tree.map(lambda a, k=k: np.broadcast_to(a, count)[k], warp) for k in range(count)
+        ]
+    return list(zip(samples, zip(lows, highs, strict=True), weights, warps, strict=True))
 
 
-def traced_rows(data: Any, support: Any, sample_weight: Any) -> tuple[tuple, tuple]:
-    """(data, support, sample_weight) as arrays, and the axes to map them over."""
+def traced_rows(
+    data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None
+) -> tuple[tuple, tuple]:
+    """(data, support, sample_weight, warp) as arrays, and the axes to map them over."""
     kinds = isinstance(data, list | tuple) and all(isinstance(row, Data) for row in data)
     data = jax.tree.map(lambda *leaves: jnp.stack(leaves), *data) if kinds else jnp.asarray(data)
     if not kinds and data.ndim != 2:
@@ -91,4 +111,7 @@ def traced_rows(data: Any, support: Any, sample_weight: Any) -> tuple[tuple, tup
     weights = None if sample_weight is None else jnp.asarray(sample_weight)
     if weights is not None:
         weights = jnp.broadcast_to(weights, (count, weights.shape[-1]) if kinds else data.shape)
-    return (data, ends, weights), (0, tuple(None if _is_scalar(end) else 0 for end in ends), 0)
+    if by_row := _by_row(warp, count):
+        warp = jax.tree.map(lambda a: jnp.broadcast_to(a, count), warp)
+    axes = 0, tuple(None if _is_scalar(end) else 0 for end in ends), 0, 0 if by_row else None
+    return (data, ends, weights, warp), axes

@@ -6,27 +6,32 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
 
+from bernjax._distribution.foreign import AnyWarp, as_warp, same_warp
 from bernjax._distribution.support import Support
-from bernjax._problem.nodes import gauss_rule
+from bernjax._distribution.warped import Scale, Warped
+from bernjax._problem.nodes import from_power_sums, power_sums
 from bernjax._problem.observations import Points
-from bernjax._runtime.arrays import AnyArray, Scalar, bucket, namespace, padded
+from bernjax._runtime.arrays import AnyArray, Scalar, namespace
 from bernjax._runtime.checks import STRICT, Audit, one_of, real_vector, same_length
 from bernjax._runtime.parallel import in_threads
-from bernjax._runtime.programs import program
 
 from .data import Data
-from .ends import given_support
-from .values import refuse_infinite, refuse_missing, refuse_outside
+from .ends import given_support, warped
+from .values import (
+    Values,
+    in_order,
+    refuse_missing,
+    refuse_unreached,
+)
 
 # Bin j of either half of the support lies j^2 to (j + 1)^2 units from its end. So the bins narrow
 # toward the ends just as the components do.
 _BINS = 1024
 _UNITS = 2 * _BINS**2
-_CHUNK = 2**17
+_CHUNK = 2**16
 
 
 class Sketch(Data):
@@ -34,6 +39,7 @@ class Sketch(Data):
 
     It keeps the count and three moments in each of 2,048 bins. Sketches are immutable, add with
     `+`, and can be pickled. The certificate of a fit is for the sketch, not for the raw values.
+    With a `warp`, the bins are equal on its scale, the ends may be open, and a fit has that warp.
 
     >>> rng = np.random.default_rng(0)
     >>> sketch = bj.Sketch((0, 1))
@@ -44,13 +50,18 @@ class Sketch(Data):
     """
 
     _static = ("support",)
+    _warp: AnyWarp | None = None
+    _base: Scalar = 0.0  # under a warp: the sum of the logarithms of its density at the values
 
-    def __init__(self, support: Any) -> None:
+    def __init__(self, support: Any, *, warp: Any = None) -> None:
         low, high = map(float, given_support(support).ends)
-        if high - low == np.inf:
+        if warp is not None:
+            self._warp = as_warp(warp, fixed=True)
+            low, high = map(float, warped(Support.between(low, high), self._warp, STRICT).ends)
+        elif high - low == np.inf:
             raise ValueError(
                 f"A Sketch lays out its bins before it sees data, so it needs both ends of the "
-                f"support, not {support}. Pass finite ends (a, b)."
+                f"support, not {support}. Pass finite ends (a, b), or a warp."
             )
         self.support: tuple[float, float] = (low, high)
         self._moments: AnyArray = np.zeros((2 * _BINS, 4))
@@ -70,57 +81,58 @@ class Sketch(Data):
             counts = real_vector(sample_weight, "sample weights").astype(float)
             STRICT.counts(counts, "sample weights")
             same_length(values=values, sample_weight=counts)
-        size = min(bucket(len(values), 4096), _CHUNK)
-        ends = (*self.support, *(float(values.dtype.type(end)) for end in self.support))
+        scale = self._scale
 
-        def add(first: int) -> tuple[Array, Array]:
-            part, used = slice(first, first + size), min(size, len(values) - first)
-            weights = None if counts is None else padded(counts[part], size)
-            return _binned(padded(values[part], size), weights, used, np.array(ends))
+        def add(first: int) -> tuple[np.ndarray, float, int]:
+            part = slice(first, first + _CHUNK)
+            return _binned(values[part], None if counts is None else counts[part], scale)
 
-        moments, strays = np.asarray(self._moments, float), 0
-        for chunk_moments, chunk_strays in in_threads(add, range(0, len(values), size)):
-            moments, strays = moments + chunk_moments, strays + chunk_strays
-        if strays:
+        totals = np.asarray(self._moments, float), self._base, 0
+        for more in in_threads(add, range(0, len(values), _CHUNK)):
+            totals = jax.tree.map(np.add, totals, more)
+        moments, base, strays = totals
+        if strays or not np.isfinite(base):
             counts = np.ones(len(values), bool) if counts is None else counts
             refuse_missing(np.isnan(values) & (counts > 0) & (nan_policy == "raise"), STRICT)
-            refuse_infinite(values, counts, STRICT)
-            refuse_outside(values, counts, Support.between(*self.support), STRICT)
-        return self._with(moments)
+            with np.errstate(all="ignore"):
+                logs = Values(values)._observe(scale, counts, STRICT)[1]
+            refuse_unreached(logs, values, counts, STRICT)
+        return self._with(moments, base)
 
     def __add__(self, other: Sketch) -> Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
-        if other.support != self.support:
+        if other.support != self.support or not same_warp(self._warp, other._warp):
             raise ValueError(
                 f"Sketches on the supports {self.support} and {other.support} have different bins "
-                "and cannot be added. Build both on one support."
+                "and cannot be added. Build both on one support, and with one warp or none."
             )
-        return self._with(self._moments + other._moments)
+        return self._with(self._moments + other._moments, self._base + other._base)
 
     def __radd__(self, other: int) -> Sketch:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
 
     def __repr__(self) -> str:
-        return f"Sketch(support={self.support}, n={self.n:.15g})"
+        warp = "" if self._warp is None else f", warp={self._warp}"
+        return f"Sketch(support={self.support}{warp}, n={self.n:.15g})"
 
-    def _with(self, moments: AnyArray) -> Sketch:
+    @property
+    def _scale(self) -> Scale:
+        ends = self.support
+        return Support.between(*ends) if self._warp is None else Warped(*ends, self._warp)
+
+    def _with(self, moments: AnyArray, base: Scalar) -> Sketch:
         sketch = copy.copy(self)
-        sketch._moments = moments
+        vars(sketch).update({"_moments": moments} | ({"_base": base} if self._warp else {}))
         return sketch
 
     def _nodes(self) -> Points:
         """The Gauss rule of each bin: two points with the same count and three moments."""
-        xp, total = namespace(self), self._moments[:, 0]
-        first, second, third = self._moments[:, 1:].T / xp.where(total > 0, total, 1)
-        variance = second - first**2
-        varies = variance > max(1e-10, 100 * xp.finfo(total.dtype).eps)
-        steps, shares = gauss_rule(variance, third - 3 * first * variance - first**3, varies)
-        offsets = xp.clip(first + steps, 0, 1)
+        xp, (counts, offsets) = namespace(self), from_power_sums(self._moments)
         side, j = np.divmod(np.arange(2 * _BINS), _BINS)
         near = (j**2 + (2 * j + 1) * offsets) / _UNITS
         t, u = xp.where(side, 1 - near, near), xp.where(side, near, 1 - near)
-        return Points((total * shares).ravel(), t.ravel(), u.ravel())
+        return Points(counts.ravel(), t.ravel(), u.ravel())
 
     def _missing(self) -> AnyArray:
         return np.zeros(4 * _BINS, bool)
@@ -139,28 +151,38 @@ class Sketch(Data):
             )
         return Support.between(*self.support)
 
-    def _observe(self, support: Support, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
-        return replace(self._nodes(), counts=counts), -np.log(support.length)
+    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
+        base = (
+            -np.log(support.length) if isinstance(support, Support) else self._base / counts.sum()
+        )
+        return replace(self._nodes(), counts=counts), base
 
 
-@program
+@np.errstate(all="ignore")
 def _binned(
-    values: AnyArray, counts: AnyArray | None, used: int, ends: AnyArray
-) -> tuple[Array, Array]:
-    """Each bin's sums of offset^0..3, and how many of the first `used` values are in no bin."""
-    low, high, lowest, highest = ends  # the last two are the ends rounded as the values are
-    values = values.astype(float)
-    inside = (values >= lowest) & (values <= highest)
-    mirrored = values - low > high - values
-    near = jnp.where(mirrored, high - values, values - low) * (_UNITS / (high - low))
-    near = jnp.where(inside, jnp.maximum(near, 0), 0)
-    j = jnp.minimum(jnp.floor(jnp.sqrt(near)), _BINS - 1)
-    offset = ((near - j**2) / (2 * j + 1))[:, None]
-    weight = jnp.where(
-        inside & (jnp.arange(len(values)) < used), 1.0 if counts is None else counts, 0
-    )
-    power = jnp.arange(4)
-    terms = weight[:, None] * jnp.where(power & 1, offset, 1) * jnp.where(power & 2, offset**2, 1)
-    bins = j.astype(jnp.int32) + _BINS * mirrored
-    strays = jnp.sum(~inside & (jnp.arange(len(values)) < used))
-    return jnp.zeros((2 * _BINS, 4)).at[bins].add(terms, mode="promise_in_bounds"), strays
+    values: np.ndarray, counts: np.ndarray | None, scale: Scale
+) -> tuple[np.ndarray, float, int]:
+    """Each bin's sums of offset^0..3, the warp's log-likelihood, and how many are in no bin."""
+    rising, counts = in_order(values, counts)
+    lowest, highest = scale.tolerant(values.dtype)
+    inside = slice(rising.searchsorted(lowest), rising.searchsorted(highest, "right"))
+    strays, rising = len(rising) - len(rising[inside]), rising[inside].astype(float, copy=False)
+    counts, base = None if counts is None else counts[inside], 0.0
+    if isinstance(scale, Warped):
+        (t, u, _, _), logs = scale.observe(rising)
+        cut, base = t.searchsorted(0.5, "right"), np.sum(logs if counts is None else counts * logs)
+        halves, length = (t[:cut], u[cut:][::-1]), 1.0
+    else:
+        low, high, length = scale
+        cut = rising.searchsorted(low + length / 2, "right")
+        halves = rising[:cut] - low, high - rising[cut:][::-1]
+    weights = (None, None) if counts is None else (counts[:cut], counts[cut:][::-1])
+    moments, j = np.zeros((2, _BINS, 4)), np.arange(float(_BINS))
+    for sums, distances, own in zip(moments, halves, weights, strict=True):
+        near = np.maximum(distances, 0) * (_UNITS / length)
+        starts = near.searchsorted(j**2)
+        sizes = np.diff(starts, append=len(near))
+        near -= (j**2).repeat(sizes)
+        near *= (1 / (2 * j + 1)).repeat(sizes)
+        sums[sizes > 0] = power_sums(near, own, starts[sizes > 0])
+    return moments.reshape(-1, 4), float(base), strays

@@ -1,4 +1,4 @@
-"""Patterns that make a likelihood rise with the degree without end: grids, spikes and poles.
+"""Patterns that no degree suits: grids, spikes, poles and heavy tails.
 
 They are sought among `distinct` points, which may be concrete or traced.
 """
@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from bernjax._distribution.support import Support
+from bernjax._distribution.warped import Scale
+from bernjax._problem.basis import Degree
 from bernjax._problem.observations import Intervals, Observations, Points
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, namespace, perhaps
 from bernjax._runtime.checks import Audit
 
 from .censored import intervals
+from .thinning import quantiles
 
 # A finer grid is below what the highest degree of the automatic search can resolve.
 _FINEST_STEP = 5e-4
@@ -29,6 +32,8 @@ def distinct(observations: Some) -> Some:
     Traced ones keep their length, with counts of zero at the end.
     """
     xp, (counts, *columns) = namespace(observations), jax.tree.leaves(observations)
+    if columns[0].ndim > 1:
+        return observations.select(counts > 0)
     if isinstance(observations, Points):
         order = xp.argsort(xp.where(counts > 0, observations.t, np.inf))
     else:
@@ -43,7 +48,7 @@ def distinct(observations: Some) -> Some:
     return type(observations)(totals, *table[:, jnp.flatnonzero(first, size=len(counts))])
 
 
-def grid_step(t: AnyArray, counts: AnyArray) -> Scalar:
+def grid_step(t: AnyArray, counts: AnyArray, finest: Scalar = _FINEST_STEP) -> Scalar:
     """The spacing of the grid that the points were rounded to, or 0."""
     xp, present = namespace(t, counts), counts > 0
     if len(t) < 3 or not perhaps(tied := counts.max() >= 2):
@@ -58,7 +63,7 @@ def grid_step(t: AnyArray, counts: AnyArray) -> Scalar:
     # one more divisor.
     divisors = xp.arange(1, 11)
     tried = tied & (size <= MOST_CELLS - 2) & (divisors <= size - 2)
-    tried &= closest / divisors >= _FINEST_STEP
+    tried &= closest / divisors >= finest
     if not perhaps(tried.any()):
         return 0.0
     distances, places = xp.cumsum(gaps), xp.round(gaps * divisors[:, None] / closest).cumsum(axis=1)
@@ -70,10 +75,31 @@ def grid_step(t: AnyArray, counts: AnyArray) -> Scalar:
     return xp.where(fits.any(), steps[fits.argmax()], 0)[()]
 
 
-def cells(points: Points, step: Scalar) -> Intervals:
+def rounding_step(points: Points, scale: Scale) -> Scalar:
+    """That spacing in the data's units."""
+    if isinstance(scale, Support):
+        return grid_step(points.t, points.counts) * scale.length
+    if not perhaps(points.counts.max() >= 2):
+        return 0.0
+    return step_among(scale.at(points.t, points.u), points.counts)
+
+
+def step_among(rising: AnyArray, counts: AnyArray) -> Scalar:
+    """The same for distinct values. A warp resolves their bulk however far the tails go."""
+    xp = namespace(rising, counts)
+    least, lower, upper, most = quantiles(rising, counts, np.array([0, 0.25, 0.75, 1 - 1e-12]))
+    length = xp.where(most > least, most - least, 1)
+    finest = _FINEST_STEP * xp.clip(4 * (upper - lower) / length, 1e-6, 1)
+    return grid_step((rising - least) / length, counts, finest) * length
+
+
+def cells(points: Points, step: Scalar, scale: Scale) -> Intervals:
     """The intervals that round to the points."""
-    limits = points.t - step / 2, points.t + step / 2
-    return intervals(*limits, points.counts, Support(0.0, 1.0, 1.0), Audit(strict=False))[0]
+    if isinstance(scale, Support):
+        x, step, scale = points.t, step / scale.length, Support(0.0, 1.0, 1.0)
+    else:
+        x = scale.at(points.t, points.u)
+    return intervals(x - step / 2, x + step / 2, points.counts, scale, Audit(strict=False))[0]
 
 
 class Pile(NamedTuple):
@@ -92,6 +118,18 @@ def find_pile(points: Points, step: Scalar) -> Pile:
     t, u, counts = points.t, points.u, points.counts
     at_low, at_high = _has_pole(t, counts), _has_pole(u[::-1], counts[::-1])
     return Pile(at_low & (step == 0), at_high & (step == 0), _has_spike(counts, step > 0))
+
+
+def has_heavy_tail(points: Points, n: Scalar, degree: Degree) -> Flag:
+    """Whether the farthest value has stretched the support past what the degree can resolve.
+
+    An exponential tail reaches about log(n) interquartile ranges. Twice that is always too far.
+    """
+    xp, levels = namespace(points), np.array([0, 0.25, 0.5, 0.75, 1 - 1e-12])
+    least, lower, middle, upper, most = quantiles(points.t, points.counts, levels)
+    reach = xp.maximum(lower - least, most - upper) / xp.where(upper > lower, upper - lower, np.inf)
+    blurs = xp.sqrt(middle * (1 - middle) / (degree + 3)) > 1.1 * (upper - lower) / 1.349
+    return (n >= 20) & ((reach > 2 * xp.log(n) + 2) | ((reach > 4) & blurs))
 
 
 def _has_spike(counts: AnyArray, on_grid: Flag) -> Flag:

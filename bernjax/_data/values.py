@@ -3,8 +3,10 @@
 import numpy as np
 
 from bernjax._distribution.support import Support
+from bernjax._distribution.warp import NOTHING
+from bernjax._distribution.warped import Scale
 from bernjax._problem.observations import Points
-from bernjax._runtime.arrays import AnyArray, Scalar, cast, namespace
+from bernjax._runtime.arrays import AnyArray, Scalar, constant, namespace, perhaps
 from bernjax._runtime.checks import Audit
 
 from .data import Data
@@ -22,12 +24,24 @@ class Values(Data):
         refuse_infinite(self.values, counts, audit)
         return ends_around(self.values, counts, given, audit)
 
-    def _observe(self, support: Support, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
+    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
         xp = namespace(self, support)
         refuse_outside(self.values, counts, support, audit)
         values = self.values.astype(float, copy=False) if xp is np else self.values
-        t, u, _, _ = support.place(xp.where(xp.isnan(values), support.low, values))
-        return Points(counts, t, u), -xp.log(support.length)
+        (t, u, _, _), base = support.observe(harmless(values, support))
+        return Points(counts, t, u), base
+
+    def _limits(self) -> tuple[AnyArray, AnyArray]:
+        return self.values, self.values
+
+
+def harmless(values: AnyArray, support: Scale) -> AnyArray:
+    """`values`, with the middle of the support in place of any that is not finite."""
+    xp = namespace(values, support)
+    if not perhaps((bad := ~xp.isfinite(values)).any()):
+        return values
+    half = xp.asarray(0.5, values.dtype)
+    return xp.where(bad, constant(support.at(half, half)), values)
 
 
 def refuse_infinite(values: AnyArray, counts: AnyArray, audit: Audit) -> None:
@@ -36,8 +50,9 @@ def refuse_infinite(values: AnyArray, counts: AnyArray, audit: Audit) -> None:
     audit.refuse(infinite, values, "values are infinite", remedy)
 
 
-def refuse_outside(values: AnyArray, counts: AnyArray, support: Support, audit: Audit) -> None:
-    low, high = cast(support.ends, values.dtype, namespace(values, support))
+def refuse_outside(values: AnyArray, counts: AnyArray, support: Scale, audit: Audit) -> None:
+    refuse_infinite(values, counts, audit)
+    low, high = support.tolerant(values.dtype)
     below, above = (values < low) & (counts > 0), (values > high) & (counts > 0)
 
     def message() -> str:
@@ -54,3 +69,19 @@ def refuse_outside(values: AnyArray, counts: AnyArray, support: Support, audit: 
 
 def refuse_missing(missing: AnyArray, audit: Audit, remedy: str = Data._nan_remedy) -> None:
     audit.refuse(missing, np.broadcast_to(np.nan, missing.shape), "values are NaN", remedy)
+
+
+def refuse_unreached(logs: Scalar, shown: AnyArray, counts: AnyArray, audit: Audit) -> None:
+    """No row may have a log-likelihood of -inf under the warp itself."""
+    remedy = 'Pass warp="auto", or a warp that covers them.'
+    bad = (logs < NOTHING / 2) & (counts > 0)
+    audit.refuse(bad, shown, "values lie where the warp has no density", remedy)
+
+
+def in_order(values: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values that count, sorted, with their counts. None stands for counts of 1."""
+    if counts is None:
+        return np.sort(values), None
+    order = np.argsort(values)
+    order = order[counts[order] > 0]
+    return values[order], counts[order]

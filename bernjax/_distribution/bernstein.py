@@ -43,6 +43,7 @@ from .dispatch import computed, elevated, uniform_draws
 from .fields import as_fields, from_fields
 from .foreign import AnyWarp, Foreign, as_warp
 from .rules import OpenRule, Rule
+from .slopes import Centre
 from .storage import Fields
 from .support import Place, Support
 from .warped import Located, Scale, Warped
@@ -72,10 +73,11 @@ class Bernstein:
     1.5000 0.6125
     """
 
-    __slots__ = ("_warp", "support", "weights")
+    __slots__ = ("_centre", "_warp", "support", "weights")
     weights: AnyArray
     support: tuple[Scalar, Scalar]
     _warp: AnyWarp | None
+    _centre: Centre | None  # only while `estimate` differentiates a function of this
 
     def __init__(self, weights: Any, support: Any = _NOT_GIVEN, *, warp: Any = None) -> None:
         weights = _per_component(weights, "weights")
@@ -310,11 +312,18 @@ class Bernstein:
 
     def _computed(self, method: Callable, dtype: np.dtype, *more: object) -> Array:
         self._require_intact()
-        return computed(method, dtype, self.weights, self._scale, *more)
+        answer = self._centre and self._centre.answer(method, self.weights, self._scale, *more)  # pyright: ignore
+        return (
+            answer
+            if answer is not None
+            else computed(method, dtype, self.weights, self._scale, *more)
+        )
 
     def _integrated(self, reduce: Callable[..., AnyArray]) -> Array:
         """`reduce` of each distribution's quadrature rule."""
         self._require_intact()
+        if self._centre:
+            self._centre.sufficed = False
         weights, scale = cast((self.weights, self._scale), self._dtype())
         weights = jnp.broadcast_to(weights, (*self.batch_shape, self.degree + 1))
         if isinstance(scale, Warped):
@@ -335,7 +344,7 @@ class Bernstein:
         return {k: getattr(self, k) for k in Bernstein.__slots__ if getattr(self, k) is not None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        for name, value in ({"_warp": None} | state).items():
+        for name, value in ({"_warp": None, "_centre": None} | state).items():
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -361,14 +370,20 @@ class Bernstein:
 
 
 def unchecked(
-    weights: AnyArray, low: Scalar, high: Scalar, warp: AnyWarp | None = None
+    weights: AnyArray,
+    low: Scalar,
+    high: Scalar,
+    warp: AnyWarp | None = None,
+    centre: Centre | None = None,
 ) -> Bernstein:
     """A `Bernstein` from parts known to be valid, or from whatever JAX puts in their place.
 
     Pickles from the first release call this function by its name and module.
     """
     dist = object.__new__(Bernstein)
-    dist.__setstate__({"weights": weights, "support": (low, high), "_warp": warp})
+    dist.__setstate__(
+        {"weights": weights, "support": (low, high), "_warp": warp, "_centre": centre}
+    )
     return dist
 
 

@@ -113,3 +113,11 @@ def as_warp(given: Any, fixed: bool = False) -> AnyWarp:
         )
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(given))
     return Foreign(given, is_leaf or (fixed and not is_traced(given)))
+
+
+def same_warp(first: AnyWarp | None, second: AnyWarp | None) -> bool:
+    """Whether two concrete warps have the same quantiles."""
+    if first is None or second is None:
+        return first is second
+    t = np.linspace(0.001, 0.999, 21)
+    return np.array_equal(first._quantile(t, 1 - t), second._quantile(t, 1 - t))

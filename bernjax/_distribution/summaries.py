@@ -45,13 +45,13 @@ def moment(order: int) -> Callable[[Array, Degree, Support], AnyArray]:
 
 def _moment(order: int, weights: Array, degree: Degree, support: Support) -> AnyArray:
     """By a Gauss rule that is exact for it."""
-    nodes, sizes = _constants(weights, *roots_sh_legendre((len(weights) + order) // 2 + 1))
-    masses = sizes * _densities(weights, degree, nodes, nodes[::-1])
-    return matmul(masses, support.at(nodes, nodes[::-1]) ** order)
+    t, sizes = _constants(weights, *roots_sh_legendre((len(weights) + order) // 2 + 1))
+    masses = sizes * _densities(weights, degree, t, t[::-1])
+    return matmul(masses, support.at(t, t[::-1]) ** order)
 
 
 def entropy(weights: Array, degree: Degree, support: Support) -> AnyArray:
-    t, u, sizes = _constants(weights, *_rule(len(weights)))
+    t, u, sizes = _constants(weights, *nodes(len(weights)))
     log_density = log_polynomial((degree + 1) * weights, degree, t, u)
     masses = sizes * _densities(weights, degree, t, u)
     xp = namespace(weights)
@@ -60,7 +60,7 @@ def entropy(weights: Array, degree: Degree, support: Support) -> AnyArray:
 
 def mode(weights: Array, degree: Degree, support: Support) -> AnyArray:
     """The highest of the few best peaks on a grid, each refined by bisection on the slope."""
-    grid = _constants(weights, np.r_[0, _rule(len(weights))[0], 1])[0]
+    grid = _constants(weights, np.r_[0, nodes(len(weights))[0], 1])[0]
 
     def log_density(t: Array, weights: Array = weights) -> Array:
         return log_polynomial(weights, degree, t, 1 - t)
@@ -91,7 +91,7 @@ def mode(weights: Array, degree: Degree, support: Support) -> AnyArray:
 
 
 def quadrature(weights: Array, degree: Degree, support: Support) -> Rule:
-    t, u, sizes = _constants(weights, *_rule(len(weights)))
+    t, u, sizes = _constants(weights, *nodes(len(weights)))
     return Rule(support.at(t, u), sizes * _densities(weights, degree, t, u))
 
 
@@ -107,16 +107,18 @@ def _constants(like: Array, *arrays: np.ndarray) -> list[Array]:
     return [namespace(like).asarray(array, like.dtype) for array in arrays]
 
 
-@cache
-def _rule(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+_legendre = cache(roots_sh_legendre)
+
+
+def nodes(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes (t, 1 - t) and sizes in the angle a, with t = sin(a)^2.
 
     In that angle all components are equally wide, about 1 / sqrt(degree), and a logarithm at an
     end is tamed. Widths up to 1,024 share one rule, so elevation does not change a result.
     """
-    nodes, sizes = roots_sh_legendre(max(512, 16 * math.isqrt(width)))
-    t = np.sin(nodes * np.pi / 2) ** 2
-    return t, t[::-1], sizes * np.pi / 2 * np.sin(nodes * np.pi)
+    angles, sizes = _legendre(max(512, 16 * math.isqrt(width)))
+    t = np.sin(angles * np.pi / 2) ** 2
+    return t, t[::-1], sizes * np.pi / 2 * np.sin(angles * np.pi)
 
 
 Equation = Callable[[Array], Array]

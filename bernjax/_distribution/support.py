@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, in_jax, namespace
 
 
@@ -55,6 +57,13 @@ class Support(NamedTuple):
         """The logarithm of the length on the unit scale; for equal limits, of dt/dx."""
         xp = namespace(self, first)
         return xp.log(xp.where(first == last, 1, last - first)) - xp.log(self.length)
+
+    def tolerant(self, dtype: np.dtype) -> tuple[Scalar, Scalar]:
+        """The ends for data of this dtype, moved out by what rounding may have added to a value."""
+        xp = namespace(self)
+        size = xp.maximum(*(xp.where(xp.isinf(end), 0, abs(end)) for end in self.ends))
+        slack = xp.minimum(4 * float(np.finfo(dtype).eps) * size, 1e-6 * self.length)
+        return cast((self.low - slack, self.high + slack), dtype, xp)
 
     def widened(self, x: AnyArray) -> AnyArray:
         """Concrete `x` in float64. A float32 value that is the nearest to an end stays inside."""

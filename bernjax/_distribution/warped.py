@@ -41,6 +41,9 @@ class Warped(NamedTuple):
     def __str__(self) -> str:
         return str(Support.between(*self.ends))
 
+    def tolerant(self, dtype: np.dtype) -> tuple[Scalar, Scalar]:
+        return Support.between(*self.ends).tolerant(dtype)
+
     def widened(self, x: AnyArray) -> AnyArray:
         return Support.between(*self.ends).widened(x)
 
@@ -102,6 +105,10 @@ class Warped(NamedTuple):
 
 
 Scale = Support | Warped
+
+
+def warp_of(scale: Scale) -> AnyWarp | None:
+    return scale.warp if isinstance(scale, Warped) else None
 
 
 def _between(start: Tails, end: Tails) -> tuple[AnyArray, AnyArray]:

@@ -18,6 +18,7 @@ from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import (
     AnyArray,
+    Flag,
     Scalar,
     T,
     bucket,
@@ -195,7 +196,7 @@ def solve_stage(
     degrees: AnyArray,
     start: AnyArray | None,
     top: int,
-    wanted: AnyArray | bool = True,
+    wanted: Flag = True,
 ) -> Work[Solutions]:
     """Solve `degrees` from the weights `start`, with no derivative, in a program that holds `top`.
 

@@ -15,15 +15,13 @@ def gauss_rule(variance: AnyArray, third: AnyArray, varies: AnyArray) -> tuple[A
 
 
 def condensed(
-    cells: np.ndarray, counts: AnyArray, first: AnyArray, second: AnyArray | None = None
+    cells: np.ndarray, counts: AnyArray, first: AnyArray, second: AnyArray
 ) -> tuple[np.ndarray, ...]:
-    """Counts and coordinates of nodes that stand for the points with equal `cells`.
+    """Counts and coordinates of up to four nodes that stand for the points with equal `cells`.
 
-    Two nodes keep three moments of `first`. With `second`, up to four keep the covariance too.
+    They keep three moments of `first`, two of `second`, and the covariance.
     """
-    if np.any(cells[1:] < cells[:-1]):
-        cells = np.unique(cells, return_inverse=True)[1]
-    cells = (cells - cells.min()).astype(int)
+    cells = np.unique(cells, return_inverse=True)[1]
     totals = np.bincount(cells, counts)
     shares = counts / totals[cells]
 
@@ -34,13 +32,50 @@ def condensed(
     offsets = first - middle[cells]
     variance = mean(squares := offsets * offsets)
     steps, parts = gauss_rule(variance, mean(squares * offsets), variance > 1e-24)
-    columns = [totals * parts, (middle + steps).clip(first.min(), first.max())]
-    if second is not None:
-        level = mean(second)
-        rest = second - level[cells]
-        slope = mean(rest * offsets) / np.maximum(variance, 1e-24)
-        left = mean((rest - slope[cells] * offsets) ** 2)
-        sides, halves = gauss_rule(left, 0 * left, left > 1e-18)
-        line = level + slope * steps + sides[:, None]
-        columns = np.broadcast_arrays(columns[0] * halves[:, None], columns[1], line)
+    level = mean(second)
+    rest = second - level[cells]
+    slope = mean(rest * offsets) / np.maximum(variance, 1e-24)
+    left = mean((rest - slope[cells] * offsets) ** 2)
+    sides, halves = gauss_rule(left, 0 * left, left > 1e-18)
+    columns = np.broadcast_arrays(
+        totals * parts * halves[:, None],
+        (middle + steps).clip(first.min(), first.max()),
+        level + slope * steps + sides[:, None],
+    )
     return tuple(column.T[columns[0].T > 0] for column in columns)
+
+
+def power_sums(offsets: np.ndarray, counts: np.ndarray | None, starts: np.ndarray) -> np.ndarray:
+    """The sums of offset^0..3 over each run of rows, with shape (runs, 4)."""
+    sizes = np.diff(starts, append=len(offsets))
+    sums = [sizes if counts is None else np.add.reduceat(counts, starts)]
+    terms = offsets.copy() if counts is None else offsets * counts
+    for _ in range(3):
+        sums.append(np.add.reduceat(terms, starts))
+        terms *= offsets
+    return np.stack(sums, axis=1)
+
+
+def from_power_sums(sums: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The counts and the offsets, in [0, 1], of two nodes for each row of sums."""
+    xp, total = namespace(sums), sums[:, 0]
+    first, second, third = sums[:, 1:].T / xp.where(total > 0, total, 1)
+    variance = second - first**2
+    varies = variance > max(1e-10, 100 * xp.finfo(total.dtype).eps)
+    steps, shares = gauss_rule(variance, third - 3 * first * variance - first**3, varies)
+    return total * shares, xp.clip(first + steps, 0, 1)
+
+
+def in_runs(
+    rising: np.ndarray, counts: np.ndarray | None, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The counts and the places of nodes for sorted values, two for each run."""
+    sizes = np.diff(starts, append=len(rising))
+    first, last = rising[starts], rising[starts + sizes - 1]
+    offsets = rising - first.repeat(sizes)
+    offsets /= np.where(last > first, last - first, 1).repeat(sizes)
+    totals, offsets = from_power_sums(power_sums(offsets, counts, starts))
+    # A run of one or two distinct values gives them back exactly.
+    nodes = np.where(offsets < 1e-9, first, first + (last - first) * offsets)
+    kept = totals.T > 0
+    return totals.T[kept], np.where(offsets > 1 - 1e-9, last, nodes).T[kept]

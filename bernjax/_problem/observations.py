@@ -30,7 +30,7 @@ from .basis import (
     shift_up,
     sums_from_top,
 )
-from .nodes import condensed
+from .nodes import condensed, in_runs
 
 # Maps one candidate's weights and degree to the likelihood of each observation.
 Mixture = Callable[[Array, Array], Array]
@@ -52,7 +52,7 @@ class Observations(ABC):
         return Table(top, self.rows(top, width))
 
     def coarse(self, bins: int) -> Self:
-        """Fewer concrete observations with almost the same likelihood, up to degree bins^2 / 16."""
+        """For concrete, sorted observations: fewer, with almost the same likelihood."""
         return self
 
     def centres(self) -> Array:
@@ -96,9 +96,10 @@ class Points(Observations):
     def coarse(self, bins: int) -> "Points":
         if len(self.counts) <= 2 * bins:
             return self
-        angle = _angle(self.t, self.u)
-        counts, angle = condensed((angle * bins).astype(int), self.counts, angle)
-        return Points(counts, *_from_angle(angle))
+        angle = angle_of(self.t, self.u)
+        starts = np.flatnonzero(np.diff((angle * bins).astype(int), prepend=-1))
+        counts, angle = in_runs(angle, self.counts, starts)
+        return Points(counts, *from_angle(angle))
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
         """The rows at `target`, given those at `degree`: b[m+1,i] = u b[m,i] + t b[m,i-1]."""
@@ -145,7 +146,7 @@ class Intervals(Observations):
     def coarse(self, bins: int) -> "Intervals":
         if len(self.counts) <= 4 * bins:
             return self
-        lower, upper = _angle(self.t_lower, self.u_lower), _angle(self.t_upper, self.u_upper)
+        lower, upper = angle_of(self.t_lower, self.u_lower), angle_of(self.t_upper, self.u_upper)
         left, right, exact = self.t_lower == 0, self.u_upper == 0, lower == upper
         sort = np.select(
             [exact, left, right], [0, 1, 2], 3 + 3 * np.log2(1 + bins * (upper - lower))
@@ -155,7 +156,7 @@ class Intervals(Observations):
         cell = sort.astype(int) * (bins + 1) + (first * bins).astype(int)
         counts, *limits = condensed(cell, self.counts, first, second)
         lower, upper = np.sort(limits, axis=0).clip(0, 1)
-        return Intervals(counts, *_from_angle(lower), *_from_angle(upper))
+        return Intervals(counts, *from_angle(lower), *from_angle(upper))
 
     def rows(self, degree: Degree, width: int) -> Array:
         xp = namespace(self, degree)
@@ -195,7 +196,7 @@ class Blurred(Observations):
         inside = self.t.clip(0, 1)
         # Noise smooths the likelihood, so that wider bins will do.
         fine = np.minimum(bins, 2 ** np.ceil(np.log2(8 / sigma)))
-        places = _angle(inside, 1 - inside) * fine + 4 * np.arcsinh((self.t - inside) / sigma)
+        places = angle_of(inside, 1 - inside) * fine + 4 * np.arcsinh((self.t - inside) / sigma)
         cell = np.floor(3 * np.log2(sigma)) * 4 * (bins + 256) + np.floor(places)
         counts, t, log_sigma = condensed(cell, self.counts, self.t, np.log(sigma))
         return Blurred(counts, t, 1 - t, np.exp(log_sigma))
@@ -245,10 +246,11 @@ def _mixed(t: AnyArray, u: AnyArray, shares: AnyArray, degree: Degree, width: in
     return jax.lax.scan(lambda total, node: (total + part(node), None), start, (t, u, shares))[0]
 
 
-def _angle(t: AnyArray, u: AnyArray) -> np.ndarray:
+def angle_of(t: AnyArray, u: AnyArray) -> AnyArray:
     """From 0 to 1, a scale on which all components are equally wide."""
-    return np.arctan2(np.sqrt(t), np.sqrt(u)) * (2 / np.pi)
+    return namespace(t).arctan2(t**0.5, u**0.5) * (2 / np.pi)
 
 
-def _from_angle(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.sin(angle * (np.pi / 2)) ** 2, np.sin((1 - angle) * (np.pi / 2)) ** 2
+def from_angle(angle: AnyArray) -> tuple[AnyArray, AnyArray]:
+    sin = namespace(angle).sin
+    return sin(angle * (np.pi / 2)) ** 2, sin((1 - angle) * (np.pi / 2)) ** 2

@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from bernjax._distribution.support import Support
+import numpy as np
+
+from bernjax._distribution import methods
+from bernjax._distribution.foreign import Foreign
+from bernjax._distribution.rules import open_nodes
+from bernjax._distribution.warped import Scale, Warped
 from bernjax._problem.region import SHAPES, Restriction
-from bernjax._runtime.arrays import is_traced
+from bernjax._runtime.arrays import Scalar, is_traced, namespace, precision
 from bernjax._runtime.checks import one_of, real_array, whole_number
 
 
@@ -64,7 +69,10 @@ def _number(value: Any, name: str) -> float | None:
     return float(array)
 
 
-def on_unit_scale(constraint: Constraint, support: Support) -> Restriction:
+@np.errstate(all="ignore")
+def on_unit_scale(constraint: Constraint, support: Scale) -> Restriction:
+    if isinstance(support, Warped):
+        return _under_warp(constraint, support)
     low, _, length = support
     return Restriction(
         at_low=None if constraint.at_low is None else constraint.at_low * length,
@@ -76,13 +84,49 @@ def on_unit_scale(constraint: Constraint, support: Support) -> Restriction:
     )
 
 
-def contradiction(constraint: Constraint, support: Support, top: int) -> str | None:
+def _under_warp(constraint: Constraint, scale: Warped) -> Restriction:
+    if constraint == Constraint():
+        return Restriction(floor=scale.warp.floor)
+    xp = namespace(scale)
+
+    def at_end(value: float | None, end: Scalar) -> Scalar | None:
+        if value is None:
+            return None
+        height = xp.exp(scale.observe(xp.asarray(end))[1])
+        return xp.where(value == 0, 0, value / height)[()]
+
+    ends = at_end(constraint.at_low, scale.low), at_end(constraint.at_high, scale.high)
+    restriction = Restriction(*ends, zeros=tuple(constraint.zeros))
+    if constraint.mean is None:
+        return restriction
+    dtype = precision(scale) if xp is not np else np.dtype(float)
+    t, u, sizes = map(xp.asarray, open_nodes(1024, dtype, isinstance(scale.warp, Foreign))[:3])
+    offsets = scale.at(t, u) - constraint.mean
+    return replace(
+        restriction, mean=0.0, quadrature=(t, u, sizes * offsets / (sizes @ abs(offsets)))
+    )
+
+
+def _against_warp(constraint: Constraint, scale: Warped) -> str | None:
+    restriction = on_unit_scale(constraint, scale)
+    for name in ("at_low", "at_high"):
+        if not np.isfinite(getattr(restriction, name) or 0):
+            return f"the warp has no density at that end of {scale}, so {name} can only be 0"
+    if constraint.mean is not None and not np.isfinite(methods.mean(np.ones(1), scale)):
+        return "the warp's tails are too heavy for a mean to exist"
+    return None
+
+
+@np.errstate(all="ignore")
+def contradiction(constraint: Constraint, support: Scale, top: int) -> str | None:
     """Why no density of degree `top` or less can meet `constraint`, if the reason is simple."""
     low, high = map(float, support.ends)
     c, level, middle = constraint, 1 / (high - low), (low + high) / 2
     ends = {name: v for name, v in (("at_low", c.at_low), ("at_high", c.at_high)) if v is not None}
     if c.mean is not None and not low < c.mean < high:
         return f"the mean {c.mean:.10g} is not inside the support {support}"
+    if isinstance(support, Warped):
+        return _against_warp(c, support)
     if c.mean is not None and min(c.mean - low, high - c.mean) * level * (top + 2) < 1 - 1e-9:
         return f"a mean so near an end of the support needs a degree above {top}"
     if top and sum(ends.values()) / level > top + 1 + 1e-9:

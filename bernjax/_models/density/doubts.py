@@ -1,100 +1,86 @@
-"""What is doubtful about a fit: as a status, and in words that give the cause and a remedy."""
+"""What is doubtful about a fit, in words that give the cause and a remedy."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bernjax._data.ties import Pile
-from bernjax._models.status import Status
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar
+from bernjax._data.thinning import quantiles
+from bernjax._distribution.support import Support
 from bernjax._runtime.checks import MAX_DEGREE
+from bernjax._runtime.status import Status
 
 from .options import Options
 from .outcome import Outcome
 
 
-class Doubts(NamedTuple):
-    short: AnyArray  # the candidates that did not converge
-    at_lower: Flag  # whether the choice is at that edge of the candidates
-    at_upper: Flag
-    pile: Pile
-    rounding_loss: Scalar  # how far the fit is below the best log-likelihood of the rounding cells
-    small_weights: Flag
-
-    @property
-    def status(self) -> AnyArray | int:
-        flags = {
-            Status.NOT_CONVERGED: self.short.any(),
-            Status.AT_EDGE: self.at_lower | self.at_upper,
-            Status.SPIKE: self.pile.found,
-            Status.COARSE_ROUNDING: self.rounding_loss > 1,
-            Status.SMALL_WEIGHTS: self.small_weights,
-        }
-        return sum(status.value * flag for status, flag in flags.items())
-
-
-def in_words(outcome: Outcome, doubts: Doubts, options: Options) -> list[str]:
+def in_words(outcome: Outcome, options: Options) -> list[str]:
     """A message for each flag in the status of a concrete fit."""
     writers = {
         Status.NOT_CONVERGED: _not_converged,
         Status.SPIKE: _pile,
+        Status.HEAVY_TAIL: _heavy_tail,
         Status.AT_EDGE: _edge,
+        Status.NOT_INDEPENDENT: _not_independent,
         Status.SMALL_WEIGHTS: _small_weights,
         Status.COARSE_ROUNDING: _coarse_rounding,
     }
     status = int(outcome.status)
-    return [write(outcome, doubts, options) for flag, write in writers.items() if status & flag]
+    return [write(outcome, options) for flag, write in writers.items() if status & flag]
 
 
-def _not_converged(outcome: Outcome, doubts: Doubts, options: Options) -> str:
+def _not_converged(outcome: Outcome, options: Options) -> str:
     (degrees, _, gaps, _), degree = outcome.path, outcome.solution.degree
-    solver = options.effort.solver
+    solver, (short, worst, *_) = options.effort.solver, outcome.doubts
     rough = solver.together and not solver.polish
     remedy = "Pass polish=True, or raise max_steps." if rough else "Raise max_steps or tol."
     chosen = f"At degree {degree} the gap is {gaps[degrees == degree][0]:.2g}"
     if len(degrees) == 1:
         return f"The fit did not converge. {chosen}, which is above tol. {remedy}"
     return (
-        f"The fit did not converge at {doubts.short.sum()} of {len(degrees)} degrees, so their "
-        f"log-likelihoods may be up to {gaps[doubts.short].max():.2g} short. {chosen}. {remedy}"
+        f"The fit did not converge at {short} of {len(degrees)} degrees, so their "
+        f"log-likelihoods may be up to {worst:.2g} short. {chosen}. {remedy}"
     )
 
 
-def _edge(outcome: Outcome, doubts: Doubts, options: Options) -> str:
-    degrees, higher = outcome.path.degrees, doubts.at_upper
+def _edge(outcome: Outcome, options: Options) -> str:
+    degrees, higher = outcome.path.degrees, outcome.doubts.at_upper
     first, last = int(degrees[0]), int(degrees[-1])
     stop = min(2 * last, MAX_DEGREE) + 1 if higher else last + 1
-    if options.candidates is None and doubts.pile.found:
+    if options.candidates is None and outcome.doubts.pile.found:
         return "The search went no higher."
     if options.candidates is None:
         return (
             f"The search for the degree reached its limit of {last}: the data have detail that is "
-            "fine for this support. Narrow the support or transform the data (a logarithm, say), "
-            f"or search higher with degree=range({last}, {stop}, {last // 10}). If there are "
-            "sample weights, see that they count copies."
+            f"fine for this support. Narrow the support{_or_warp(options)}, "
+            f"or search higher with degree=range({last}, {stop}, {last // 10})."
         )
     listed = f"{first} and {last}" if len(degrees) == 2 else f"{first}..{last}"
     return (
         f"Degree {outcome.solution.degree} is at the {'upper' if higher else 'lower'} edge of the "
         f"candidates {listed}, so a better one may lie beyond. Widen them, as in "
-        f"degree=range({0 if doubts.at_lower else first}, {stop}), or pass degree=None."
+        f"degree=range({0 if outcome.doubts.at_lower else first}, {stop}), or pass degree=None."
     )
 
 
-def _pile(outcome: Outcome, doubts: Doubts, options: Options) -> str:
-    sample, pile = outcome.sample, doubts.pile
-    (low, high, length), (counts, t, _) = sample.support, jax.tree.leaves(sample.observations)
+def _or_warp(options: Options) -> str:
+    return "" if options.warp == "auto" else ' or pass warp="auto"'
+
+
+def _pile(outcome: Outcome, options: Options) -> str:
+    sample, pile, scale = outcome.sample, outcome.doubts.pile, outcome.sample.support
+    counts, t, u = jax.tree.leaves(sample.observations)
     bent = f"The degree chosen, {outcome.solution.degree}, is bent by it."
-    if pile.at_low or pile.at_high:
+    if not pile.spike:
         return (
-            f"The values pile up at {low if pile.at_low else high:.10g}, an end of the support: "
-            "the density looks unbounded there, which no polynomial is. Fit the logarithm of the "
-            f"distance from that end, or fix the degree. {bent}"
+            f"The values pile up at {scale.low if pile.at_low else scale.high:.10g}, an end of the "
+            "support: the density looks unbounded there, which no polynomial is. Fit the logarithm "
+            f"of the distance from that end{_or_warp(options)}, or fix the degree. {bent}"
         )
+    x = scale.at(t, u)
+    length = scale.length if isinstance(scale, Support) else np.ptp(x) or 1
     digits = (4 if sample.sketched else 12) - int(np.floor(np.log10(length))) - 1
-    value = round(float(low + length * t[counts.argmax()]), digits) + 0.0
+    value = round(float(x[counts.argmax()]), digits) + 0.0
     return (
         f"{counts.max():.0f} of {sample.n:.10g} values are {'about ' * bool(sample.sketched)}"
         f"{value:.12g}: a spike, which no density has. Fit the other values apart from it, use "
@@ -102,19 +88,44 @@ def _pile(outcome: Outcome, doubts: Doubts, options: Options) -> str:
     )
 
 
-def _small_weights(outcome: Outcome, doubts: Doubts, options: Options) -> str:
+def _heavy_tail(outcome: Outcome, options: Options) -> str:
+    counts, t, u = jax.tree.leaves(outcome.sample.observations)
+    x = outcome.sample.support.at(t, u)
+    lower, upper = quantiles(x, counts, np.array([0.25, 0.75]))
     return (
-        f"The sample weights sum to {outcome.sample.n:.3g}, so the degree was chosen as if for one "
-        "observation. Weights count copies: rescale them to sum to the sample size, as in "
-        "w * len(w) / sum(w)."
+        f"Half of the values lie between {lower:.6g} and {upper:.6g}, but they reach "
+        f"{x[0] if lower - x[0] > x[-1] - upper else x[-1]:.6g}. Such a heavy tail or outlier "
+        'stretches the support, which flattens the peak or leaves lumps. Pass warp="auto".'
     )
 
 
-def _coarse_rounding(outcome: Outcome, doubts: Doubts, options: Options) -> str:
-    size = f"{outcome.step * outcome.sample.support.length:.6g}"
+def _not_independent(outcome: Outcome, options: Options) -> str:
+    if outcome.sample.design.chained:
+        return (
+            "Each row is close to the one before, as in a Markov chain or a time series, so the "
+            'rows say less than their number. Pass sampling="chain", or shuffle them if the order '
+            "means nothing."
+        )
+    return (
+        "The sample weights are not whole numbers, so they cannot be counts. The degree allows for "
+        "that, but the errors still count them as copies. For survey or importance weights, pass "
+        'sampling="weighted".'
+    )
+
+
+def _small_weights(outcome: Outcome, options: Options) -> str:
+    return (
+        f"The sample weights sum to {outcome.sample.n:.3g}, so the errors are those of one "
+        'observation. For survey or importance weights, pass sampling="weighted". Otherwise they '
+        "count copies: rescale them to sum to the sample size, as in w * len(w) / sum(w)."
+    )
+
+
+def _coarse_rounding(outcome: Outcome, options: Options) -> str:
+    size = f"{outcome.step:.6g}"
     return (
         f"The values are rounded to a step of {size}, which is coarse enough to bend the fit: "
-        f"it is {doubts.rounding_loss:.3g} below the best log-likelihood of the rounding cells. "
+        f"it is {outcome.doubts.rounding_loss:.3g} below the best log-likelihood of the rounding cells. "
         f"Fit bernjax.Grouped.from_rounded(values, {size}) instead."
     )
 

@@ -10,18 +10,20 @@ import numpy as np
 from bernjax._data.rows import concrete_rows, traced_rows
 from bernjax._data.sample import Sample, prepare
 from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.foreign import AnyWarp
 from bernjax._models.batch import run_all
-from bernjax._models.jobs import Work, run
-from bernjax._models.status import Status, warn
+from bernjax._models.jobs import run
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, constant, is_traced, namespace
 from bernjax._runtime.checks import real_array
 from bernjax._runtime.parallel import across_processes, progress_bar, together
 from bernjax._runtime.programs import beside, lenient, program
+from bernjax._runtime.status import Status, warn
 
 from .certificate import certify
 from .constraint import Constraint, InfeasibleError, on_unit_scale
 from .doubts import about_rows, in_words
+from .fitting import fitting
 from .options import Options, parse
 from .outcome import Outcome, failed, stack
 from .result import Fit
@@ -43,6 +45,8 @@ def fit(
     max_steps: int | None = None,
     nan_policy: str = "raise",
     progress: bool | None = None,
+    warp: Any = None,
+    sampling: str = "independent",
 ) -> Fit:
     """Estimate a density by maximum likelihood, and certify the maximum.
 
@@ -51,7 +55,8 @@ def fit(
 
     Args:
         data: Real numbers, or a `Grouped`, `Censored`, `Noisy` or `Sketch`.
-        support: The ends (a, b). One that is None or infinite is chosen from the data.
+        support: The ends (a, b). One that is None or infinite is chosen from the data, or with a
+            warp is left open.
         degree: A number fixes the degree, and a sequence lists the candidates. None searches from
             0 to at most 1,000, or to 127 under a trace.
         criterion: How to choose among the candidates: "penalized", "changepoint" (the paper's),
@@ -65,38 +70,42 @@ def fit(
         max_steps: The most steps that `solver` takes at a degree, not counting the polish.
         nan_policy: "raise" or "omit".
         progress: Whether to show a bar. None shows one for long work that someone may be watching.
+        warp: "auto" chooses tails to suit the data, and "normal" and "lognormal" estimate those. A
+            `Warp`, or any object with `cdf`, `log_prob` and `icdf`, is used as it is.
+        sampling: "independent"; "weighted", for survey or importance weights; or "chain", for rows
+            that are in order and autocorrelated.
 
     >>> fit = bj.fit(bj.datasets.old_faithful().eruptions, support=(0, 7))
     >>> print(fit.converged, f"{fit.dist.mode():.1f}")
     True 4.5
     """
-    options, start = parse(
-        degree, criterion, solver, polish, constraint, init, tol, max_steps, nan_policy
-    )
-    if is_traced(data, support, sample_weight, start):
-        return _fit_traced(data, support, sample_weight, start, options)
+    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling, warp
+    options, start, warp = parse(degree, criterion, *how)
+    if is_traced(data, support, sample_weight, start, warp):
+        return _fit_traced(data, support, sample_weight, warp, start, options)
     with beside(data), progress_bar(progress, None, " degrees") as bar:
-        outcome, messages = run(fitting(data, support, sample_weight, start, options), bar.update)
-    if messages:
+        work = fitting(data, support, sample_weight, warp, start, options)
+        outcome = run(work, bar.update)
+    if messages := in_words(outcome, options):
         warn(" ".join(messages))
     return Fit._from_outcome(outcome, options)
 
 
-def fitting(
-    data: Any, support: Any, sample_weight: Any, start: AnyArray | None, options: Options
-) -> Work[tuple[Outcome, list[str]]]:
-    """The work for one concrete sample: its outcome, and a message for each doubt."""
-    sample = prepare(data, support, sample_weight, options.nan_policy, top=options.top)
-    restriction = on_unit_scale(options.constraint, sample.support)
-    outcome, doubts = yield from search(sample, restriction, options, start)
-    return outcome, in_words(outcome, doubts, options)
-
-
 @lenient()
 def _fit_traced(
-    data: Any, support: Any, sample_weight: Any, start: AnyArray | None, options: Options
+    data: Any,
+    support: Any,
+    sample_weight: Any,
+    warp: AnyWarp | None,
+    start: AnyArray | None,
+    options: Options,
 ) -> Fit:
-    sample = prepare(data, support, sample_weight, options.nan_policy, traced=True)
+    if options.warp:
+        raise TypeError(
+            f'warp="{options.warp}" is estimated from concrete data. Under jit, vmap or grad, pass '
+            "a warp with its parameters, such as Warp.normal(x.mean(), x.std()) or `fit.dist.warp`."
+        )
+    sample = prepare(data, support, sample_weight, warp, options.intake(warp), traced=True)
     restriction = on_unit_scale(options.constraint, sample.support)
     outcome = _search(options, sample, cast(restriction, sample.observations.counts.dtype), start)
     kept = outcome.sample._replace(support=sample.support)  # in float64, if concrete
@@ -107,7 +116,7 @@ def _fit_traced(
 def _search(
     options: Options, sample: Sample, restriction: Restriction, start: AnyArray | None
 ) -> Outcome:
-    return run(search(sample, restriction, options, start))[0]
+    return run(search(sample, restriction, options, start))
 
 
 def fit_batch(
@@ -125,6 +134,8 @@ def fit_batch(
     max_steps: int | None = None,
     nan_policy: str = "raise",
     progress: bool | None = None,
+    warp: Any = None,
+    sampling: str = "independent",
 ) -> Fit:
     """`fit` for each row of a 2-D array, or each sample of a list, on all cores and devices.
 
@@ -133,33 +144,32 @@ def fit_batch(
 
     The arguments are those of `fit`. `support` may also be a list with a pair for each row, or a
     tuple (lows, highs) whose ends have an entry for each row. `sample_weight` is laid out like
-    `data`, or is one vector for all rows.
+    `data`, or is one vector for all rows. A `Warp`'s parameters may have an entry for each row.
 
     >>> rng = np.random.default_rng(0)
     >>> fits = bj.fit_batch([rng.beta(2, 5, n) for n in (50, 80, 120)], (0, 1))
     >>> print(fits.n, fits.converged.all())
     [ 50  80 120] True
     """
-    arguments = degree, criterion, solver, polish, constraint, init, tol, max_steps, nan_policy
-    if is_traced(data, support, sample_weight, init):
-        (options, start), (arrays, axes) = (
-            parse(*arguments),
-            traced_rows(data, support, sample_weight),
-        )
+    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling, warp
+    if is_traced(data, support, sample_weight, init, warp):
+        options, start, warp = parse(degree, criterion, *how)
+        arrays, axes = traced_rows(data, support, sample_weight, warp)
         return jax.vmap(partial(_fit_traced, start=start, options=options), axes)(*arrays)
     with together():
-        (options, start), rows = parse(*arguments), concrete_rows(data, support, sample_weight)
+        options, start, warp = parse(degree, criterion, *how)
+        rows = concrete_rows(data, support, sample_weight, warp)
 
     def share(indices: range) -> list:
         with beside(data), progress_bar(progress, len(indices), " samples") as bar:
             return run_all(lambda row: fitting(*rows[row], start, options), indices, bar.update)
 
     results = across_processes(len(rows), (rows, start, repr(options)), share)
-    like = next((result[0] for result in results if not isinstance(result, Exception)), None)
+    like = next((result for result in results if not isinstance(result, Exception)), None)
 
-    def settled(result: tuple | Exception) -> tuple[Outcome, list[str]]:
+    def settled(result: Outcome | Exception) -> tuple[Outcome, list[str]]:
         if not isinstance(result, Exception):
-            return result
+            return result, in_words(result, options)
         status = Status.INFEASIBLE if isinstance(result, InfeasibleError) else Status.INVALID_INPUT
         return failed(status, like, options), [str(result)]
 
@@ -174,7 +184,8 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Sca
     """The most by which any weights of the same degree and support could beat `dist` on `data`.
 
     The gap is in log-likelihood, and is zero only at the maximum. It is for the raw data, however
-    many, and for the problem without constraints.
+    many, and for the problem without constraints. Under a warp with a `floor`, it is to the weights
+    that keep that share uniform.
 
     >>> gap = bj.optimality_gap(bj.Bernstein([0.5, 0.5]), [0.1, 0.1, 0.1, 0.9])
     >>> print(f"{gap:.4f}")
@@ -189,7 +200,8 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Sca
         )
     traced = is_traced(dist, data, sample_weight)
     with lenient():
-        sample = prepare(data, dist.support, sample_weight, traced=traced)
+        sample = prepare(data, dist.support, sample_weight, dist._warp, traced=traced)
         weights = dist.weights if traced else real_array(dist.weights, "weights").astype(float)
-        _, gap = certify(sample.observations, weights / constant(weights.sum()), dist.degree)
+        floor = None if dist._warp is None else dist._warp.floor
+        _, gap = certify(sample.observations, weights / constant(weights.sum()), dist.degree, floor)
         return namespace(gap).where(sample.valid, gap, np.inf)[()]

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from bernjax._data.data import column
+from bernjax._data.sample import Intake
+from bernjax._data.sampling import SAMPLINGS
+from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._models.criteria import CRITERIA, SEARCH_LIMIT, Criterion
 from bernjax._models.jobs import Effort
 from bernjax._runtime.arrays import AnyArray, is_traced
@@ -15,6 +18,8 @@ from bernjax._solvers import SOLVERS
 from bernjax._solvers.starts import STARTS
 
 from .constraint import Constraint
+
+WARPS = ("auto", "normal", "lognormal")
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,9 @@ class Options:
     constraint: Constraint = Constraint()  # noqa: RUF009
     effort: Effort = Effort()  # noqa: RUF009
     nan_policy: str = "raise"
+    sampling: str = "independent"
+    warp: str | None = None  # if it is to be estimated
+    whole_path: bool = False  # whether the automatic search must solve every candidate
 
     @property
     def selects(self) -> bool:
@@ -39,6 +47,22 @@ class Options:
     def top(self) -> int:
         return SEARCH_LIMIT if self.candidates is None else self.candidates[-1]
 
+    @property
+    def scouts(self) -> bool:
+        """Whether bounds may stand in for most candidates: the best is all that is needed."""
+        is_nested = not (self.constraint.zeros or self.averages or self.criterion.inset)
+        return not (self.candidates or self.whole_path) and is_nested and self.effort == Effort()
+
+    @property
+    def shifts(self) -> int:
+        """How many of the warp's parameters intervals allow for. A constraint ties them down."""
+        return 4 * (self.warp is not None and self.constraint == Constraint())
+
+    def intake(self, warp: AnyWarp | None) -> Intake:
+        matters = self.selects or self.sampling != "independent"
+        is_warped = self.warp is not None or warp is not None
+        return Intake(self.nan_policy, self.sampling if matters else None, self.top, is_warped)
+
 
 def parse(
     degree: Any,
@@ -50,8 +74,10 @@ def parse(
     tol: float | None,
     max_steps: int | None,
     nan_policy: str,
-) -> tuple[Options, AnyArray | None]:
-    """The options, and the starting weights if `init` gives any."""
+    sampling: str,
+    warp: Any,
+) -> tuple[Options, AnyArray | None, AnyWarp | None]:
+    """The options; the starting weights, if `init` gives any; and the warp, if one is given."""
     if is_traced(degree, tol, max_steps, polish):
         raise TypeError(
             "degree, tol, max_steps and polish must be concrete, since they shape the program. "
@@ -77,7 +103,14 @@ def parse(
         constraint=constraint or Constraint(),
         effort=effort,
         nan_policy=one_of(nan_policy, ("raise", "omit"), "nan_policy"),
+        sampling=one_of(sampling, SAMPLINGS, "sampling"),
+        warp=one_of(warp, WARPS, "warp") if isinstance(warp, str) else None,
     )
+    if warp is not None and (options.constraint.shape or options.constraint.symmetric):
+        raise ValueError(
+            f"{constraint} cannot be kept with a warp: a shape or a symmetry of the polynomial is "
+            "not one of the density, which the warp multiplies. Leave the warp out."
+        )
     if options.criterion.inset and len(options.candidates or ()) == 2:
         raise ValueError(
             "The change-point rule needs a candidate on each side of its choice, but there are "
@@ -92,7 +125,8 @@ def parse(
             'criterion="average" cannot keep shape="unimodal": a mixture of unimodal densities may '
             'have several modes. Use criterion="penalized".'
         )
-    return options, None if init is None or effort.init else _starting_weights(init, options)
+    start = None if init is None or effort.init else _starting_weights(init, options)
+    return options, start, None if warp is None or options.warp else as_warp(warp, fixed=True)
 
 
 def _candidates(degree: Any) -> tuple[int, ...] | None:

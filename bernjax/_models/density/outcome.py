@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from bernjax._data.sample import Sample
+from bernjax._data.ties import Pile
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.support import Support
-from bernjax._models.status import Status
 from bernjax._problem.basis import Degree
 from bernjax._problem.observations import Points
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax
+from bernjax._runtime.status import Status
 
 from .constraint import on_unit_scale
 from .options import Options
@@ -37,6 +38,31 @@ class Solution(NamedTuple):
     mode: Degree
 
 
+class Doubts(NamedTuple):
+    short: Scalar = 0  # how many candidates did not converge
+    shortfall: Scalar = 0.0  # the largest of their gaps
+    at_lower: Flag = False  # whether the choice is at that edge of the candidates
+    at_upper: Flag = False
+    pile: Pile = Pile()
+    heavy_tail: Flag = False
+    rounding_loss: Scalar = 0.0  # how far the fit is below the best for the rounding cells
+    small_weights: Flag = False
+    dependent: Flag = False  # whether the rows cannot be independent copies
+
+    @property
+    def status(self) -> AnyArray | int:
+        flags = {
+            Status.NOT_CONVERGED: self.short > 0,
+            Status.AT_EDGE: self.at_lower | self.at_upper,
+            Status.SPIKE: self.pile.found,
+            Status.COARSE_ROUNDING: self.rounding_loss > 1,
+            Status.SMALL_WEIGHTS: self.small_weights,
+            Status.HEAVY_TAIL: self.heavy_tail,
+            Status.NOT_INDEPENDENT: self.dependent,
+        }
+        return sum(status.value * flag for status, flag in flags.items())
+
+
 class Outcome(NamedTuple):
     sample: Sample
     restriction: Restriction
@@ -48,18 +74,27 @@ class Outcome(NamedTuple):
     converged: Flag
     status: AnyArray | int
     path: Path
-    step: Scalar  # of the rounding that was noticed, on the unit scale, or 0
+    step: Scalar  # of the rounding that was noticed, or 0
+    doubts: Doubts = Doubts()
+    scouted: Flag = False  # whether the path is exact only at the chosen degree
 
 
 def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
     """The outcome of a row that could not be fitted."""
     nan, degree = np.full(1, np.nan), (options.candidates or (0,))[0]
-    kind = Points(nan, nan, nan) if like is None else like.sample.observations
     weights, nowhere = np.full(degree + 1, np.nan), Support.between(np.nan, np.nan)
-    sample = Sample(jax.tree.map(lambda _: np.zeros(1), kind), nowhere, np.nan, 0.0, valid=False)
+    sample = Sample(Points(nan, nan, nan), nowhere, np.nan, 0.0)
+    restriction = on_unit_scale(options.constraint, nowhere)
+    if like is not None:
+        sample, restriction = like.sample, like.restriction
+    sample, restriction = jax.tree.map(
+        lambda leaf: np.zeros_like(leaf[:1]) if np.ndim(leaf) else np.zeros_like(leaf)[()],
+        (sample, restriction),
+    )
+    support = jax.tree.map(lambda _: np.nan, sample.support)
     return Outcome(
-        sample=sample,
-        restriction=on_unit_scale(options.constraint, nowhere),
+        sample=sample._replace(support=support, base_log_likelihood=np.nan),
+        restriction=restriction,
         solution=Solution(degree, weights, weights, 0),
         weights=weights,
         weights_degree=degree,
@@ -75,28 +110,31 @@ def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
 def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
     if np.ndim(leaves[0]) == 0:
         return np.array(leaves)
-    table = np.full((len(leaves), max(map(len, leaves))), float(fill))
+    table = np.full((len(leaves), max(map(len, leaves)), *leaves[0].shape[1:]), float(fill))
     for row, leaf in zip(table, leaves, strict=True):
         row[: len(leaf)] = leaf
     return table
 
 
 def stack(outcomes: Sequence[Outcome]) -> Outcome:
-    """A degree that a row's search did not reach has a log-likelihood of -inf and a gap of inf."""
-    if len(kinds := {type(outcome.sample.observations) for outcome in outcomes}) > 1:
+    rest = [outcome._replace(path=None) for outcome in outcomes]
+    if len(kinds := set(map(jax.tree.structure, rest))) > 1:
         raise TypeError(
             f"A batch holds one kind of data, but this one mixes {len(kinds)}. Fit each kind in a "
             "batch of its own; `Censored(x, x)` and `Noisy(x, 0)` are exact values."
         )
-    degrees, values, gaps, scores = zip(*(outcome.path for outcome in outcomes), strict=True)
-    path = Path(
-        np.tile(max(degrees, key=len), (len(outcomes), 1)),
+    return jax.tree.map(_rows, *rest)._replace(path=stacked_paths([o.path for o in outcomes]))
+
+
+def stacked_paths(paths: Sequence[Path]) -> Path:
+    """A degree that a row's search did not reach has a log-likelihood of -inf and a gap of inf."""
+    degrees, values, gaps, scores = zip(*paths, strict=True)
+    return Path(
+        np.tile(max(degrees, key=len), (len(paths), 1)),
         _rows(*values, fill=-np.inf),
         _rows(*gaps, fill=np.inf),
         _rows(*scores, fill=-np.inf),
     )
-    rest = [outcome._replace(path=None) for outcome in outcomes]
-    return jax.tree.map(_rows, *rest)._replace(path=path)
 
 
 def common_weights(outcome: Outcome, options: Options) -> AnyArray:
@@ -120,10 +158,11 @@ def trimmed(outcome: Outcome) -> Outcome:
     outcome = jax.tree.map(widened, outcome)
     sample, solution, path = outcome.sample, outcome.solution, outcome.path
     observations = sample.observations.select(sample.observations.counts > 0)
-    reached = (path.log_likelihood != -np.inf) | (path.gap != np.inf)
+    source = sample.source and sample.source.select(sample.source.counts > 0)
+    last = np.flatnonzero((path.log_likelihood != -np.inf) | (path.gap != np.inf))[-1]
     return outcome._replace(
-        sample=sample._replace(observations=observations),
+        sample=sample._replace(observations=observations, source=source),
         solution=solution._replace(weights=solution.weights[: solution.degree + 1]),
         weights=outcome.weights[: outcome.weights_degree + 1],
-        path=Path(*(column[reached] for column in path)),
+        path=Path(*(column[: last + 1] for column in path)),
     )

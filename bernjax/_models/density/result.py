@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable, Iterator
-from dataclasses import field
+from dataclasses import field, replace
+from functools import cached_property
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,22 +14,27 @@ import numpy as np
 from jax import Array
 
 from bernjax._distribution.bernstein import Bernstein, unchecked
-from bernjax._models.status import Status, warn
+from bernjax._distribution.warped import warp_of
+from bernjax._models.batch import run_all
+from bernjax._models.estimate import Estimate, check_request
 from bernjax._problem.basis import Degree
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, record
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, padded, record
 from bernjax._runtime.checks import one_of
 from bernjax._runtime.parallel import in_threads
 from bernjax._runtime.programs import lenient
+from bernjax._runtime.status import Status, warn
 
 from .options import Options
-from .outcome import Outcome, Path, common_weights, trimmed
+from .outcome import Outcome, Path, common_weights, stacked_paths, trimmed
 from .plot import draw
+from .search import search
 from .summary import of_batch, of_one
 from .uncertainty.bootstrap import bootstrap_interval
+from .uncertainty.influence import weight_errors
 from .uncertainty.information import observed_information
-from .uncertainty.intervals import Estimate, information_interval
-from .uncertainty.quantity import Quantity
-from .uncertainty.spread import caution, weight_errors
+from .uncertainty.intervals import information_interval
+from .uncertainty.quantity import Function
+from .uncertainty.spread import caution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,9 +61,11 @@ class Fit:
     def _from_outcome(cls, outcome: Outcome, options: Options) -> Fit:
         if not in_jax(outcome):
             outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[()], outcome)
-        ends = outcome.sample.support.ends
-        support = (float(end) if isinstance(end, float) else end for end in ends)
-        return cls(unchecked(common_weights(outcome, options), *support), outcome, options)
+        scale = jax.tree.map(
+            lambda a: float(a) if isinstance(a, float) else a, outcome.sample.support
+        )
+        dist = unchecked(common_weights(outcome, options), *scale.ends, warp_of(scale))
+        return cls(dist, outcome, options)
 
     @property
     def degree(self) -> Degree:
@@ -88,22 +95,36 @@ class Fit:
 
     @property
     def n(self) -> Scalar:
-        """The number of observations: the sum of the sample weights, if there are any."""
+        """The number of observations: the sum of the sample weights, if they count copies."""
         n = self._outcome.sample.n
         is_whole = isinstance(n, np.ndarray | np.floating) and np.all((n % 1 == 0) & (n < 2**53))
         return np.asarray(n, int)[()] if is_whole else n
 
-    @property
+    @cached_property
     def path(self) -> Path:
-        """`degrees`, `log_likelihood`, `gap` and `score`, with one entry for each candidate."""
-        return self._outcome.path
+        """`degrees`, `log_likelihood`, `gap` and `score`, with one entry for each candidate.
 
-    def summary(self) -> str:
-        """A report to print: the fit, its certificate, and the weights with their errors."""
+        The automatic search rules most candidates out unsolved, so the first use solves them.
+        """
+        if is_traced(self) or not np.any(self._outcome.scouted):
+            return self._outcome.path
+        rows, options = self._rows(), replace(self._options, whole_path=True)
+        scouted = [row for row, outcome in enumerate(rows) if outcome.scouted]
+        work = run_all(lambda k: search(*rows[k][:2], options), scouted, lambda _: None)
+        paths = [outcome.path for outcome in rows]
+        for row, result in zip(scouted, work, strict=True):
+            paths[row] = paths[row] if isinstance(result, Exception) else result.path
+        return Path(*(table.reshape(*self._batch_shape, -1) for table in stacked_paths(paths)))
+
+    def summary(self, *, weights: bool = False) -> str:
+        """A report to print: what was fitted, what it says, and any doubt.
+
+        With `weights=True` it ends with a table of the weights and their errors.
+        """
         self._require_concrete("summary")
         if self._batch_shape:
             return of_batch(self._outcome, self._options)
-        return of_one(trimmed(self._outcome), self._options)
+        return of_one(trimmed(self._outcome), self._options, weights)
 
     def information(self) -> AnyArray:
         """The observed information about `dist`'s weights p_1..p_m, with p_0 = 1 - their sum."""
@@ -144,19 +165,16 @@ class Fit:
             key: A JAX random key for the bootstrap. Without one, the resamples are always the same.
         """
         one_of(method, ("information", "bootstrap"), "method")
-        if not callable(fn):
-            raise TypeError(
-                "fn must be a function of the distribution, such as `lambda d: d.mean()`."
-            )
-        if not (isinstance(level, numbers.Real) and 0 < level < 1):
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        quantity = Quantity(fn, many=np.size(self.gap) > 8)
+        check_request(fn, level)
+        quantity = Function(self._options.shifts, fn, many=np.size(self.gap) > 8)
         if method == "bootstrap":
             self._require_concrete('estimate(method="bootstrap")')
         seed = [] if key is None or method != "bootstrap" else jax.random.key_data(key).tolist()
 
         def one(outcome: Outcome, weights: AnyArray, row: int) -> Estimate:
-            value = quantity.value(weights, outcome.sample.support)
+            value = quantity.value(
+                padded(weights, len(weights) + quantity.shifts), outcome.sample.support
+            )
             arguments = (outcome, self._options, quantity, value, level, simultaneous)
             if method == "bootstrap":
                 return bootstrap_interval(*arguments, np.random.default_rng([*seed, row]))
@@ -175,8 +193,7 @@ class Fit:
         self._require_concrete("plot")
         if self._batch_shape:
             raise ValueError("A batch cannot be plotted whole. Pick a row, as in `fits[0].plot()`.")
-        single = self._from_outcome(trimmed(self._outcome), self._options)
-        return draw(single._outcome, self._options, single.dist, single.estimate, kind, ax)
+        return draw(trimmed(self._outcome), self._options, kind, ax)
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -218,13 +235,19 @@ class Fit:
 
     def _weight_errors(self, reduce: Callable[[AnyArray], AnyArray]) -> AnyArray:
         def one(outcome: Outcome, weights: AnyArray, _: int) -> tuple:
-            factor, *flags = weight_errors(outcome, len(weights) - 1)
+            factor, *flags = weight_errors(outcome, self._options, len(weights) - 1)
             return reduce(factor), *flags
 
         result, *flags = self._each_row(one)
         if not is_traced(result) and (message := caution(*flags)):
             warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
         return result
+
+    def _rows(self) -> list[Outcome]:
+        whole = jax.tree.map(np.asarray, jax.device_get(self._outcome))
+        return [
+            trimmed(jax.tree.map(itemgetter(at), whole)) for at in np.ndindex(self._batch_shape)
+        ]
 
     def _each_row(self, function: Callable[[Outcome, AnyArray, int], T]) -> T:
         """`function(outcome, dist.weights, row)` for each row. A row that failed gets NaN."""
@@ -239,20 +262,14 @@ class Fit:
             with lenient():
                 return mapped(*jax.tree.map(jnp.asarray, (self._outcome, self.dist.weights)))
 
-        def flat(leaf: AnyArray) -> np.ndarray:
-            return np.reshape(
-                jax.device_get(leaf), (math.prod(shape), *np.shape(leaf)[len(shape) :])
-            )
-
-        outcomes, weights = jax.tree.map(flat, self._outcome), flat(self.dist.weights).astype(float)
-        fitted = np.flatnonzero(~np.isnan(outcomes.log_likelihood))
+        outcomes = self._rows()
+        weights = np.reshape(jax.device_get(self.dist.weights), (len(outcomes), -1)).astype(float)
+        fitted = np.flatnonzero([not np.isnan(outcome.log_likelihood) for outcome in outcomes])
         if not len(fitted):
             raise ValueError("There is no fitted density to work from. See `status` for the cause.")
 
         def one(row: int) -> T:
-            return function(
-                trimmed(jax.tree.map(lambda leaf: leaf[row], outcomes)), weights[row], row
-            )
+            return function(outcomes[row], weights[row], row)
 
         def gathered(*results: np.ndarray) -> np.ndarray:
             rows = np.stack(results)

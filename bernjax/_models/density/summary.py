@@ -1,36 +1,33 @@
 """A fit in words."""
 
-import textwrap
 from collections import Counter
 
 import numpy as np
 
-from bernjax._models.status import Status
+from bernjax._distribution import methods
+from bernjax._distribution.foreign import AnyWarp
+from bernjax._distribution.warp import Warp
+from bernjax._distribution.warped import warp_of
+from bernjax._models.text import Text, facts, paragraph, report, table, to_precision
+from bernjax._problem.observations import from_angle
 from bernjax._runtime.arrays import Scalar
+from bernjax._runtime.status import Status
 
+from .doubts import in_words
 from .options import Options
 from .outcome import Outcome
-from .uncertainty.spread import caution, weight_errors
+from .uncertainty.influence import weight_errors
+from .uncertainty.intervals import of_methods
+from .uncertainty.spread import caution
 
 _SHOWN_WEIGHTS = 30
-
-
-class Text(str):
-    """A string that a prompt or a notebook shows as it prints."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def _table(title: str, rows: dict[str, object]) -> list[str]:
-    return [title, *(f"  {name:<16}{value}" for name, value in rows.items() if value)]
 
 
 def _constraint(options: Options) -> str:
     return "" if options.constraint == Options.constraint else repr(options.constraint)
 
 
-def of_one(outcome: Outcome, options: Options) -> Text:
+def of_one(outcome: Outcome, options: Options, with_weights: bool) -> Text:
     sample, degrees, status = outcome.sample, outcome.path.degrees, Status(int(outcome.status))
     if np.isnan(outcome.log_likelihood):
         return Text(f"Bernstein fit that failed: {status.name}")
@@ -39,30 +36,101 @@ def of_one(outcome: Outcome, options: Options) -> Text:
     if options.averages:
         how += f"; their mixture has degree {outcome.weights_degree}"
     proof = "certified" if outcome.converged else "NOT converged"
-    step = outcome.step * sample.support.length
-    lines = _table(
-        "Bernstein density fit",
-        {
-            "observations": f"{sample.n:.12g}",
-            "support": f"[{sample.support.low:.12g}, {sample.support.high:.12g}]",
-            "constraint": _constraint(options),
-            "degree": f"{outcome.solution.degree} ({how})",
-            "rounding": step
-            and f"values are rounded to a step of {step:.6g}; their cells chose the degree",
-            "log-likelihood": f"{outcome.log_likelihood:.6f}",
-            "gap": f"{outcome.gap:.1e} ({proof}: this degree's maximum is at most that higher)",
-            "sketch": sample.sketched
-            and "log-likelihood and gap are for a sketch, not the raw values",
-            "solver": options.effort.solver,
-            "status": status.name,
-        },
+    size, (low, high) = f"{sample.n:.12g}", sample.support.ends
+    if options.sampling != "independent" or sample.design.efficiency != 1:
+        use = "the degree" if options.sampling == "independent" else options.sampling
+        size += f", with an effective size of {sample.n * sample.design.efficiency:.0f} ({use})"
+    model = {
+        "observations": size,
+        "support": f"{'[('[int(np.isinf(low))]}{low:.12g}, {high:.12g}{'])'[int(np.isinf(high))]}",
+        "warp": warp_in_words(warp_of(sample.support), sample.support.ends),
+        "constraint": _constraint(options),
+    }
+    method = {
+        "degree": f"{outcome.solution.degree} ({how})",
+        "rounding": outcome.step
+        and f"values are rounded to a step of {outcome.step:.6g}; their cells chose the degree",
+        "log-likelihood": f"{outcome.log_likelihood:.6f}",
+        "gap": f"{outcome.gap:.1e} ({proof}: this degree's maximum is at most that higher)",
+        "sketch": sample.sketched and "log-likelihood and gap are for a sketch, not the raw values",
+        "solver": options.effort.solver,
+        "status": ". ".join([str(status.name), " ".join(in_words(outcome, options))]).removesuffix(
+            ". "
+        ),
+    }
+    weights = _weights(outcome, options) if with_weights else []
+    return report(
+        facts(model, "Bernstein density fit"), _findings(outcome, options), facts(method), weights
     )
-    return Text("\n".join([*lines, "", *_weights(outcome, options)]))
+
+
+def _findings(outcome: Outcome, options: Options) -> list[str]:
+    names = (
+        "mean",
+        "std. deviation",
+        "5% quantile",
+        "25% quantile",
+        "median",
+        "75% quantile",
+        "95% quantile",
+    )
+    levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    found = of_methods(outcome, options, (methods.mean,), (methods.stddev,), (methods.icdf, levels))
+    rows = [
+        (name, *(to_precision(number, se) for number in (value, lower, upper)))
+        for name, value, se, lower, upper in zip(names, *found, strict=True)
+    ]
+    peaks, unit = _modes(outcome), (found.value[5] - found.value[3]) / 20
+    listed = ", ".join(to_precision(peak, unit) for peak in peaks[:8])
+    listed += f" and {len(peaks) - 8} more" * (len(peaks) > 8)
+    modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
+    return table(("", "estimate", "95% from", "to"), *rows) + facts(modes)
+
+
+@np.errstate(all="ignore")
+def _modes(outcome: Outcome) -> list[float]:
+    """Peaks that stand out from the valleys around them by 2% of a typical high density."""
+    weights, scale = outcome.weights, outcome.sample.support
+    x = scale.at(*from_angle(np.linspace(0, 1, 1001)))
+    x = x[np.isfinite(x)]
+    heights = np.r_[0, methods.prob(weights, scale, methods.locate(scale, x)), 0]
+    if np.ptp(heights[1:-1]) <= 1e-9 * heights.max():
+        return []
+    cdf = methods.cdf(weights, scale, methods.locate(scale, x))
+    typical, peaks = heights[1:-1][(cdf > 0.01) & (cdf < 0.99)].max(initial=0), []
+    for k in 1 + np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])):
+        sides = heights[k::-1], heights[k:]
+        valley = max(side[np.maximum.accumulate(side) <= heights[k]].min() for side in sides)
+        if heights[k] - valley > 0.02 * typical:
+            near = np.linspace(x[max(k - 2, 0)], x[min(k, len(x) - 1)], 41)
+            peaks.append(near[methods.prob(weights, scale, methods.locate(scale, near)).argmax()])
+    return peaks
+
+
+def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
+    if not isinstance(warp, Warp):
+        return "" if warp is None else f"a given {warp}"
+    low, high, bent = warp.low > -np.inf, warp.high < np.inf, warp.bend > 0
+    if not (low or high or bent):
+        centre = warp.centre + warp.loc
+        if not warp.flat:
+            return f"normal, with mean {centre:.6g} and standard deviation {warp.scale:.4g}"
+        first, last = centre - warp.flat, centre + warp.flat
+        if first <= ends[0] and last >= ends[1]:
+            return "none was needed: flat over the support"
+        return f"flat from {first:.6g} to {last:.6g}, with thin tails"
+    axis = {
+        (True, True): f"the logit between {warp.low:.6g} and {warp.high:.6g}, which allows poles",
+        (True, False): f"the logarithm of the distance above {warp.low:.6g}",
+        (False, True): f"the logarithm of the distance below {warp.high:.6g}",
+    }.get((bool(low), bool(high)))
+    axis = axis or f"an asinh scale around {warp.centre:.6g}, which allows heavy tails"
+    return f"{'flat' if warp.flat else 'normal'} on {axis}"
 
 
 def _weights(outcome: Outcome, options: Options) -> list[str]:
     weights = outcome.weights
-    factor, on_boundary, singular = weight_errors(outcome, len(weights) - 1)
+    factor, on_boundary, singular = weight_errors(outcome, options, len(weights) - 1)
     errors = np.sqrt(np.sum(factor**2, axis=0))
     largest = np.sort(np.argsort(-weights, kind="stable")[:_SHOWN_WEIGHTS])
     shown = largest if len(weights) <= 12 else largest[weights[largest] > 0]
@@ -74,9 +142,7 @@ def _weights(outcome: Outcome, options: Options) -> list[str]:
         notes.insert(0, f"The other {len(rest)} weights are {size}.")
     if options.selects:
         notes.append("The errors take the degree as given. For the density itself, see `estimate`.")
-    return lines + textwrap.wrap(
-        " ".join(notes).strip(), 88, initial_indent="  ", subsequent_indent="  "
-    )
+    return lines + paragraph(" ".join(notes).strip())
 
 
 def of_batch(outcome: Outcome, options: Options) -> Text:
@@ -93,6 +159,9 @@ def of_batch(outcome: Outcome, options: Options) -> Text:
     tally = Counter(Status(int(status)).name for status in statuses)
     rows = {
         "observations": span(outcome.sample.n),
+        "effective size": options.sampling != "independent"
+        and span(outcome.sample.n * outcome.sample.design.efficiency),
+        "warp": options.warp,
         "constraint": _constraint(options),
         "degree": span(outcome.solution.degree),
         "certified": f"{np.sum(outcome.converged)} of {len(statuses)}",
@@ -103,4 +172,4 @@ def of_batch(outcome: Outcome, options: Options) -> Text:
         "solver": options.effort.solver,
         "status": ", ".join(f"{count} {name}" for name, count in tally.most_common()),
     }
-    return Text("\n".join(_table(f"Batch of {len(statuses)} Bernstein density fits", rows)))
+    return report(facts(rows, f"Batch of {len(statuses)} Bernstein density fits"))

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bernjax._distribution import methods
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
+from bernjax._models.density.uncertainty.intervals import of_methods
+from bernjax._models.pyplot import load_pyplot
 from bernjax._runtime.checks import one_of
 
 from . import panels
@@ -24,13 +27,11 @@ _KINDS: tuple[str, ...] = ("density", "cdf", "quantiles", "path")
 def draw(
     outcome: Outcome,
     options: Options,
-    dist: Bernstein,
-    estimate: Callable,
     kind: str | None,
     ax: "Axes | None",
 ) -> "Figure":
     """Draw one panel, or all four with the density first, and return the figure."""
-    pyplot = _pyplot()
+    pyplot = load_pyplot()
     if kind is not None:
         one_of(kind, _KINDS, "kind")
     if ax is not None and not isinstance(ax, pyplot.Axes):
@@ -50,23 +51,12 @@ def draw(
     if "path" in chosen:
         panels.path(chosen["path"], outcome, options)
     if kind != "path":
-        comparison = compare(outcome.sample, dist)
+        comparison = compare(outcome)
         if "density" in chosen:
-            band = estimate(lambda d: d.prob(comparison.grid))
+            band = of_methods(outcome, options, (methods.prob, comparison.grid))
             panels.density(chosen["density"], comparison, band)
         if "cdf" in chosen:
             panels.cdf(chosen["cdf"], comparison)
         if "quantiles" in chosen:
             panels.quantiles(chosen["quantiles"], comparison)
     return chosen[kind or "density"].figure.figure  # the whole figure, even from a subfigure
-
-
-def _pyplot() -> ModuleType:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plotting needs matplotlib, which could not be imported. Run `pip install matplotlib`, "
-            "or install bernjax with its `plot` extra."
-        ) from error
-    return pyplot

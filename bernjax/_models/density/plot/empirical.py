@@ -68,10 +68,12 @@ def quantile_rows(mass: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(mass), (np.arange(count) + 0.5) / count)
 
 
-def bin_edges(masses: Masses, n: float) -> np.ndarray:
+def bin_edges(masses: Masses, n: float, window: tuple[float, float] | None) -> np.ndarray:
     """Edges for a histogram: a width near Freedman and Diaconis's, in whole steps of any grid."""
     left, right, mass = masses
     low, high = left[0], right[-1]
+    if window:
+        low, high = left[right >= window[0]][0], right[left <= window[1]][-1]
     if low == high:
         return low + np.array([-0.5, 0.5]) / _MOST_BINS
     lower, upper = quantile_rows(mass, 2)
@@ -85,6 +87,7 @@ def bin_edges(masses: Masses, n: float) -> np.ndarray:
 
 
 def heights(masses: Masses, edges: np.ndarray) -> np.ndarray:
-    """The density in each bin. The edges must span the masses."""
-    levels = np.r_[0, np.interp(edges[1:-1], *masses.staircase()), 1]
+    """The density in each bin."""
+    outer = masses.mass[masses.right < edges[0]].sum(), masses.mass[masses.left > edges[-1]].sum()
+    levels = np.r_[outer[0], np.interp(edges[1:-1], *masses.staircase()), 1 - outer[1]]
     return np.diff(levels) / np.diff(edges)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
-from bernjax._models.density.uncertainty.intervals import Estimate
+from bernjax._models.estimate import Estimate
 
 from .comparison import Comparison
 from .empirical import quantile_rows
@@ -24,7 +24,7 @@ def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     grid, heights, is_noisy = comparison.grid, comparison.heights, comparison.is_noisy
     # At an end the band can be many times the density, or infinite. It may run off the top,
     # where some room is left for the legend.
-    peak = max(band.value.max(), heights.max())
+    peak = max(min(band.value.max(), 3 * heights.max()), heights.max())  # a pole runs off it too
     top = 1.2 * np.clip(band.upper.max(), peak, 1.4 * peak)
     upper = np.minimum(band.upper, 2 * top)
 
@@ -36,7 +36,7 @@ def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     if is_noisy:
         blurred = np.gradient(comparison.cdf, comparison.x)
         ax.plot(comparison.x, blurred, "--", color=_ACCENT, label="fit, with noise")
-    ax.set(xlim=comparison.x[[0, -1]], ylim=(0, top))
+    ax.set(xlim=comparison.limits, ylim=(0, top))
     _finish(ax, "Density", "value", "density")
 
 
@@ -51,7 +51,7 @@ def cdf(ax: Axes, comparison: Comparison) -> None:
         sides = np.repeat(corners, 2)[1:-1], np.repeat(levels[:-1], 2), np.repeat(levels[1:], 2)
         ax.fill_between(*sides, facecolor=_DATA_FILL, edgecolor=_DATA, lw=0.8, label=style["label"])
     ax.plot(x, comparison.cdf, **_observed_fit(comparison))
-    ax.set(xlim=x[[0, -1]])
+    ax.set(xlim=comparison.limits)
     _finish(ax, "Cumulative distribution", "value", "probability")
 
 
@@ -91,7 +91,8 @@ def _differences(ax: Axes, outcome: Outcome, score_name: str) -> None:
     for name, values, colour in curves:
         if np.isfinite(chosen := values[degrees == outcome.solution.degree][0]):
             finite = np.where(np.isfinite(values), values - chosen, np.nan)
-            ax.plot(degrees, finite, "o-", color=colour, lw=1, ms=3, label=name)
+            style = "-" if outcome.scouted else "o-"  # a line through the degrees that were solved
+            ax.plot(degrees, finite, style, color=colour, lw=1, ms=3, label=name)
     ax.locator_params(axis="x", integer=True)
     # Low degrees can be thousands behind, while the choice turns on differences of a few.
     gain = max(ax.dataLim.ymax, 0)

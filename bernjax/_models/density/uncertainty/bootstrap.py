@@ -5,17 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from bernjax._data.sample import Admitted, Sample
+from bernjax._data.thinning import Source
 from bernjax._data.ties import distinct
 from bernjax._distribution.dispatch import elevated
+from bernjax._distribution.support import Support
+from bernjax._distribution.warped import warp_of
 from bernjax._models.batch import run_all
+from bernjax._models.density.fitting import fit_rows
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.density.search import search
+from bernjax._models.estimate import Estimate
 from bernjax._models.jobs import Work
-from bernjax._models.status import warn
-from bernjax._runtime.arrays import AnyArray
+from bernjax._runtime.arrays import AnyArray, padded
+from bernjax._runtime.status import warn
 
-from .intervals import Estimate
 from .quantity import Quantity, lifting, same_shape, same_value
 
 
@@ -29,34 +34,50 @@ def bootstrap_interval(
     rng: np.random.Generator,
 ) -> Estimate:
     """The percentile interval. Each resample is fitted like the data, its degree chosen anew."""
-    sample = outcome.sample
-    counts, n = np.asarray(sample.observations.counts), round(float(sample.n))
-    if n < 2:
+    sample, size = outcome.sample, max(200, math.ceil(10 / (1 - level) - 1e-6))
+    seeds, source = rng.integers(2**63, size=size) if sample.source else (), sample.source
+    counts = np.asarray(sample.observations.counts)
+    if (n := round(float(sample.n))) < 2:
         raise ValueError(
             f"The bootstrap draws as many observations as the weights sum to, {sample.n:.3g}, "
-            "which is too few. Rescale the sample weights to sum to the sample size."
+            'which is too few. Pass sampling="weighted", or rescale the sample weights to sum to '
+            "the sample size."
         )
-    draws = rng.multinomial(
-        n, counts / counts.sum(), size=max(200, math.ceil(10 / (1 - level) - 1e-6))
-    )
+    draws = () if source else rng.multinomial(n, counts / counts.sum(), size=size)
 
-    def work(index: int) -> Work:
-        observations = distinct(replace(sample.observations, counts=1.0 * draws[index]))
-        return search(sample._replace(observations=observations, n=n), outcome.restriction, options)
+    def work(index: int) -> Work[Outcome]:
+        if source is None:
+            observations = distinct(replace(sample.observations, counts=1.0 * draws[index]))
+            return search(
+                sample._replace(observations=observations, n=n), outcome.restriction, options
+            )
+        drawn = _resampled(source, sample, options, np.random.default_rng(seeds[index]))
+        given, again = Support.between(*sample.support.ends), source._replace(counts=drawn)
+        rows = Admitted(source.data, drawn, given, drawn.sum(), sample.design, again)
+        return fit_rows(rows, warp_of(sample.support), None, options)
 
-    results = run_all(work, range(len(draws)), lambda _: None)
-    refits = [result[0] for result in results if not isinstance(result, Exception)]
-    if unsure := len(draws) - sum(bool(refit.converged) for refit in refits):
+    def brief(index: int) -> Work[Outcome]:
+        refit = yield from work(index)
+        return refit._replace(sample=refit.sample._replace(source=None))
+
+    results = run_all(brief, range(size), lambda _: None)
+    refits = [result for result in results if not isinstance(result, Exception)]
+    if unsure := size - sum(bool(refit.converged) for refit in refits):
         warn(
-            f"{unsure} of {len(draws)} bootstrap refits failed or did not converge, so the "
-            "interval may be off. Fit with polish=True and the default max_steps."
+            f"{unsure} of {size} bootstrap refits failed or did not converge, so the interval may "
+            "be off. Fit with polish=True and the default max_steps."
         )
-    top = max(int(refit.weights_degree) for refit in (*refits, outcome))
-    size = lifting(top, top + 1, options).shape[1]
-    weights = np.stack(
-        [elevated(r.weights, r.weights_degree, size - 1) for r in (*refits, outcome)]
-    )
-    values = quantity.values(weights, sample.support)
+    refits.append(outcome)
+    top = max(int(refit.weights_degree) for refit in refits)
+    width = lifting(top, top + 1, options).shape[1]
+    weights = np.stack([elevated(r.weights, r.weights_degree, width - 1) for r in refits])
+    vectors = padded(weights, width + quantity.shifts)
+    if options.warp:
+        values = np.stack(
+            [quantity.value(v, r.sample.support) for v, r in zip(vectors, refits, strict=True)]
+        )
+    else:
+        values = np.concatenate(list(quantity.values(vectors, sample.support)))
     values, own = values[:-1], values[-1]
     same_shape(value, own)
 
@@ -72,3 +93,20 @@ def bootstrap_interval(
     lower = np.quantile(values, tail, axis=0, method="lower")
     upper = np.quantile(values, 1 - tail, axis=0, method="higher")
     return Estimate(value, se, np.minimum(lower, value), np.maximum(upper, value))
+
+
+def _resampled(
+    source: Source, sample: Sample, options: Options, rng: np.random.Generator
+) -> np.ndarray:
+    """New counts: a weighted row is drawn whole, and a chain in blocks that keep its memory."""
+    unit = source.variances / source.counts
+    if options.sampling != "chain":
+        rows = source.counts / unit
+        return unit * rng.multinomial(round(rows.sum()), rows / rows.sum())
+    size, memory = (
+        len(unit),
+        source.counts.sum() / source.variances.sum() / sample.design.efficiency,
+    )
+    length = int(np.clip(8 * memory, 1, max(size // 10, 1)))
+    blocks = rng.integers(size, size=(-(-size // length), 1)) + np.arange(length)
+    return source.counts * np.bincount(blocks.ravel()[:size] % size, minlength=size)

@@ -1,7 +1,6 @@
 """Intervals for a function of the distribution, from the information matrix."""
 
 from functools import cache
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,41 +10,19 @@ from bernjax._data.ties import cells
 from bernjax._distribution.dispatch import elevated
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome, Solution
+from bernjax._models.estimate import Estimate
 from bernjax._models.jobs import Effort, run, solve_stage
 from bernjax._problem.observations import Observations, Points
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, Scalar, bucket, namespace, perhaps
+from bernjax._runtime.arrays import AnyArray, bucket, namespace, padded, perhaps
 from bernjax._runtime.checks import MAX_DEGREE
 
-from .quantity import Quantity, lifting, same_shape, same_value
-from .spread import Z95, Spread, spread
+from .influence import sampled_spread
+from .quantity import Methods, Quantity, lifting, same_shape, same_value
+from .spread import Z95, Spread
 
 _PROBES = 64
 _DRAWS = 4000
-
-
-class Estimate(NamedTuple):
-    """A quantity, its standard error and the ends of its interval, all of one shape.
-
-    >>> fit = bj.fit([0.1, 0.1, 0.1, 0.9] * 25, (0, 1), degree=1)
-    >>> fit.estimate(lambda d: d.mean())
-    Estimate(value=0.395833, se=0.0180422, lower=0.360471, upper=0.431195)
-    """
-
-    value: AnyArray
-    se: AnyArray
-    lower: AnyArray
-    upper: AnyArray
-
-    def __repr__(self) -> str:
-        def shown(field: Scalar) -> str:
-            if not isinstance(field, float):
-                return str(field)
-            # A value far from zero, such as a timestamp, needs enough digits to show its error.
-            ratio = abs(field) / self.se if 0 < self.se < abs(field) < np.inf else 1
-            return f"{field:.{np.clip(int(np.log10(ratio)) + 3, 6, 16)}g}"
-
-        return f"Estimate({', '.join(f'{k}={shown(v)}' for k, v in self._asdict().items())})"
 
 
 def information_interval(
@@ -53,44 +30,61 @@ def information_interval(
     options: Options,
     quantity: Quantity,
     value: AnyArray,
-    level: float,
-    simultaneous: bool,
+    level: float = 0.95,
+    simultaneous: bool = False,
 ) -> Estimate:
     """The estimate `value` of `quantity`, with its error and interval."""
     sample, solution, xp = outcome.sample, outcome.solution, namespace(outcome)
-    observations, restriction = sample.observations, outcome.restriction
+    scale, shifts = sample.support, quantity.shifts
     if options.selects:
-        if isinstance(observations, Points) and perhaps(outcome.step > 0):
-            observations = cells(observations, outcome.step)
-        solution = _wider(observations, restriction, solution)
-    found = spread(observations, restriction, solution)
+        if isinstance(sample.observations, Points) and perhaps(outcome.step > 0):
+            sample = sample._replace(observations=cells(sample.observations, outcome.step, scale))
+        solution = _wider(sample.observations, outcome.restriction, solution, 2 + shifts // 2)
+    found = sampled_spread(sample, outcome.restriction, solution, options, shifts)
 
     lift = lifting(solution.degree, len(solution.weights), options).astype(solution.weights.dtype)
-    probes = _probes(solution.weights, found, lift)
-    if checks := xp is np and options.selects and len(outcome.weights) <= lift.shape[1]:
-        probes[-1] = elevated(outcome.weights, outcome.weights_degree, lift.shape[1] - 1)
-    centre, slopes, probed = quantity.explored(solution.weights @ lift, probes, sample.support)
+    size = lift.shape[1]
+    vector = padded(solution.weights @ lift, size + shifts)
+    centre, flat = quantity.value(vector, scale), value.ravel()
     same_shape(value, centre)
     with np.errstate(invalid="ignore", over="ignore"):
-        slopes = lift @ slopes.reshape(value.size, -1).T
+        slopes = quantity.slopes(vector, scale).reshape(value.size, -1).T
+        slopes = xp.concatenate([lift @ slopes[:size], slopes[size:]])
         se, down, up = _extents(found, slopes, level, simultaneous)
-        flat, centre, probed = value.ravel(), centre.ravel(), probed.reshape(len(probes), -1)
-        known = xp.isfinite(centre + down + up)
+        known = xp.isfinite((centre := centre.ravel()) + down + up)
         lower = xp.where(known, xp.minimum(centre - down, flat), -np.inf)
         upper = xp.where(known, xp.maximum(centre + up, flat), np.inf)
-    if checks:
-        same_value(flat, probed[-1], se)
-    seen = xp.concatenate([probed, flat[None], centre[None]])
-    lower = xp.maximum(lower, xp.where(xp.isnan(seen), np.inf, seen).min(axis=0))
-    upper = xp.minimum(upper, xp.where(xp.isnan(seen), -np.inf, seen).max(axis=0))
-    parts = (xp.where(known, se, np.inf), lower, upper)
+    if xp is np and options.selects and len(outcome.weights) <= size:
+        own = elevated(outcome.weights, outcome.weights_degree, size - 1)
+        same_value(flat, quantity.value(padded(own, size + shifts), scale).ravel(), se)
+
+    least, most = xp.fmin(flat, centre), xp.fmax(flat, centre)
+    for block in quantity.values(_probes(solution.weights, found, lift), scale):
+        block = block.reshape(len(block), -1)
+        least = xp.fmin(least, xp.where(xp.isnan(block), np.inf, block).min(axis=0))
+        most = xp.fmax(most, xp.where(xp.isnan(block), -np.inf, block).max(axis=0))
+        at_zero = abs(least) <= 1e-12 * se  # as low as a density or a probability goes
+        if xp is np and (((least <= lower) | at_zero) & (most >= upper)).all():
+            break
+    parts = xp.where(known, se, np.inf), xp.maximum(lower, least), xp.minimum(upper, most)
     return Estimate(value, *(part.reshape(value.shape) for part in parts))
 
 
-def _wider(observations: Observations, restriction: Restriction, solution: Solution) -> Solution:
-    """The maximum at degree 2m + 2, whose bias, unlike that at m, is small beside its error."""
-    xp, top = namespace(solution), min(2 * len(solution.weights), MAX_DEGREE)
-    degree, start = xp.minimum(2 * solution.degree + 2, top), solution.weights
+def of_methods(outcome: Outcome, options: Options, *calls: tuple) -> Estimate:
+    """Intervals for a concrete fit, given pairs such as (methods.cdf, x)."""
+    quantity = Methods(options.shifts, *calls)
+    vector = padded(outcome.weights, len(outcome.weights) + quantity.shifts)
+    return information_interval(
+        outcome, options, quantity, quantity.value(vector, outcome.sample.support)
+    )
+
+
+def _wider(
+    observations: Observations, restriction: Restriction, solution: Solution, more: int
+) -> Solution:
+    """The maximum at degree 2m + `more`, whose bias is small beside its error."""
+    xp, top = namespace(solution), min(2 * len(solution.weights) - 2 + more, MAX_DEGREE)
+    degree, start = xp.minimum(2 * solution.degree + more, top), solution.weights
     start = start if xp is np else np.ones(1)  # a start's degree cannot be traced
     solved = run(solve_stage(observations, restriction, Effort(), degree[None], start, top))
     optimum, weights, mode = jax.tree.map(lambda entries: entries[0], solved)
@@ -126,7 +120,7 @@ def _extents(
 
 
 def _probes(weights: AnyArray, found: Spread, lift: AnyArray) -> AnyArray:
-    """Weights at which the function shows its range.
+    """Vectors at which the function shows its range.
 
     Densities, probabilities, quantiles and moments are extreme at single components, the entropy
     at the uniform density, and the variance at the two ends together. For any other function, far
@@ -134,12 +128,13 @@ def _probes(weights: AnyArray, found: Spread, lift: AnyArray) -> AnyArray:
     """
     xp, size = namespace(weights), lift.shape[1]
     single = np.eye(size)[np.linspace(0, size - 1, min(size, _PROBES)).round().astype(int)]
-    special = np.stack([np.full(size, 1 / size), (single[0] + single[-1]) / 2])
-    factor = found.full_factor()
-    scales = np.geomspace(0.5, 8, _PROBES)[:, None]
-    draws = xp.maximum(weights + scales * _normals(_PROBES, len(factor)) @ factor, 0)
-    draws = (draws / draws.sum(axis=1, keepdims=True)) @ lift
-    return xp.concatenate([single, special, draws]).astype(weights.dtype)
+    special = np.stack([single[-1], np.full(size, 1 / size), (single[0] + single[-1]) / 2])
+    factor, width = found.full_factor(), len(weights)
+    moves = np.geomspace(0.5, 8, _PROBES)[:, None] * _normals(_PROBES, len(factor)) @ factor
+    draws = xp.maximum(weights + moves[:, :width], 0)
+    draws = xp.concatenate([(draws / draws.sum(axis=1, keepdims=True)) @ lift, moves[:, width:]], 1)
+    fixed = padded(np.r_[single[:1], special, single[1:-1]], draws.shape[1])
+    return xp.concatenate([fixed, draws]).astype(weights.dtype)
 
 
 def _normals(count: int, size: int) -> np.ndarray:

@@ -1,61 +1,123 @@
 """The function that `estimate` is given: how it is called, and what it must satisfy."""
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.errors import ConcretizationTypeError, TracerArrayConversionError, UnexpectedTracerError
 
+from bernjax._distribution import methods
 from bernjax._distribution.bernstein import Bernstein, unchecked
 from bernjax._distribution.dispatch import elevated
+from bernjax._distribution.slopes import Centre, weight_slopes
 from bernjax._distribution.support import Support
+from bernjax._distribution.warped import Scale, warp_of
 from bernjax._models.density.options import Options
-from bernjax._models.status import warn
+from bernjax._models.estimate import called
 from bernjax._problem.basis import Degree
 from bernjax._runtime.arrays import AnyArray, in_jax, jacobian
 from bernjax._runtime.checks import MAX_DEGREE
-from bernjax._runtime.programs import program, uncompiled
+from bernjax._runtime.programs import float64, program, uncompiled
+from bernjax._runtime.status import warn
+
+_STEP = 1e-5  # of a central difference in the warp's parameters
 
 
-class Quantity:
-    """The user's function of a distribution, as one of its weights and support."""
+def shifted(scale: Scale, shift: AnyArray) -> Scale:
+    if isinstance(scale, Support) or not len(shift):
+        return scale
+    return scale._replace(warp=scale.warp._moved(shift))  # pyright: ignore
 
-    def __init__(self, fn: Callable[[Bernstein], object], *, many: bool) -> None:
-        def value(weights: AnyArray, support: Support) -> Array:
-            try:
-                result = fn(unchecked(weights, *support.ends))
-            except (TracerArrayConversionError, ConcretizationTypeError) as error:
-                raise TypeError(
-                    "fn is differentiated by JAX, so it must compute with `jax.numpy`, and not "
-                    "with NumPy, `float` or `if`."
-                ) from error
-            except UnexpectedTracerError as error:
-                raise TypeError(
-                    "fn closes over a traced value, but the fit is concrete. Call `estimate` "
-                    "outside jit, vmap or grad; fn may return an array for many points at once."
-                ) from error
-            if result is None or callable(result) or isinstance(result, Mapping | str):
-                raise TypeError(
-                    f"fn must return a number or an array, not {type(result).__name__}. Call a "
-                    "method, as in `lambda d: d.mean()`, and join several with `jnp.stack`."
-                )
-            return jnp.asarray(result, weights.dtype)
 
-        def values(weights: AnyArray, support: Support) -> Array:
-            return jax.vmap(value, (0, None))(weights, support)
+class Quantity(ABC):
+    """A function of the distribution, as one of a vector: the weights, then shifts of the warp."""
 
-        def explored(weights: AnyArray, probes: AnyArray, support: Support) -> tuple[Array, ...]:
-            slopes = jacobian(partial(value, support=support), jnp.asarray(weights))
-            return value(weights, support), slopes, values(probes, support)
+    def __init__(self, shifts: int) -> None:
+        self.shifts = shifts
 
-        # The distribution's methods have programs already, so a new one pays only over many rows.
-        runner = program if many else uncompiled
-        self.value, self.values = runner(value), runner(values)
-        # The value and the Jacobian at `weights`, and the value at each of the `probes`.
-        self.explored = runner(explored)
+    @abstractmethod
+    def _value(self, weights: AnyArray, scale: Scale) -> AnyArray: ...
+
+    @abstractmethod
+    def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray: ...
+
+    def value(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        width = len(vector) - self.shifts
+        return self._value(vector[:width], shifted(scale, vector[width:]))
+
+    def values(self, vectors: AnyArray, scale: Scale) -> Iterator[AnyArray]:
+        """The value at each vector, in blocks, of which the caller may want only the first."""
+        return (self.value(vector, scale)[None] for vector in vectors)
+
+    def slopes(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        width = len(vector) - self.shifts
+        steps = _STEP * np.eye(len(vector))[width:]
+        changes = [self.value(vector + h, scale) - self.value(vector - h, scale) for h in steps]
+        own = self._weight_slopes(np.asarray(vector[:width]), scale)
+        return np.concatenate([own, *(c[..., None] / (2 * _STEP) for c in changes)], axis=-1)
+
+
+class Methods(Quantity):
+    """Methods of a concrete distribution, joined into one vector. It needs nothing of JAX."""
+
+    def __init__(self, shifts: int, *calls: tuple) -> None:
+        super().__init__(shifts)
+        self.calls = calls
+
+    def _located(self, scale: Scale) -> list[tuple]:
+        return [
+            (method, *(x if method is methods.icdf else methods.locate(scale, x) for x in more))
+            for method, *more in self.calls
+        ]
+
+    @np.errstate(all="ignore")
+    def _value(self, weights: AnyArray, scale: Scale) -> AnyArray:
+        return np.hstack([method(weights, scale, *more) for method, *more in self._located(scale)])
+
+    def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray:
+        calls = self._located(scale)
+        return np.vstack([weight_slopes(method, weights, scale, *more) for method, *more in calls])  # pyright: ignore
+
+
+class Function(Quantity):
+    """The user's function. It is compiled only if that pays, over `many` rows."""
+
+    def __init__(self, shifts: int, fn: Callable[[Bernstein], object], *, many: bool) -> None:
+        super().__init__(shifts)
+        self.fn, self.many, self.is_cheap = fn, many, False
+        runner, value = program if many else uncompiled, partial(Quantity.value, self)
+        self._one, self._all = runner(value), runner(lambda v, s: jax.vmap(value, (0, None))(v, s))
+        self._jacobian = runner(lambda v, scale: jacobian(partial(value, scale=scale), v))
+
+    def _value(self, weights: AnyArray, scale: Scale, centre: Centre | None = None) -> Array:
+        dist = unchecked(weights, *scale.ends, warp_of(scale), centre)
+        return called(self.fn, dist, weights.dtype)
+
+    def value(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        return self._one(vector, scale)
+
+    def values(self, vectors: AnyArray, scale: Scale) -> Iterator[AnyArray]:
+        return (
+            super().values(vectors, scale) if self.is_cheap else iter([self._all(vectors, scale)])
+        )
+
+    def slopes(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        if self.many or in_jax(vector):
+            return self._jacobian(vector, scale)
+        return super().slopes(vector, scale)
+
+    def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray:
+        centre = Centre(weights)
+
+        def slope(change: Array) -> Array:
+            return jax.jvp(lambda w: self._value(w, scale, centre), (weights,), (change,))[1]
+
+        with float64():
+            slopes = np.asarray(jax.vmap(slope)(np.eye(len(weights))))
+        self.is_cheap = centre.sufficed
+        return np.moveaxis(slopes, 0, -1)
 
 
 def lifting(degree: Degree, width: int, options: Options) -> AnyArray:

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bernjax._distribution.dispatch import elevated
-from bernjax._models.density.outcome import Outcome, Solution
+from bernjax._models.density.outcome import Solution
 from bernjax._models.jobs import is_small, width_for, with_padding
 from bernjax._problem.basis import matmul
 from bernjax._problem.observations import Observations
@@ -62,15 +61,6 @@ def spread(observations: Observations, restriction: Restriction, solution: Solut
         factor, rays, singular = _compiled(with_padding(observations), restriction, solution)
     factor = factor if in_jax(factor) else factor[factor.any(axis=1)]
     return Spread(factor[:, :width], rays._replace(directions=rays.directions[:, :width]), singular)
-
-
-def weight_errors(outcome: Outcome, degree: int) -> tuple[AnyArray, Flag, Flag]:
-    """A factor of the weights' covariance at `degree`, and the two arguments of `caution`."""
-    found = spread(outcome.sample.observations, outcome.restriction, outcome.solution)
-    factor = found.full_factor()
-    factor = factor if in_jax(factor) else factor[factor.any(axis=1)]
-    on_boundary = (found.rays.reach(Z95) > 0).any()
-    return elevated(factor, outcome.solution.degree, degree), on_boundary, found.singular
 
 
 def caution(on_boundary: Flag, singular: Flag) -> str:

@@ -34,6 +34,9 @@ class Status(enum.IntFlag):
     SMALL_WEIGHTS = 16  # the sample weights add up to less than two observations
     INVALID_INPUT = 32  # the data were refused, and the results are NaN
     INFEASIBLE = 64  # no candidate degree can meet the constraint, and the results are NaN
+    HEAVY_TAIL = 128  # a heavy tail or an outlier has bent a fit that has no warp
+    NOT_INDEPENDENT = 256  # the sample weights cannot be counts, or the rows look like a chain
+    DEGENERATE = 512  # a column is nearly discrete, or is settled by other columns
 
 
 def warn(message: str) -> None:

@@ -1,0 +1,80 @@
+"""The best degree of the automatic search, from a few of its candidates on a few nodes.
+
+Models are nested, so the maximum at one degree bounds that at every lower one. A candidate is
+solved only if, with that bound, its score could still be the best.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bernjax._models.criteria import Criterion
+from bernjax._models.jobs import Effort, Work, solve_stage
+from bernjax._problem.observations import Observations
+from bernjax._problem.region import Restriction
+from bernjax._runtime.arrays import Scalar
+
+_FIRST = (2, 5, 11, 31, 63)
+ROUGH = Effort(tol=0.01)  # the error in the maximum is far below this bound on it
+
+
+class Survey(NamedTuple):
+    degrees: np.ndarray
+    values: np.ndarray  # log-likelihoods, interpolated where a bound ruled the degree out
+    best: int
+    start: np.ndarray  # for solving the best degree
+
+
+def scout(
+    observations: Observations,
+    groups: list[np.ndarray],
+    restriction: Restriction,
+    criterion: Criterion,
+    efficiency: Scalar,
+) -> Work[Survey]:
+    degrees, tops = np.concatenate(groups), np.cumsum([len(group) for group in groups]) - 1
+    n = efficiency * observations.counts.sum()
+    penalties, nodes = criterion.penalties(degrees, n), cache(observations.coarse)
+    bins = 128 << int(np.clip(np.log2(n / 2000) // 4, 0, 2))  # the error goes as n / bins^4
+    values, ceilings, starts = np.full(len(degrees), np.nan), np.zeros(len(degrees)), {}
+    wanted, known, stage = degrees.searchsorted(_FIRST), np.zeros(0, int), 0
+
+    while len(wanted):
+        below, top = known[known < wanted[0]], degrees[wanted[-1]]
+        start, rows = starts[below[-1]] if len(below) else None, nodes(bins << int(top > 255))
+        solved = yield from solve_stage(rows, restriction, ROUGH, degrees[wanted], start, room(top))
+        values[wanted] = efficiency * solved.optimum.log_likelihood
+        ceilings[wanted] = values[wanted] + efficiency * solved.optimum.gap
+        found = solved.optimum.shares if restriction.is_free else solved.weights
+        starts |= {k: row[: degrees[k] + 1] for k, row in zip(wanted, found, strict=True)}
+
+        known = np.flatnonzero(~np.isnan(values))
+        if stage + 1 < len(groups) and criterion.goes_on(degrees[known], values[known], n):
+            stage += 1
+            wanted = tops[stage : stage + 1]
+            continue
+        index = np.arange(known[-1] + 1)
+        bounds = ceilings[known[known.searchsorted(index)]] - penalties[index]
+        wanted = _middles(np.isnan(values[index]) & (bounds > np.nanmax(values - penalties)))
+
+    best, reached = int(np.nanargmax(values - penalties)), degrees[: known[-1] + 1]
+    return Survey(reached, _filled(reached, values, known) / efficiency, best, starts[best])
+
+
+def room(degree: int) -> int:
+    """One automatic search may visit every stage, so the stages share three programs."""
+    return 127 if degree < 128 else 255 if degree < 256 else 1023
+
+
+def _middles(flags: np.ndarray) -> np.ndarray:
+    """The middle of each run of flags."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return (edges[::2] + edges[1::2]) // 2
+
+
+def _filled(degrees: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    feasible = known[values[known] > -np.inf]
+    if not len(feasible):
+        return np.full(len(degrees), -np.inf)
+    return np.interp(degrees, degrees[feasible], values[feasible], left=-np.inf)
