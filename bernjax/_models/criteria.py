@@ -100,6 +100,11 @@ def _penalized(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     return (1.2 + log_n / 10) * np.sqrt(degrees + 1) + guard * np.log(degrees + 1)
 
 
+def _open_ended(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
+    """A chosen warp is a rough outline, which low degrees should be quick to correct."""
+    return (1.5 + log_n / 8) * np.sqrt(degrees + 1) + (degrees > 0)
+
+
 def _aic(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     return degrees
 
@@ -119,6 +124,7 @@ CRITERIA = {
     "average": Criterion("average", _averaging, averages=True),
     "changepoint": ChangePoint("changepoint", _penalized, "change-point ratio"),
 }
+OPEN_ENDED = Criterion("penalized", _open_ended)
 
 
 def choose(scores: AnyArray, log_likelihood: AnyArray) -> AnyArray:

@@ -93,21 +93,31 @@ def _scaled_basis_jvp(width: int, primals: tuple, tangents: tuple) -> tuple[Arra
     return value, degree * (shift_up(lower) - lower) * t_dot - value * log_scale_dot
 
 
-def basis(width: int, degree: Degree, t: AnyArray, u: AnyArray) -> Array:
-    """b[degree, i](t), with shape (width, *t.shape)."""
+def basis(width: int, degree: Degree, t: AnyArray, u: AnyArray, factor: Degree = 1) -> Array:
+    """b[degree, i](t) times `factor`, with shape (width, *t.shape)."""
     if in_jax(degree, t):
-        return scaled_basis(width, degree, t, u, jnp.zeros_like(t))
-    logs = np.stack([np.ones(np.shape(t)), t, u]).reshape(3, -1)
+        return factor * scaled_basis(width, degree, t, u, jnp.zeros_like(t))
+    logs = np.array([np.ones(np.shape(t)), t, u]).reshape(3, -1)
     logs[1:] = np.log(logs[1:], out=np.full_like(logs[1:], -1e300), where=logs[1:] > 0)
-    table = _exponents(width, int(degree)) @ logs
-    return np.exp(table, out=table).reshape(width, *np.shape(t))  # pyright: ignore
+    exponents, table = _exponents(width, int(degree), int(factor)), np.empty((width, np.size(t)))
+    # With i = 8a + b, a large table is the product of two short ones, and needs few exponentials.
+    whole = min(width, degree + 1) // 8 * 8 if table.size > 2**14 else 0
+    if whole:
+        blocks, b = exponents[:whole].reshape(-1, 8, 3), np.arange(8.0)
+        fine = np.exp(np.c_[0 * b, b, 7 - b] @ logs)
+        ratios = np.exp(blocks[..., 0] - blocks[:, :1, 0])
+        for a, coarse in enumerate(np.exp((blocks[:, 0] - [0, 0, 7]) @ logs)):
+            np.multiply(fine, coarse, out=table[8 * a : 8 * a + 8])
+            table[8 * a : 8 * a + 8] *= ratios[a, :, None]
+    np.exp(exponents[whole:] @ logs, out=table[whole:])
+    return table.reshape(width, *np.shape(t))  # pyright: ignore
 
 
 @lru_cache(256)
-def _exponents(width: int, degree: int) -> np.ndarray:
+def _exponents(width: int, degree: int, factor: int) -> np.ndarray:
     """What to multiply 1, log t and log u by, to get log b[degree, i](t) in row i."""
     index, one = np.arange(width), np.ones(())
-    binomials = np.maximum(log_basis(degree, index, one, one, width), -1e300)
+    binomials = np.maximum(log_basis(degree, index, one, one, width), -1e300) + np.log(factor)
     return np.stack([binomials, index, np.maximum(degree - index, 0)], axis=1)
 
 

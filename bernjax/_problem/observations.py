@@ -88,7 +88,7 @@ class Points(Observations):
     u: AnyArray
 
     def rows(self, degree: Degree, width: int) -> Array:
-        return basis(width, degree, self.t, self.u) * (degree + 1)
+        return basis(width, degree, self.t, self.u, degree + 1)
 
     def for_path(self, top: Array, width: int) -> Self:
         return self

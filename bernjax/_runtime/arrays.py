@@ -43,9 +43,12 @@ def is_placed(*trees: object) -> bool:
 
 
 def in_jax(*trees: object) -> bool:
-    for leaf in jax.tree_util.tree_leaves(trees):  # the first test is by far the quicker
-        if not isinstance(leaf, _CONCRETE) and isinstance(leaf, Array):
-            return True
+    for tree in trees:  # NumPy's solver asks at every step, so the quickest tests come first
+        if isinstance(tree, _CONCRETE):
+            continue
+        for leaf in jax.tree_util.tree_leaves(tree):
+            if not isinstance(leaf, _CONCRETE) and isinstance(leaf, Array):
+                return True
     return False
 
 

@@ -59,7 +59,7 @@ def _maximise(
     n, eps = counts.sum(), np.finfo(rows.dtype).eps
     w = counts / n
     root_w, components = xp.sqrt(w), xp.maximum(region.allowed.sum(), 1)
-    capacity = size + 2 if xp is np else min(capacity, size)  # only a program has a fixed room
+    capacity = size + 2 if xp is np else min(capacity, size)
     typical = xp.ones_like(w) if region.generators is None else rows.sum(axis=0) / components
     possible = region.allowed.any() & xp.all((typical > 0) | (counts == 0))
     lowest = xp.where(w > 0, xp.maximum(w * typical / 2, eps**2), 1)
@@ -82,6 +82,8 @@ def _maximise(
         return abs(matmul(equalities, state.shares)).max() if len(equalities) else 0.0
 
     def crowded(state: _State) -> Flag:
+        if xp is np:  # only a program has a fixed room
+            return np.False_
         return (components > capacity) & (xp.count_nonzero(state.sparse) > capacity - 2)
 
     def unfinished(state: _State) -> Flag:
@@ -95,8 +97,10 @@ def _maximise(
     def step(state: _State) -> _State:
         chosen, peaks = _working_set(state.sparse, state.scores, region.allowed, capacity)
         active, x, multipliers = rows[chosen], state.sparse[chosen], state.multipliers
-        scaled = active * (root_w / state.floored)
-        hessian, linear = matmul(scaled, scaled.T), 2 * matmul(scaled, root_w) - 1
+        hessian, linear = (
+            _gram(active, root_w / state.floored),
+            2 * matmul(active, w / state.floored) - 1,
+        )
         lines, penalty = equalities, 0.0
         if len(equalities):
             lines = equalities[:, chosen]
@@ -137,6 +141,11 @@ def _maximise(
     )
 
 
+def _gram(rows: Array, scales: Array) -> Array:
+    scaled = rows * scales
+    return matmul(scaled, scaled.T)
+
+
 def _on_simplex(shares: Array, allowed: Array) -> Array:
     xp = namespace(shares)
     shares = xp.where(allowed & (shares > 0), shares, 0)
@@ -151,7 +160,10 @@ def _thinned(shares: Array, capacity: int) -> Array:
     triple goes back to the pair with the same mass and mean.
     """
     if not in_jax(shares):  # there the quadratic problem needs no start, only a short list
-        return shares * (np.count_nonzero(shares) <= capacity - 2)
+        if np.count_nonzero(shares) <= capacity - 2:
+            return shares
+        listed = np.arange(len(shares)) % (1 + len(shares) // 40) == 0
+        return shares * listed * (shares > 0.01 / len(shares))
     before, after = shift_up(shares), shift_down(shares)
     alone = (shift_up(before) == 0) & (shift_down(after) == 0) & (shares > 0)
     moved = jnp.where(alone, jnp.minimum(before, after), 0)
@@ -166,10 +178,11 @@ def _working_set(
     if isinstance(scores, np.ndarray):
         wanted = (sparse > 0) | (len(scores) <= 16)
         # Neighbours of those in use, peaks, and some of the others that would gain.
-        wanted[1:] |= sparse[:-1] > 0
-        wanted[:-1] |= sparse[1:] > 0
+        if np.count_nonzero(wanted) ** 2 <= 9 * len(scores):
+            wanted[1:] |= sparse[:-1] > 0
+            wanted[:-1] |= sparse[1:] > 0
         gains = scores > 1
-        every = 1 + len(scores) // 64
+        every = 1 + len(scores) // 32
         wanted[::every] |= gains[::every]
         gains[1:] &= scores[1:] >= scores[:-1]
         gains[:-1] &= scores[:-1] > scores[1:]

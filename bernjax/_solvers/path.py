@@ -1,6 +1,7 @@
 """The problems at a rising list of degrees, and the loop that solves them in turn."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._problem.basis import Degree, transport
+from bernjax._problem.basis import Degree, elevation, transport
 from bernjax._problem.likelihood import Optimum, Problem, Start
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Modes, Region, Restriction
@@ -37,6 +38,14 @@ class Solutions(NamedTuple):
     mode: AnyArray
 
 
+@lru_cache(256)
+def _elevation(degree: int, target: int) -> np.ndarray:
+    """Across a jump of several degrees, the same density is a better start than a sparse one."""
+    return np.asarray(
+        elevation(degree, target, (degree + 1, target + 1), np.dtype(float)), np.float32
+    )
+
+
 def eagerly(task: Task, solve: Callable[[Problem, Start], Optimum]) -> Solutions:
     """`Problems.in_turn` for NumPy's arrays, with each degree at its own width."""
     observations, restriction, degrees = task.observations, task.restriction, task.degrees.tolist()
@@ -46,7 +55,10 @@ def eagerly(task: Task, solve: Callable[[Problem, Start], Optimum]) -> Solutions
     for degree in degrees:
         region = restriction.region(degree, (0, 0), degree + 1, observations.counts.dtype)
         size = len(region.allowed) if found else degree + 1
-        shares = transport(padded(shares, max(size, len(shares))), before, size - 1)[:size]
+        if restriction.is_free and before < degree:
+            shares = shares[: before + 1] @ _elevation(int(before), degree)
+        else:
+            shares = transport(padded(shares, max(size, len(shares))), before, size - 1)[:size]
         if not found and not restriction.is_free:
             shares = region.per_share(shares)
         problem = Problem(source.rows(degree, degree + 1), observations.counts, region)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from scipy.linalg import lapack
+from scipy.linalg import blas
 from scipy.optimize import nnls
 
 from bernjax._runtime.arrays import Scalar, varying
@@ -69,10 +69,10 @@ def _by_least_squares(hessian: Array, linear: Array, start: Array, ridge: Array)
     for _ in range(12):
         system = hessian.copy()
         system.flat[:: len(start) + 1] += ridge
-        factor, failed = lapack.dpotrf(system.T, overwrite_a=True)  # pyright: ignore
-        if not failed:
-            target = lapack.dtrtrs(factor, linear + ridge * start, trans=1)[0]  # pyright: ignore
-            with suppress(RuntimeError):  # it went round in circles
-                return nnls(factor, target, maxiter=10 * len(start))[0]  # pyright: ignore
+        # Not SciPy's factorisation: it has threads of its own, which fight NumPy's for the cores.
+        with suppress(np.linalg.LinAlgError, RuntimeError):  # the second if it goes in circles
+            factor = np.linalg.cholesky(system).T
+            target = blas.dtrsv(factor, linear + ridge * start, trans=1)  # pyright: ignore
+            return nnls(factor, target, maxiter=10 * len(start))[0]  # pyright: ignore
         ridge = 16 * ridge
     return start

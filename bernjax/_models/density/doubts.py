@@ -122,10 +122,10 @@ def _small_weights(outcome: Outcome, options: Options) -> str:
 
 
 def _coarse_rounding(outcome: Outcome, options: Options) -> str:
-    size = f"{outcome.step:.6g}"
+    size, loss = f"{outcome.step:.6g}", outcome.doubts.rounding_loss
     return (
         f"The values are rounded to a step of {size}, which is coarse enough to bend the fit: "
-        f"it is {outcome.doubts.rounding_loss:.3g} below the best log-likelihood of the rounding cells. "
+        f"it is {loss:.3g} below the best log-likelihood of the rounding cells. "
         f"Fit bernjax.Grouped.from_rounded(values, {size}) instead."
     )
 

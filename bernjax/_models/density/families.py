@@ -14,12 +14,10 @@ from bernjax._distribution.support import Support
 from bernjax._distribution.warp import Warp
 from bernjax._problem.nodes import in_runs
 
-TUNE = {"k": 3, "shoulder": 1.0, "least": 1.0, "floor": 2.0, "charge": 1.0, "fc": 1.0, "mb": 1.0, "pen": 1.0, "guard": 1.0}
-
 
 class Family(NamedTuple):
     warp: Warp
-    parameters: float  # how many were estimated
+    charge: float  # for what was estimated, in log-likelihood
 
 
 class Outline(NamedTuple):
@@ -46,14 +44,13 @@ def families(outline: Outline) -> list[Family]:
     line, found = Warp(centre=median), []
     if length < np.inf:
         found.append(Family(uniform(outline.given), 0))
-    found += [Family(normal(line, outline), 2), Family(flat(line, outline), 2 * TUNE["fc"])]
+    found += [Family(shape(line, outline), 3) for shape in (normal, flat)]
     if x[0] > low and x[-1] < high and (low > -np.inf or high < np.inf):
-        logarithm = Warp(low=low, high=high)
-        found += [Family(shape(logarithm, outline), 2) for shape in (normal, flat)]
+        found += [Family(shape(Warp(low=low, high=high), outline), 3) for shape in (normal, flat)]
     if len(x) >= 15:
-        bent, even = _bent(outline), replace(line, bend=TUNE["mb"] / outline.spread)
-        found += [Family(normal(bent, outline), 4), Family(flat(bent, outline), 2 + 2 * TUNE["fc"])]
-        found.append(Family(flat(even, outline), 1 + 2 * TUNE["fc"]))
+        bent, central = _bent(outline), replace(line, bend=1.7 / outline.spread)
+        found += [Family(flat(axis, outline), 3) for axis in (central, bent)]
+        found.append(Family(normal(bent, outline), 4.5))
     return found
 
 
@@ -73,16 +70,20 @@ def normal(axis: Warp, outline: Outline) -> Warp:
 def flat(axis: Warp, outline: Outline) -> Warp:
     """Flat between the extremes, with shoulders as wide as the outermost values are far apart."""
     y, n = axis._axis(outline.x)[0], outline.counts.sum()
-    k, length = min(TUNE["k"], len(y) - 1), y[-1] - y[0]
-    lower, upper = np.clip(
-        TUNE["shoulder"] * np.array([y[k] - y[0], y[-1] - y[-1 - k]]),
-        TUNE["least"] * length / n,
-        length / 4,
-    )
+    k, length = min(6, len(y) - 1), y[-1] - y[0]
+    margins = 1.3 * np.array([y[k] - y[0], y[-1] - y[-1 - k]])
+    lower, upper = margins.clip(min(length / n, length / 4), length / 4)
+    first, last = y[0] + 0.8 * lower, y[-1] - 0.8 * upper
+    # At a hard end that is within the shoulder's reach, the top runs up to it.
+    if axis.support == (-np.inf, np.inf):
+        low, high = (
+            axis._axis(np.array(end))[0] if np.isfinite(end) else end for end in outline.given.ends
+        )
+        first, last = low if low > y[0] - lower else first, high if high < y[-1] + upper else last
     return replace(
         axis,
-        loc=float(y[0] + length / 2),
-        flat=float(length / 2),
+        loc=float(first + last) / 2,
+        flat=float(last - first) / 2,
         scale=float(lower),
         skew=float(upper / lower),
     )

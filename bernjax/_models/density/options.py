@@ -1,8 +1,8 @@
 """The options of `fit`, checked once."""
 
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from bernjax._data.data import column
 from bernjax._data.sample import Intake
 from bernjax._data.sampling import SAMPLINGS
 from bernjax._distribution.foreign import AnyWarp, as_warp
-from bernjax._models.criteria import CRITERIA, SEARCH_LIMIT, Criterion
+from bernjax._distribution.warped import Scale
+from bernjax._models.criteria import CRITERIA, OPEN_ENDED, SEARCH_LIMIT, Criterion
 from bernjax._models.jobs import Effort
 from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.checks import one_of, refuse, valid_degree, whole_number
@@ -57,6 +58,16 @@ class Options:
     def shifts(self) -> int:
         """How many of the warp's parameters intervals allow for. A constraint ties them down."""
         return 4 * (self.warp is not None and self.constraint == Constraint())
+
+    def suited_to(self, scale: Scale) -> Self:
+        """With an open end and a chosen warp, the default criterion has constants of its own."""
+        if (
+            self.warp == "auto"
+            and self.criterion == Options.criterion
+            and np.isinf(scale.ends).any()
+        ):
+            return replace(self, criterion=OPEN_ENDED)
+        return self
 
     def intake(self, warp: AnyWarp | None) -> Intake:
         matters = self.selects or self.sampling != "independent"

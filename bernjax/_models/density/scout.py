@@ -13,10 +13,11 @@ from bernjax._models.criteria import Criterion
 from bernjax._models.jobs import Effort, Work, solve_stage
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import Scalar
+from bernjax._runtime.arrays import AnyArray, Scalar
+from bernjax._solvers.path import Solutions
 
 _FIRST = (2, 5, 11, 31, 63)
-ROUGH = Effort(tol=0.01)  # the error in the maximum is far below this bound on it
+_ERROR = 0.02  # about the most by which a rough maximum falls short
 
 
 class Survey(NamedTuple):
@@ -37,17 +38,21 @@ def scout(
     n = efficiency * observations.counts.sum()
     penalties, nodes = criterion.penalties(degrees, n), cache(observations.coarse)
     bins = 128 << int(np.clip(np.log2(n / 2000) // 4, 0, 2))  # the error goes as n / bins^4
+    effort = rough(observations.counts.sum())
     values, ceilings, starts = np.full(len(degrees), np.nan), np.zeros(len(degrees)), {}
     wanted, known, stage = degrees.searchsorted(_FIRST), np.zeros(0, int), 0
 
     while len(wanted):
         below, top = known[known < wanted[0]], degrees[wanted[-1]]
         start, rows = starts[below[-1]] if len(below) else None, nodes(bins << int(top > 255))
-        solved = yield from solve_stage(rows, restriction, ROUGH, degrees[wanted], start, room(top))
+        solved = yield from solve_stage(
+            rows, restriction, effort, degrees[wanted], start, room(top)
+        )
         values[wanted] = efficiency * solved.optimum.log_likelihood
-        ceilings[wanted] = values[wanted] + efficiency * solved.optimum.gap
-        found = solved.optimum.shares if restriction.is_free else solved.weights
-        starts |= {k: row[: degrees[k] + 1] for k, row in zip(wanted, found, strict=True)}
+        ceilings[wanted] = values[wanted] + efficiency * np.minimum(solved.optimum.gap, _ERROR)
+        starts |= {
+            k: start_from(solved, restriction, row, degrees[k]) for row, k in enumerate(wanted)
+        }
 
         known = np.flatnonzero(~np.isnan(values))
         if stage + 1 < len(groups) and criterion.goes_on(degrees[known], values[known], n):
@@ -59,7 +64,18 @@ def scout(
         wanted = _middles(np.isnan(values[index]) & (bounds > np.nanmax(values - penalties)))
 
     best, reached = int(np.nanargmax(values - penalties)), degrees[: known[-1] + 1]
+    if len(observations.counts) > 2000:  # a step on the nodes spares one on the observations
+        chosen, rows = degrees[best : best + 1], nodes(bins << int(degrees[best] > 255))
+        solved = yield from solve_stage(
+            rows, restriction, Effort(), chosen, starts[best], room(chosen[0])
+        )
+        starts[best] = start_from(solved, restriction, 0, chosen[0])
     return Survey(reached, _filled(reached, values, known) / efficiency, best, starts[best])
+
+
+def rough(n: Scalar, error: float = _ERROR) -> Effort:
+    """The gap overstates: near a maximum, the true shortfall is about its square over n."""
+    return Effort(tol=float(error * np.sqrt(n)) if n > 1 else None)
 
 
 def room(degree: int) -> int:
@@ -67,9 +83,14 @@ def room(degree: int) -> int:
     return 127 if degree < 128 else 255 if degree < 256 else 1023
 
 
+def start_from(solved: Solutions, restriction: Restriction, row: int, degree: int) -> AnyArray:
+    return (solved.optimum.shares if restriction.is_free else solved.weights)[row, : degree + 1]
+
+
 def _middles(flags: np.ndarray) -> np.ndarray:
     """The middle of each run of flags."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    flags = np.concatenate([[False], flags, [False]])
+    edges = np.flatnonzero(flags[1:] != flags[:-1])
     return (edges[::2] + edges[1::2]) // 2
 
 

@@ -51,6 +51,7 @@ from .outcome import Doubts, Outcome, Path
 def search(
     sample: Sample, restriction: Restriction, options: Options, start: AnyArray | None = None
 ) -> Work[Outcome]:
+    options = options.suited_to(sample.support)
     observations, criterion, xp = sample.observations, options.criterion, namespace(sample)
     if xp is np and (reason := contradiction(options.constraint, sample.support, options.top)):
         raise unmet(options.constraint, reason)

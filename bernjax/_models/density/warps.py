@@ -16,19 +16,18 @@ from bernjax._data.values import Values, refuse_infinite, refuse_outside
 from bernjax._distribution.support import Support
 from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import Warped
-from bernjax._models.jobs import Effort, Work, solve_stage
+from bernjax._models.jobs import Work, solve_stage
 from bernjax._runtime.arrays import AnyArray, Scalar
 from bernjax._runtime.checks import STRICT, refuse
 
 from .constraint import Constraint, contradiction, on_unit_scale, unmet
-from .families import TUNE, Outline, families, normal, uniform
+from .families import Outline, families, normal, uniform
 from .options import Options
-from .scout import room
+from .scout import room, rough, start_from
 
 _PILOT_ROWS = 1024
 _LARGEST_SIZE = 4096  # more data would only raise the degrees at which warps are compared
-_RUNGS = (2, 6, 14, 31, 63, 127, 255)
-_LOOSE = Effort(tol=0.1)
+_RUNGS = (3, 7, 15, 31, 63, 127, 255)
 
 
 def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
@@ -52,11 +51,11 @@ def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
         return _without_spread(outline)
     if isinstance(data, Values) and (step := _step(rows)):
         data = Censored(data.values - step / 2, data.values + step / 2)
-    pilot, floor = Admitted(data, counts, rows.given, counts.sum()), min(TUNE["floor"] / size, 0.2)
+    pilot, floor = Admitted(data, counts, rows.given, counts.sum()), min(2 / size, 0.2)
 
     best, winner, errors = -np.inf, None, []
-    for warp, parameters in families(outline):
-        if parameters:
+    for warp, charge in families(outline):
+        if charge:
             warp = replace(warp, floor=floor * (options.constraint == Constraint()))
             warp = _polished(warp, pilot) if _is_censored(rows.data) else warp
         try:
@@ -64,7 +63,7 @@ def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
         except ValueError as error:  # this warp does not reach some row, or suit the constraint
             errors.append(error)
             continue
-        if (score := score - TUNE["charge"] * parameters) > best + 1e-3 or winner is None:
+        if (score := score - charge) > best + 1e-3 or winner is None:
             best, winner = score, warp
     if winner is None:
         raise errors[0]
@@ -73,6 +72,7 @@ def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
 
 def _score(sample: Sample, options: Options) -> Work[float]:
     """The best penalised score at a few degrees, going up while that pays."""
+    options = options.suited_to(sample.support)
     if reason := contradiction(options.constraint, sample.support, options.top):
         raise unmet(options.constraint, reason)
     restriction, nodes = (
@@ -84,11 +84,11 @@ def _score(sample: Sample, options: Options) -> Work[float]:
     penalties, values, start = options.criterion.penalties(rungs, sample.n), np.zeros(0), None
     for degrees in np.split(rungs, range(4, len(rungs))):
         solved = yield from solve_stage(
-            nodes, restriction, _LOOSE, degrees, start, room(degrees[-1])
+            nodes, restriction, rough(sample.n, 0.15), degrees, start, room(degrees[-1])
         )
         values, start = (
             np.r_[values, solved.optimum.log_likelihood],
-            solved.weights[-1, : degrees[-1] + 1],
+            start_from(solved, restriction, -1, degrees[-1]),
         )
         if not options.criterion.goes_on(rungs[: len(values)], values, sample.n):
             break

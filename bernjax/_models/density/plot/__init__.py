@@ -1,13 +1,10 @@
 """The figure behind `Fit.plot`."""
 
-from collections.abc import Callable
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bernjax._distribution import methods
-from bernjax._distribution.bernstein import Bernstein
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.density.uncertainty.intervals import of_methods
