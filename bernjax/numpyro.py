@@ -1,18 +1,21 @@
-"""The Bernstein distribution for NumPyro models."""
+"""The Bernstein distribution and copula for NumPyro models."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import bernjax
 
-from ._runtime.arrays import Scalar, is_traced
+from ._distribution.bernstein import NOT_GIVEN, warped_ends
+from ._distribution.foreign import as_warp
+from ._runtime.arrays import AnyArray, Scalar, is_traced, namespace
 from ._runtime.checks import STRICT, real_array
 
 try:
-    from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions import Distribution, biject_to, constraints
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError(
@@ -22,16 +25,20 @@ except ImportError as error:
 
 __all__ = ["Bernstein"]
 
+_LOW, _HIGH = NOT_GIVEN
+
 
 class Bernstein(Distribution):
     """`bernjax.Bernstein` as a NumPyro distribution: a likelihood or a prior on [low, high].
 
-    Draws are reparameterised. As elsewhere in NumPyro, `mean` and `variance` are properties.
+    Draws are reparameterised. As elsewhere in NumPyro, `mean`, `variance` and `mode` are
+    properties.
 
     Args:
         weights: Shape (..., m + 1), on the simplex. Leading axes broadcast against the ends.
-        low: The lower end of the support.
+        low: The lower end of the support. With a warp it is by default the warp's own.
         high: The upper end.
+        warp: A `bernjax.Warp`, or a distribution with `cdf`, `log_prob` and `icdf`.
         validate_args: Whether NumPyro checks the parameters, and the values given to `log_prob`.
 
     >>> import numpyro
@@ -52,15 +59,30 @@ class Bernstein(Distribution):
         "high": constraints.dependent(is_discrete=False, event_dim=0),
     }
     reparametrized_params = ["weights", "low", "high"]  # noqa: RUF012
-    pytree_data_fields = ("weights", "low", "high")
+    pytree_data_fields = ("weights", "low", "high", "_warp")
+    pytree_aux_fields = ("_open",)
 
     def __init__(
-        self, weights: Any, low: Any = 0.0, high: Any = 1.0, *, validate_args: bool | None = None
+        self,
+        weights: Any,
+        low: Any = _LOW,
+        high: Any = _HIGH,
+        *,
+        warp: Any = None,
+        validate_args: bool | None = None,
     ) -> None:
+        self._warp, self._open = None if warp is None else as_warp(warp), (False, False)
+        if self._warp is not None:
+            given = None if low is _LOW else low, None if high is _HIGH else high
+            low, high = ends = warped_ends(given, self._warp)
+            self._open = tuple(
+                own is None if is_traced(end) else bool(np.isinf(end).any())
+                for own, end in zip(given, ends, strict=True)
+            )
         self.weights = _parameter(weights, "weights")
         self.low, self.high = _parameter(low, "low"), _parameter(high, "high")
-        shapes = self.infer_shapes(*map(np.shape, (self.weights, self.low, self.high)))
-        super().__init__(*shapes, validate_args=validate_args)
+        self.infer_shapes(*map(np.shape, (self.weights, self.low, self.high)))
+        super().__init__(self._plain().batch_shape, validate_args=validate_args)
 
     @classmethod
     def infer_shapes(
@@ -71,15 +93,48 @@ class Bernstein(Distribution):
             raise ValueError("weights must have shape (..., degree + 1), but is a single number.")
         return np.broadcast_shapes(weights[:-1], low, high), ()
 
+    @property
+    def weights(self) -> AnyArray:
+        held = vars(self)["weights"]
+        return namespace(held).stack(held, axis=-1) if isinstance(held, tuple) else held
+
+    @weights.setter
+    def weights(self, value: object) -> None:
+        vars(self)["weights"] = value
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        """`scan` and the censored wrappers take every leaf to have the batch's axes, and no more.
+
+        So each weight is a leaf of its own, and all leaves get as many axes as the batch has.
+        """
+        fields, aux = super().tree_flatten()
+        held = vars(self)["weights"]
+        if not isinstance(held, np.ndarray | Array):  # it has been flattened before, or holds axes
+            return fields, aux
+        parts = tuple(namespace(held).moveaxis(held, -1, 0))
+        fields = tuple(parts if field is held else field for field in fields)
+        rank = max(map(np.ndim, jax.tree.leaves(fields)))
+
+        def promoted(leaf: Scalar) -> Scalar:
+            shape = (1,) * (rank - np.ndim(leaf)) + np.shape(leaf)
+            return namespace(leaf).reshape(leaf, shape) if rank else leaf
+
+        return jax.tree.map(promoted, fields), aux
+
     def validate_args(self, strict: bool = True) -> None:
         """NumPyro's checks, and that low < high, which it leaves out."""
         super().validate_args(strict)
-        if not is_traced(self.low, self.high):
+        if self._warp is None and not is_traced(self.low, self.high):
             STRICT.ordered(np.asarray(self.low), np.asarray(self.high))
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore
     def support(self) -> constraints.Constraint:  # pyright: ignore
-        return constraints.interval(self.low, self.high)
+        ends = [end for end, no in zip((self.low, self.high), self._open, strict=True) if not no]
+        if not ends:
+            return constraints.real
+        if any(np.size(end) > 1 for end in ends):
+            return _BOUNDED[self._open](*ends)
+        return _SHARED[self._open](*(e.reshape(()) if np.ndim(e) else e for e in ends))  # pyright: ignore
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self._plain().sample(key, sample_shape)
@@ -102,14 +157,49 @@ class Bernstein(Distribution):
     def variance(self) -> Array:
         return self._plain().variance()
 
+    @property
+    def mode(self) -> Array:
+        return self._plain().mode()
+
     def entropy(self) -> Array:
         return self._plain().entropy()
 
     def _plain(self) -> bernjax.Bernstein:
-        return bernjax.Bernstein(self.weights, (self.low, self.high))
+        plain = object.__new__(_Unvalidated)
+        parts = {"weights": self.weights, "support": (self.low, self.high), "_warp": self._warp}
+        plain.__setstate__(parts)
+        return plain
 
 
-def _parameter(value: Any, name: str) -> Scalar:
+class _Unvalidated(bernjax.Bernstein):
+    """Whether the parameters are checked is for `validate_args` to say."""
+
+    __slots__ = ()
+
+    def _require_intact(self) -> None:
+        pass
+
+
+def _shared(kind: Any) -> Any:
+    """The same constraint, marked as common to the whole batch, which a mixture asks for."""
+    shared = type(
+        kind.__name__, (kind, constraints.ParameterFreeConstraint), {"__module__": __name__}
+    )
+    biject_to.register(shared, lambda c: biject_to(kind(*jax.tree.leaves(c))))
+    globals()[kind.__name__] = shared  # where `pickle` looks for it
+    return shared
+
+
+# By which ends are open.
+_BOUNDED: dict[tuple, Any] = {
+    (False, False): constraints.interval,
+    (False, True): constraints.greater_than_eq,
+    (True, False): constraints.less_than_eq,
+}
+_SHARED = {ends: _shared(kind) for ends, kind in _BOUNDED.items()}
+
+
+def _parameter(value: Any, name: str) -> Any:
     """An array, or a plain number. Concrete ones keep their float64, which timestamps need."""
     if is_traced(value):
         return jnp.asarray(value)

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from bernjax import __version__
+from bernjax._data.sampling import SAMPLINGS
 from bernjax._models.criteria import CRITERIA
+from bernjax._models.density.options import WARPS
 from bernjax._reader.rows import NONE, SPACE
 from bernjax._runtime.checks import MAX_DEGREE
 from bernjax._solvers import SOLVERS
@@ -17,10 +19,11 @@ from .picture import FORMATS, format_of
 
 _EXAMPLES = """\
 examples:
-  bernjax fit faithful.csv --column eruptions
+  bernjax fit faithful.csv --column eruptions --warp auto
+  bernjax fit survey.xlsx --sheet 2024 --column income --weights weight --sampling weighted
   bernjax fit faithful.csv --column eruptions --support 0 7 --plot eruptions.png
   bernjax fit faithful.csv --column 2 --support 0 inf --degree 2:200 --save model.json
-  gzip -dc values.txt.gz | bernjax fit - --degree 19 --json
+  xz -dc values.txt.xz | bernjax fit - --degree 19 --json
 """
 _DELIMITERS = {
     "comma": ",",
@@ -74,11 +77,29 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a text file such as a CSV, or - for standard input")
+    add(
+        "file",
+        metavar="FILE",
+        help="a CSV or other text file, xlsx, Parquet, gzip or zip; - for standard input",
+    )
     add(
         "--column",
         metavar="NAME",
         help="the column's name, or its number from 1; needed if several hold numbers",
+    )
+    add("--weights", metavar="COLUMN", help="the column that holds each row's count or weight")
+    add(
+        "--sampling",
+        choices=SAMPLINGS,
+        default="independent",
+        metavar="NAME",
+        help="independent (the default), weighted for survey weights, or chain for MCMC draws",
+    )
+    add(
+        "--warp",
+        choices=WARPS,
+        metavar="NAME",
+        help="auto gives the density tails that suit the data; also normal or lognormal",
     )
     add(
         "--support",
@@ -86,7 +107,7 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         type=_end,
         default=(-math.inf, math.inf),
         metavar=("A", "B"),
-        help="the ends of the density; an infinite one is chosen from the data (default: -inf inf)",
+        help="the ends of the density; inf is chosen from the data, or with --warp is left open",
     )
     add(
         "--degree",
@@ -120,6 +141,7 @@ def _add_output_flags(parser: argparse.ArgumentParser) -> None:
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     about = "Needed only where a file is ambiguous; a message then names the flag."
     add = parser.add_argument_group("reading the file", about).add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or its number from 1")
     add("--encoding", type=_encoding, metavar="NAME", help="such as cp1252, cp1251 or shift-jis")
     add(
         "--delimiter",

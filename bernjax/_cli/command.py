@@ -11,6 +11,8 @@ from contextlib import nullcontext
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
+
 from bernjax._models.density.fit import fit
 from bernjax._models.density.result import Fit
 from bernjax._reader import Column, read_column
@@ -111,16 +113,20 @@ def _read(arguments: Namespace) -> Column:
         with progress_bar(None, size or None, "B") as bar:
             bar.unit_scale = True
             try:
-                return read_column(stream, hints, arguments.support, bar.update)
+                is_plain = not arguments.warp and arguments.sampling == "independent"
+                return read_column(stream, hints, arguments.support, bar.update, is_plain)
             except ValueError as error:
                 source = "standard input" if is_piped else arguments.file
                 raise ValueError(f"{source}: {error}") from None
 
 
 def _fit(column: Column, arguments: Namespace) -> Fit:
-    options = {name: getattr(arguments, name) for name in ("degree", "criterion", "solver")}
+    options = {
+        name: getattr(arguments, name)
+        for name in ("degree", "criterion", "solver", "warp", "sampling")
+    }
     try:
-        return fit(column.data, arguments.support, **options)
+        return fit(column.data, arguments.support, sample_weight=column.weights, **options)
     except ValueError as error:
         raise ValueError(reworded(str(error))) from None
 
@@ -129,16 +135,18 @@ def _as_json(result: Fit) -> str:
     def finite(value: Scalar) -> float | None:  # JSON has no infinity
         return float(value) if math.isfinite(value) else None
 
+    warp = result.dist.warp
     return json.dumps(
         {
-            "n": int(result.n),
-            "support": [float(end) for end in result.dist.support],
+            "n": np.asarray(result.n).item(),
+            "support": [finite(end) for end in result.dist.support],
             "degree": int(result.degree),
             "log_likelihood": finite(result.log_likelihood),
             "gap": finite(result.gap),
             "converged": bool(result.converged),
             "weights": result.dist.weights.tolist(),
-        },
+        }
+        | ({"warp": {name: finite(value) for name, value in vars(warp).items()}} if warp else {}),
         allow_nan=False,
     )
 

@@ -49,7 +49,7 @@ from .support import Place, Support
 from .warped import Located, Scale, Warped
 
 # Known by its identity: with a warp, a support that was not given is the warp's own.
-_NOT_GIVEN = tuple(np.arange(2.0).tolist())
+NOT_GIVEN = tuple(np.arange(2.0).tolist())
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -79,10 +79,10 @@ class Bernstein:
     _warp: AnyWarp | None
     _centre: Centre | None  # only while `estimate` differentiates a function of this
 
-    def __init__(self, weights: Any, support: Any = _NOT_GIVEN, *, warp: Any = None) -> None:
+    def __init__(self, weights: Any, support: Any = NOT_GIVEN, *, warp: Any = None) -> None:
         weights = _per_component(weights, "weights")
         warp = None if warp is None else as_warp(warp)
-        ends = _ends(support) if warp is None else _warped_ends(support, warp)
+        ends = _ends(support) if warp is None else warped_ends(support, warp)
         self.__setstate__({"weights": _on_simplex(weights), "support": ends, "_warp": warp})
         try:
             _ = self.batch_shape
@@ -94,7 +94,7 @@ class Bernstein:
             ) from None
 
     @classmethod
-    def from_logits(cls, logits: Any, support: Any = _NOT_GIVEN, *, warp: Any = None) -> Bernstein:
+    def from_logits(cls, logits: Any, support: Any = NOT_GIVEN, *, warp: Any = None) -> Bernstein:
         """The distribution whose weights are the softmax of `logits` along the last axis."""
         logits = _per_component(logits, "logits")
         if not is_traced(logits):
@@ -452,8 +452,8 @@ def _ends(support: Sequence[Any]) -> tuple[Scalar, Scalar]:
     return low, high
 
 
-def _warped_ends(support: Any, warp: AnyWarp) -> tuple[Scalar, Scalar]:
-    given = (None, None) if support is _NOT_GIVEN or support is None else pair(support)
+def warped_ends(support: Any, warp: AnyWarp) -> tuple[Scalar, Scalar]:
+    given = (None, None) if support is NOT_GIVEN or support is None else pair(support)
     ends = (
         open_ if end is None else number_or_array(end, "support")
         for end, open_ in zip(given, (-np.inf, np.inf), strict=True)

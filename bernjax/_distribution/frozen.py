@@ -4,11 +4,13 @@
 # pyright: reportIncompatibleMethodOverride=false
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
 from scipy.stats import rv_continuous
+
+from bernjax._runtime.checks import real_array
 
 from . import methods
 from .warped import Scale
@@ -18,8 +20,23 @@ def frozen(weights: np.ndarray, scale: Scale) -> Any:
     return _Bernstein(weights, scale, a=scale.low, b=scale.high, name="bernstein").freeze()
 
 
+def _through_our_door(method: Callable) -> Callable:
+    """Dates and text are refused, a masked entry is NaN, and a float32 end stays inside."""
+
+    @wraps(method)
+    def checked(self: "_Bernstein", x: Any, *arguments: Any, **named: Any) -> Any:
+        x = real_array(x, "x")
+        return method(self, x if arguments or named else self.on.widened(x), *arguments, **named)
+
+    return checked
+
+
 class _Bernstein(rv_continuous):
     """The hooks that SciPy documents for subclasses."""
+
+    pdf, logpdf = map(_through_our_door, (rv_continuous.pdf, rv_continuous.logpdf))  # pyright: ignore
+    cdf, logcdf = map(_through_our_door, (rv_continuous.cdf, rv_continuous.logcdf))  # pyright: ignore
+    sf, logsf = map(_through_our_door, (rv_continuous.sf, rv_continuous.logsf))  # pyright: ignore
 
     def __init__(self, weights: np.ndarray, on: Scale, **settings: Any) -> None:
         self.weights, self.on = weights, on

@@ -9,13 +9,14 @@ from functools import partial
 import jax
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, constant, namespace, special
+from bernjax._runtime.arrays import AnyArray, Scalar, constant, in_jax, namespace, special
 
 from . import pointwise, summaries
 from .dispatch import mapped
 from .foreign import Foreign
 from .rules import OpenRule, open_nodes
 from .support import Place, Support
+from .tabulated import FEWEST, tabulated
 from .warp import NOTHING
 from .warped import Located, Scale, Warped
 
@@ -59,10 +60,18 @@ def survival(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
 
 
 def icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
-    if isinstance(scale, Support):
-        return mapped(pointwise.icdf, weights, scale, q)
-    z = mapped(pointwise.logit_quantile, weights, UNIT, q)
-    return scale.at(special(z).expit(z), special(z).expit(-z))
+    def finish(z: AnyArray) -> AnyArray:
+        return scale.at(special(z).expit(z), special(z).expit(-z))
+
+    solve = partial(mapped, pointwise.logit_quantile, weights, UNIT)
+    is_one = weights.ndim == 1 and not any(map(np.ndim, jax.tree.leaves(scale)))
+    if is_one and np.size(q) >= FEWEST and not in_jax(weights, scale, q):
+        return tabulated(solve, finish, np.asarray(q))
+    return (
+        mapped(pointwise.icdf, weights, scale, q)
+        if isinstance(scale, Support)
+        else finish(solve(q))
+    )
 
 
 def inverse_survival(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:

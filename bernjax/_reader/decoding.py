@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
 LINE_LIMIT = 1_000_000
-_BLOCK = 2**18  # below the limit, so only a line that spans blocks can be too long
+BLOCK = 2**18  # below the limit, so only a line that spans blocks can be too long
 
 _MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,12 +19,9 @@ _MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
 _EXPORT = "Save the table as CSV."
 _UNPACK = "Unpack it first, or into a pipe: `{} FILE | bernjax fit -`."
 _BINARY = {
-    rb"PK\x03\x04": f"a spreadsheet (xlsx, ods) or a zip archive. {_EXPORT}",
-    rb"\xd0\xcf\x11\xe0": f"an Excel workbook (xls). {_EXPORT}",
-    rb"PAR1\x15": f"a Parquet file. {_EXPORT}",
+    rb"\xd0\xcf\x11\xe0": f"an Excel workbook of the old kind (xls), or one with a password. {_EXPORT}",
     rb"\x93NUMPY": f"a NumPy array. {_EXPORT}",
     rb"%PDF-": f"a PDF document. {_EXPORT}",
-    rb"\x1f\x8b": f"compressed with gzip. {_UNPACK.format('gzip -dc')}",
     rb"BZh\d1AY": f"compressed with bzip2. {_UNPACK.format('bzip2 -dc')}",
     rb"\xfd7zXZ": f"compressed with xz. {_UNPACK.format('xz -dc')}",
     rb"\x28\xb5\x2f\xfd": f"compressed with zstd. {_UNPACK.format('zstd -dc')}",
@@ -33,10 +30,9 @@ _CODE_PAGES = [*(f"cp{n}" for n in (*range(1250, 1259), 874, 932, 936, 949, 950,
 
 
 def blocks(
-    stream: BinaryIO, encoding: str | None, advance: Callable[[int], object]
+    data: bytes, stream: BinaryIO, encoding: str | None, advance: Callable[[int], object]
 ) -> Iterator[str]:
-    """Whole lines that end in a line feed, many at a time. `advance` is told of the bytes read."""
-    data = stream.read(_BLOCK)
+    """Whole lines, many at a time, from `data` and then `stream`. `advance` is told of the bytes."""
     for magic, what in _BINARY.items():
         if re.match(magic, data):
             raise ValueError(f"This is not a text file: it is {what}")
@@ -50,7 +46,7 @@ def blocks(
             break
         end = text.rfind("\n") + 1
         yield text[:end]
-        rest, line, data = text[end:], line + text.count("\n"), stream.read(_BLOCK)
+        rest, line, data = text[end:], line + text.count("\n"), stream.read(BLOCK)
     if text:
         yield text.removesuffix("\n") + "\n"
 

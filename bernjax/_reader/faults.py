@@ -4,6 +4,8 @@ import warnings
 from collections import Counter
 from enum import Enum, auto
 
+import numpy as np
+
 from .cells import counted, is_ambiguous, number, quoted
 from .layout import Layout
 
@@ -19,7 +21,7 @@ class Fault(Enum):
 class Faults:
     """A count of each kind of fault, with its first line."""
 
-    def __init__(self, layout: Layout, support: tuple[float, float]) -> None:
+    def __init__(self, layout: Layout, support: tuple[float, float] | None) -> None:
         self._layout, self._support = layout, support
         self._counts: Counter[Fault] = Counter()
         self._first: dict[Fault, tuple[int, str]] = {}
@@ -36,10 +38,10 @@ class Faults:
         if last_line in self._empty_run:
             self._counts[Fault.EMPTY_ROW] -= len(self._empty_run)
 
-    def report(self, values: int, skip_missing: bool) -> None:
-        """Raise for the gravest fault, or warn of what was left out of the `values` good ones."""
+    def report(self, rows: int, skip_missing: bool) -> None:
+        """Raise for the gravest fault, or warn of what was left out of so many `rows`."""
         counts, name = self._counts, quoted(self._layout.name)
-        rows = values + counts.total() - counts[Fault.EMPTY_ROW]
+        values = rows - counts.total() + counts[Fault.EMPTY_ROW]
 
         def tally(fault: Fault, what: str) -> str:
             line, shown = self._first[fault]
@@ -60,7 +62,11 @@ class Faults:
         if counts[Fault.MISSING] and not skip_missing:
             remedy = "Fill them in, or pass --skip-missing to fit the others."
             raise ValueError(f"{tally(Fault.MISSING, missing)} {remedy}")
-        if counts[Fault.OUTSIDE]:
+        if counts[Fault.OUTSIDE] and self._support is None:
+            raise ValueError(
+                f"{tally(Fault.OUTSIDE, f'weights in {name} are negative')} Use 0 or more."
+            )
+        if counts[Fault.OUTSIDE] and self._support:
             what = "values lie outside the support ({:.10g}, {:.10g})".format(*self._support)
             raise ValueError(f"{tally(Fault.OUTSIDE, what)} Widen --support, or leave it out.")
         if not values:
@@ -87,3 +93,18 @@ class Faults:
         if line == self._layout.first_line:
             return f"Correct it, or pass --skip-lines {line} if the values start below it."
         return "Correct or remove them."
+
+
+def mention_total(values: np.ndarray, sketched: float, name: str, line: int) -> None:
+    """Warn if the last value is the sum of the others, which may be `values` or `sketched`."""
+    if len(values) < 5 or not (last := values[-1]):
+        return
+    with np.errstate(all="ignore"):
+        rest, is_largest = sketched + values[:-1].sum(), abs(last) > 2 * abs(values[:-1]).max()
+    # A total may have been rounded. One that does not stand out must be exact, and no small count.
+    if abs(last - rest) <= (2e-3 if is_largest else 1e-9 * (last % 1 != 0) - 1e-300) * abs(last):
+        warnings.warn(
+            f"The last value of {quoted(name)}, {last:.10g} in line {line}, is the sum of those "
+            "above it, and was fitted with them. If it is a total, remove that row.",
+            stacklevel=1,
+        )

@@ -34,8 +34,8 @@ class Layout:
     notation: Notation
 
 
-def find_layout(head: str, hints: Hints) -> Layout:
-    """The layout of a file, from its first lines after those that `hints` skips."""
+def find_layouts(head: str, hints: Hints) -> list[Layout]:
+    """The layout of the values and of any weights, from the first lines that are not skipped."""
     first_line = hints.skip_lines + 1
     # Excel's way to name the delimiter.
     if declared := re.match(r'"?sep=([^\w\n"])"?[,;\t ]*\n', head, re.IGNORECASE):
@@ -46,11 +46,23 @@ def find_layout(head: str, hints: Hints) -> Layout:
     names = table.header or []
     width = max(table.width, len(names))
     names = names + [""] * (width - len(names))
-    index = _chosen_column(table, names)
-    name = names[index] or f"column {index + 1}"
-    if is_undecoded(name) and hints.column and is_named(name, hints.column):
-        name = hints.column
-    return Layout(table.delimiter, start, width, index, plain(name), _notation(table, index, start))
+
+    def layout(flag: str, wanted: str | None, taken: int | None = None) -> Layout:
+        index = _chosen_column(table, names, flag, wanted, taken)
+        name = names[index] or f"column {index + 1}"
+        if is_undecoded(name) and wanted and is_named(name, wanted):
+            name = wanted
+        return Layout(
+            table.delimiter, start, width, index, plain(name), _notation(table, index, start)
+        )
+
+    if hints.weights is None:
+        return [layout("--column", hints.column)]
+    weights = layout("--weights", hints.weights)
+    values = layout("--column", hints.column, weights.index)
+    if values.index == weights.index:
+        raise ValueError(f"{quoted(values.name)} cannot be its own weights. Name another column.")
+    return [values, weights]
 
 
 def _first_line_of_values(table: Table) -> int:
@@ -97,13 +109,14 @@ def _mention_doubtful_header(table: Table, top: Row) -> None:
         )
 
 
-def _chosen_column(table: Table, names: list[str]) -> int:
-    wanted = table.hints.column
+def _chosen_column(
+    table: Table, names: list[str], flag: str, wanted: str | None, taken: int | None
+) -> int:
     if wanted is None:
-        if len(table.numeric) == 1:
-            return table.numeric[0]
+        if len(numeric := [k for k in table.numeric if k != taken] or table.numeric) == 1:
+            return numeric[0]
         raise ValueError(
-            f"There are {len(table.numeric)} columns of numbers: {_listing(names, table.numeric)}. "
+            f"There are {len(numeric)} columns of numbers: {_listing(names, numeric)}. "
             f"Choose one with --column.{_about_names(table, names)}"
         )
     matches = [index for index, name in enumerate(names) if name == wanted]
@@ -113,12 +126,12 @@ def _chosen_column(table: Table, names: list[str]) -> int:
     if matches:
         raise ValueError(
             f"{len(matches)} columns are named {quoted(wanted)}: {_listing(names, matches)}. Give "
-            f"--column the number of one.{_about_names(table, names)}"
+            f"{flag} the number of one.{_about_names(table, names)}"
         )
     if wanted.isdecimal() and 1 <= float(wanted) <= len(names):
         return int(wanted) - 1
     raise ValueError(
-        f"There is no column {quoted(wanted)}. Give --column the name or the number of one of "
+        f"There is no column {quoted(wanted)}. Give {flag} the name or the number of one of "
         f"these: {_listing(names, range(len(names)))}.{_about_names(table, names)}"
     )
 

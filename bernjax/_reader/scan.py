@@ -10,6 +10,8 @@ from itertools import chain, islice
 
 import numpy as np
 
+from bernjax._distribution.support import Support
+
 from . import rows
 from .cells import counted, is_missing, trimmed
 from .faults import Fault, Faults
@@ -20,14 +22,20 @@ _SWAPPED_MARKS = str.maketrans(".,", ",.")
 
 
 class Scan:
-    def __init__(self, layout: Layout, support: tuple[float, float]) -> None:
-        self.faults = Faults(layout, support)
+    def __init__(self, layout: Layout, support: tuple[float, float] | None) -> None:
+        """A column of weights has no `support`."""
+        self.faults, support = Faults(layout, support), support or (0, math.inf)
+        self.last_line = 0  # of a value
         self._layout, self._line = layout, layout.first_line
         # Finite, so that one comparison also stops nan and inf.
-        self._low, self._high = np.clip(support, -sys.float_info.max, sys.float_info.max).tolist()
+        self._low, self._high = np.clip(
+            Support.between(*support).tolerant(np.dtype(float)),
+            -sys.float_info.max,
+            sys.float_info.max,
+        ).tolist()
 
     def chunks(self, blocks: Iterator[str]) -> Iterator[bytes]:
-        """The good values, as float64. The other rows go into `faults`."""
+        """A float64 for each row that is not empty: NaN for those that go into `faults`."""
         for block in blocks:
             if '"' in block:  # a quoted cell may run on into any later block
                 yield from self._row_by_row(chain([block], blocks))
@@ -35,6 +43,7 @@ class Scan:
                 yield from self._row_by_row([block])
             else:
                 self._line += len(values)
+                self.last_line = self._line - 1
                 yield values.tobytes()
         self.faults.forget_final_empty_rows(self._line - 1)
 
@@ -72,12 +81,13 @@ class Scan:
                         is_plain = len(cells) == width and other not in cell and "_" not in cell
                     except (ValueError, IndexError):
                         value, is_plain = math.nan, False
-                    if is_plain and low <= value <= high:
-                        chunk.append(value)
-                    elif isinstance(found := self._examined(cells), tuple):
-                        self.faults.note(*found, self._line)
-                    else:
+                    found = value if is_plain and low <= value <= high else self._examined(cells)
+                    if not isinstance(found, tuple):
                         chunk.append(found)
+                        self.last_line = self._line
+                    else:
+                        self.faults.note(*found, self._line)
+                        chunk.extend([math.nan] * (found[0] is not Fault.EMPTY_ROW))
                     self._line = first_line + reader.line_num
             except csv.Error as error:
                 raise rows.broken_quotes(self._line, error) from None

@@ -17,6 +17,8 @@ class Hints:
     """What the flags say about the file. None leaves it to be worked out."""
 
     column: str | None = None
+    weights: str | None = None
+    sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None

@@ -23,7 +23,7 @@ _METHODS = {
 _FEWEST = 30
 
 
-def null_proportion(p: Any, method: str = "convex") -> Estimate:
+def null_proportion(p: Any, method: str = "convex", *, nan_policy: str = "raise") -> Estimate:
     """The share of true null hypotheses: the density of the p-values at 1, with a 95% interval.
 
     The value lies in (0, 1]. Where the p-values are too few or look truncated, it warns and gives
@@ -33,12 +33,13 @@ def null_proportion(p: Any, method: str = "convex") -> Estimate:
         p: All the p-values, significant or not.
         method: "convex" fits a convex, decreasing density. "paper" fits an unconstrained one,
             with the change-point degree among 2..100, and is much noisier.
+        nan_policy: "raise", or "omit" for tests that gave no p-value.
 
     >>> print(f"{bj.null_proportion(bj.datasets.golub_pvalues()).value:.3f}")
     0.475
     """
     options = _METHODS[one_of(method, _METHODS, "method")]
-    p = _checked(real_vector(p, "p"))
+    p = _checked(real_vector(p, "p"), nan_policy)
     if reason := _why_uninformative(p):
         warn(f"{reason} The null proportion is taken as 1, which is always safe.")
         return Estimate(*np.array([1, 0.5, 0, 1]))
@@ -59,18 +60,21 @@ def null_proportion(p: Any, method: str = "convex") -> Estimate:
 _estimated_proportion = null_proportion  # the name is an argument's below
 
 
-def q_values(p: Any, null_proportion: float | Estimate | None = None) -> np.ndarray:
+def q_values(
+    p: Any, null_proportion: float | Estimate | None = None, *, nan_policy: str = "raise"
+) -> np.ndarray:
     """For each p-value, the least false discovery rate at which it would be called significant.
 
     Args:
         p: The p-values. The result has their shape and order.
         null_proportion: In (0, 1]; 1 gives Benjamini and Hochberg's values. By default estimated.
+        nan_policy: "raise", or "omit": a NaN then counts as no test, and stays in its place.
 
     >>> print(bj.q_values([0.01, 0.04, 0.03, 0.5], null_proportion=1).round(4))
     [0.04   0.0533 0.0533 0.5   ]
     """
     array = real_array(p, "p")
-    flat = _checked(array.ravel())
+    flat = _checked(array.ravel(), nan_policy)
     given = _estimated_proportion(flat) if null_proportion is None else null_proportion
     proportion = real_array(
         given.value if isinstance(given, Estimate) else given, "null_proportion"
@@ -82,18 +86,20 @@ def q_values(p: Any, null_proportion: float | Estimate | None = None) -> np.ndar
         )
     order = np.argsort(flat)[::-1]
     rates = proportion * flat[order] * len(flat) / np.arange(len(flat), 0, -1)
-    q = np.empty(len(flat))
-    q[order] = np.minimum.accumulate(rates)
+    q = np.full(array.size, np.nan)
+    q[np.flatnonzero(~np.isnan(array))[order]] = np.minimum.accumulate(rates)
     return q.reshape(array.shape)
 
 
-def _checked(p: np.ndarray) -> np.ndarray:
-    if not len(p):
+def _checked(p: np.ndarray, nan_policy: str) -> np.ndarray:
+    if one_of(nan_policy, ("raise", "omit"), "nan_policy") == "raise":
+        remedy = 'Remove the tests that gave no p-value, or pass nan_policy="omit".'
+        refuse(np.isnan(p), p, "p-values are NaN", remedy)
+    if np.isnan(p).all():
         raise ValueError("There are no p-values. Pass at least one.")
-    refuse(np.isnan(p), p, "p-values are NaN", "Remove the tests that gave no p-value.")
     remedy = "Pass the probabilities themselves, not their logarithms or percentages."
     refuse((p < 0) | (p > 1), p, "p-values lie outside [0, 1]", remedy)
-    return p.astype(float)
+    return p[~np.isnan(p)].astype(float)
 
 
 def _why_uninformative(p: np.ndarray) -> str | None:
