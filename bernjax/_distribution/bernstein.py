@@ -15,11 +15,9 @@ from scipy.special import softmax
 
 from bernjax._runtime.arrays import (
     AnyArray,
-    Flag,
     Scalar,
     cast,
     in_jax,
-    is_placed,
     is_traced,
     namespace,
     precision,
@@ -27,11 +25,12 @@ from bernjax._runtime.arrays import (
 from bernjax._runtime.checks import (
     STRICT,
     SUM_TOLERANCE,
+    draws_shape,
     number_or_array,
     pair,
+    probabilities,
     real_array,
-    real_or_traced,
-    real_vector,
+    real_in_place,
     refuse,
     valid_degree,
     whole_number,
@@ -142,19 +141,12 @@ class Bernstein:
     def icdf(self, q: Any) -> Array:
         """The quantile at probability `q`. A traced `q` outside [0, 1] gives NaN."""
         dtype, q = self._argument(q, "q")
-        if not is_traced(q) and jax.device_get(_any_improper(q)):
-            flat = real_vector(q.ravel(), "q")
-            refuse((flat < 0) | (flat > 1), flat, "probabilities lie outside [0, 1]", "Fix `q`.")
+        probabilities(q, "q")
         return self._computed(methods.icdf, dtype, q)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape (*sample_shape, *batch_shape), differentiable in weights and support."""
-        if isinstance(key, int | tuple | np.integer | np.random.Generator):
-            raise TypeError(
-                f"sample takes a JAX random key first, not {key!r:.60}. Call it as "
-                "dist.sample(jax.random.key(0), 100)."
-            )
-        shape = (*np.atleast_1d(sample_shape).astype(int).tolist(), *self.batch_shape)
+        shape = (*draws_shape(key, sample_shape), *self.batch_shape)
         return self.icdf(uniform_draws(key, shape, self._dtype()))
 
     def mean(self) -> Array:
@@ -292,7 +284,7 @@ class Bernstein:
         return precision(self.weights, self.support, self._warp, arguments)
 
     def _argument(self, x: Any, name: str) -> tuple[np.dtype, AnyArray]:
-        array = _numbers(x, name)
+        array = real_in_place(x, name)
         try:
             np.broadcast_shapes(array.shape, self.batch_shape)
         except ValueError:
@@ -410,20 +402,8 @@ def _placed(x: AnyArray, scale: Scale) -> Place | Located:
         return methods.locate(scale, jnp.asarray(x, dtype))
 
 
-def _any_improper(q: AnyArray) -> Flag:
-    with float64():
-        return ((q < 0) | (q > 1)).any()
-
-
-def _numbers(values: Any, name: str) -> AnyArray:
-    """An array that stays where it is, if it was put there."""
-    stays = isinstance(values, Array) and is_placed(values) and values.dtype.kind != "c"
-    with lenient():
-        return values.astype(precision(values)) if stays else real_or_traced(values, name)
-
-
 def _per_component(values: Any, name: str) -> AnyArray:
-    values = _numbers(values, name)
+    values = real_in_place(values, name)
     if values.ndim == 0 or values.shape[-1] == 0:
         raise ValueError(
             f"{name} must have shape (..., degree + 1), with one entry or more, not {values.shape}."

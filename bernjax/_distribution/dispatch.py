@@ -120,6 +120,23 @@ def _in_tiles(
     return result.transpose(np.argsort(order))
 
 
+def in_chunks(
+    function: Callable[..., AnyArray], cost: int, model: object, *points: AnyArray
+) -> AnyArray:
+    """`function(model, *points)`. NumPy takes a few points at a time, to bound its tables."""
+    size = int(np.clip(2**23 // cost, 512, _CHUNK // 2))
+    if (
+        in_jax(model, points)
+        or math.prod(shape := np.broadcast_shapes(*map(np.shape, points))) <= size
+    ):
+        return function(model, *points)
+    flat = [np.broadcast_to(array, shape).ravel() for array in points]
+    parts = [
+        function(model, *(a[k : k + size] for a in flat)) for k in range(0, len(flat[0]), size)
+    ]
+    return np.concatenate(parts).reshape(*shape, *parts[0].shape[1:])
+
+
 def uniform_draws(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> AnyArray:
     """Uniform draws in (0, 1). Where a key's first draws are the same at any size, a few serve."""
     draw = partial(jax.random.uniform, key, dtype=dtype, minval=jnp.finfo(dtype).eps / 4)

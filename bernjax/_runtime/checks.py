@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import AnyArray, Flag, Scalar, Vector, is_traced, namespace, precision
-from .programs import lenient
+from .arrays import AnyArray, Flag, Scalar, Vector, is_placed, is_traced, namespace, precision
+from .programs import float64, lenient
 
 MAX_DEGREE = 5000
 # Weights often come from float32 work, even when they arrive as float64.
@@ -64,6 +64,37 @@ def real_or_traced(data: Any, name: str) -> AnyArray:
         return real_array(data, name)
     with lenient():
         return jnp.asarray(data, precision(jnp.asarray(data)))
+
+
+def real_in_place(data: Any, name: str) -> AnyArray:
+    """An array that stays where it is, if it was put there."""
+    stays = isinstance(data, Array) and is_placed(data) and data.dtype.kind != "c"
+    with lenient():
+        return data.astype(precision(data)) if stays else real_or_traced(data, name)
+
+
+def probabilities(data: Any, name: str) -> AnyArray:
+    q = real_in_place(data, name)
+    if not is_traced(q):
+        with float64():
+            if ((q < 0) | (q > 1)).any():
+                flat = real_vector(q.ravel(), name)
+                refuse(
+                    (flat < 0) | (flat > 1),
+                    flat,
+                    "probabilities lie outside [0, 1]",
+                    f"Fix `{name}`.",
+                )
+    return q
+
+
+def draws_shape(key: Any, sample_shape: Any) -> tuple[int, ...]:
+    if isinstance(key, int | tuple | np.integer | np.random.Generator):
+        raise TypeError(
+            f"sample takes a JAX random key first, not {key!r:.60}. Call it as "
+            "dist.sample(jax.random.key(0), 100)."
+        )
+    return tuple(np.atleast_1d(sample_shape).astype(int).tolist())
 
 
 def number_or_array(data: Any, name: str) -> Scalar:
@@ -159,14 +190,26 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
     return int(float(number))
 
 
-def valid_degree(value: Any) -> int:
+def valid_degree(value: Any, limit: int = MAX_DEGREE) -> int:
     degree = whole_number(value, "degree")
-    if degree > MAX_DEGREE:
+    if degree > limit:
+        hint = "; a narrower support gives the same detail with less" * (limit == MAX_DEGREE)
         raise ValueError(
-            f"degree {degree} is above the limit of {MAX_DEGREE:,}. Use a lower degree; a "
-            "narrower support gives the same detail with less."
+            f"degree {degree} is above the limit of {limit:,}. Use a lower degree{hint}."
         )
     return degree
+
+
+def candidate_degrees(degree: Any, limit: int = MAX_DEGREE) -> tuple[int, ...] | None:
+    if degree is None:
+        return None
+    if isinstance(degree, range) and degree:
+        valid_degree(degree[-1], limit)  # before a huge range is walked
+    if isinstance(degree, str) or not np.iterable(degree):
+        return (valid_degree(degree, limit),)
+    if not (candidates := sorted({valid_degree(candidate, limit) for candidate in degree})):
+        raise ValueError(f"degree={degree!r} has no candidates. Pass some, such as range(2, 21).")
+    return tuple(candidates)
 
 
 def one_of(value: Any, options: Collection[str], name: str) -> str:

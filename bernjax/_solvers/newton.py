@@ -121,7 +121,9 @@ def _maximise(
         return at(shares / total, multipliers, densities / total, sparse / total, state.steps + 1)
 
     shares = _on_simplex(xp.asarray(start.shares), region.allowed)
-    sparse = _thinned(shares, min(capacity, 16 + 8 * round(size**0.5)))
+    # Many equalities could not be met on a thinned set.
+    room = min(capacity, 16 + 8 * round(size**0.5))
+    sparse = shares if len(equalities) > 3 else _thinned(shares, room)
     state = at(shares, xp.asarray(start.multipliers), matmul(shares, rows), sparse, 0)
     state = loop(unfinished, step, state, problem)
 

@@ -14,7 +14,7 @@ from bernjax._distribution.warped import Scale
 from bernjax._models.criteria import CRITERIA, OPEN_ENDED, SEARCH_LIMIT, Criterion
 from bernjax._models.jobs import Effort
 from bernjax._runtime.arrays import AnyArray, is_traced
-from bernjax._runtime.checks import one_of, refuse, valid_degree, whole_number
+from bernjax._runtime.checks import candidate_degrees, one_of, refuse, whole_number
 from bernjax._solvers import SOLVERS
 from bernjax._solvers.starts import STARTS
 
@@ -109,7 +109,7 @@ def parse(
         max_steps=None if max_steps is None else min(whole_number(max_steps, "max_steps"), 2**30),
     )
     options = Options(
-        candidates=_candidates(degree),
+        candidates=candidate_degrees(degree),
         criterion=CRITERIA[one_of(criterion, CRITERIA, "criterion")],
         constraint=constraint or Constraint(),
         effort=effort,
@@ -138,18 +138,6 @@ def parse(
         )
     start = None if init is None or effort.init else _starting_weights(init, options)
     return options, start, None if warp is None or options.warp else as_warp(warp, fixed=True)
-
-
-def _candidates(degree: Any) -> tuple[int, ...] | None:
-    if degree is None:
-        return None
-    if isinstance(degree, range) and degree:
-        valid_degree(degree[-1])  # before a huge range is walked
-    if isinstance(degree, str) or not np.iterable(degree):
-        return (valid_degree(degree),)
-    if not (candidates := sorted({valid_degree(candidate) for candidate in degree})):
-        raise ValueError(f"degree={degree!r} has no candidates. Pass some, such as range(2, 101).")
-    return tuple(candidates)
 
 
 def _starting_weights(init: Any, options: Options) -> AnyArray:

@@ -100,14 +100,17 @@ class Fit:
         is_whole = isinstance(n, np.ndarray | np.floating) and np.all((n % 1 == 0) & (n < 2**53))
         return np.asarray(n, int)[()] if is_whole else n
 
-    @cached_property
+    @property
     def path(self) -> Path:
         """`degrees`, `log_likelihood`, `gap` and `score`, with one entry for each candidate.
 
         The automatic search rules most candidates out unsolved, so the first use solves them.
         """
-        if is_traced(self) or not np.any(self._outcome.scouted):
-            return self._outcome.path
+        is_whole = is_traced(self) or not np.any(self._outcome.scouted)
+        return self._outcome.path if is_whole else self._solved_path
+
+    @cached_property
+    def _solved_path(self) -> Path:
         rows, options = self._rows(), replace(self._options, whole_path=True)
         scouted = [row for row, outcome in enumerate(rows) if outcome.scouted]
         work = run_all(lambda k: search(*rows[k][:2], options), scouted, lambda _: None)

@@ -1,0 +1,123 @@
+"""Two columns as points or cells of the unit square."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bernjax._distribution.joint.parametric import Part, inside
+from bernjax._problem.observations import Intervals, Points
+from bernjax._problem.products import Products
+from bernjax._runtime.checks import refuse
+
+from .sampling import design
+from .table import Table
+from .values import Values
+
+_ALWAYS_EXACT = 2**17  # more distinct rows than this are merged with their close neighbours
+_GAUSS = 0.6**0.5 * np.array([[-1], [0], [1]]), np.array([5, 8, 5]) / 18
+
+
+class Pairs(NamedTuple):
+    """A value that ties with others could be anywhere within `halves` of its centre."""
+
+    centres: np.ndarray  # (2, n)
+    halves: np.ndarray
+    counts: np.ndarray
+    efficiency: float  # the effective sample size over the sum of the counts
+    ranked: bool = False
+    sketched: bool = False
+
+    @property
+    def size(self) -> float:
+        return self.efficiency * self.counts.sum()
+
+    def rows(self, degree: int, others: np.ndarray) -> Products:
+        def along(t: np.ndarray, half: np.ndarray) -> Points | Intervals:
+            if not half.any():
+                return Points(self.counts, t, 1 - t)
+            lower, upper = np.maximum(t - half, 0), np.minimum(t + half, 1)
+            return Intervals(self.counts, lower, 1 - lower, upper, 1 - upper)
+
+        first, second = (
+            side.rows(degree, degree + 1) for side in map(along, self.centres, self.halves)
+        )
+        return Products(first, second, others)
+
+    def part_rows(self, parts: tuple[Part, ...]) -> np.ndarray:
+        """Each part's mean density over each cell: exact across its length, by three nodes across its width."""
+        rows, (offsets, sizes) = np.zeros((len(parts), len(self.counts))), _GAUSS
+        tall = self.halves[1] > self.halves[0]
+        wide = ~tall & (self.halves[0] > 0)
+        for row, part in zip(rows, parts, strict=True):
+            row[~tall & ~wide] = np.exp(part.terms(*self.centres[:, ~tall & ~wide])[0])
+            for cells, own, order in ((tall, part, 1), (wide, part.transposed(), -1)):
+                if cells.any():
+                    (u, v), (across, along) = (
+                        self.centres[::order, cells],
+                        self.halves[::order, cells],
+                    )
+                    lower, upper = (
+                        own.terms(u + across * offsets, v + h)[1] for h in (-along, along)
+                    )
+                    row[cells] = np.maximum(sizes @ (upper - lower), 0) / (2 * along)
+        return rows
+
+
+def efficiency_of(table: Table) -> float:
+    """Uneven weights and copies of whole rows are worth less than they count for."""
+    weights = table.counts if table.weighted else None
+    with np.errstate(all="ignore"):
+        return float(
+            max(
+                design(Values(x), table.counts, weights, "independent").efficiency
+                for x in table.values
+            )
+        )
+
+
+def on_square(table: Table, ranks: bool) -> Pairs:
+    if not ranks:
+        for name, x in zip(table.names, table.values, strict=True):
+            what = f"values in column {name!r} lie outside [0, 1]"
+            refuse((x < 0) | (x > 1), x, what, "Pass ranks=True, or the values of their cdf.")
+    order = np.lexsort(table.values)
+    values, efficiency = table.values[:, order], efficiency_of(table)
+    starts = np.flatnonzero(np.r_[True, np.diff(values).any(axis=0)])
+    values, counts = values[:, starts], np.add.reduceat(table.counts[order], starts)
+    # Ranks are divided by n + 1. Weights that are not counts have no n but their effective size.
+    unit = efficiency if (counts % 1).any() else 1.0
+    cells = [_rank_cells(x, counts * unit) if ranks else tie_cells(x, (0, 1)) for x in values]
+    return condensed_pairs(Pairs(*np.stack(cells, axis=1), counts, efficiency, ranks))  # pyright: ignore
+
+
+def _rank_cells(x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    _, index, rows = np.unique(x, return_inverse=True, return_counts=True)
+    totals = np.bincount(index, counts)
+    return np.stack([totals.cumsum() - totals / 2 + 0.5, (rows > 1) * totals / 2])[:, index] / (
+        counts.sum() + 1
+    )
+
+
+def tie_cells(x: np.ndarray, ends: tuple) -> np.ndarray:
+    """Centres and half-lengths: a value that ties stands for those that are nearest to it."""
+    rising, index, rows = np.unique(x, return_inverse=True, return_counts=True)
+    gaps = np.pad(np.diff(rising), 1, "edge")
+    reach = np.minimum(gaps[:-1], gaps[1:]) / 2 * (rows > 1)
+    lower, upper = np.maximum(rising - reach, ends[0]), np.minimum(rising + reach, ends[1])
+    return np.stack([lower + (upper - lower) / 2, (upper - lower) / 2])[:, index]
+
+
+def condensed_pairs(pairs: Pairs) -> Pairs:
+    """Very many rows as the means of cells that are small in their normal scores."""
+    if len(pairs.counts) <= _ALWAYS_EXACT:
+        return pairs
+    u, v = ndtri(inside(pairs.centres))
+    slope = np.clip(pairs.counts @ (u * v) / (pairs.counts @ (u * u)), -1, 1)
+    rest = (v - slope * u) / max(np.std(v - slope * u), 0.01)
+    index = np.unique(np.floor(24 * u) * 2**20 + np.floor(24 * rest), return_inverse=True)[1]
+    counts = np.bincount(index, pairs.counts)
+    centres, halves = (
+        np.stack([np.bincount(index, pairs.counts * x) / counts for x in a]) for a in pairs[:2]
+    )
+    return pairs._replace(centres=centres, halves=halves, counts=counts, sketched=True)

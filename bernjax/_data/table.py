@@ -1,0 +1,114 @@
+"""Columns with names, from an array or a data frame."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bernjax._runtime.checks import STRICT, one_of, real_array, same_length
+
+from .data import column
+
+Name = str | int
+
+
+class Table(NamedTuple):
+    """Rows that are all finite, and all count."""
+
+    names: tuple[Name, ...]
+    values: np.ndarray  # (columns, n)
+    counts: np.ndarray
+    weighted: bool
+
+
+def named_columns(table: Any, what: str) -> dict[Name, Any]:
+    """The columns as they are. Without names they are known by their positions."""
+    if hasattr(table, "column_names"):  # Arrow's `columns` are the columns themselves
+        table = dict(zip(table.column_names, table.columns, strict=True))
+    if isinstance(table, Mapping) or hasattr(table, "columns"):
+        labels = list(table if isinstance(table, Mapping) else table.columns)
+        names = [_name(label) for label in labels]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"Several columns are named {repeated[0]!r}. Give each its own name.")
+        return {name: table[label] for name, label in zip(names, labels, strict=True)}
+    if hasattr(table, "to_frame") and table.name is not None:
+        return {_name(table.name): table}
+    if names := getattr(getattr(table, "dtype", None), "names", None):
+        return {name: table[name] for name in names}
+    try:
+        array = real_array(table, what)
+    except TypeError:
+        if not isinstance(table, list | tuple | np.ndarray) and not hasattr(table, "to_frame"):
+            raise
+        array = np.asarray(table, dtype=object)  # each column's own check names it
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{what} must have shape (rows, columns), not {array.shape}.")
+    return dict(enumerate(array.T if array.ndim == 2 else [array]))
+
+
+def _name(label: Hashable) -> Name:
+    return int(label) if isinstance(label, int | np.integer) else str(label)
+
+
+def listing(names: Sequence[Name]) -> str:
+    """Such as "columns 'a', 'b' and 'c'"."""
+    *others, last = map(repr, names)
+    return f"columns {', '.join(others)} and {last}" if others else f"column {last}"
+
+
+def row_counts(
+    missing: Mapping[str, np.ndarray], sample_weight: Any, nan_policy: str
+) -> np.ndarray:
+    """What each row counts for, given where each named thing is missing."""
+    one_of(nan_policy, ("raise", "omit"), "nan_policy")
+    same_length(**missing)
+    first, flags = next(iter(missing.items()))
+    counts = np.ones(len(flags))
+    if sample_weight is not None:
+        counts = np.array(column(sample_weight, "sample weights"))
+        same_length(**{first: flags}, sample_weight=counts)
+        STRICT.counts(counts, "sample weights")
+    lacking = {
+        name: rows for name, flags in missing.items() if (rows := flags & (counts > 0)).any()
+    }
+    if lacking and nan_policy == "raise":
+        found = (
+            f"{rows.sum()} in {name}, the first in row {rows.argmax()}"
+            for name, rows in lacking.items()
+        )
+        raise ValueError(
+            f'Values are missing: {"; ".join(found)}. Fill them in, or pass nan_policy="omit".'
+        )
+    for rows in lacking.values():
+        counts[rows] = 0
+    if not counts.any():
+        cause = f": every row lacks a value in {' or '.join(lacking)}" if lacking else ""
+        raise ValueError(f"There is no data to fit{cause}. Pass at least two whole rows.")
+    return counts
+
+
+def refuse_unusable(name: Name, values: np.ndarray, counts: np.ndarray) -> None:
+    what = f"values in column {name!r} are infinite"
+    STRICT.refuse(np.isinf(values) & (counts > 0), values, what, "Remove those rows.")
+    if np.ptp(used := values[counts > 0]) == 0:
+        raise ValueError(
+            f"Column {name!r} is constant: every value is {used[0]:.10g}. Leave it out."
+        )
+
+
+def real_table(columns: Mapping[Name, Any], sample_weight: Any, nan_policy: str) -> Table:
+    values = {
+        name: np.asarray(column(real_array(c, f"column {name!r}"), f"column {name!r}"))
+        for name, c in columns.items()
+    }
+    missing = {f"column {name!r}": np.isnan(x) for name, x in values.items()}
+    counts = row_counts(missing, sample_weight, nan_policy)
+    for name, x in values.items():
+        refuse_unusable(name, x, counts)
+    kept = counts > 0
+    return Table(
+        tuple(values),
+        np.array([x[kept] for x in values.values()]),
+        counts[kept],
+        sample_weight is not None,
+    )

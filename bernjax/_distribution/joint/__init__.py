@@ -1,0 +1,1 @@
+"""Distributions of several variables: copulas, and margins tied by a vine of them."""

@@ -1,0 +1,65 @@
+"""Any matrix of logits as weights with uniform margins."""
+
+import numpy as np
+
+from bernjax._problem.basis import matmul
+from bernjax._runtime.arrays import AnyArray, constant, in_jax, loop, namespace, special
+
+
+def balanced(logits: AnyArray) -> AnyArray:
+    """exp(logits), with its rows and columns scaled until each has an equal sum.
+
+    A softmax settles the columns. Sinkhorn's steps on the rows alone can take thousands, so each is
+    followed by Newton's. Derivatives come from two last steps of Newton's.
+    """
+    xp, functions, (rows, columns) = namespace(logits), special(logits), logits.shape[-2:]
+    eps, fixed = float(np.finfo(logits.dtype).eps), constant(logits)
+
+    def weights_at(logits: AnyArray, shifts: AnyArray) -> AnyArray:
+        return functions.softmax(logits + shifts, axis=-2) / columns
+
+    def shortfall(weights: AnyArray) -> AnyArray:
+        return 1 / rows - weights.sum(axis=-1, keepdims=True)
+
+    def newton(logits: AnyArray, shifts: AnyArray) -> AnyArray:
+        weights = weights_at(logits, shifts)
+        short = shortfall(weights)
+        damping = constant(abs(short).max(axis=-2, keepdims=True)) / 2 + 4 * eps / rows
+        hessian = (1 / rows - short + damping) * xp.eye(rows, dtype=logits.dtype) + 1 / rows**2
+        hessian = hessian - columns * matmul(weights, weights.swapaxes(-1, -2))
+        return shifts + xp.linalg.solve(hessian, short)
+
+    def step(state: tuple) -> tuple:
+        logs = functions.log_softmax(fixed + state[0], axis=-2)
+        shifts = (
+            state[0]
+            - functions.logsumexp(logs, axis=-1, keepdims=True)
+            + float(np.log(columns / rows))
+        )
+        return newton(fixed, shifts), state[1] + 1
+
+    def unfinished(state: tuple) -> AnyArray:
+        return (abs(shortfall(weights_at(fixed, state[0]))).max() > 16 * eps / rows) & (
+            state[1] < 500
+        )
+
+    shifts = loop(unfinished, step, (xp.zeros_like(fixed[..., :1]), 0), fixed)[0]
+    for _ in range(2 * in_jax(logits)):
+        shifts = newton(logits, shifts)
+    weights = weights_at(logits, shifts)
+    return weights - constant(weights) + exactly_balanced(constant(weights))
+
+
+def exactly_balanced(weights: AnyArray) -> AnyArray:
+    """Scale down the rows and columns that have too much, and spread that over those with too little."""
+    xp, lacks = namespace(weights), []
+    for axis in (-1, -2):
+        weights = weights / xp.maximum(
+            weights.sum(axis, keepdims=True) * weights.shape[-3 - axis], 1
+        )
+    for axis in (-1, -2):
+        lacks.append(xp.maximum(1 / weights.shape[-3 - axis] - weights.sum(axis, keepdims=True), 0))
+    total = lacks[0].sum(axis=-2, keepdims=True)
+    return weights + lacks[0] * lacks[1] / xp.where(
+        total > 8 * np.finfo(weights.dtype).eps, total, np.inf
+    )

@@ -1,0 +1,1 @@
+"""Several variables: a copula for a pair, and a vine of copulas for a table."""

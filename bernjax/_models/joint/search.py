@@ -1,0 +1,120 @@
+"""The copula of one pair: the one problem at rising degrees, and the choice among them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bernjax._data.pairs import Pairs
+from bernjax._distribution.joint.balance import exactly_balanced
+from bernjax._distribution.joint.formulas import Mixture
+from bernjax._distribution.joint.parametric import Part, inside
+from bernjax._models.criteria import Criterion
+from bernjax._problem.likelihood import Problem, Start, default_tolerance
+from bernjax._problem.products import uniform_margins
+from bernjax._solvers.newton import Newton
+from bernjax._solvers.solver import Limits
+
+LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)
+T = dict(
+    pen=2.2,
+    charge=2.0,
+    g=(-0.6, -0.25, 0, 0.25, 0.7),
+    a=(-0.2, 0.0, 0.25),
+    floor=0.0,
+    least=5,
+    opp=(0.4,),
+)
+_CRITERION = Criterion("penalized", lambda degrees, log_n: T["pen"] * degrees)
+STRONGEST = 0.991  # Kendall's tau at a correlation of 0.9999
+
+
+class Solved(NamedTuple):
+    degree: int
+    parts: tuple[Part, ...]  # all that were offered
+    shares: np.ndarray  # the weights, row by row, and then the parts' shares
+    log_likelihood: float
+    gap: float
+    converged: bool
+
+    def mixture(self) -> Mixture:
+        width = self.degree + 1
+        weights, shares = self.shares[: width**2].reshape(width, width), self.shares[width**2 :]
+        parts = [
+            replace(p, share=float(s)) for p, s in zip(self.parts, shares, strict=True) if s > 0
+        ]
+        weights = exactly_balanced(weights / max(weights.sum(), 1e-12))
+        return Mixture(weights, tuple(sorted(parts, key=lambda part: -part.tau)))
+
+
+INDEPENDENCE = Solved(0, (), np.ones(1), 0.0, 0.0, True)
+
+
+def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
+    """Listed degrees are polynomials alone. The automatic search offers parametric parts too."""
+    parts = () if candidates else offered(pairs)
+    others, path = pairs.part_rows(parts), []
+    degrees = np.array(candidates or LADDER)
+    for degree in degrees.tolist():
+        path.append(solve(pairs, degree, parts, others, path[-1] if path else None))
+        values = pairs.efficiency * np.array([solved.log_likelihood for solved in path])
+        if (
+            parts
+            and degree >= T["least"]
+            and not _CRITERION.goes_on(degrees[: len(path)], values, pairs.size)
+        ):
+            break
+    scores = _CRITERION.scores(degrees[: len(path)], values, pairs.size)  # pyright: ignore
+    return INDEPENDENCE if parts and scores.max() < T["charge"] else path[scores.argmax()]
+
+
+def offered(pairs: Pairs) -> tuple[Part, ...]:
+    """Parametric copulas of strengths around that of the data."""
+    moments = np.cov(ndtri(inside(pairs.centres)), aweights=pairs.counts, ddof=0)
+    rho = moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1] + 1e-30)
+    centre, falls = (
+        np.arctanh(np.clip(np.arcsin(min(abs(rho), 1)) * 2 / np.pi, 0.1, STRONGEST)),
+        bool(rho < 0),
+    )
+
+    def around(family: str, flip: bool, offsets: tuple) -> list[Part]:
+        taus = np.unique(np.tanh(centre + np.array(offsets)).clip(max=STRONGEST))
+        return [Part(0.0, tau, family, (flip, flip != falls)) for tau in taus[taus > 0.05].tolist()]
+
+    tailed = [
+        p
+        for family in ("clayton", "gumbel")
+        for flip in (False, True)
+        for p in around(family, flip, T["a"])
+    ]
+    opposed = [Part(0.0, tau, "gaussian", (False, not falls)) for tau in T["opp"]]
+    return (*around("gaussian", False, T["g"]), *tailed, *opposed)
+
+
+@np.errstate(all="ignore")
+def solve(
+    pairs: Pairs, degree: int, parts: tuple[Part, ...], others: np.ndarray, before: Solved | None
+) -> Solved:
+    region, counts = uniform_margins(degree, len(parts)), pairs.counts
+    problem = Problem(pairs.rows(degree, others), counts, region)  # pyright: ignore
+    tol = default_tolerance(counts.sum(), len(region.equalities))
+    start = Start(_start(degree, len(parts), before), np.zeros(2 * degree))
+    optimum = Newton().maximise(problem, start, Limits(tol, 200, 0))
+    value, gap = float(optimum.log_likelihood), float(optimum.gap)
+    return Solved(
+        degree, parts, np.asarray(optimum.shares), value, gap, bool(gap <= tol and value > -np.inf)
+    )
+
+
+def _start(degree: int, others: int, before: Solved | None) -> np.ndarray:
+    """Shares that keep the margins, of which few are positive."""
+    width = degree + 1
+    if before is None or not before.degree:
+        cross = (np.eye(width) + np.eye(width)[::-1]).ravel() / (2 * width)
+        shares = np.r_[1, np.ones(others)] if before is None else before.shares + 1e-3
+        return np.r_[shares[0] * cross, shares[1:]]
+    old = before.degree + 1
+    overlaps = np.diff(np.clip(np.arange(width + 1) * old / width - np.arange(old)[:, None], 0, 1))
+    weights = overlaps.T @ before.shares[: old**2].reshape(old, old) @ overlaps
+    return np.r_[weights.ravel(), before.shares[old**2 :]]
