@@ -5,6 +5,7 @@ from ._data.censored import Censored, Grouped
 from ._data.noisy import Noisy
 from ._data.sketch import Sketch
 from ._distribution.bernstein import Bernstein
+from ._distribution.joint.copula import Copula
 from ._distribution.warp import Warp
 from ._models.density.classical import degree_lower_bound, vitale
 from ._models.density.constraint import Constraint
@@ -13,6 +14,8 @@ from ._models.density.pvalues import null_proportion, q_values
 from ._models.density.result import Fit
 from ._models.density.uncertainty.information import fisher_information
 from ._models.estimate import Estimate
+from ._models.joint.pair import fit_copula
+from ._models.joint.table import fit_joint
 from ._models.loading import load
 from ._runtime.status import FitWarning, Status
 
@@ -22,6 +25,7 @@ __all__ = [
     "Bernstein",
     "Censored",
     "Constraint",
+    "Copula",
     "Estimate",
     "Fit",
     "FitWarning",
@@ -35,6 +39,8 @@ __all__ = [
     "fisher_information",
     "fit",
     "fit_batch",
+    "fit_copula",
+    "fit_joint",
     "load",
     "null_proportion",
     "optimality_gap",

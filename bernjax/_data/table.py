@@ -1,15 +1,14 @@
-"""Columns with names, from an array or a data frame."""
+"""The rows of a table that are to be fitted, with messages that name the columns."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bernjax._runtime.checks import STRICT, one_of, real_array, same_length
+from bernjax._runtime.columns import Name
 
 from .data import column
-
-Name = str | int
 
 
 class Table(NamedTuple):
@@ -19,41 +18,7 @@ class Table(NamedTuple):
     values: np.ndarray  # (columns, n)
     counts: np.ndarray
     weighted: bool
-
-
-def named_columns(table: Any, what: str) -> dict[Name, Any]:
-    """The columns as they are. Without names they are known by their positions."""
-    if hasattr(table, "column_names"):  # Arrow's `columns` are the columns themselves
-        table = dict(zip(table.column_names, table.columns, strict=True))
-    if isinstance(table, Mapping) or hasattr(table, "columns"):
-        labels = list(table if isinstance(table, Mapping) else table.columns)
-        names = [_name(label) for label in labels]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"Several columns are named {repeated[0]!r}. Give each its own name.")
-        return {name: table[label] for name, label in zip(names, labels, strict=True)}
-    if hasattr(table, "to_frame") and table.name is not None:
-        return {_name(table.name): table}
-    if names := getattr(getattr(table, "dtype", None), "names", None):
-        return {name: table[name] for name in names}
-    try:
-        array = real_array(table, what)
-    except TypeError:
-        if not isinstance(table, list | tuple | np.ndarray) and not hasattr(table, "to_frame"):
-            raise
-        array = np.asarray(table, dtype=object)  # each column's own check names it
-    if array.ndim not in (1, 2):
-        raise ValueError(f"{what} must have shape (rows, columns), not {array.shape}.")
-    return dict(enumerate(array.T if array.ndim == 2 else [array]))
-
-
-def _name(label: Hashable) -> Name:
-    return int(label) if isinstance(label, int | np.integer) else str(label)
-
-
-def listing(names: Sequence[Name]) -> str:
-    """Such as "columns 'a', 'b' and 'c'"."""
-    *others, last = map(repr, names)
-    return f"columns {', '.join(others)} and {last}" if others else f"column {last}"
+    kept: np.ndarray  # which of the given rows these are
 
 
 def row_counts(

@@ -15,7 +15,17 @@ import numpy as np
 from jax import Array
 
 from bernjax._problem.basis import Degree, elevate
-from bernjax._runtime.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced, padded
+from bernjax._runtime.arrays import (
+    AnyArray,
+    T,
+    bucket,
+    cast,
+    in_jax,
+    is_placed,
+    is_traced,
+    padded,
+    precision,
+)
 from bernjax._runtime.programs import float64, lenient, program
 
 from . import pointwise, summaries
@@ -66,6 +76,14 @@ def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object
             return jnp.asarray(function(*cast(arrays, float)), dtype)
     with np.errstate(all="ignore"):
         return jax.device_put(np.asarray(function(*cast(arrays, float, np)), dtype))
+
+
+def worked(function: Callable[..., T], *arrays: object) -> T:
+    """The same for a result that is kept for more work: concrete arrays stay NumPy's float64."""
+    with lenient(), np.errstate(all="ignore"):
+        return function(
+            *(cast(arrays, precision(arrays)) if is_traced(arrays) else cast(arrays, float, np))
+        )
 
 
 def mapped(

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from bernjax._runtime.arrays import AnyArray, constant, namespace
 
-_PROBE = 48  # how many nodes from an end the integrand's decay is measured
+PROBE = 48  # how many nodes from an end the integrand's decay is measured
 
 
 class Rule(NamedTuple):
@@ -40,7 +40,7 @@ class OpenRule(NamedTuple):
         )
         heights = terms / self.gauge[more]
         total, sizes = terms.sum(axis=0), abs(constant(heights))
-        for end, inner in ((0, _PROBE), (-1, -1 - _PROBE)):
+        for end, inner in ((0, PROBE), (-1, -1 - PROBE)):
             rate = xp.log(sizes[inner] / sizes[end]) / self.span
             decays = rate > 0.01
             diverges = ~decays & (sizes[end] > 1e-3 * sizes.max(axis=0))
@@ -63,4 +63,4 @@ def open_nodes(width: int, dtype: np.dtype, by_cdf: bool) -> tuple:
     t, u = expit(s), expit(-s)
     if by_cdf:  # move each node to where its t can be written
         u = np.where(t > 0.5, 1 - t.astype(dtype).astype(float), u)
-    return *(a.astype(dtype) for a in (t, u, t * u * gauge, gauge)), float(s[_PROBE] - s[0])
+    return *(a.astype(dtype) for a in (t, u, t * u * gauge, gauge)), float(s[PROBE] - s[0])

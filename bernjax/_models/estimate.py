@@ -1,8 +1,9 @@
-"""`Estimate`, and what every model asks of the function that is to be estimated."""
+"""`Estimate`, what every model asks of the function to be estimated, and the delta method."""
 
 import numbers
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,10 @@ from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError, UnexpectedTracerError
 from scipy.special import ndtri
 
-from bernjax._runtime.arrays import AnyArray, Scalar, T
+from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, namespace
+from bernjax._runtime.programs import float64
+
+_DRAWS, _STEP = 4000, 1e-5
 
 
 class Estimate(NamedTuple):
@@ -66,6 +70,91 @@ def called(fn: Callable[[T], object], argument: T, dtype: np.dtype) -> Array:
     return jnp.asarray(result, dtype)
 
 
-def normal_interval(value: np.ndarray, se: np.ndarray, level: float) -> Estimate:
-    reach = ndtri(0.5 + level / 2) * se
-    return Estimate(value[()], se[()], value - reach, value + reach)
+def same_shape(value: AnyArray, other: AnyArray) -> None:
+    if value.shape != other.shape:
+        raise ValueError(
+            f"The function's shape changes with the degree, from {value.shape} to {other.shape}, "
+            "so it has no interval once the degree is selected. Use a function of the density "
+            "alone, fix the degree, or call `standard_errors()` for the weights."
+        )
+
+
+def critical_value(loadings: AnyArray, se: AnyArray, level: float, is_band: bool) -> Scalar:
+    """How many errors an interval reaches. Column j of `loadings` has the norm `se[j]`."""
+    xp, z = namespace(loadings), float(ndtri(0.5 + level / 2))
+    if not is_band:
+        return z
+    standardised = xp.nan_to_num(loadings / xp.where(se > 0, se, 1))
+    largest = abs(normals(_DRAWS, len(loadings)) @ standardised).max(axis=1)
+    return xp.maximum(xp.quantile(largest, level), z)
+
+
+class Neighbourhood(NamedTuple, Generic[T]):
+    """The models around a maximum, in coordinates that are standard normal from sample to sample."""
+
+    rank: int
+    near: Callable[[np.ndarray], T]  # smooth, and for tiny steps
+    far: Callable[[np.ndarray], T]  # a valid model, however far the step
+    others: Sequence[T] = ()  # more models, for the function to show its range
+
+
+@np.errstate(all="ignore")
+def delta_interval(
+    fn: Callable[[T], object], fitted: T, around: Neighbourhood[T], level: float, simultaneous: bool
+) -> Estimate:
+    """The delta method, by central differences in float64.
+
+    A function that stays above 0 or below 1 where its tangent would cross, as a probability does,
+    gets its interval on a logarithmic or logit scale.
+    """
+    check_request(fn, level)
+
+    def at(model: T) -> np.ndarray:
+        with float64():
+            return np.asarray(called(fn, model, np.dtype(float)))
+
+    value, centre = at(fitted), at(around.near(np.zeros(around.rank)))
+    same_shape(value, centre)
+    changes = [at(around.near(h)) - at(around.near(-h)) for h in _STEP * np.eye(around.rank)]
+    loadings, centre = np.reshape(changes, (around.rank, value.size)) / (2 * _STEP), centre.ravel()
+    se = np.sqrt(np.sum(loadings**2, axis=0))
+    reach = se * critical_value(loadings, se, level, simultaneous and value.size > 1)
+
+    steps = 4 * np.r_[normals(8, around.rank), -normals(8, around.rank)]
+    probes = np.array([at(model).ravel() for model in (*map(around.far, steps), *around.others)])
+    tangents, least, most = (
+        centre + steps @ loadings,
+        np.fmin.reduce(probes),
+        np.fmax.reduce(probes),
+    )
+    down = np.where((tangents.min(axis=0) < 0) & (least >= 0), centre, np.inf)
+    up = np.where((tangents.max(axis=0) > 1) & (most <= 1 + 1e-12), 1 - centre, np.inf)
+    is_bounded, pace = np.minimum(down, up) < np.inf, reach * (1 / down + 1 / up)
+    growth = np.exp(np.minimum(pace, 300))
+    lower = centre - np.where(is_bounded, (growth - 1) / (growth / down + 1 / up), reach)
+    upper = centre + np.where(is_bounded, (growth - 1) / (1 / down + growth / up), reach)
+    lower, upper = (
+        np.fmax(lower, np.fmin(least, centre - reach)),
+        np.fmin(upper, np.fmax(most, centre + reach)),
+    )
+    lower, upper = np.where(down == 0, 0, lower), np.where(up <= 0, 1, upper)
+    known, flat = np.isfinite(centre + se), value.ravel()
+    parts = se, np.minimum(lower, flat), np.maximum(upper, flat)
+    unknown = np.inf, -np.inf, np.inf
+    return Estimate(
+        value[()],
+        *(
+            np.where(known, a, b).reshape(value.shape)[()]
+            for a, b in zip(parts, unknown, strict=True)
+        ),
+    )
+
+
+def normals(count: int, size: int) -> np.ndarray:
+    """The same standard normal draws every time, so that an interval is reproducible."""
+    return _table(count, bucket(size, 64))[:, :size]
+
+
+@cache
+def _table(count: int, size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((size, count)).T

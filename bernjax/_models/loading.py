@@ -5,9 +5,11 @@ from typing import Any
 
 from bernjax._distribution import storage
 from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.joint.copula import Copula
+from bernjax._distribution.joint.joint import Joint
 
 # For each kind of file, the newest version and what builds it.
-_KINDS = {"Bernstein": (2, Bernstein._from_fields)}
+_KINDS = {kind.__name__: (2, kind._from_fields) for kind in (Bernstein, Copula, Joint)}
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -1,6 +1,12 @@
-"""The one door to matplotlib, which is optional."""
+"""The one door to matplotlib, which is optional, and the look that all plots share."""
 
 from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FIT, ACCENT, DATA, DATA_FILL = "C0", "C1", "0.35", "0.87"
 
 
 def load_pyplot() -> ModuleType:
@@ -12,3 +18,21 @@ def load_pyplot() -> ModuleType:
             "or install bernjax with its `plot` extra."
         ) from error
     return pyplot
+
+
+def one_axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
+    """`ax`, or the axes of a new figure."""
+    pyplot = load_pyplot()
+    if ax is not None and not isinstance(ax, pyplot.Axes):
+        raise TypeError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. Pick one, as in ax=axes[0], "
+            "or leave it out to get a new figure."
+        )
+    return ax or pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> None:
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="best", frameon=False, fontsize="small")

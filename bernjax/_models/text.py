@@ -6,6 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from bernjax._runtime.arrays import Flag, Scalar
+from bernjax._runtime.status import Status
+
+from .estimate import Estimate
+
 
 class Text(str):
     """A string that a prompt or a notebook shows as it prints."""
@@ -51,3 +56,27 @@ def to_precision(value: float, error: float) -> str:
     if -8 <= place <= 6:
         return f"{round(value, -place) + 0.0:.{max(-place, 0)}f}"
     return f"{value:.{np.clip(int(np.log10(max(abs(value), error))) - place, 1, 15)}e}"
+
+
+def intervals(names: Sequence[str], found: Estimate) -> list[str]:
+    """A table of estimates with their 95% intervals."""
+    rows = [
+        (name, *(to_precision(number, se) for number in (value, lower, upper)))
+        for name, value, se, lower, upper in zip(names, *found, strict=True)
+    ]
+    return table(("", "estimate", "95% from", "to"), *rows)
+
+
+def certificate(
+    log_likelihood: Scalar, gap: Scalar, converged: Flag, sketched: Flag
+) -> dict[str, object]:
+    proof = "certified" if converged else "NOT converged"
+    return {
+        "log-likelihood": f"{log_likelihood:.6f}",
+        "gap": f"{gap:.1e} ({proof}: this degree's maximum is at most that higher)",
+        "sketch": sketched and "log-likelihood and gap are for a sketch, not the raw values",
+    }
+
+
+def status_in_words(status: Status, messages: Iterable[str]) -> str:
+    return f"{status.name}. {' '.join(messages)}".removesuffix(". ")

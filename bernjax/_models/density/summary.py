@@ -8,7 +8,16 @@ from bernjax._distribution import methods
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import warp_of
-from bernjax._models.text import Text, facts, paragraph, report, table, to_precision
+from bernjax._models.text import (
+    Text,
+    certificate,
+    facts,
+    intervals,
+    paragraph,
+    report,
+    status_in_words,
+    to_precision,
+)
 from bernjax._problem.observations import from_angle
 from bernjax._runtime.arrays import Scalar
 from bernjax._runtime.status import Status
@@ -35,7 +44,6 @@ def of_one(outcome: Outcome, options: Options, with_weights: bool) -> Text:
     how = f"chosen by {how}" if options.selects else "fixed"
     if options.averages:
         how += f"; their mixture has degree {outcome.weights_degree}"
-    proof = "certified" if outcome.converged else "NOT converged"
     size, (low, high) = f"{sample.n:.12g}", sample.support.ends
     if options.sampling != "independent" or sample.design.efficiency != 1:
         use = "the degree" if options.sampling == "independent" else options.sampling
@@ -50,13 +58,9 @@ def of_one(outcome: Outcome, options: Options, with_weights: bool) -> Text:
         "degree": f"{outcome.solution.degree} ({how})",
         "rounding": outcome.step
         and f"values are rounded to a step of {outcome.step:.6g}; their cells chose the degree",
-        "log-likelihood": f"{outcome.log_likelihood:.6f}",
-        "gap": f"{outcome.gap:.1e} ({proof}: this degree's maximum is at most that higher)",
-        "sketch": sample.sketched and "log-likelihood and gap are for a sketch, not the raw values",
+        **certificate(outcome.log_likelihood, outcome.gap, outcome.converged, sample.sketched),
         "solver": options.effort.solver,
-        "status": ". ".join([str(status.name), " ".join(in_words(outcome, options))]).removesuffix(
-            ". "
-        ),
+        "status": status_in_words(status, in_words(outcome, options)),
     }
     weights = _weights(outcome, options) if with_weights else []
     return report(
@@ -76,15 +80,11 @@ def _findings(outcome: Outcome, options: Options) -> list[str]:
     )
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     found = of_methods(outcome, options, (methods.mean,), (methods.stddev,), (methods.icdf, levels))
-    rows = [
-        (name, *(to_precision(number, se) for number in (value, lower, upper)))
-        for name, value, se, lower, upper in zip(names, *found, strict=True)
-    ]
     peaks, unit = _modes(outcome), (found.value[5] - found.value[3]) / 20
     listed = ", ".join(to_precision(peak, unit) for peak in peaks[:8])
     listed += f" and {len(peaks) - 8} more" * (len(peaks) > 8)
     modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
-    return table(("", "estimate", "95% from", "to"), *rows) + facts(modes)
+    return intervals(names, found) + facts(modes)
 
 
 @np.errstate(all="ignore")

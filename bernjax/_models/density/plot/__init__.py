@@ -8,7 +8,7 @@ from bernjax._distribution import methods
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.density.uncertainty.intervals import of_methods
-from bernjax._models.pyplot import load_pyplot
+from bernjax._models.pyplot import load_pyplot, one_axes
 from bernjax._runtime.checks import one_of
 
 from . import panels
@@ -31,11 +31,6 @@ def draw(
     pyplot = load_pyplot()
     if kind is not None:
         one_of(kind, _KINDS, "kind")
-    if ax is not None and not isinstance(ax, pyplot.Axes):
-        raise TypeError(
-            f"ax must be one matplotlib Axes, not {type(ax).__name__}. Pick one, as in ax=axes[0], "
-            "or leave it out to get all four panels."
-        )
     if np.isnan(outcome.log_likelihood):
         raise ValueError("There is no fitted density to plot. See `status` for the cause.")
 
@@ -43,7 +38,7 @@ def draw(
         grid = pyplot.subplots(2, 2, figsize=(10, 7.5), layout="constrained")[1]
         chosen = dict(zip(_KINDS, grid.flat, strict=True))
     else:
-        chosen = {kind or "density": ax or pyplot.subplots(layout="constrained")[1]}
+        chosen = {kind or "density": one_axes(ax)}
 
     if "path" in chosen:
         panels.path(chosen["path"], outcome, options)

@@ -9,6 +9,7 @@ import numpy as np
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.estimate import Estimate
+from bernjax._models.pyplot import ACCENT, DATA, DATA_FILL, FIT, finish
 
 from .comparison import Comparison
 from .empirical import quantile_rows
@@ -16,7 +17,6 @@ from .empirical import quantile_rows
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FIT, _ACCENT, _DATA, _DATA_FILL = "C0", "C1", "0.35", "0.87"
 _MOST_DOTS = 400
 
 
@@ -28,31 +28,31 @@ def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     top = 1.2 * np.clip(band.upper.max(), peak, 1.4 * peak)
     upper = np.minimum(band.upper, 2 * top)
 
-    ax.stairs(heights, comparison.edges, fill=True, color=_DATA_FILL, label=comparison.source)
-    ax.plot(grid, band.value, color=_FIT, lw=2, label="fit, without noise" if is_noisy else "fit")
+    ax.stairs(heights, comparison.edges, fill=True, color=DATA_FILL, label=comparison.source)
+    ax.plot(grid, band.value, color=FIT, lw=2, label="fit, without noise" if is_noisy else "fit")
     ax.fill_between(
-        grid, band.lower, upper, color=_FIT, alpha=0.22, lw=0, label="95% pointwise band"
+        grid, band.lower, upper, color=FIT, alpha=0.22, lw=0, label="95% pointwise band"
     )
     if is_noisy:
         blurred = np.gradient(comparison.cdf, comparison.x)
-        ax.plot(comparison.x, blurred, "--", color=_ACCENT, label="fit, with noise")
+        ax.plot(comparison.x, blurred, "--", color=ACCENT, label="fit, with noise")
     ax.set(xlim=comparison.limits, ylim=(0, top))
-    _finish(ax, "Density", "value", "density")
+    finish(ax, "Density", "value", "density")
 
 
 def cdf(ax: Axes, comparison: Comparison) -> None:
     x, (corners, levels) = comparison.x, comparison.masses.staircase()
     corners, levels = np.r_[x[0], corners, x[-1]], np.r_[0, levels, 1]
-    style = {"color": _DATA, "lw": 1, "label": comparison.source}
+    style = {"color": DATA, "lw": 1, "label": comparison.source}
     if np.all(comparison.masses.left == comparison.masses.right):
         ax.plot(corners, levels, **style)
     else:
         # The data do not say where in an interval its mass lies, so the cdf is anywhere in a box.
         sides = np.repeat(corners, 2)[1:-1], np.repeat(levels[:-1], 2), np.repeat(levels[1:], 2)
-        ax.fill_between(*sides, facecolor=_DATA_FILL, edgecolor=_DATA, lw=0.8, label=style["label"])
+        ax.fill_between(*sides, facecolor=DATA_FILL, edgecolor=DATA, lw=0.8, label=style["label"])
     ax.plot(x, comparison.cdf, **_observed_fit(comparison))
     ax.set(xlim=comparison.limits)
-    _finish(ax, "Cumulative distribution", "value", "probability")
+    finish(ax, "Cumulative distribution", "value", "probability")
 
 
 def quantiles(ax: Axes, comparison: Comparison) -> None:
@@ -62,12 +62,12 @@ def quantiles(ax: Axes, comparison: Comparison) -> None:
     levels = (np.cumsum(mass) - mass / 2)[rows]
     fitted, left, right = np.interp(levels, comparison.cdf, comparison.x), left[rows], right[rows]
 
-    ax.plot(fitted, (left + right) / 2, "o", color=_DATA, ms=3, label=comparison.source)
+    ax.plot(fitted, (left + right) / 2, "o", color=DATA, ms=3, label=comparison.source)
     if np.any(wide := left < right):
-        ax.vlines(fitted[wide], left[wide], right[wide], color=_DATA, lw=1)
+        ax.vlines(fitted[wide], left[wide], right[wide], color=DATA, lw=1)
     ends = [min(fitted[0], left[0]), max(fitted[-1], right[-1])]
     ax.plot(ends, ends, zorder=1, **_observed_fit(comparison))
-    _finish(ax, "Quantiles", "quantile of the fit", "quantile of the data")
+    finish(ax, "Quantiles", "quantile of the fit", "quantile of the data")
 
 
 def path(ax: Axes, outcome: Outcome, options: Options) -> None:
@@ -77,17 +77,17 @@ def path(ax: Axes, outcome: Outcome, options: Options) -> None:
         how = "best score" if options.averages else "chosen"
         ylabel = f"difference from degree {degree}"
     else:
-        ax.plot(degree, outcome.log_likelihood, "o", color=_DATA)
+        ax.plot(degree, outcome.log_likelihood, "o", color=DATA)
         ax.set(xlim=(degree - 1, degree + 1), xticks=[degree])
         how, ylabel = "fixed", "log-likelihood"
-    ax.axvline(degree, color=_ACCENT, ls="--", lw=1.2, zorder=1, label=f"degree {degree} ({how})")
-    _finish(ax, "Choice of degree", "degree", ylabel)
+    ax.axvline(degree, color=ACCENT, ls="--", lw=1.2, zorder=1, label=f"degree {degree} ({how})")
+    finish(ax, "Choice of degree", "degree", ylabel)
 
 
 def _differences(ax: Axes, outcome: Outcome, score_name: str) -> None:
     """The log-likelihood and the score, which can share an axis as differences from the choice."""
     degrees, log_likelihood, _, score = outcome.path
-    curves = ("log-likelihood", log_likelihood, _DATA), (score_name, score, _FIT)
+    curves = ("log-likelihood", log_likelihood, DATA), (score_name, score, FIT)
     for name, values, colour in curves:
         if np.isfinite(chosen := values[degrees == outcome.solution.degree][0]):
             finite = np.where(np.isfinite(values), values - chosen, np.nan)
@@ -102,11 +102,5 @@ def _differences(ax: Axes, outcome: Outcome, score_name: str) -> None:
 
 def _observed_fit(comparison: Comparison) -> dict:
     if comparison.is_noisy:
-        return {"color": _ACCENT, "ls": "--", "label": "fit, with noise"}
-    return {"color": _FIT, "label": "fit"}
-
-
-def _finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
-    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="best", frameon=False, fontsize="small")
+        return {"color": ACCENT, "ls": "--", "label": "fit, with noise"}
+    return {"color": FIT, "label": "fit"}

@@ -16,12 +16,12 @@ from bernjax._models.density.fitting import fit_rows
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.density.search import search
-from bernjax._models.estimate import Estimate
+from bernjax._models.estimate import Estimate, same_shape
 from bernjax._models.jobs import Work
 from bernjax._runtime.arrays import AnyArray, padded
 from bernjax._runtime.status import warn
 
-from .quantity import Quantity, lifting, same_shape, same_value
+from .quantity import Quantity, lifting, same_value
 
 
 def bootstrap_interval(

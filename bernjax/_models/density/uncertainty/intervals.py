@@ -1,28 +1,24 @@
 """Intervals for a function of the distribution, from the information matrix."""
 
-from functools import cache
-
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from bernjax._data.ties import cells
 from bernjax._distribution.dispatch import elevated
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome, Solution
-from bernjax._models.estimate import Estimate
+from bernjax._models.estimate import Estimate, critical_value, normals, same_shape
 from bernjax._models.jobs import Effort, run, solve_stage
 from bernjax._problem.observations import Observations, Points
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, bucket, namespace, padded, perhaps
+from bernjax._runtime.arrays import AnyArray, namespace, padded, perhaps
 from bernjax._runtime.checks import MAX_DEGREE
 
 from .influence import sampled_spread
-from .quantity import Methods, Quantity, lifting, same_shape, same_value
+from .quantity import Methods, Quantity, lifting, same_value
 from .spread import Z95, Spread
 
 _PROBES = 64
-_DRAWS = 4000
 
 
 def information_interval(
@@ -100,11 +96,7 @@ def _extents(
     xp, rays = namespace(found, slopes), found.rays
     loadings, gains = found.factor @ slopes, rays.directions @ slopes
     se = xp.sqrt(xp.sum(loadings**2, axis=0))
-    z = float(ndtri(0.5 + level / 2))
-    if is_band := simultaneous and se.size > 1:
-        standardised = xp.nan_to_num(loadings / xp.where(se > 0, se, 1))
-        largest = abs(_normals(_DRAWS, len(loadings)) @ standardised).max(axis=1)
-        z = xp.maximum(xp.quantile(largest, level), z)
+    z = critical_value(loadings, se, level, is_band := simultaneous and se.size > 1)
 
     # Where a function rests on weights of zero, a ray goes further than the delta method. A band
     # must also hold where both add up, so there they may share the fall of z^2 / 2.
@@ -130,18 +122,8 @@ def _probes(weights: AnyArray, found: Spread, lift: AnyArray) -> AnyArray:
     single = np.eye(size)[np.linspace(0, size - 1, min(size, _PROBES)).round().astype(int)]
     special = np.stack([single[-1], np.full(size, 1 / size), (single[0] + single[-1]) / 2])
     factor, width = found.full_factor(), len(weights)
-    moves = np.geomspace(0.5, 8, _PROBES)[:, None] * _normals(_PROBES, len(factor)) @ factor
+    moves = np.geomspace(0.5, 8, _PROBES)[:, None] * normals(_PROBES, len(factor)) @ factor
     draws = xp.maximum(weights + moves[:, :width], 0)
     draws = xp.concatenate([(draws / draws.sum(axis=1, keepdims=True)) @ lift, moves[:, width:]], 1)
     fixed = padded(np.r_[single[:1], special, single[1:-1]], draws.shape[1])
     return xp.concatenate([fixed, draws]).astype(weights.dtype)
-
-
-def _normals(count: int, size: int) -> np.ndarray:
-    """The same standard normal draws every time, so that an interval is reproducible."""
-    return _table(count, bucket(size, 64))[:, :size]
-
-
-@cache
-def _table(count: int, size: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((size, count)).T

@@ -131,15 +131,6 @@ def lifting(degree: Degree, width: int, options: Options) -> AnyArray:
     return elevated(np.eye(width), degree, (width if in_jax(degree) else size) - 1)
 
 
-def same_shape(value: AnyArray, other: AnyArray) -> None:
-    if value.shape != other.shape:
-        raise ValueError(
-            f"The function's shape changes with the degree, from {value.shape} to {other.shape}, "
-            "so it has no interval once the degree is selected. Use a function of the density "
-            "alone, fix the degree, or call `standard_errors()` for the weights."
-        )
-
-
 def same_value(value: AnyArray, other: AnyArray, se: AnyArray) -> None:
     """Warn unless the function gave the same for the fit as for the fit at a higher degree."""
     with np.errstate(invalid="ignore"):

@@ -1,0 +1,261 @@
+"""`fit_joint`, and its result."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bernjax._data.pairs import efficiency_of, tie_cells
+from bernjax._data.table import Table, real_table
+from bernjax._distribution.dispatch import in_chunks
+from bernjax._distribution.joint import formulas, margins
+from bernjax._distribution.joint.joint import Joint, log_density
+from bernjax._distribution.joint.vine import Edge, Vine
+from bernjax._models.density.doubts import in_words as margin_doubts
+from bernjax._models.density.fitting import fitting
+from bernjax._models.density.options import parse
+from bernjax._models.density.result import Fit
+from bernjax._models.density.summary import warp_in_words
+from bernjax._models.jobs import run
+from bernjax._models.text import facts, report, status_in_words, table
+from bernjax._runtime.columns import Name, named_columns, position
+from bernjax._runtime.parallel import progress_bar
+from bernjax._runtime.status import Status, warn
+
+from . import plot
+from .doubts import degenerate
+from .pair import CopulaFit, in_words
+from .structure import grown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_COLUMNS = 50
+
+
+def fit_joint(
+    table: Any,
+    supports: Any = None,
+    *,
+    warp: Any = "auto",
+    sample_weight: Any = None,
+    nan_policy: str = "raise",
+    progress: bool | None = None,
+) -> JointFit:
+    """Estimate the joint density of 2 to 50 columns: a margin for each, tied by a vine of copulas.
+
+    Args:
+        table: Concrete data of shape (n, d): an array, a data frame or a dict of columns.
+        supports: Each column's ends, as in `fit`: a list with a pair or None for each column, a
+            dict for some of them, or one pair for all.
+        warp: As in `fit`: one for all columns, a list, or a dict whose gaps stand for "auto".
+        sample_weight: A count for each row. Weights that are not whole are taken as survey weights.
+        nan_policy: "raise", or "omit" to leave out rows that lack a value.
+        progress: Whether to show a bar. None shows one for long work that someone may be watching.
+
+    >>> joint = bj.fit_joint(bj.datasets.old_faithful()._asdict())
+    >>> print(joint.converged, f"{joint.dist.given({'waiting': 80.0}).mean():.1f}")
+    True 4.3
+    """
+    columns = named_columns(table, "table")
+    if not 2 <= len(columns) <= MAX_COLUMNS:
+        remedy = (
+            "Use `fit` for one."
+            if len(columns) < 2
+            else "Leave some out, or see that rows are not columns."
+        )
+        raise ValueError(
+            f"fit_joint takes 2 to {MAX_COLUMNS} columns, but the table has {len(columns)}. {remedy}"
+        )
+    rows = real_table(columns, sample_weight, nan_policy)
+    names, size = rows.names, len(columns)
+    is_pair = (
+        isinstance(supports, tuple | list)
+        and len(supports) == 2
+        and not any(map(np.iterable, supports))
+    )
+    supports, warps = (
+        _for_each([supports] * size if is_pair else supports, names, None, "supports"),
+        _for_each(warp, names, "auto", "warp"),
+    )
+
+    with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
+        own, edges, copulas, pairs = {}, [], [], {}
+        for k, name in enumerate(names):
+            own[name] = _margin(name, columns[name], rows, supports[k], warps[k])
+            bar.update()
+        dists = tuple(fit.dist for fit in own.values())
+        for edge, data, solved in grown(*_uniforms(dists, rows), efficiency_of(rows)):
+            if data is not None:
+                pairs[_label(edge, names)] = CopulaFit(
+                    (names[edge.first], names[edge.second]), data, solved
+                )
+            edges.append(edge)
+            copulas.append(data and solved.mixture())
+            bar.update()
+    fit = JointFit(
+        Joint(dists, Vine(tuple(copulas), tuple(edges)), names), own | pairs, rows, degenerate(rows)
+    )
+    if messages := fit._messages():
+        warn(" ".join(messages))
+    return fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointFit:
+    """What `fit_joint` returns.
+
+    `parts` has the `Fit` of each column by its name, and the fit of each pair that is not
+    independent by a label such as "a, b | c". Each has its own `status`, `gap` and `plot()`.
+    """
+
+    dist: Joint
+    parts: dict[Name, Fit | CopulaFit]
+    _rows: Table
+    _degenerate: Sequence[str]
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        return self.dist.names
+
+    @property
+    def n(self) -> float:
+        """The number of rows, or the sum of their weights."""
+        return float(self._rows.counts.sum())
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The sum of `dist.log_prob` over the rows."""
+        with np.errstate(all="ignore"):
+            return float(
+                self._rows.counts
+                @ in_chunks(log_density, len(self.names) ** 2, self.dist, *self._rows.values)
+            )
+
+    @property
+    def converged(self) -> bool:
+        """Whether every part is certified, given the parts before it."""
+        return all(part.converged for part in self.parts.values())
+
+    @property
+    def status(self) -> Status:
+        """The flags of all the parts."""
+        statuses = (Status(int(part.status)) for part in self.parts.values())
+        return reduce(operator.or_, statuses, Status.DEGENERATE if self._degenerate else Status.OK)
+
+    def summary(self) -> str:
+        """A report to print: each margin, each pair that depends, and any doubt."""
+        columns, pairs = {}, []
+        for name, part in self.parts.items():
+            if isinstance(part, Fit):
+                warp = warp_in_words(part.dist._warp, part.dist.support)
+                columns[f"{name} "] = f"degree {part.degree}{warp and ';'} {warp}"
+            else:
+                tau = formulas.kendall_tau(part.dist._mixture)
+                pairs.append(
+                    (str(name), f"{tau:.2f}", f"{part.log_likelihood:.1f}", in_words(part.dist))
+                )
+        rest = len(self.dist._vine.edges) - len(pairs)
+        method = {
+            "observations": f"{self.n:.12g}",
+            "independent": rest and f"{rest} other pair{'s' * (rest > 1)} of the vine",
+            "log-likelihood": f"{self.log_likelihood:.6f}",
+            "certified": f"{sum(bool(part.converged) for part in self.parts.values())} of {len(self.parts)} parts",
+            "status": status_in_words(self.status, self._messages()),
+        }
+        links = table(("pair | given", "tau", "gain"), *(pair[:3] for pair in pairs))
+        links = [
+            f"{line}  {text}"
+            for line, text in zip(links, ("copula", *(pair[3] for pair in pairs)), strict=True)
+        ]
+        return report(
+            facts(columns, "Bernstein joint density fit"), links * bool(pairs), facts(method)
+        )
+
+    def plot(self, columns: Sequence[Name] | None = None) -> Figure:
+        """Draw contours over the data: for a pair, or a grid of pairs. By default, up to 8 columns."""
+        chosen = (
+            range(min(len(self.names), 8))
+            if columns is None
+            else [position(k, self.names) for k in columns]
+        )
+        if len(set(chosen)) < max(len(chosen), 2):
+            raise ValueError(
+                "columns must name two or more, each once. For one, use `parts[name].plot()`."
+            )
+        return plot.of_table(self.dist, self._rows, list(chosen))
+
+    def __repr__(self) -> str:
+        return f"JointFit(names={self.names}, n={self.n:.12g}, converged={self.converged}, status={self.status.name})"
+
+    def _messages(self) -> list[str]:
+        messages, chained = list(self._degenerate), []
+        for name, part in self.parts.items():
+            if isinstance(part, CopulaFit):
+                messages += [f"For the pair {name}: {text}" for text in part._doubts.values()]
+                continue
+            chained += [repr(name)] * bool(part.status & Status.NOT_INDEPENDENT)
+            outcome = part._outcome._replace(status=part.status & ~Status.NOT_INDEPENDENT)
+            messages += [
+                f"In column {name!r}: {text}" for text in margin_doubts(outcome, part._options)
+            ]
+        if chained:
+            messages.append(
+                f"In {', '.join(chained)} each row is close to the one before, so the rows may say less "
+                "than their number. Thin them, or shuffle them if the order means nothing."
+            )
+        return messages
+
+
+def _for_each(given: Any, names: tuple[Name, ...], default: object, what: str) -> list:
+    if isinstance(given, Mapping):
+        own = {position(key, names): value for key, value in given.items()}
+        return [own.get(k, default) for k in range(len(names))]
+    if not isinstance(given, list | tuple | np.ndarray):
+        return [given] * len(names)
+    if len(given) != len(names):
+        raise ValueError(
+            f"{what} has {len(given)} entries for {len(names)} columns. Give one for each, or a dict."
+        )
+    return list(given)
+
+
+def _margin(name: Name, values: Any, rows: Table, support: Any, warp: Any) -> Fit:
+    weights = np.zeros(len(rows.kept))
+    weights[rows.kept] = rows.counts
+    sampling = "weighted" if (rows.counts % 1).any() else "independent"
+    try:
+        options, _, warp = parse(
+            None, "penalized", "newton", True, None, None, None, None, "raise", sampling, warp
+        )
+        work = fitting(
+            values, support, None if (weights == 1).all() else weights, warp, None, options
+        )
+        return Fit._from_outcome(run(work), options)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"In column {name!r}: {error}") from None
+
+
+@np.errstate(all="ignore")
+def _uniforms(dists: tuple, rows: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's cdf, and the counts. Ties are spread at random, the same for any order of rows."""
+    rng, order = np.random.default_rng(0), np.lexsort(rows.values)
+    values = rows.values[:, order]
+    starts = np.flatnonzero(np.r_[True, np.diff(values).any(axis=0)])
+    counts, shuffled = np.add.reduceat(rows.counts[order], starts), rng.permutation(len(starts))
+    uniforms = []
+    for dist, x in zip(dists, values[:, starts], strict=True):
+        centres, halves = tie_cells(x, dist.support)
+        spread = np.where(halves > 0, centres + halves * rng.uniform(-1, 1, len(x)), x)
+        uniforms.append(in_chunks(lambda d, x: margins.observed(d, x)[0], 512, dist, spread))
+    return np.array(uniforms)[:, shuffled], counts[shuffled]
+
+
+def _label(edge: Edge, names: tuple[Name, ...]) -> str:
+    given = ", ".join(str(names[k]) for k in sorted(edge.given))
+    return f"{names[edge.first]}, {names[edge.second]}{given and ' | '}{given}"
