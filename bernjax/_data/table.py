@@ -76,4 +76,5 @@ def real_table(columns: Mapping[Name, Any], sample_weight: Any, nan_policy: str)
         np.array([x[kept] for x in values.values()]),
         counts[kept],
         sample_weight is not None,
+        kept,
     )

@@ -82,7 +82,8 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
         ax, k = axes[i, j], chosen[j]
         if i < j:
             ax.remove()
-        elif i == j:
+            continue
+        if i == j:
             edges = np.linspace(*grids[k][[0, -1]], 25)
             heights = (
                 np.histogram(rows.values[k], edges, weights=rows.counts)[0] / rows.counts.sum()
