@@ -30,7 +30,7 @@ def bicop(train, **controls):
 def pair_peers(cases):
     settings = {"default": {}, "tll": {"family_set": TLL}}
     return {
-        name: np.array([np.log(bicop(x, **controls).pdf(y)).mean() for _, x, y in cases])
+        name: np.array([np.nanmean(np.log(bicop(x, **controls).pdf(y))) for _, x, y in cases])
         for name, controls in settings.items()
     }
 
@@ -48,9 +48,8 @@ def strong_pairs(runs=10):
     for name, parameters in families.items():
         truth = pv.Bicop(family=getattr(pv.BicopFamily, name), parameters=np.c_[parameters])
         for run in range(runs):
-            draws = truth.inverse_rosenblatt if hasattr(truth, "inverse_rosenblatt") else None
             u = np.random.default_rng(run).random((5500, 2))
-            u = draws(u) if draws else np.c_[u[:, 0], truth.hinv1(u)]
+            u = np.c_[u[:, 0], truth.hinv1(u)]
             yield name, ranks(u[:500]), u[500:]
 
 

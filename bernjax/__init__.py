@@ -17,6 +17,7 @@ from ._models.estimate import Estimate
 from ._models.joint.pair import fit_copula
 from ._models.joint.table import fit_joint
 from ._models.loading import load
+from ._models.regression.fit import fit_regression
 from ._runtime.status import FitWarning, Status
 
 __version__ = "0.1.0"
@@ -41,6 +42,7 @@ __all__ = [
     "fit_batch",
     "fit_copula",
     "fit_joint",
+    "fit_regression",
     "load",
     "null_proportion",
     "optimality_gap",

@@ -25,6 +25,7 @@ from bernjax._runtime.arrays import (
 from bernjax._runtime.checks import (
     STRICT,
     SUM_TOLERANCE,
+    broadcasts,
     draws_shape,
     number_or_array,
     pair,
@@ -285,14 +286,7 @@ class Bernstein:
 
     def _argument(self, x: Any, name: str) -> tuple[np.dtype, AnyArray]:
         array = real_in_place(x, name)
-        try:
-            np.broadcast_shapes(array.shape, self.batch_shape)
-        except ValueError:
-            raise ValueError(
-                f"{name} has shape {array.shape}, which does not broadcast against a batch of "
-                f"shape {self.batch_shape}. For every point under every distribution, pass "
-                f"{name}[:{', None' * len(self.batch_shape)}]."
-            ) from None
+        broadcasts(array, name, self.batch_shape)
         return self._dtype(x if isinstance(x, int | float) else array), array
 
     def _at(self, method: Callable, x: Any) -> Array:

@@ -94,6 +94,18 @@ def numbers(value: Any, name: str, null: float | None = None) -> np.ndarray:
     return entries.astype(float)
 
 
+def finite(fields: Fields, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """An array of this shape, in which -1 stands for any length."""
+    array = numbers(fields.get(name), name)
+    array = array.reshape(shape) if not array.size and 0 in shape else array
+    fits = array.ndim == len(shape) and all(
+        n in (-1, m) for n, m in zip(shape, array.shape, strict=True)
+    )
+    if not (fits and np.isfinite(array).all()):
+        raise ValueError(f'"{name}" must hold finite numbers, in the shape {shape}.')
+    return array
+
+
 def listed(array: Scalar) -> object:
     """Nested lists, with null for an infinite number."""
     array = np.asarray(array, float)

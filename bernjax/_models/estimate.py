@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, namespace
 from bernjax._runtime.programs import float64
 
+Z95 = 1.959963984540054
 _DRAWS, _STEP = 4000, 1e-5
 
 

@@ -8,8 +8,10 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.joint.copula import Copula
 from bernjax._distribution.joint.joint import Joint
 
+from .regression.result import Regression
+
 # For each kind of file, the newest version and what builds it.
-_KINDS = {kind.__name__: (2, kind._from_fields) for kind in (Bernstein, Copula, Joint)}
+_KINDS = {kind.__name__: (2, kind._from_fields) for kind in (Bernstein, Copula, Joint, Regression)}
 
 
 def load(path: str | os.PathLike[str]) -> Any:

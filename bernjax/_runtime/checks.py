@@ -88,6 +88,17 @@ def probabilities(data: Any, name: str) -> AnyArray:
     return q
 
 
+def broadcasts(array: AnyArray, name: str, batch_shape: tuple[int, ...]) -> None:
+    try:
+        np.broadcast_shapes(array.shape, batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast against a batch of shape "
+            f"{batch_shape}. For every point under every distribution, pass "
+            f"{name}[:{', None' * len(batch_shape)}]."
+        ) from None
+
+
 def draws_shape(key: Any, sample_shape: Any) -> tuple[int, ...]:
     if isinstance(key, int | tuple | np.integer | np.random.Generator):
         raise TypeError(

@@ -24,7 +24,7 @@ from bernjax._runtime.arrays import (
     record,
     special,
 )
-from bernjax._runtime.checks import draws_shape, probabilities, real_in_place
+from bernjax._runtime.checks import broadcasts, draws_shape, probabilities, real_in_place
 from bernjax._runtime.programs import lenient
 from bernjax._runtime.status import warn
 
@@ -114,6 +114,8 @@ class Conditional:
                 f"{len(self.names)} variables are left, {self.names}, and this method is for one. "
                 "Give all the others, or work from `sample`."
             )
+        for x in arguments:
+            broadcasts(x, "x", self.batch_shape)
         return computed(method, self._dtype(*arguments), self, *arguments)
 
 

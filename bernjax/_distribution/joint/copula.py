@@ -38,7 +38,7 @@ class Copula:
     """A density on the unit square with uniform margins: a mixture of products of beta densities.
 
     An immutable pytree. One that a fit chose may also hold parametric `parts`, each with a `share`,
-    a `family` and a `tau`. The polynomial then has the share that they leave.
+    a `family`, a `tau` and a `skew`. The polynomial then has the share that they leave.
 
     Args:
         weights: Shape (..., m + 1, k + 1), not negative. Each row sums to 1 / (m + 1), and each
@@ -118,6 +118,7 @@ class Copula:
                 "flips": list(p.flips),
                 "share": float(p.share),
                 "tau": float(p.tau),
+                "skew": float(p.skew),
             }
             for p in self.parts
         ]
@@ -229,9 +230,13 @@ def _with_uniform_margins(given: AnyArray) -> AnyArray:
 
 def _part(fields: Fields) -> Part:
     family, flips = entry(fields, "family", str), entry(fields, "flips", list)
-    share, tau = entry(fields, "share", float), entry(fields, "tau", float)
+    share, tau, skew = (entry(fields, name, float) for name in ("share", "tau", "skew"))
     if not (
-        family in FAMILIES and 0 <= share <= 1 and 0 < tau < 1 and [*map(type, flips)] == [bool] * 2
+        family in FAMILIES
+        and 0 <= share <= 1
+        and 0 < tau < 1
+        and abs(skew) < 1
+        and [*map(type, flips)] == [bool] * 2
     ):
         raise ValueError(f"{fields!r:.100} is not a part of a copula.")
-    return Part(share, tau, family, (flips[0], flips[1]))
+    return Part(share, tau, family, (flips[0], flips[1]), skew)

@@ -47,21 +47,21 @@ def _slice(weights: AnyArray, first: AnyArray) -> AnyArray:
     )
 
 
-def terms(copula: Mixture, u: AnyArray, v: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The density, and P(V <= v | U = u)."""
-    xp, (rows, columns) = namespace(copula, u), copula.weights.shape[-2:]
-    given = _slice(copula.weights, _densities(rows, u))
-    density = copula.share * (given * _densities(columns, v)).sum(axis=-1)
-    conditional = copula.share * (given * _cdfs(columns, v)).sum(axis=-1)
-    for part in copula.parts:
-        log_density, own = part.terms(u, v)
-        density = density + part.share * xp.exp(log_density)
-        conditional = conditional + part.share * own
-    return density, conditional
+def _polynomial(copula: Mixture, first: AnyArray, second: AnyArray) -> AnyArray:
+    return copula.share * (_slice(copula.weights, first) * second).sum(axis=-1)
 
 
 def prob(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
-    return terms(copula, u, v)[0]
+    xp, (rows, columns) = namespace(copula, u), copula.weights.shape[-2:]
+    own = _polynomial(copula, _densities(rows, u), _densities(columns, v))
+    return own + sum(part.share * xp.exp(part.terms(u, v)[0]) for part in copula.parts)
+
+
+def _slope(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
+    """dC/du, which is P(V <= v | U = u)."""
+    rows, columns = copula.weights.shape[-2:]
+    own = _polynomial(copula, _densities(rows, u), _cdfs(columns, v))
+    return own + sum(part.share * part.terms(u, v)[1] for part in copula.parts)
 
 
 def log_prob(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
@@ -97,13 +97,13 @@ def _by_logarithms(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
 
 def cdf(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
     xp, (rows, columns) = namespace(copula, u), copula.weights.shape[-2:]
-    own = (_slice(copula.weights, _cdfs(rows, u)) * _cdfs(columns, v)).sum(axis=-1)
-    total = copula.share * own + sum(part.share * part.cdf(u, v) for part in copula.parts)
+    own = _polynomial(copula, _cdfs(rows, u), _cdfs(columns, v))
+    total = own + sum(part.share * part.cdf(u, v) for part in copula.parts)
     return xp.where(total < 0, 0, xp.where(total > 1, 1, total))
 
 
 def conditional_cdf(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
-    xp, value = namespace(copula, u), terms(copula, u, v)[1]
+    xp, value = namespace(copula, u), _slope(copula, u, v)
     value = xp.where((v == 1) | (value > 1), 1, xp.where((v == 0) | (value < 0), 0, value))
     return xp.where(xp.isnan(u), np.nan, value)
 
@@ -114,8 +114,8 @@ def conditional_icdf(copula: Mixture, u: AnyArray, q: AnyArray) -> AnyArray:
 
     def excess(parameters: tuple, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         copula, u, q = parameters
-        density, value = terms(copula, u, sigmoid(z))
-        return value - q, density * sigmoid(z) * sigmoid(-z)
+        v = sigmoid(z)
+        return _slope(copula, u, v) - q, prob(copula, u, v) * v * sigmoid(-z)
 
     level = inside(q) + 0 * u + 0 * copula.weights[..., 0, 0]
     reach = float(-np.log(np.finfo(level.dtype).eps))
@@ -126,14 +126,14 @@ def conditional_icdf(copula: Mixture, u: AnyArray, q: AnyArray) -> AnyArray:
 def kendall_tau(copula: Mixture) -> AnyArray:
     """1 - 4 times the integral of dC/du dC/dv."""
     u, v, sizes = _rule(copula)
-    slopes = terms(copula, u, v)[1] * terms(copula.transposed(), v, u)[1]
+    slopes = _slope(copula, u, v) * _slope(copula.transposed(), v, u)
     return 1 - 4 * (sizes * slopes).sum(axis=0)
 
 
 def spearman_rho(copula: Mixture) -> AnyArray:
     """12 times the integral of C, less 3; by parts in u."""
     u, v, sizes = _rule(copula)
-    return 12 * (sizes * (1 - u) * terms(copula, u, v)[1]).sum(axis=0) - 3
+    return 12 * (sizes * (1 - u) * _slope(copula, u, v)).sum(axis=0) - 3
 
 
 def _rule(copula: Mixture) -> tuple[AnyArray, ...]:

@@ -1,4 +1,4 @@
-"""The familiar copulas that a fit can mix with its polynomial, for dependence too strong for one."""
+"""The familiar copulas that a fit mixes in, for dependence too strong for a polynomial."""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -12,7 +12,7 @@ from bernjax._runtime.arrays import AnyArray, Scalar, namespace, record, special
 Terms = tuple[AnyArray, AnyArray]  # log c(u, v), and P(V <= v | U = u)
 
 
-def _gaussian(tau: Scalar, u: AnyArray, v: AnyArray) -> Terms:
+def _gaussian(tau: Scalar, _: Scalar, u: AnyArray, v: AnyArray) -> Terms:
     xp, functions = namespace(tau, u), special(tau, u)
     rho, spread = xp.sin(tau * np.pi / 2), xp.sin((1 - tau) * np.pi / 2)
     a, b = functions.ndtri(u), functions.ndtri(v)
@@ -20,7 +20,7 @@ def _gaussian(tau: Scalar, u: AnyArray, v: AnyArray) -> Terms:
     return (b * b - z * z) / 2 - xp.log(spread), functions.ndtr(z)
 
 
-def _gaussian_cdf(tau: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
+def _gaussian_cdf(tau: Scalar, _: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
     """Plackett's integral over the correlation cos(angle), by Gauss's rule in log(angle)."""
     xp, functions = namespace(tau, u), special(tau, u)
     nodes, sizes = (xp.asarray(array, u.dtype) for array in roots_sh_legendre(48))
@@ -38,40 +38,54 @@ def _clayton_logs(tau: Scalar, u: AnyArray, v: AnyArray) -> tuple:
     return theta, x, y, xp.logaddexp(x, y + xp.log(-xp.expm1(-y)))
 
 
-def _clayton(tau: Scalar, u: AnyArray, v: AnyArray) -> Terms:
+def _clayton(tau: Scalar, _: Scalar, u: AnyArray, v: AnyArray) -> Terms:
     xp, (theta, x, y, total) = namespace(tau, u), _clayton_logs(tau, u, v)
     log_conditional = (1 + 1 / theta) * (x - total)
     return xp.log1p(theta) + log_conditional + y - total + y / theta, xp.exp(log_conditional)
 
 
-def _clayton_cdf(tau: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
-    theta, _, _, total = _clayton_logs(tau, u, v)
+def _clayton_cdf(tau: Scalar, _: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
+    theta, *_logs, total = _clayton_logs(tau, u, v)
     return namespace(total).exp(-total / theta)
 
 
-def _gumbel_logs(tau: Scalar, u: AnyArray, v: AnyArray) -> tuple:
-    """theta, and the logarithms of -log u, of -log v and of their theta-norm."""
+def _gumbel_logs(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> tuple:
+    """Tawn's copula u^(1 - a) v^(1 - b) gumbel(u^a, v^b), whose ridge is where u^a = v^b.
+
+    The results are a, b, log C(u, v) / (u v), and the terms of its derivatives.
+    """
     xp, theta = namespace(tau, u), 1 / (1 - tau)
-    x, y = xp.log(-xp.log(u)), xp.log(-xp.log(v))
-    return theta, x, y, xp.logaddexp(theta * x, theta * y) / theta
+    a, b = 1 - xp.maximum(skew, 0), 1 + xp.minimum(skew, 0)
+    x, y = -a * xp.log(u), -b * xp.log(v)
+    log_x, log_y = xp.log(x), xp.log(y)
+    log_norm = xp.logaddexp(theta * log_x, theta * log_y) / theta
+    norm = xp.exp(log_norm)
+    return (
+        a,
+        b,
+        x + y - norm,
+        (theta - 1) * (log_x - log_norm),
+        (theta - 1) * (log_y - log_norm),
+        (theta - 1) / norm,
+    )
 
 
-def _gumbel(tau: Scalar, u: AnyArray, v: AnyArray) -> Terms:
-    xp, (theta, x, y, total) = namespace(tau, u), _gumbel_logs(tau, u, v)
-    norm = xp.exp(total)
-    log_conditional = (theta - 1) * (x - total) - norm - xp.log(u)
-    rest = (theta - 1) * (y - total) - xp.log(v) + xp.log1p((theta - 1) / norm)
-    return log_conditional + rest, xp.exp(log_conditional)
+def _gumbel(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> Terms:
+    xp, (a, b, excess, first, second, ridge) = namespace(tau, u), _gumbel_logs(tau, skew, u, v)
+    lowest = float(np.log(np.finfo(u.dtype).tiny) / 2.5)
+    p, q = a * xp.exp(xp.maximum(first, lowest)), b * xp.exp(xp.maximum(second, lowest))
+    return excess + xp.log((1 - a + p) * (1 - b + q) + p * q * ridge), v * xp.exp(excess) * (
+        1 - a + p
+    )
 
 
-def _gumbel_cdf(tau: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
-    xp = namespace(tau, u)
-    return xp.exp(-xp.exp(_gumbel_logs(tau, u, v)[3]))
+def _gumbel_cdf(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
+    return u * v * namespace(tau, u).exp(_gumbel_logs(tau, skew, u, v)[2])
 
 
 class Family(NamedTuple):
-    terms: Callable[[Scalar, AnyArray, AnyArray], Terms]
-    cdf: Callable[[Scalar, AnyArray, AnyArray], AnyArray]
+    terms: Callable[[Scalar, Scalar, AnyArray, AnyArray], Terms]
+    cdf: Callable[[Scalar, Scalar, AnyArray, AnyArray], AnyArray]
 
 
 FAMILIES = {
@@ -83,27 +97,30 @@ FAMILIES = {
 
 @record
 class Part:
-    """A share of a copula: one of a family, with a Kendall's tau between 0 and 1, perhaps mirrored."""
+    """A share of a copula. Unless it is skewed or mirrored, `tau` is its Kendall's tau."""
 
     share: Scalar
     tau: Scalar
     family: str = field(metadata={"static": True})
     flips: tuple[bool, bool] = field(metadata={"static": True})  # whether u, and v, is mirrored
+    skew: Scalar = 0.0  # between -1 and 1; it bends the ridge of a Gumbel copula
 
     @property
     def falls(self) -> bool:
         return self.flips[0] != self.flips[1]
 
     def transposed(self) -> Self:
-        return replace(self, flips=(self.flips[1], self.flips[0]))
+        return replace(self, skew=-self.skew, flips=(self.flips[1], self.flips[0]))
 
     def terms(self, u: AnyArray, v: AnyArray) -> Terms:
-        log_density, conditional = FAMILIES[self.family].terms(self.tau, *self._mirrored(u, v))
+        log_density, conditional = FAMILIES[self.family].terms(
+            self.tau, self.skew, *self._mirrored(u, v)
+        )
         return log_density, 1 - conditional if self.flips[1] else conditional
 
     def cdf(self, u: AnyArray, v: AnyArray) -> AnyArray:
         a, b = self._mirrored(u, v)
-        mass = FAMILIES[self.family].cdf(self.tau, a, b)
+        mass = FAMILIES[self.family].cdf(self.tau, self.skew, a, b)
         mass = b - mass if self.flips[0] else mass
         return u - mass if self.flips[1] else mass
 

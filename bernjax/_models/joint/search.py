@@ -17,16 +17,9 @@ from bernjax._solvers.newton import Newton
 from bernjax._solvers.solver import Limits
 
 LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)
-T = dict(
-    pen=2.2,
-    charge=2.0,
-    g=(-0.6, -0.25, 0, 0.25, 0.7),
-    a=(-0.2, 0.0, 0.25),
-    floor=0.0,
-    least=5,
-    opp=(0.4,),
-)
-_CRITERION = Criterion("penalized", lambda degrees, log_n: T["pen"] * degrees)
+# On noise, one degree more gains about 1 in the fit, and loses as much on new data.
+_CRITERION = Criterion("penalized", lambda degrees, log_n: 1.8 * degrees)
+_CHARGE = 2.0  # for leaving independence
 STRONGEST = 0.991  # Kendall's tau at a correlation of 0.9999
 
 
@@ -61,12 +54,12 @@ def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
         values = pairs.efficiency * np.array([solved.log_likelihood for solved in path])
         if (
             parts
-            and degree >= T["least"]
+            and degree >= 5
             and not _CRITERION.goes_on(degrees[: len(path)], values, pairs.size)
         ):
             break
     scores = _CRITERION.scores(degrees[: len(path)], values, pairs.size)  # pyright: ignore
-    return INDEPENDENCE if parts and scores.max() < T["charge"] else path[scores.argmax()]
+    return INDEPENDENCE if parts and scores.max() < _CHARGE else path[scores.argmax()]
 
 
 def offered(pairs: Pairs) -> tuple[Part, ...]:
@@ -86,10 +79,44 @@ def offered(pairs: Pairs) -> tuple[Part, ...]:
         p
         for family in ("clayton", "gumbel")
         for flip in (False, True)
-        for p in around(family, flip, T["a"])
+        for p in around(family, flip, (-0.2, 0, 0.25))
     ]
-    opposed = [Part(0.0, tau, "gaussian", (False, not falls)) for tau in T["opp"]]
-    return (*around("gaussian", False, T["g"]), *tailed, *opposed)
+    opposed = Part(0.0, 0.4, "gaussian", (False, not falls))
+    return (
+        *around("gaussian", False, (-0.6, -0.25, 0, 0.25, 0.7)),
+        *tailed,
+        opposed,
+        *_skewed(pairs, falls),
+    )
+
+
+def _skewed(pairs: Pairs, falls: bool) -> list[Part]:
+    """Parts along a bent ridge, as where one variable bounds the other, if there is one."""
+    some = slice(None, None, -(-len(pairs.counts) // 1000))
+    (u, v), counts = pairs.centres[:, some], pairs.counts[some] * pairs.efficiency
+    shares, found = np.array([0.3, 0.7, 0.97])[:, None, None, None], []
+    for flip in (False, True):
+        skews, strengths, step = np.linspace(-0.8, 0.8, 17), np.array([0.5, 1, 1.6]), 1.0
+        for _ in range(3):  # a grid, and finer ones around its best point
+            grid = Part(
+                0.0,
+                np.tanh(strengths)[:, None, None],
+                "gumbel",
+                (flip, flip != falls),
+                skews[:, None],
+            )
+            gains = (np.log(shares * np.exp(grid.terms(u, v)[0]) + 1 - shares) @ counts).max(axis=0)
+            i, j = np.unravel_index(gains.argmax(), gains.shape)
+            skew, strength, step = float(skews[j]), strengths[i], step / 2.5
+            skews = (skew + 0.1 * step * np.arange(-2, 3)).clip(-0.9, 0.9)
+            strengths = (strength + 0.8 * step * np.arange(-1, 2)).clip(0.2, None)
+        if abs(skew) > 0.02 and gains.max() > 25:
+            found += [
+                replace(grid, tau=float(np.tanh(strength + h)), skew=skew)
+                for h in (-0.6, 0)
+                if strength + h > 0.1
+            ]
+    return found
 
 
 @np.errstate(all="ignore")

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
+from bernjax._data import empirical
+from bernjax._data.empirical import Masses
 from bernjax._data.ties import distinct
 from bernjax._data.values import Values
 from bernjax._distribution import methods
@@ -14,9 +16,6 @@ from bernjax._distribution.warped import Warped
 from bernjax._models.density.outcome import Outcome
 from bernjax._problem.observations import Blurred, Intervals, Observations, Points
 from bernjax._runtime.checks import Audit
-
-from . import empirical
-from .empirical import Masses
 
 # Closer together toward the ends, as the components are. One size, so one compilation.
 _GRID = np.sin(np.linspace(0, np.pi / 2, 512)) ** 2

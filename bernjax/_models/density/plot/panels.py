@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bernjax._data.empirical import quantile_rows
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.estimate import Estimate
 from bernjax._models.pyplot import ACCENT, DATA, DATA_FILL, FIT, finish
 
 from .comparison import Comparison
-from .empirical import quantile_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._models.density.outcome import Solution
+from bernjax._models.estimate import Z95
 from bernjax._models.jobs import is_small, width_for, with_padding
 from bernjax._problem.basis import matmul
 from bernjax._problem.observations import Observations
@@ -19,8 +20,6 @@ from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax, namespace, padded
 from bernjax._runtime.programs import program
 from bernjax._solvers.solver import positive
-
-Z95 = 1.959963984540054
 
 
 class Rays(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bernjax._data.ties import grid_step
+from .ties import grid_step
 
 _MOST_BINS = 80
 

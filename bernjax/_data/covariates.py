@@ -1,0 +1,156 @@
+"""Covariates as numbers: categories and text are coded against a baseline level."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bernjax._runtime.arrays import AnyArray, is_traced
+from bernjax._runtime.checks import real_array, real_or_traced, refuse
+from bernjax._runtime.columns import Name, listing
+
+from .table import refuse_unusable
+
+MOST_LEVELS = 200
+
+
+class Term(NamedTuple):
+    """One column. Each of its codes has its mean taken off, so the baseline is the average row's."""
+
+    name: Name
+    levels: tuple[str, ...]  # the baseline first; none for a column of numbers
+    centres: tuple[float, ...]
+
+    @property
+    def labels(self) -> list[str]:
+        name = self.name if isinstance(self.name, str) else f"x{self.name}"
+        return [f"{name}[{level}]" for level in self.levels[1:]] or [name]
+
+    def coded(self, column: Any) -> list[AnyArray]:
+        """The centred codes of new values."""
+        what = f"column {self.name!r}"
+        if not self.levels:
+            if not is_traced(values := real_or_traced(column, what)):
+                flat, values = np.ravel(values), values.astype(float)
+                refuse(
+                    ~np.isfinite(flat),
+                    flat,
+                    f"values in {what} are missing or infinite",
+                    "Fill them in.",
+                )
+            return [values - self.centres[0]]
+        if is_traced(column):
+            raise TypeError(
+                f"The {what} holds categories, which cannot be traced. Pass a dict of columns."
+            )
+        labels = _labels(column)
+        if (unseen := ~np.isin(labels, self.levels)).any():
+            label = str(labels.flat[unseen.argmax()])
+            found = f"the level {label!r}, which the fit never saw" if label else "a missing value"
+            raise ValueError(
+                f"Row {unseen.argmax()} of {what} has {found}. The levels are {self.levels}."
+            )
+        return [
+            (labels == level) - centre
+            for level, centre in zip(self.levels[1:], self.centres, strict=True)
+        ]
+
+
+class Raw(NamedTuple):
+    """A column as numbers, or as labels with the order that their levels take."""
+
+    values: np.ndarray
+    order: tuple[str, ...] = ()
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.values == "" if self.values.dtype.kind == "U" else np.isnan(self.values)
+
+
+def read(name: Name, column: Any) -> Raw:
+    if np.ndim(column) != 1:
+        raise ValueError(
+            f"Column {name!r} must have one entry for each row, not shape {np.shape(column)}."
+        )
+    if (categories := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
+        return Raw(_labels(column), tuple(_labels(categories).tolist()))
+    try:
+        return Raw(real_array(column, f"column {name!r}").astype(float))
+    except TypeError:
+        entries = np.asarray(column, dtype=object)
+        is_text = np.array([isinstance(entry, str | bytes) for entry in entries])
+        if not is_text.any():
+            raise
+    labels = _labels(entries)
+    if (others := ~is_text & (labels != "")).any():
+        raise TypeError(
+            f"Column {name!r} mixes text, such as {entries[is_text][0]!r:.40} in row {is_text.argmax()}, with "
+            f"other values, such as {entries[others][0]!r:.40}. Make it all numbers or all text."
+        )
+    return Raw(labels)
+
+
+def _labels(column: Any) -> np.ndarray:
+    """Each entry as text; empty if it is missing."""
+
+    def label(entry: Any) -> str:
+        if entry is None or type(entry).__name__ in ("NAType", "NaTType") or entry != entry:
+            return ""
+        if isinstance(entry, float | np.floating) and float(entry).is_integer():
+            return str(int(entry))
+        return entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
+
+    entries = np.asarray(column, dtype=object)
+    return np.array([label(entry) for entry in entries.flat], str).reshape(entries.shape)
+
+
+def code(columns: Mapping[Name, Raw], counts: np.ndarray) -> tuple[tuple[Term, ...], np.ndarray]:
+    """The terms, and the centred codes of the rows that count, with shape (codes, rows)."""
+    terms, codes, kept = [], [], counts > 0
+    for name, (values, order) in columns.items():
+        if values.dtype.kind == "U":
+            levels = _levels(name, values[kept], order)
+            own = [values[kept] == level for level in levels[1:]]
+        else:
+            refuse_unusable(name, values, counts)
+            levels, own = (), [values[kept]]
+        centres = tuple(float(np.average(x, weights=counts[kept])) for x in own)
+        terms.append(Term(name, levels, centres))
+        codes += [x - centre for x, centre in zip(own, centres, strict=True)]
+    table = np.reshape(codes, (len(codes), kept.sum()))
+    _refuse_collinear(table, owners(terms))
+    return tuple(terms), table
+
+
+def owners(terms: Any) -> list[Name]:
+    """The column that each code comes from."""
+    return [term.name for term in terms for _ in term.centres]
+
+
+def _levels(name: Name, labels: np.ndarray, order: tuple[str, ...]) -> tuple[str, ...]:
+    seen = np.unique(labels).tolist()
+    if len(seen) == 1:
+        raise ValueError(f"Column {name!r} is constant: every value is {seen[0]!r}. Leave it out.")
+    if len(seen) > min(MOST_LEVELS, max(len(labels) // 2, 2)):
+        raise ValueError(
+            f"Column {name!r} has {len(seen)} levels in {len(labels)} rows, such as {seen[0]!r:.40}, and the limit is "
+            f"{MOST_LEVELS} or half the rows. Convert it to numbers, group its levels, or leave it out."
+        )
+    return tuple(level for level in order or seen if level in seen)
+
+
+def _refuse_collinear(codes: np.ndarray, names: list[Name]) -> None:
+    size, rows = codes.shape
+    if size > max(rows - 2, 0):
+        raise ValueError(f"{size} coefficients need more than {rows} rows. Leave some columns out.")
+    scaled = codes / abs(codes).max(axis=1, keepdims=True)
+    gram = scaled @ scaled.T
+    values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
+    loadings = np.linalg.norm(vectors[:, values < 1e-11], axis=1)
+    if involved := list(
+        dict.fromkeys(name for name, own in zip(names, loadings, strict=True) if own > 1e-4)
+    ):
+        raise ValueError(
+            f"The {listing(involved)} are collinear: one is a constant plus a weighted sum of the "
+            "others, so their effects cannot be told apart. Leave one out."
+        )

@@ -1,0 +1,1 @@
+"""Regression: P(Y <= y | x) = F(h(y) + x'beta), with a Bernstein polynomial in h."""
