@@ -11,6 +11,8 @@ import bernjax
 
 from ._distribution.bernstein import NOT_GIVEN, warped_ends
 from ._distribution.foreign import as_warp
+from ._distribution.joint.copula import from_mixture
+from ._distribution.joint.formulas import Mixture
 from ._runtime.arrays import AnyArray, Scalar, is_traced, namespace
 from ._runtime.checks import STRICT, real_array
 
@@ -23,7 +25,7 @@ except ImportError as error:
         "install bernjax with its `numpyro` extra."
     ) from error
 
-__all__ = ["Bernstein"]
+__all__ = ["Bernstein", "Copula"]
 
 _LOW, _HIGH = NOT_GIVEN
 
@@ -169,6 +171,58 @@ class Bernstein(Distribution):
         parts = {"weights": self.weights, "support": (self.low, self.high), "_warp": self._warp}
         plain.__setstate__(parts)
         return plain
+
+
+class Copula(Distribution):
+    """`bernjax.Copula` as a NumPyro distribution on the unit square. Draws are reparameterised.
+
+    Args:
+        weights: A `bernjax.Copula`, or its matrix of weights. Inside a model, make one with
+            `bernjax.Copula.from_logits`.
+        validate_args: Whether NumPyro checks the values given to `log_prob`.
+
+    >>> from bernjax.numpyro import Copula
+    >>> copula = Copula(bj.Copula.from_logits(np.eye(3)))
+    >>> copula.sample(jax.random.key(0), (5,)).shape
+    (5, 2)
+    """
+
+    support = constraints.independent(constraints.unit_interval, 1)  # pyright: ignore
+    pytree_data_fields = ("_entries", "_parts")
+    has_rsample = True  # pyright: ignore
+
+    def __init__(self, weights: Any, *, validate_args: bool | None = None) -> None:
+        copula = weights if isinstance(weights, bernjax.Copula) else bernjax.Copula(weights)
+        # As in `Bernstein`, each weight is a leaf with the batch's axes and no more.
+        matrix = namespace(copula.weights).moveaxis(copula.weights, (-2, -1), (0, 1))
+        self._entries, self._parts = tuple(map(tuple, matrix)), copula.parts
+        super().__init__(copula.batch_shape, (2,), validate_args=validate_args)
+
+    @property
+    def weights(self) -> AnyArray:
+        xp = namespace(self._entries)
+        return xp.stack([xp.stack(row, axis=-1) for row in self._entries], axis=-2)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self._plain().sample(key, sample_shape)
+
+    @validate_sample
+    def log_prob(self, value: Any, intermediates: object = None) -> Array:
+        return self._plain().log_prob(value)
+
+    def cdf(self, value: Any) -> Array:
+        return self._plain().cdf(value)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.full(self.shape(), 1 / 2)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.full(self.shape(), 1 / 12)
+
+    def _plain(self) -> bernjax.Copula:
+        return from_mixture(Mixture(self.weights, self._parts))
 
 
 class _Unvalidated(bernjax.Bernstein):

@@ -1,14 +1,20 @@
 """The Bernstein density estimate as a scikit-learn estimator."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from ._data.ends import given_support
 from ._models.density.constraint import Constraint
 from ._models.density.fit import fit
-from ._runtime.checks import whole_number
+from ._models.density.result import Fit
+from ._models.joint.table import fit_joint
+from ._runtime.checks import STRICT, real_array, real_vector, same_length, whole_number
+from ._runtime.columns import has_names, named_columns
+from ._runtime.programs import float64
 from ._runtime.status import warn
 
 try:
@@ -24,20 +30,25 @@ except ImportError as error:
 __all__ = ["BernsteinDensity"]
 
 
+# What `score` charges for a row beyond an end that was chosen: the least density there is.
+_BEYOND = float(np.log(np.finfo(float).tiny))
+
+
 class BernsteinDensity(DensityMixin, BaseEstimator):
-    """The density of one column, with the methods of `sklearn.neighbors.KernelDensity`.
+    """A density estimate with the methods of `sklearn.neighbors.KernelDensity`.
 
-    The parameters are those of `bernjax.fit`. `X` has shape (n, 1), or is a plain vector.
+    For one column, or a plain vector, the parameters are those of `bernjax.fit`. Several columns
+    go to `bernjax.fit_joint`, which takes `support` and `warp`; there a warp of None is "auto".
 
-    Unlike a kernel estimate, this density is zero outside its support. For cross-validation, give a
-    `support` that holds all the data. Without one, each fold chooses its own, and a held-out value
-    may lie beyond it. `score` then warns and leaves that value out, so that a search over `degree`
-    still compares like with like. `score_samples` always gives such a value -inf.
+    Without a warp, the density of one column is zero outside its support. So for cross-validation
+    pass `warp="auto"`, or a `support` that holds all the data. A held-out value beyond an end that
+    a fold chose gets -inf from `score_samples`. `score` warns and charges it -708, so that a search
+    over `degree` still compares like with like.
 
     Attributes:
-        degree_: The degree that was fixed or chosen.
-        support_: The ends (a, b) that were given or chosen.
-        result_: The `bernjax.Fit`, with its distribution, certificate, intervals and plots.
+        degree_: The degree that was fixed or chosen; for several columns, that of each margin.
+        support_: The ends (a, b) that were given or chosen; for several columns, those of each.
+        result_: What `fit` or `fit_joint` returned, with its distribution, certificate and plots.
 
     >>> from bernjax.sklearn import BernsteinDensity
     >>> model = BernsteinDensity(support=(0, 1), degree=1).fit([[0.1], [0.1], [0.1], [0.9]])
@@ -47,6 +58,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
     (5, 1)
     """
 
+    warp: Any = None  # for estimators that were pickled without one
+
     def __init__(
         self,
         *,
@@ -54,59 +67,115 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         degree: int | Sequence[int] | None = None,
         criterion: str = "penalized",
         constraint: Constraint | None = None,
+        warp: Any = None,
     ) -> None:
         self.support = support
         self.degree = degree
         self.criterion = criterion
         self.constraint = constraint
+        self.warp = warp
 
     def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
         """Fit the density. `y` is ignored, and a `sample_weight` of 3 counts as three copies."""
-        self.result_ = fit(
-            self._column(X, reset=True),
-            self.support,
-            degree=self.degree,
-            criterion=self.criterion,
-            constraint=self.constraint,
-            sample_weight=sample_weight,
-        )
-        self.degree_, self.support_ = int(self.result_.degree), self.result_.dist.support
+        for name in ("result_", "degree_", "support_"):  # a fit that fails leaves none behind
+            vars(self).pop(name, None)
+        table = self._table(X, reset=True)
+        weights = _weights(sample_weight, len(table))
+        options = {
+            "degree": self.degree,
+            "criterion": self.criterion,
+            "constraint": self.constraint,
+        }
+        if table.shape[1] == 1:
+            result = fit(
+                table[:, 0], self.support, sample_weight=weights, warp=self.warp, **options
+            )
+            self.degree_, self.support_ = int(result.degree), result.dist.support
+        else:
+            if any(value != getattr(BernsteinDensity(), name) for name, value in options.items()):
+                raise ValueError(
+                    f"degree, criterion and constraint are for one column, but X has {table.shape[1]}. "
+                    "Leave them out, or pick a column, as in X[:, [0]]."
+                )
+            if len(table) < 2:
+                raise ValueError("X has 1 sample, and several columns need at least 2.")
+            columns = dict(
+                zip(getattr(self, "feature_names_in_", range(table.shape[1])), table.T, strict=True)
+            )
+            result = fit_joint(
+                columns, self.support, warp=self.warp or "auto", sample_weight=weights
+            )
+            self.degree_ = tuple(margin.degree for margin in result.dist.margins)
+            self.support_ = tuple(margin.support for margin in result.dist.margins)
+        self.result_ = result
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-density of each row; -inf outside the support."""
-        return self._frozen().logpdf(self._column(X))
+        check_is_fitted(self)
+        return self._log_densities(self._table(X))
 
-    def score(self, X: Any, y: object = None) -> float:  # pyright: ignore
-        """The total log-density, without any rows beyond an end that was chosen from the data."""
-        frozen, values = self._frozen(), self._column(X)
-        (low, high), given = self.support_, given_support(self.support)
-        beyond = ((values < low) & np.isinf(given.low)) | ((values > high) & np.isinf(given.high))
-        if beyond.any():
-            effect = "The score is -inf." if beyond.all() else "The score leaves them out."
-            warn(
-                f"{beyond.sum()} of {len(values)} values lie outside the support ({low:.6g}, "
-                f"{high:.6g}) that was chosen from the training data, where the density is 0. "
-                f"{effect} Pass support=(a, b), wide enough for all the data."
+    def score(self, X: Any, y: object = None, sample_weight: Any = None) -> float:  # pyright: ignore
+        """The total log-density, with each row counted `sample_weight` times."""
+        check_is_fitted(self)
+        table = self._table(X)
+        logs, weights = self._log_densities(table), _weights(sample_weight, len(table))
+        counts = np.ones(len(table)) if weights is None else real_vector(weights, "sample weights")
+        same_length(X=table, sample_weight=counts)
+        STRICT.counts(counts, "sample weights")
+        values, logs, counts = table[counts > 0, 0], logs[counts > 0], counts[counts > 0]
+        if isinstance(self.result_, Fit) and self.warp is None:
+            (low, high), given = self.result_.dist.support, given_support(self.support)
+            beyond = ((values < low) & np.isinf(given.low)) | (
+                (values > high) & np.isinf(given.high)
             )
-        return -np.inf if beyond.all() else float(frozen.logpdf(values[~beyond]).sum())
+            if beyond.any():
+                effect = (
+                    "The score is -inf."
+                    if beyond.all()
+                    else f"The score charges each {_BEYOND:.0f}."
+                )
+                warn(
+                    f"{beyond.sum()} of {len(values)} values lie outside the support ({low:.6g}, "
+                    f"{high:.6g}) that was chosen from the training data, where the density is 0. "
+                    f'{effect} Pass support=(a, b), wide enough for all the data, or warp="auto".'
+                )
+                logs = np.where(beyond & ~beyond.all(), _BEYOND, logs)
+        return float((counts * logs).sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Draws of shape (n_samples, 1). `random_state` is a seed, a `RandomState` or None."""
-        shape = (whole_number(n_samples, "n_samples"), 1)
-        return self._frozen().rvs(size=shape, random_state=check_random_state(random_state))
+        """Draws of shape (n_samples, columns). `random_state` is a seed, a `RandomState` or None."""
+        check_is_fitted(self)
+        size, rng = whole_number(n_samples, "n_samples"), check_random_state(random_state)
+        if isinstance(self.result_, Fit):
+            return self.result_.dist.to_scipy().rvs(size=(size, 1), random_state=rng)
+        with float64():
+            return np.array(self.result_.dist.sample(jax.random.key(rng.randint(2**31 - 1)), size))
 
-    def _frozen(self) -> Any:
-        check_is_fitted(self, "result_")
-        return self.result_.dist.to_scipy()
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
 
-    def _column(self, X: Any, reset: bool = False) -> np.ndarray:
-        shape = np.shape(X)
-        if len(shape) == 2 and shape[1] > 1:
-            raise ValueError(
-                f"BernsteinDensity takes one column, but X has {shape[1]}. Pick one, as in "
-                "X[:, [0]], or fit one estimator to each."
-            )
-        table: Any = np.asarray(X)[:, None] if len(shape) == 1 else X
-        checked: Any = validate_data(self, table, reset=reset, dtype=[np.float64, np.float32])
-        return checked[:, 0]
+    def _log_densities(self, table: np.ndarray) -> np.ndarray:
+        if isinstance(self.result_, Fit):
+            return self.result_.dist.to_scipy().logpdf(table[:, 0])
+        with float64():
+            return np.array(self.result_.dist.log_prob(table))
+
+    def _table(self, X: Any, reset: bool = False) -> np.ndarray:
+        """scikit-learn's checks, after ours: it would read dates as numbers, and ignore a mask."""
+        kinds = {
+            getattr(dtype, "kind", "")
+            for dtype in np.ravel(getattr(X, "dtypes", getattr(X, "dtype", [])))
+        }
+        if kinds & {"m", "M"} or isinstance(X, np.ma.MaskedArray | list | tuple):
+            columns = named_columns(X, "X") if has_names(X) else {}
+            for name, column in columns.items():
+                real_array(column, f"column {name!r}")
+            X = X if columns else real_array(X, "X")
+        if len(getattr(X, "shape", ())) == 1 and (reset or self.n_features_in_ == 1):  # pyright: ignore
+            X = real_array(X, "X")[:, None]
+        return validate_data(self, X, reset=reset, dtype=[np.float64, np.float32])  # pyright: ignore
+
+
+def _weights(given: Any, rows: int) -> Any:
+    return np.full(rows, given) if isinstance(given, numbers.Real) else given

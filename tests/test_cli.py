@@ -87,7 +87,7 @@ def test_the_flags_reach_the_fit_and_the_reader(run, monkeypatch):
     status, _, err = run(
         "fit odd.txt --encoding cp500 --delimiter : --decimal comma --header --skip-lines 1 "
         "--skip-missing --column 2020 --support -2e3 -1e-3 --degree 2:200 --criterion bic "
-        "--solver em"
+        "--solver em --warp auto --sampling chain"
     )
     assert status == 0
     assert re.fullmatch(r"bernjax: warning: 1 of 3 values .* line 4, is empty\.\n", err)
@@ -97,6 +97,9 @@ def test_the_flags_reach_the_fit_and_the_reader(run, monkeypatch):
         "degree": range(2, 201),
         "criterion": "bic",
         "solver": "em",
+        "warp": "auto",
+        "sampling": "chain",
+        "sample_weight": None,
     }
 
 
@@ -220,7 +223,7 @@ def test_the_manuals_examples(run, line):
 
 def test_a_second_run_compiles_nothing():
     def launch():
-        words = [sys.executable, "-m", "bernjax", *FIT.split(), "--json"]
+        words = [sys.executable, "-m", "bernjax", *FIT.split(), "--json", "--degree", "0:30"]
         result = subprocess.run(words, capture_output=True, text=True, check=True)
         assert result.stderr == ""
         entries = Path("cache/bernjax").iterdir()

@@ -187,7 +187,7 @@ def test_the_result_is_numpy_and_leaves_jax_alone():
 
 
 def test_summary():
-    summary = bj.fit(D, (0, 1), degree=1).summary()
+    summary = bj.fit(D, (0, 1), degree=1).summary(weights=True)
     for part in ("1 (fixed)", "0.523248", "certified", "0.812500", "0.270633", "OK"):
         assert part in summary
     assert repr(summary) == summary

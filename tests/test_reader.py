@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 import tracemalloc
 import warnings
@@ -190,8 +189,8 @@ REFUSED = {
     "empty": ("", None, "no data"),
     "only a header": ("x,y\n", None, "no data: the only row is 'x,y'"),
     "units in every cell": ("x\n3kg\n4kg\n", None, "without units"),
-    "xlsx": (b"PK\x03\x04\x14\x00", None, "spreadsheet.*CSV"),
-    "gzip": (gzip.compress(CLEAN.encode()), None, "gzip -dc"),
+    "cut archive": (b"PK\x03\x04\x14\x00", None, "damaged or cut short"),
+    "xls": (b"\xd0\xcf\x11\xe0", None, "old kind.*CSV"),
     "other binary": (np.linspace(1, 2, 99).tobytes(), None, "not a text file"),
     "control characters": ("x\n1\n2\n\x1b[2J\x9b\n", None, r"'\\x1b\[2J\\x9b'"),
 }
@@ -242,7 +241,7 @@ def test_a_line_past_the_limit_is_refused_without_reading_on():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_characters_and_rows_may_span_blocks(monkeypatch, encoding):
-    monkeypatch.setattr(decoding, "_BLOCK", 37)
+    monkeypatch.setattr(decoding, "BLOCK", 37)
     monkeypatch.setattr(scan, "_CHUNK_ROWS", 100)
     text = "title\r\n" * 20 + "é,x\r\n" + "".join(f'"é\r\n€",{i}.5\r\n' for i in range(1200))
     assert read(text.encode(encoding), skip_lines=15) == [i + 0.5 for i in range(1200)]
@@ -251,7 +250,7 @@ def test_characters_and_rows_may_span_blocks(monkeypatch, encoding):
 
 
 def test_lines_are_counted_across_clean_and_faulty_blocks(monkeypatch):
-    monkeypatch.setattr(decoding, "_BLOCK", 512)
+    monkeypatch.setattr(decoding, "BLOCK", 512)
     clean = "1,5;a\n" * 1200
     with pytest.raises(ValueError, match=r"2 of 3,602 cells.*line 2403, is '1\.5'"):
         read(f'x;y\n{clean}\n{clean}1.5;a\n{clean}"?!";a\n')
@@ -259,7 +258,7 @@ def test_lines_are_counted_across_clean_and_faulty_blocks(monkeypatch):
 
 def test_a_large_file_goes_into_a_sketch_in_bounded_memory(monkeypatch):
     monkeypatch.setattr(column, "KEPT_VALUES", 3000)
-    monkeypatch.setattr(decoding, "_BLOCK", 4096)
+    monkeypatch.setattr(decoding, "BLOCK", 4096)
     values = np.random.default_rng(0).beta(2, 5, 150_000)
     content = "\n".join(map(str, values.tolist())).encode()
     expected = sum(bj.Sketch((0, 1)).update(part) for part in np.array_split(values, 40))

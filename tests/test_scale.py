@@ -36,8 +36,8 @@ print(sizes)
 def test_two_processes():
     script = """
 import runpy, jax, bernjax as bj, bernjax._models.density.fit as door
-prepare, rows = door.prepare, []
-door.prepare = lambda *a, **k: rows.append(1) or prepare(*a, **k)
+fitting, rows = door.fitting, []
+door.fitting = lambda *a: rows.append(1) or fitting(*a)
 runpy.run_path("examples/processes.py")
 print(len(rows), "rows")
 try:
@@ -75,7 +75,7 @@ def test_dask():
     assert float(log_likelihood) == pytest.approx(whole.log_likelihood, abs=1e-5)
 
 
-def test_forty_sizes_compile_few_programs():
+def test_forty_sizes_compile_nothing():
     script = """
 import numpy as np, bernjax as bj
 from tests.support import beta_sample, compilations
@@ -86,4 +86,4 @@ with compilations() as compiled:
         dist.log_prob(x), dist.prob(np.linspace(0, 1, 200)), dist.cdf(x), dist.mean()
 print(len(compiled))
 """
-    assert 0 < int(python("-c", script)) <= 12
+    assert int(python("-c", script)) == 0

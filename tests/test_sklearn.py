@@ -84,24 +84,24 @@ def test_grid_search_finds_a_sensible_degree():
 
 
 def test_grid_search_survives_held_out_values_beyond_a_chosen_support():
-    with pytest.warns(bj.FitWarning, match=r"leaves them out. Pass support=\(a, b\)"):
+    with pytest.warns(bj.FitWarning, match=r"charges each -708. Pass support=\(a, b\)"):
         search = GridSearchCV(BernsteinDensity(), {"degree": [0, 7]}, cv=3).fit(np.r_[X, [[1.5]]])
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_params_ == {"degree": 7}
 
 
-def test_only_values_beyond_a_chosen_end_are_left_out():
+def test_only_values_beyond_a_chosen_end_have_a_finite_charge():
     model = BernsteinDensity(support=(0, None), degree=7).fit(X)
     assert model.score([[0.3], [-1]]) == model.score_samples([[9]])[0] == -np.inf
     with pytest.warns(bj.FitWarning, match="1 of 2 values"):
-        assert model.score([[0.3], [9]]) == model.score([[0.3]])
+        assert model.score([[0.3], [9]]) == pytest.approx(model.score([[0.3]]) - 708.4, abs=0.01)
     with pytest.warns(bj.FitWarning, match="score is -inf"):
         assert model.score([[9]]) == -np.inf
 
 
 def test_bad_input_is_named(model):
     for method in (clone(model).fit, model.score_samples):
-        with pytest.raises(ValueError, match="one column, but X has 2"):
+        with pytest.raises(ValueError, match="X has 2"):
             method(np.c_[X, X])
         with pytest.raises(ValueError, match="NaN"):
             method([[0.5], [np.nan]])

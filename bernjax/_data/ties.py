@@ -129,7 +129,7 @@ def has_heavy_tail(points: Points, n: Scalar, degree: Degree) -> Flag:
     least, lower, middle, upper, most = quantiles(points.t, points.counts, levels)
     reach = xp.maximum(lower - least, most - upper) / xp.where(upper > lower, upper - lower, np.inf)
     blurs = xp.sqrt(middle * (1 - middle) / (degree + 3)) > 1.1 * (upper - lower) / 1.349
-    return (n >= 20) & ((reach > 2 * xp.log(n) + 2) | ((reach > 4) & blurs))
+    return (n >= 20) & ((reach > 2 * xp.log(n) + 2) | ((reach > xp.log(n) + 2.5) & blurs))
 
 
 def _has_spike(counts: AnyArray, on_grid: Flag) -> Flag:

@@ -17,7 +17,7 @@ from bernjax._runtime.arrays import AnyArray, Scalar
 from bernjax._solvers.path import Solutions
 
 _FIRST = (2, 5, 11, 31, 63)
-_ERROR = 0.02  # about the most by which a rough maximum falls short
+_SLACK = 0.08  # about the most by which a rough maximum falls short
 
 
 class Survey(NamedTuple):
@@ -42,18 +42,20 @@ def scout(
     values, ceilings, starts = np.full(len(degrees), np.nan), np.zeros(len(degrees)), {}
     wanted, known, stage = degrees.searchsorted(_FIRST), np.zeros(0, int), 0
 
-    while len(wanted):
-        below, top = known[known < wanted[0]], degrees[wanted[-1]]
-        start, rows = starts[below[-1]] if len(below) else None, nodes(bins << int(top > 255))
+    def visit(wanted: np.ndarray, start: AnyArray | None, effort: Effort) -> Work[None]:
+        rows, top = nodes(bins << int(degrees[wanted[-1]] > 255)), degrees[wanted[-1]]
         solved = yield from solve_stage(
             rows, restriction, effort, degrees[wanted], start, room(top)
         )
         values[wanted] = efficiency * solved.optimum.log_likelihood
-        ceilings[wanted] = values[wanted] + efficiency * np.minimum(solved.optimum.gap, _ERROR)
-        starts |= {
-            k: start_from(solved, restriction, row, degrees[k]) for row, k in enumerate(wanted)
-        }
+        ceilings[wanted] = values[wanted] + efficiency * np.minimum(solved.optimum.gap, _SLACK)
+        starts.update(
+            (k, start_from(solved, restriction, row, degrees[k])) for row, k in enumerate(wanted)
+        )
 
+    while len(wanted):
+        below = known[known < wanted[0]]
+        yield from visit(wanted, starts[below[-1]] if len(below) else None, effort)
         known = np.flatnonzero(~np.isnan(values))
         if stage + 1 < len(groups) and criterion.goes_on(degrees[known], values[known], n):
             stage += 1
@@ -63,17 +65,15 @@ def scout(
         bounds = ceilings[known[known.searchsorted(index)]] - penalties[index]
         wanted = _middles(np.isnan(values[index]) & (bounds > np.nanmax(values - penalties)))
 
+    # Close rivals are solved in full. So is a lone winner, if that spares steps on many rows.
+    close = known[(ceilings - penalties)[known] >= np.nanmax(values - penalties)]
+    if len(close) > 1 or len(observations.counts) > 2000:
+        yield from visit(close, starts[close[0]], Effort())
     best, reached = int(np.nanargmax(values - penalties)), degrees[: known[-1] + 1]
-    if len(observations.counts) > 2000:  # a step on the nodes spares one on the observations
-        chosen, rows = degrees[best : best + 1], nodes(bins << int(degrees[best] > 255))
-        solved = yield from solve_stage(
-            rows, restriction, Effort(), chosen, starts[best], room(chosen[0])
-        )
-        starts[best] = start_from(solved, restriction, 0, chosen[0])
     return Survey(reached, _filled(reached, values, known) / efficiency, best, starts[best])
 
 
-def rough(n: Scalar, error: float = _ERROR) -> Effort:
+def rough(n: Scalar, error: float = 0.02) -> Effort:
     """The gap overstates: near a maximum, the true shortfall is about its square over n."""
     return Effort(tol=float(error * np.sqrt(n)) if n > 1 else None)
 

@@ -1,0 +1,88 @@
+"""Certificates and intervals of copula fits: python -m benchmarks.copulas [certificates] [coverage]."""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+from scipy import optimize, stats
+
+import bernjax as bj
+
+
+def random_fit(seed):
+    """A fit of random size, shape, weights and degree, with its points and their weights."""
+    rng = np.random.default_rng(seed)
+    n = int(10 ** rng.uniform(0.7, 3.2))
+    x, noise = rng.normal(size=(2, n))
+    y = [0 * x, x, -x, x**2, np.sin(4 * x)][rng.integers(5)] + 10 ** rng.uniform(-2, 0.3) * noise
+    points = stats.rankdata(np.c_[x, y], axis=0) / (n + 1)
+    weights = [np.ones(n), rng.integers(1, 5, n), rng.lognormal(size=n)][rng.integers(3)]
+    degree = None if seed % 2 else int(rng.integers(25))
+    with warnings.catch_warnings(action="ignore", category=bj.FitWarning):
+        return (
+            bj.fit_copula(points, ranks=False, degree=degree, sample_weight=weights),
+            points,
+            weights,
+        )
+
+
+def independent_gap(fit, points, weights):
+    """By concavity, no copula gains more than its mean ratio to the fit. The best is a permutation."""
+    i, ratios = np.arange(fit.degree + 1)[:, None], weights / np.asarray(fit.dist.prob(points))
+    first, second = (stats.beta(i + 1, fit.degree - i + 1).pdf(t) for t in points.T)
+    scores = first * ratios @ second.T / weights.sum()
+    return weights.sum() * np.log(scores[optimize.linear_sum_assignment(-scores)].mean())
+
+
+def certificates(runs=500):
+    grid, certified, gaps, errors = np.c_[np.linspace(0, 1, 41), np.ones(41)], 0, [], []
+    for seed in range(runs):
+        fit, points, weights = random_fit(seed)
+        certified += fit.converged
+        gaps.append(independent_gap(fit, points, weights))
+        errors += [abs(fit.dist.cdf(ends) - grid[:, 0]).max() for ends in (grid, grid[:, ::-1])]
+    print(
+        f"{certified} of {runs} certified; largest gap {max(gaps):.1e}, margin error {max(errors):.1e}"
+    )
+
+
+def clayton(rng, n, theta=2):
+    return (1 + rng.exponential(size=(n, 2)) / rng.gamma(1 / theta, size=(n, 1))) ** (-1 / theta)
+
+
+def elliptical(tau, freedom=np.inf):
+    rho = np.sin(tau * np.pi / 2)
+    return lambda rng, n: stats.multivariate_t(shape=[[1, rho], [rho, 1]], df=freedom).rvs(n, rng)
+
+
+def parabola(rng, n):
+    x = rng.normal(size=n)
+    return np.c_[x, x**2 + rng.normal(size=n)]
+
+
+def coverage(runs=300, n=300):
+    cases = {
+        "independent": (elliptical(0), 0),
+        "Gaussian, 0.3": (elliptical(0.3), 0.3),
+        "Gaussian, 0.7": (elliptical(0.7), 0.7),
+        "t(4), -0.5": (elliptical(-0.5, 4), -0.5),
+        "Clayton, 0.5": (clayton, 0.5),
+        "parabola": (parabola, 0),
+    }
+    print(f"95% intervals for Kendall's tau, n = {n}")
+    for name, (draw, tau) in cases.items():
+        fits = (bj.fit_copula(draw(np.random.default_rng(run), n)) for run in range(runs))
+        _, _, lower, upper = np.transpose([fit.estimate(lambda c: c.kendall_tau()) for fit in fits])
+        print(
+            f"  {name:<14}{np.mean((lower <= tau) & (tau <= upper)):.1%}, width {np.mean(upper - lower):.3f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    for part in (certificates, coverage):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
