@@ -3,6 +3,7 @@
 The parts are cox, heldout, coverage and speed. Needs the `benchmark` extra.
 """
 
+import contextlib
 import sys
 import time
 import tracemalloc
@@ -77,11 +78,14 @@ def held_out(train, test):
 
 
 def held_out_peers(train, test):
-    spline = lifelines.CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=4)
-    return [
-        peer.fit(train, "time", "event").score(test)
-        for peer in (lifelines.WeibullAFTFitter(), spline)
-    ]
+    """The spline model often fails to converge. It gets the best of its fits, or the Weibull's."""
+    weibull = lifelines.WeibullAFTFitter().fit(train, "time", "event")
+    fits = [weibull]
+    for knots in (2, 3, 4):
+        spline = lifelines.CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=knots)
+        with contextlib.suppress(lifelines.exceptions.ConvergenceError):
+            fits.append(spline.fit(train, "time", "event"))
+    return weibull.score(test), min(fits, key=lambda fit: fit.AIC_).score(test)
 
 
 def heldout():

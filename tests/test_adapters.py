@@ -109,7 +109,10 @@ def test_a_copula_in_a_model():
     assert jax.jit(lambda d: d.log_prob(pairs[0]))(Copula(truth).expand((4,))).shape == (4,)
 
 
-@parametrize_with_checks([BernsteinDensity()])
+@parametrize_with_checks(
+    [BernsteinDensity()],
+    expected_failed_checks=lambda _: {"check_fit1d": "A vector is one column."},
+)
 def test_scikit_learns_own_checks(estimator, check):
     with quiet():
         check(estimator)

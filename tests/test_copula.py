@@ -228,7 +228,7 @@ def test_bad_input(pairs, options, message):
 
 
 def test_bad_weights():
-    with pytest.raises(ValueError, match="margin is not uniform.*from_logits"):
+    with pytest.raises(ValueError, match=r"margin is not uniform.*from_logits"):
         bj.Copula([[0.6, 0], [0, 0.4]])
 
 

@@ -109,14 +109,14 @@ def test_supports_weights_and_missing_rows():
         fit.dist.given({"waiting": -1})
     with pytest.raises(ValueError, match="1 in column 'eruptions', the first in row 272"):
         bj.fit_joint(holed)
-    with pytest.raises(ValueError, match="In column 'waiting': .* outside the support"):
+    with pytest.raises(ValueError, match=r"In column 'waiting': .* outside the support"):
         bj.fit_joint(FAITHFUL, [None, (0, 50)])
 
 
 def test_columns_that_others_settle():
     frame = pd.DataFrame(default_rng(0).gamma(3, size=(200, 3)), columns=list("abc"))
     with pytest.warns(
-        bj.FitWarning, match="'a' and 'twin' repeat.*'b', 'c' and 'total' is a weighted sum"
+        bj.FitWarning, match=r"'a' and 'twin' repeat.*'b', 'c' and 'total' is a weighted sum"
     ):
         fit = bj.fit_joint(frame.assign(twin=2 * frame.a, total=frame.b + frame.c))
     assert fit.status & bj.Status.DEGENERATE and np.isfinite(fit.log_likelihood)
@@ -140,7 +140,7 @@ def test_files(normal, tmp_path):
         assert (again.log_prob(rows) == normal.dist.log_prob(rows)).all()
     fields = json.loads(path.read_text())
     path.write_text(json.dumps(fields | {"edges": fields["edges"][::-1]}))
-    with pytest.raises(ValueError, match="damaged.*not a vine"):
+    with pytest.raises(ValueError, match=r"damaged.*not a vine"):
         bj.load(path)
     assert bj.load(ROOT / "tests/data/joint-v2.json").given(
         {"waiting": 80}

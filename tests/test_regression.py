@@ -197,7 +197,8 @@ def test_a_prediction_is_a_distribution(link, x64):
         np.linspace(0, 1, 20_001),
     )
     assert_allclose(
-        integrate.cumulative_trapezoid(one.prob(grid), grid)[99:-100],
+        one.cdf(0.005)
+        + integrate.cumulative_trapezoid(one.prob(grid[100:-100]), grid[100:-100], initial=0),
         one.cdf(grid)[100:-100],
         atol=1e-3,
     )
@@ -333,7 +334,7 @@ def test_files_and_reports(model, tmp_path):
     assert "horTh = no" in model.summary() and "hazard ratio" in model.summary()
     assert (len(model.plot().axes), len(bj.load(path).plot().axes)) == (3, 2)
     path.write_text(json.dumps(json.loads(path.read_text()) | {"coefficients": [1]}))
-    with pytest.raises(ValueError, match='damaged. "coefficients"'):
+    with pytest.raises(ValueError, match=r'damaged. "coefficients"'):
         bj.load(path)
     kept = bj.load(ROOT / "tests/data/regression-v2.json")
     assert_allclose(kept.predict({"group": ["a", "b"]}).icdf(0.5), [2, 5], 1e-4)

@@ -17,8 +17,6 @@ from bernjax._solvers.newton import Newton
 from bernjax._solvers.solver import Limits
 
 LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)
-# On noise, one degree more gains about 1 in the fit, and loses as much on new data.
-_CRITERION = Criterion("penalized", lambda degrees, log_n: 1.8 * degrees)
 _CHARGE = 2.0  # for leaving independence
 STRONGEST = 0.991  # Kendall's tau at a correlation of 0.9999
 
@@ -52,14 +50,18 @@ def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
     for degree in degrees.tolist():
         path.append(solve(pairs, degree, parts, others, path[-1] if path else None))
         values = pairs.efficiency * np.array([solved.log_likelihood for solved in path])
-        if (
-            parts
-            and degree >= 5
-            and not _CRITERION.goes_on(degrees[: len(path)], values, pairs.size)
-        ):
+        criterion, tried = _criterion(path), degrees[: len(path)]
+        if parts and degree >= 5 and not criterion.goes_on(tried, values, pairs.size):
             break
-    scores = _CRITERION.scores(degrees[: len(path)], values, pairs.size)  # pyright: ignore
+    scores = criterion.scores(tried, values, pairs.size)  # pyright: ignore
     return INDEPENDENCE if parts and scores.max() < _CHARGE else path[scores.argmax()]
+
+
+def _criterion(path: list[Solved]) -> Criterion:
+    """Akaike's, for the shares that are free to move. Few rows leave few, and then a degree costs more."""
+    free = np.array([np.count_nonzero(solved.shares) - 2 * solved.degree - 1 for solved in path])
+    free -= free[0] * (path[0].degree == 0)  # the parts have a charge of their own
+    return Criterion("penalized", lambda degrees, log_n: np.maximum(free, 1.8 * degrees))
 
 
 def offered(pairs: Pairs) -> tuple[Part, ...]:

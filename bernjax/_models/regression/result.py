@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -117,7 +117,11 @@ class Regression:
                 np.maximum(centre + step @ factor, lowest), self.baseline.axis, evidence
             )
 
-        around = Neighbourhood(len(factor), moved, lambda step: moved(step, lowest))
+        extremes = [
+            replace(self, baseline=replace(self.baseline, intercept=self.baseline.intercept + h))
+            for h in (-8, 8)
+        ]
+        around = Neighbourhood(len(factor), moved, lambda step: moved(step, lowest), extremes)
         return delta_interval(fn, self, around, level, simultaneous)
 
     def summary(self) -> str:

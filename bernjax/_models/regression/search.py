@@ -12,12 +12,8 @@ from bernjax._solvers.bounded import Ascent, ascend, factor
 from .likelihood import Likelihood
 
 MAX_DEGREE = 200
-LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48)
-T = dict(pen=1.5, g=0.0, floor=0.1, face=False, more=4, least=8, prior=1e-2)
-_CRITERION = Criterion(
-    "penalized",
-    lambda degrees, log_n: T["pen"] * np.sqrt(degrees + 1) + T["g"] * np.log(degrees + 1),
-)
+LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85)
+_CRITERION = Criterion("penalized", lambda degrees, log_n: 2.2 * np.sqrt(degrees + 1))
 _TOLERANCE = 1e-8
 
 
@@ -57,26 +53,26 @@ def search(rows: Responses, link: str, candidates: tuple[int, ...] | None) -> Fo
     for degree in degrees.tolist():
         before = path[-1] if path else line
         path.append(
-            _solve(rows, link, degree, before.ascent.parameters, before.degree, T["floor"] * slope)
+            _solve(rows, link, degree, before.ascent.parameters, before.degree, slope / 5)
             if degree
             else line
         )
         values = np.array([found.ascent.local.value for found in path])
         if (
             not candidates
-            and degree >= T["least"]
+            and degree >= 8
             and not _CRITERION.goes_on(degrees[: len(path)], values, events)
         ):
             break
     best = path[np.argmax(_CRITERION.scores(degrees[: len(path)], values, events))]  # pyright: ignore
     own = wider = _spread(rows, link, best)
     if selects := len(degrees) > 1:
-        degree = min(2 * best.degree + T["more"], MAX_DEGREE, max(most, best.degree))
+        degree = min(2 * best.degree + 4, MAX_DEGREE, max(most, best.degree))
         wider = _spread(
             rows,
             link,
             _solve(rows, link, degree, best.ascent.parameters, best.degree, slope / 50),
-            True,
+            holds_zeros=True,
         )
     return Found(best, own, wider, selects and best.degree == (candidates or LADDER)[-1])
 
@@ -94,13 +90,11 @@ def _solve(
     return Maximum(degree, ascent, bool(ascent.gain <= tol))
 
 
-def _spread(rows: Responses, link: str, found: Maximum, wide: bool = False) -> Spread:
+def _spread(rows: Responses, link: str, found: Maximum, holds_zeros: bool = False) -> Spread:
     parameters, information = found.ascent.parameters, found.ascent.local.information
     # A faint prior on theta bounds the directions that the data leave open.
-    index = np.arange(len(parameters))
-    prior = T["prior"] * (index < found.degree) + 1e8 * (wide and T["face"]) * (
-        index < found.degree
-    ) * (parameters == 0)
+    prior = np.where((parameters == 0) & holds_zeros, 1e10, 1e-2)
+    prior[found.degree :] = 0
     root = factor(information + np.diag(prior))[1]
     if rows.efficiency != 1:  # survey weights: a sandwich
         scores = root @ Likelihood(rows, link, found.degree).scores(parameters)

@@ -20,7 +20,7 @@ from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, in_jax, name
 from bernjax._runtime.checks import Audit
 
 from .quantity import shifted
-from .spread import Z95, Spread, spread
+from .spread import Z95, Rays, Spread, spread
 
 
 def sampled_spread(
@@ -36,8 +36,25 @@ def sampled_spread(
     with np.errstate(all="ignore"):
         arguments = sample.source, sample.support, efficiency, solution, found.factor
         factor = _sandwich(*arguments, shifts, options.sampling == "chain")
-    directions = padded(found.rays.directions, factor.shape[1])
-    return Spread(factor, found.rays._replace(directions=directions), found.singular)
+        rays = found.rays
+        if options.sampling == "weighted":
+            rays = _reweighted(rays, sample.source, sample.support, efficiency, solution)
+    return Spread(
+        factor, rays._replace(directions=padded(rays.directions, factor.shape[1])), found.singular
+    )
+
+
+def _reweighted(
+    rays: Rays, source: Source, scale: Scale, efficiency: Scalar, solution: Solution
+) -> Rays:
+    """Each ray with the effective size of the rows that it rests on, in place of that of all."""
+    xp, (data, counts, variances) = namespace(source, solution), source
+    rows = data._observe(scale, counts, Audit(strict=False))[0].rows(
+        solution.degree, len(solution.weights)
+    )
+    squares = xp.where(counts > 0, rays.directions @ rows / (solution.weights @ rows), 0) ** 2
+    ratio = (squares @ counts + 1e-30) / (efficiency * squares @ variances + 1e-30)
+    return rays._replace(slope=rays.slope * ratio, curvature=rays.curvature * ratio)
 
 
 def weight_errors(outcome: Outcome, options: Options, degree: int) -> tuple[AnyArray, Flag, Flag]:
