@@ -105,6 +105,11 @@ def _open_ended(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     return (1.5 + log_n / 8) * np.sqrt(degrees + 1) + (degrees > 0)
 
 
+def _level(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
+    """On uniform values any degree gains by trimming a flat warp's tails, which says nothing."""
+    return _open_ended(degrees, log_n) - 8 * (degrees == 0)
+
+
 def _aic(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     return degrees
 
@@ -125,6 +130,7 @@ CRITERIA = {
     "changepoint": ChangePoint("changepoint", _penalized, "change-point ratio"),
 }
 OPEN_ENDED = Criterion("penalized", _open_ended)
+LEVEL = Criterion("penalized", _level)
 
 
 def choose(scores: AnyArray, log_likelihood: AnyArray) -> AnyArray:

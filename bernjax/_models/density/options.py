@@ -10,8 +10,9 @@ from bernjax._data.data import column
 from bernjax._data.sample import Intake
 from bernjax._data.sampling import SAMPLINGS
 from bernjax._distribution.foreign import AnyWarp, as_warp
-from bernjax._distribution.warped import Scale
-from bernjax._models.criteria import CRITERIA, OPEN_ENDED, SEARCH_LIMIT, Criterion
+from bernjax._distribution.warp import Warp
+from bernjax._distribution.warped import Scale, warp_of
+from bernjax._models.criteria import CRITERIA, LEVEL, OPEN_ENDED, SEARCH_LIMIT, Criterion
 from bernjax._models.jobs import Effort
 from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.checks import candidate_degrees, one_of, refuse, whole_number
@@ -62,12 +63,19 @@ class Options:
     def suited_to(self, scale: Scale) -> Self:
         """With an open end and a chosen warp, the default criterion has constants of its own."""
         if (
-            self.warp == "auto"
-            and self.criterion == Options.criterion
-            and np.isinf(scale.ends).any()
+            self.warp != "auto"
+            or self.criterion != Options.criterion
+            or np.isfinite(scale.ends).all()
         ):
-            return replace(self, criterion=OPEN_ENDED)
-        return self
+            return self
+        warp = warp_of(scale)
+        is_level = (
+            isinstance(warp, Warp)
+            and warp.flat > 0
+            and not warp.bend
+            and np.isinf(warp.support).all()
+        )
+        return replace(self, criterion=LEVEL if is_level else OPEN_ENDED)
 
     def intake(self, warp: AnyWarp | None) -> Intake:
         matters = self.selects or self.sampling != "independent"

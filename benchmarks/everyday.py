@@ -1,0 +1,148 @@
+"""The default call at ordinary sizes: python -m benchmarks.everyday [part ...].
+
+The parts are fits, start, draws, growth and search. `fits` needs R's `logspline`.
+"""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+from KDEpy import FFTKDE
+from scipy import stats
+
+import bernjax as bj
+
+from .columns import logspline
+from .densities import OTHERS, PAPER
+
+SHAPES = {
+    "skewed": lambda rng, n: rng.gamma(3, size=n),
+    "two peaks": lambda rng, n: np.where(
+        rng.random(n) < 0.5, rng.normal(-1, 0.5, n), rng.normal(1, 0.3, n)
+    ),
+}
+
+
+def seconds(*functions, repeats=5):
+    """The median warm time of each. They take turns, since the machine's speed drifts."""
+
+    def once(function):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        return time.perf_counter() - start
+
+    return np.median([[once(f) for f in functions] for _ in range(repeats + 1)][1:], axis=0)
+
+
+def ours(x, grid, warp=None):
+    return bj.fit(x, warp=warp).dist.prob(grid)
+
+
+def fits():
+    print("| n | density | ms | over FFTKDE | over gaussian_kde | warped, ms | over logspline |")
+    ratios = []
+    for n in (100, 1000, 5000, 20_000, 10**5, 10**6):
+        for name, draw in SHAPES.items():
+            x = draw(np.random.default_rng(0), n)
+            grid = np.linspace(x.min(), x.max(), 512)
+            plain, warped, fft = seconds(
+                partial(ours, x, grid),
+                partial(ours, x, grid, "auto"),
+                lambda x=x: FFTKDE(bw="ISJ").fit(x).evaluate(512),
+            )
+            (scipy,) = seconds(lambda x=x, grid=grid: stats.gaussian_kde(x)(grid), repeats=1)
+            spline = min(took for took, _ in logspline([(x, grid)] * (3 if n < 10**5 else 1)))
+            ratios.append((plain / fft, warped / spline, warped / plain))
+            print(
+                f"| {n:,} | {name} | {1e3 * plain:.1f} | {plain / fft:.1f} | {plain / scipy:.2g} "
+                f"| {1e3 * warped:.1f} | {warped / spline:.2g} |",
+                flush=True,
+            )
+    for name, column in zip(
+        ("over FFTKDE", "over logspline", "warped over plain"), np.transpose(ratios), strict=True
+    ):
+        print(f"{name}: geometric mean {stats.gmean(column):.2f}, worst {column.max():.1f}")
+
+
+FIRST_MINUTE = """
+import bernjax as bj
+fit = bj.fit(bj.datasets.old_faithful().eruptions, {})
+fit.summary(), fit.estimate(lambda d: d.icdf(0.5)), fit.plot()
+"""
+
+
+def start():
+    scripts = (
+        "import jax.numpy as jnp; jnp.ones(3) + jnp.ones(3)",
+        *map(FIRST_MINUTE.format, ("(0, 7)", 'warp="auto"')),
+    )
+    run = partial(subprocess.check_call, env=os.environ | {"MPLBACKEND": "agg"})
+    bare, *took = seconds(*(partial(run, [sys.executable, "-c", script]) for script in scripts))
+    for name, own in zip(("plain", "warped"), took, strict=True):
+        print(
+            f"A {name} fit, summary, interval and plot in a new process: {own:.2f} s, {own / bare:.1f} times {bare:.2f} s"
+        )
+
+
+def draws():
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    dist = bj.Bernstein(rng.dirichlet(np.ones(16)))
+
+    def theirs():
+        index = rng.choice(16, 10**6, p=dist.weights)
+        return rng.beta(index + 1, 16 - index)
+
+    own, peer = seconds(lambda: dist.sample(key, 10**6), theirs)
+    print(f"A million draws at degree 15: {1e3 * own:.0f} ms, {own / peer:.2f} times NumPy's")
+
+
+def growth():
+    kinds = {
+        "values": (lambda rng, x: x, 8),
+        "censored": (
+            lambda rng, x: bj.Censored(
+                x, np.where(rng.random(len(x)) < 0.3, np.inf, x + rng.random(len(x)))
+            ),
+            6,
+        ),
+        "noisy": (lambda rng, x: bj.Noisy(x + rng.normal(0, 0.2, len(x)), 0.2), 6),
+    }
+    print("Milliseconds at n = 1,000, 3,000, 10,000, ...")
+    for kind, (make, stop) in kinds.items():
+        sizes = [k * 10**e for e in range(3, stop) for k in (1, 3)][:-1]
+        for name, draw in SHAPES.items():
+            data = [make(rng := np.random.default_rng(0), draw(rng, n)) for n in sizes]
+            for warp in (None, "auto"):
+                took = [
+                    seconds(partial(bj.fit, x, warp=warp), repeats=1 + 2 * (kind == "values"))[0]
+                    for x in data
+                ]
+                print(
+                    f"  {kind:<9}{name:<10}{warp or '':<5}",
+                    *(f"{1e3 * t:.0f}" for t in took),
+                    flush=True,
+                )
+
+
+def search(runs=300):
+    rng, densities, losses = np.random.default_rng(0), [*PAPER.values(), *OTHERS.values()], []
+    for run in range(runs):
+        density = densities[run % 16]
+        x = density.sample(rng, int(10 ** rng.uniform(1.3, 4)))
+        fit = bj.fit(x, density.support if run % 3 else None)
+        losses.append(fit.path.score.max() - fit.path.score[fit.path.degrees == fit.degree][0])
+    print(
+        f"The exact search's degree in {losses.count(0)} of {runs}; at most {max(losses):.2g} lost"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in (fits, start, draws, growth, search):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
