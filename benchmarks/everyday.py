@@ -101,15 +101,20 @@ def draws():
     print(f"A million draws at degree 15: {1e3 * own:.0f} ms, {own / peer:.2f} times NumPy's")
 
 
+def censored(rng, x):
+    """A third are seen exactly, a third between two visits, and a third up to a random time."""
+    kind, phase, stop = rng.integers(3, size=len(x)), rng.random(len(x)), rng.permutation(x)
+    lower, is_open = np.floor(2 * x - phase) / 2 + phase / 2, (kind == 2) & (x > stop)
+    return bj.Censored(
+        np.select([kind == 1, is_open], [lower, stop], x),
+        np.select([kind == 1, is_open], [lower + 0.5, np.inf], x),
+    )
+
+
 def growth():
     kinds = {
         "values": (lambda rng, x: x, 8),
-        "censored": (
-            lambda rng, x: bj.Censored(
-                x, np.where(rng.random(len(x)) < 0.3, np.inf, x + rng.random(len(x)))
-            ),
-            6,
-        ),
+        "censored": (censored, 6),
         "noisy": (lambda rng, x: bj.Noisy(x + rng.normal(0, 0.2, len(x)), 0.2), 6),
     }
     print("Milliseconds at n = 1,000, 3,000, 10,000, ...")

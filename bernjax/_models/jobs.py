@@ -91,18 +91,22 @@ def run(work: Work[T], done: Callable[..., object] = lambda degrees: None) -> T:
         return stop.value
 
 
-def is_small(observations: Observations, width: int) -> bool:
-    """Whether NumPy will be done with these rows about as soon as a program, once compiled."""
+def is_small(observations: Observations, width: int, once: bool = False) -> bool:
+    """Whether NumPy will be done with these rows about as soon as a compiled program.
+
+    On a CPU it always will, for rows that are built just `once` and then go to matrix products.
+    """
     if in_jax(observations) or jax.default_device.value is not None:
         return False
-    return len(observations.counts) * width * observations.cost <= _SMALL_ENTRIES
+    entries = len(observations.counts) * width * observations.cost
+    return entries <= _SMALL_ENTRIES or (once and jax.default_backend() == "cpu")
 
 
 def _is_short(job: Job) -> bool:
     plan, task = job.plan, job.task
     simple = plan.solver.eager and plan.init is None and not task.restriction.has_modes
     few = len(task.degrees) <= _SHORT_PATH and not in_jax(task.degrees)
-    return simple and few and is_small(task.observations, task.degrees[-1] + 1)
+    return simple and few and is_small(task.observations, task.degrees[-1] + 1, once=True)
 
 
 @np.errstate(all="ignore")

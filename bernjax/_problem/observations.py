@@ -8,6 +8,7 @@ count of zero is padding.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import ClassVar, NamedTuple, Self
 
@@ -47,9 +48,21 @@ class Observations(ABC):
     @abstractmethod
     def rows(self, degree: Degree, width: int) -> Array: ...
 
+    def rows_in_blocks(self, degree: Degree, width: int) -> Array:
+        """`rows`. NumPy is several times faster when the steps to them fit the cache."""
+        size, block = len(self.counts), max(2**16 // width, 256)
+        if size <= 2 * block or in_jax(self, degree):
+            return self.rows(degree, width)
+        rows = np.empty((width, size))
+        for first in range(0, size, block):
+            rows[:, first : first + block] = self.select(slice(first, first + block)).rows(
+                degree, width
+            )
+        return rows  # pyright: ignore
+
     def for_path(self, top: Array, width: int) -> "Table | Points":
         """These observations in a form that gives the rows of many degrees cheaply."""
-        return Table(top, self.rows(top, width))
+        return Table(top, self.rows_in_blocks(top, width))
 
     def coarse(self, bins: int) -> Self:
         """For concrete, sorted observations: fewer, with almost the same likelihood."""
@@ -71,6 +84,8 @@ class Table(NamedTuple):
 
     def rows(self, degree: Degree, width: int) -> Array:
         shape = width, len(self.top_rows)
+        if not in_jax(self, degree) and (degree, width) == (self.top, shape[1]):
+            return self.top_rows
         return matmul(elevation(degree, self.top, shape, self.top_rows.dtype), self.top_rows)
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
@@ -226,6 +241,26 @@ class Mixed(Observations):
     shares: AnyArray  # the chance of each point under the uniform density
 
     cost = 128
+
+    def coarse(self, bins: int) -> "Mixed":
+        """The first and the last row of each small cell share its count, and keep its mean."""
+        if len(self.counts) <= 8 * bins:
+            return self
+        angles = angle_of(self.t, self.u)
+        mean = (self.shares * angles).sum(axis=1)
+        spread = (self.shares * abs(angles - mean[:, None])).sum(axis=1)
+        cell = np.floor(4 * np.log2(spread + 1e-4)) * 4 * bins + np.floor(2 * bins * mean)
+        order = np.lexsort([mean, cell])
+        starts = np.flatnonzero(np.diff(cell[order], prepend=np.inf))
+        first, last = order[starts], order[np.r_[starts[1:], len(order)] - 1]
+        total, moment = (
+            np.add.reduceat(a[order], starts) for a in (self.counts, self.counts * mean)
+        )
+        upper = np.clip(
+            (moment - total * mean[first]) / (mean[last] - mean[first] + 1e-12), 0, total
+        )
+        counts = np.r_[total - upper, upper]
+        return replace(self.select(np.r_[first, last]), counts=counts).select(counts > 0)
 
     def rows(self, degree: Degree, width: int) -> Array:
         return _mixed(self.t.T, self.u.T, self.shares.T, degree, width)

@@ -50,7 +50,7 @@ def eagerly(task: Task, solve: Callable[[Problem, Start], Optimum]) -> Solutions
     """`Problems.in_turn` for NumPy's arrays, with each degree at its own width."""
     observations, restriction, degrees = task.observations, task.restriction, task.degrees.tolist()
     width, found = degrees[-1] + 1, []
-    source = observations.for_path(task.degrees[-1], width) if len(degrees) > 1 else observations
+    source = observations.for_path(task.degrees[-1], width)
     shares, multipliers, before = task.start, np.zeros(restriction.equalities), task.start_degree
     for degree in degrees:
         region = restriction.region(degree, (0, 0), degree + 1, observations.counts.dtype)

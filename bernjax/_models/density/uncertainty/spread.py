@@ -51,7 +51,7 @@ class Spread(NamedTuple):
 def spread(observations: Observations, restriction: Restriction, solution: Solution) -> Spread:
     degree, weights, shares, mode = solution
     width = len(weights)
-    small = is_small(observations, width)
+    small = is_small(observations, width, once=True)
     room = width if small else width_for(width - 1, observations)
     solution = Solution(degree, padded(weights, room), padded(shares, restriction.size(room)), mode)
     if small:
@@ -81,7 +81,7 @@ def caution(on_boundary: Flag, singular: Flag) -> str:
 def _spread(observations: Observations, restriction: Restriction, solution: Solution) -> Spread:
     degree, weights, shares, mode = solution
     region = restriction.region(degree, (mode, mode), len(weights), weights.dtype)
-    rows = region.per_share(observations.rows(degree, len(weights)))
+    rows = region.per_share(observations.rows_in_blocks(degree, len(weights)))
     xp, eps = namespace(rows), np.finfo(weights.dtype).eps
     shares, counts = xp.asarray(shares), observations.counts
     relative = rows / xp.where(counts > 0, matmul(shares, rows), 1)
