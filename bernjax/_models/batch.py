@@ -15,7 +15,7 @@ from bernjax._solvers.path import Solutions
 
 from .jobs import MAX_ENTRIES, Job, Plan, Work, for_program, run, solve_path
 
-_FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
+FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
 
 
 def run_all(
@@ -23,7 +23,7 @@ def run_all(
 ) -> list[T | Exception]:
     """Each row's result, or the `ValueError` or `TypeError` that its work raised."""
     size = _rows_per_device() * len(_devices())
-    if len(rows) < _FEWEST_STACKED:
+    if len(rows) < FEWEST_STACKED:
         return [_alone(work_for(row), done) for row in rows]
     chunks = [rows[first : first + size] for first in range(0, len(rows), size)]
     results = []

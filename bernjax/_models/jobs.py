@@ -121,7 +121,7 @@ def for_program(job: Job) -> Job:
     degrees, count = task.degrees, len(task.degrees)
     if not in_jax(task):
         cheap = width <= 1024 and not job.plan.solver.together
-        size = bucket(count, 64 if count > _SHORT_PATH else 16) if cheap else bucket(count, 1, 8)
+        size = bucket(count, 32) if cheap else bucket(count, 1, 8)
         degrees = padded(degrees, size, degrees[-1])
     observations, start = with_padding(task.observations), padded(task.start, width)
     return job._replace(task=task._replace(observations=observations, degrees=degrees, start=start))
@@ -173,9 +173,8 @@ def _padded_size(count: int) -> int:
 
 
 def width_for(degree: int, observations: Observations) -> int:
-    """Room for the weights. With few rows it costs little, and one size saves compiling."""
-    smallest = 128 if len(observations.counts) <= 1024 else 64
-    return degree + 1 if in_jax(observations) else bucket(64 * (degree // 64 + 1), smallest, 4)
+    """Room for the weights, in a few sizes that share programs."""
+    return degree + 1 if in_jax(observations) else bucket(64 * (degree // 64 + 1), 64, 4)
 
 
 def stages(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> list[np.ndarray]:

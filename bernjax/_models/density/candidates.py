@@ -4,12 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from bernjax._data.sample import Sample
 from bernjax._models.criteria import PILE_LIMIT, SEARCH_LIMIT, TRACED_LIMIT, ladder
-from bernjax._models.jobs import MAX_ENTRIES, Work, joined, solve_stage, stages, width_for
+from bernjax._models.jobs import MAX_ENTRIES, Work, joined, rows_of, solve_stage, stages, width_for
 from bernjax._problem.likelihood import Problem
 from bernjax._problem.observations import Intervals, Observations
 from bernjax._problem.region import Restriction
@@ -19,7 +18,7 @@ from bernjax._solvers.solver import differentiable
 
 from .options import Options
 from .outcome import Solution
-from .scout import room, scout
+from .scout import room, scout, start_from
 
 _LADDER = ladder()
 
@@ -75,14 +74,15 @@ def _best_alone(
     grid: Intervals | None,
 ) -> Work[Candidates | None]:
     observations, efficiency = sample.observations, sample.design.efficiency
-    survey = yield from scout(
-        grid or observations, groups, restriction, options.criterion, efficiency
+    degrees, values, best, solved, is_final = yield from scout(
+        grid or observations, groups, restriction, options.criterion, efficiency, options.in_bulk
     )
-    degrees, values, best, start = survey
     chosen = degrees[best : best + 1]
-    solved = yield from solve_stage(
-        observations, restriction, options.effort, chosen, start, room(chosen[0])
-    )
+    if grid or not is_final:
+        start = start_from(solved, 0, restriction, chosen[0])
+        solved = yield from solve_stage(
+            observations, restriction, options.effort, chosen, start, room(chosen[0])
+        )
     solution, value = _maximum(observations, restriction, chosen, solved, np.zeros((), int))
     if min(value, values[best]) == -np.inf:  # nodes and values may differ on what is feasible
         return None
@@ -152,7 +152,7 @@ def _maximum(
     solved: Solutions,
     index: AnyArray,
 ) -> tuple[Solution, Scalar]:
-    optimum, weights, mode = jax.tree.map(lambda entries: entries[index], solved)
+    optimum, weights, mode = rows_of(solved, index)
     degree = namespace(index).asarray(degrees)[index]
     if in_jax(index):
         region = restriction.region(degree, (mode, mode), len(weights), weights.dtype)

@@ -1,6 +1,7 @@
 """The public doors: `fit`, `fit_batch` and `optimality_gap`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from bernjax._data.rows import concrete_rows, traced_rows
 from bernjax._data.sample import Sample, prepare
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._models.batch import run_all
+from bernjax._models.batch import FEWEST_STACKED, run_all
 from bernjax._models.jobs import run
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, constant, is_traced, namespace
@@ -161,8 +162,9 @@ def fit_batch(
         rows = concrete_rows(data, support, sample_weight, warp)
 
     def share(indices: range) -> list:
+        own = replace(options, in_bulk=len(indices) >= FEWEST_STACKED)
         with beside(data), progress_bar(progress, len(indices), " samples") as bar:
-            return run_all(lambda row: fitting(*rows[row], start, options), indices, bar.update)
+            return run_all(lambda row: fitting(*rows[row], start, own), indices, bar.update)
 
     results = across_processes(len(rows), (rows, start, repr(options)), share)
     like = next((result for result in results if not isinstance(result, Exception)), None)

@@ -36,6 +36,7 @@ class Options:
     sampling: str = "independent"
     warp: str | None = None  # if it is to be estimated
     whole_path: bool = False  # whether the automatic search must solve every candidate
+    in_bulk: bool = False  # whether its jobs are stacked with others
 
     @property
     def selects(self) -> bool:

@@ -10,21 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from bernjax._models.criteria import Criterion
-from bernjax._models.jobs import Effort, Work, solve_stage
+from bernjax._models.jobs import Effort, Work, rows_of, solve_stage
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Scalar
 from bernjax._solvers.path import Solutions
 
-_FIRST = (2, 5, 11, 31, 63)
-_SLACK = 0.08  # about the most by which a rough maximum falls short
+_FIRST, _FIRST_IN_BULK = (4, 12, 31, 63), (*range(17), 22, 31, 45, 63)
+_IN_FULL = Effort()
+_SLACK = 0.06  # about the most by which a rough maximum falls short
 
 
 class Survey(NamedTuple):
     degrees: np.ndarray
     values: np.ndarray  # log-likelihoods, interpolated where a bound ruled the degree out
     best: int
-    start: np.ndarray  # for solving the best degree
+    solved: Solutions  # at the best degree
+    is_final: bool  # whether that is in full, and on the observations themselves
 
 
 def scout(
@@ -33,57 +35,73 @@ def scout(
     restriction: Restriction,
     criterion: Criterion,
     efficiency: Scalar,
+    in_bulk: bool,
 ) -> Work[Survey]:
+    """Alone, each solve is dear, so it bisects. `in_bulk` each job is, so it asks for all at once."""
     degrees, tops = np.concatenate(groups), np.cumsum([len(group) for group in groups]) - 1
     n = efficiency * observations.counts.sum()
     penalties, nodes = criterion.penalties(degrees, n), cache(observations.coarse)
     bins = 128 << int(np.clip(np.log2(n / 2000) // 4, 0, 2))  # the error goes as n / bins^4
-    effort = rough(observations.counts.sum())
-    values, ceilings, starts = np.full(len(degrees), np.nan), np.zeros(len(degrees)), {}
-    wanted, known, stage = degrees.searchsorted(_FIRST), np.zeros(0, int), 0
+    values, ceilings, found = np.full(len(degrees), np.nan), np.zeros(len(degrees)), {}
 
-    def visit(wanted: np.ndarray, start: AnyArray | None, effort: Effort) -> Work[None]:
+    def visit(wanted: np.ndarray, before: int | None, effort: Effort) -> Work[None]:
         rows, top = nodes(bins << int(degrees[wanted[-1]] > 255)), degrees[wanted[-1]]
+        start = (
+            None if before is None else start_from(*found[before][:2], restriction, degrees[before])
+        )
         solved = yield from solve_stage(
             rows, restriction, effort, degrees[wanted], start, room(top)
         )
         values[wanted] = efficiency * solved.optimum.log_likelihood
         ceilings[wanted] = values[wanted] + efficiency * np.minimum(solved.optimum.gap, _SLACK)
-        starts.update(
-            (k, start_from(solved, restriction, row, degrees[k])) for row, k in enumerate(wanted)
-        )
+        is_final = rows is observations and effort.tol is None
+        found.update((k, (solved, row, is_final)) for row, k in enumerate(wanted.tolist()))
 
+    effort = _IN_FULL if in_bulk else rough(observations.counts.sum())
+    wanted, known, stage = (
+        degrees.searchsorted(_FIRST_IN_BULK if in_bulk else _FIRST),
+        np.zeros(0, int),
+        0,
+    )
     while len(wanted):
-        below = known[known < wanted[0]]
-        yield from visit(wanted, starts[below[-1]] if len(below) else None, effort)
+        yield from visit(wanted, max(known[known < wanted[0]], default=None), effort)
         known = np.flatnonzero(~np.isnan(values))
+        scores = values[known] - penalties[known]
         if stage + 1 < len(groups) and criterion.goes_on(degrees[known], values[known], n):
             stage += 1
             wanted = tops[stage : stage + 1]
             continue
         index = np.arange(known[-1] + 1)
         bounds = ceilings[known[known.searchsorted(index)]] - penalties[index]
-        wanted = _middles(np.isnan(values[index]) & (bounds > np.nanmax(values - penalties)))
+        is_open = np.isnan(values[index]) & (bounds > scores.max())
+        wanted = np.flatnonzero(is_open) if in_bulk else _middles(is_open)
 
     # Close rivals are solved in full. So is a lone winner, if that spares steps on many rows.
     close = known[(ceilings - penalties)[known] >= np.nanmax(values - penalties)]
-    if len(close) > 1 or len(observations.counts) > 2000:
-        yield from visit(close, starts[close[0]], Effort())
+    if not in_bulk and (len(close) > 1 or len(observations.counts) > 2000):
+        yield from visit(close, close[0], _IN_FULL)
     best, reached = int(np.nanargmax(values - penalties)), degrees[: known[-1] + 1]
-    return Survey(reached, _filled(reached, values, known) / efficiency, best, starts[best])
+    solved, row, is_final = found[best]
+    return Survey(
+        reached,
+        _filled(reached, values, known) / efficiency,
+        best,
+        rows_of(solved, slice(row, row + 1)),
+        is_final,
+    )
 
 
-def rough(n: Scalar, error: float = 0.02) -> Effort:
+def rough(n: Scalar, error: float = 0.04) -> Effort:
     """The gap overstates: near a maximum, the true shortfall is about its square over n."""
     return Effort(tol=float(error * np.sqrt(n)) if n > 1 else None)
 
 
 def room(degree: int) -> int:
-    """One automatic search may visit every stage, so the stages share three programs."""
-    return 127 if degree < 128 else 255 if degree < 256 else 1023
+    """One automatic search may visit every stage, so the stages share four programs."""
+    return 63 if degree < 64 else 127 if degree < 128 else 255 if degree < 256 else 1023
 
 
-def start_from(solved: Solutions, restriction: Restriction, row: int, degree: int) -> AnyArray:
+def start_from(solved: Solutions, row: int, restriction: Restriction, degree: int) -> AnyArray:
     return (solved.optimum.shares if restriction.is_free else solved.weights)[row, : degree + 1]
 
 

@@ -88,7 +88,7 @@ def _score(sample: Sample, options: Options) -> Work[float]:
         )
         values, start = (
             np.r_[values, solved.optimum.log_likelihood],
-            start_from(solved, restriction, -1, degrees[-1]),
+            start_from(solved, -1, restriction, degrees[-1]),
         )
         if not options.criterion.goes_on(rungs[: len(values)], values, sample.n):
             break

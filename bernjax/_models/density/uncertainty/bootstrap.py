@@ -36,6 +36,7 @@ def bootstrap_interval(
     """The percentile interval. Each resample is fitted like the data, its degree chosen anew."""
     sample, size = outcome.sample, max(200, math.ceil(10 / (1 - level) - 1e-6))
     seeds, source = rng.integers(2**63, size=size) if sample.source else (), sample.source
+    options = replace(options, in_bulk=True)
     counts = np.asarray(sample.observations.counts)
     if (n := round(float(sample.n))) < 2:
         raise ValueError(
