@@ -43,7 +43,8 @@ def certificates(runs=500):
         gaps.append(independent_gap(fit, points, weights))
         errors += [abs(fit.dist.cdf(ends) - grid[:, 0]).max() for ends in (grid, grid[:, ::-1])]
     print(
-        f"{certified} of {runs} certified; largest gap {max(gaps):.1e}, margin error {max(errors):.1e}"
+        f"{certified} of {runs} certified; largest gap {max(gaps):.1e}, margin error "
+        f"{max(errors):.1e}"
     )
 
 
@@ -75,7 +76,8 @@ def coverage(runs=300, n=300):
         fits = (bj.fit_copula(draw(np.random.default_rng(run), n)) for run in range(runs))
         _, _, lower, upper = np.transpose([fit.estimate(lambda c: c.kendall_tau()) for fit in fits])
         print(
-            f"  {name:<14}{np.mean((lower <= tau) & (tau <= upper)):.1%}, width {np.mean(upper - lower):.3f}",
+            f"  {name:<14}{np.mean((lower <= tau) & (tau <= upper)):.1%}, width "
+            f"{np.mean(upper - lower):.3f}",
             flush=True,
         )
 

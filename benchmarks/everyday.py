@@ -85,7 +85,8 @@ def start():
     bare, *took = seconds(*(partial(run, [sys.executable, "-c", script]) for script in scripts))
     for name, own in zip(("plain", "warped"), took, strict=True):
         print(
-            f"A {name} fit, summary, interval and plot in a new process: {own:.2f} s, {own / bare:.1f} times {bare:.2f} s"
+            f"A {name} fit, summary, interval and plot in a new process: {own:.2f} s, "
+            f"{own / bare:.1f} times {bare:.2f} s"
         )
 
 

@@ -52,10 +52,8 @@ def errors(runs=20):
     for draw in (chain, survey, importance):
         ratios = {}
         for name, density in DENSITIES.items():
-            grid, samples = (
-                density.grid(),
-                [draw(np.random.default_rng(k), density) for k in range(runs)],
-            )
+            grid = density.grid()
+            samples = [draw(np.random.default_rng(k), density) for k in range(runs)]
             ours = [bj.fit(x, sample_weight=w).dist.prob(grid) for x, w in samples]
             theirs = [stats.gaussian_kde(x, weights=w)(grid) for x, w in samples]
             ratios[name] = np.divide(*density.squared_errors(np.array([ours, theirs])).mean(axis=1))

@@ -142,10 +142,8 @@ def batch():
 def large():
     for name in ("G(2,2)", "NM"):
         density = PAPER[name]
-        x, grid = (
-            density.sample(np.random.default_rng(0), 10**7),
-            np.linspace(*density.support, 1024),
-        )
+        x = density.sample(np.random.default_rng(0), 10**7)
+        grid = np.linspace(*density.support, 1024)
         wider = np.linspace(*(density.support + np.array([-1e-9, 1e-9])), 1024)
         theirs, _, kernel = measure(lambda x=x, at=wider: FFTKDE(bw="ISJ").fit(x).evaluate(at))
         for degree in (50, None) if name != "NM" else (None,):

@@ -64,10 +64,8 @@ def cox():
 
 
 def folds(frame):
-    fold, columns = (
-        np.random.default_rng(0).permutation(len(frame)) % 5,
-        frame.columns.difference(["time", "event"]),
-    )
+    fold = np.random.default_rng(0).permutation(len(frame)) % 5
+    columns = frame.columns.difference(["time", "event"])
     frame = frame.assign(**(frame[columns] - frame[columns].mean()) / frame[columns].std())
     return [(frame[fold != k], frame[fold == k]) for k in range(5)]
 

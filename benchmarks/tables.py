@@ -148,7 +148,8 @@ def speed():
         tracemalloc.start()
         bj.fit_joint(table)
         print(
-            f"10 columns, n = {n:,}: {took:.2f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+            f"10 columns, n = {n:,}: {took:.2f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.0f} "
+            "MB"
         )
         tracemalloc.stop()
 

@@ -59,8 +59,8 @@ def paper(runs=100):
             ratios.append(np.divide(*errors))
             alarms.append(np.mean(plain.status & bj.Status.HEAVY_TAIL > 0))
         print(
-            f"  n = {n}: {stats.gmean(ratios):.2f} (geometric mean of {np.round(ratios, 2)}); warns in "
-            f"{np.mean(alarms):.1%}, and at most {max(alarms):.0%}",
+            f"  n = {n}: {stats.gmean(ratios):.2f} (geometric mean of {np.round(ratios, 2)}); "
+            f"warns in {np.mean(alarms):.1%}, and at most {max(alarms):.0%}",
             flush=True,
         )
 

@@ -94,8 +94,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         else:
             if any(value != getattr(BernsteinDensity(), name) for name, value in options.items()):
                 raise ValueError(
-                    f"degree, criterion and constraint are for one column, but X has {table.shape[1]}. "
-                    "Leave them out, or pick a column, as in X[:, [0]]."
+                    "degree, criterion and constraint are for one column, but X has "
+                    f"{table.shape[1]}. Leave them out, or pick a column, as in X[:, [0]]."
                 )
             if len(table) < 2:
                 raise ValueError("X has 1 sample, and several columns need at least 2.")

@@ -146,10 +146,8 @@ def test_a_float32_value_at_an_end():
 
 def test_weights_count_in_a_score():
     x = beta_sample((60, 1))
-    model, weights = (
-        BernsteinDensity(support=(0, 1), degree=4).fit(x, sample_weight=2),
-        np.arange(60) % 3,
-    )
+    model = BernsteinDensity(support=(0, 1), degree=4).fit(x, sample_weight=2)
+    weights = np.arange(60) % 3
     assert model.result_.n == 120
     assert model.score(x, sample_weight=weights) == pytest.approx(
         model.score(x.repeat(weights, axis=0))

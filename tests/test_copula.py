@@ -153,10 +153,8 @@ def test_strong_dependence_and_none():
 
 def test_weights_count_copies_and_survey_weights_have_no_scale():
     pairs, counts = bent(200), np.arange(200) % 4
-    weighted, copied = (
-        bj.fit_copula(pairs, sample_weight=counts),
-        bj.fit_copula(pairs.repeat(counts, axis=0)),
-    )
+    weighted = bj.fit_copula(pairs, sample_weight=counts)
+    copied = bj.fit_copula(pairs.repeat(counts, axis=0))
     assert (weighted.n, weighted.log_likelihood) == (copied.n, pytest.approx(copied.log_likelihood))
     small, large = (
         bj.fit_copula(pairs, sample_weight=k * np.sqrt(counts + 2)).estimate(

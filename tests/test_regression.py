@@ -22,10 +22,8 @@ pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 POSITIVE = (0, np.inf)
 GBSG2, ROSSI, DIABETES = datasets.load_gbsg2(), datasets.load_rossi(), datasets.load_diabetes()
-TIMES, COVARIATES = (
-    bj.Censored.from_events(GBSG2.time, GBSG2.cens),
-    GBSG2.drop(columns=["time", "cens"]),
-)
+TIMES = bj.Censored.from_events(GBSG2.time, GBSG2.cens)
+COVARIATES = GBSG2.drop(columns=["time", "cens"])
 PEERS = {"hazards": stats.gumbel_l, "odds": stats.logistic, "normal": stats.norm}
 
 
@@ -130,11 +128,9 @@ def test_the_maximum_and_its_information_against_plain_formulas(x64, link):
     model = cox(
         bj.Censored(lower, upper), x, link=link, degree=3, entry=entry, sample_weight=counts
     )
-    axis, betas, sign = (
-        model.baseline.axis,
-        stats.beta([[1], [2], [3]], [[3], [2], [1]]),
-        1 - 2 * (link == "normal"),
-    )
+    axis = model.baseline.axis
+    betas = stats.beta([[1], [2], [3]], [[3], [2], [1]])
+    sign = 1 - 2 * (link == "normal")
 
     @np.errstate(all="ignore")
     def value(p):
@@ -178,10 +174,8 @@ def test_late_entry_agrees_with_cox():
 
 def test_without_covariates_it_follows_kaplan_and_meier():
     at, model = np.array([365.0, 1000, 2000]), cox(covariates=None)
-    peer, found = (
-        lifelines.KaplanMeierFitter().fit(GBSG2.time, GBSG2.cens),
-        model.estimate(lambda m: m.predict().survival(at)),
-    )
+    peer = lifelines.KaplanMeierFitter().fit(GBSG2.time, GBSG2.cens)
+    found = model.estimate(lambda m: m.predict().survival(at))
     assert_allclose(found.value, peer.predict(at), atol=0.02)
     assert_allclose(np.c_[found.lower, found.upper], peer.confidence_interval_.asof(at), atol=0.02)
     assert model.names == () and len(model.plot().axes) == 2
@@ -192,10 +186,8 @@ def test_a_prediction_is_a_distribution(link, x64):
     rng = default_rng(0)
     x = rng.normal(size=400)
     y = 1 / (1 + np.exp(-rng.choice([-1, 1], 400) - 0.1 * x - 0.5 * rng.normal(size=400)))
-    one, grid = (
-        bj.fit_regression(y, x, (0, 1), link=link, degree=8).predict(0.5),
-        np.linspace(0, 1, 20_001),
-    )
+    one = bj.fit_regression(y, x, (0, 1), link=link, degree=8).predict(0.5)
+    grid = np.linspace(0, 1, 20_001)
     assert_allclose(
         one.cdf(0.005)
         + integrate.cumulative_trapezoid(one.prob(grid[100:-100]), grid[100:-100], initial=0),

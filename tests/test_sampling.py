@@ -118,11 +118,9 @@ def test_weights_with_a_shuffled_index():
 
 
 def test_a_distribution_whose_leaves_were_trained():
-    dist, x, adam = (
-        bj.Bernstein(np.full(4, 0.25)),
-        default_rng(0).uniform(0.4, 0.6, 50),
-        optax.adam(0.01),
-    )
+    dist = bj.Bernstein(np.full(4, 0.25))
+    x = default_rng(0).uniform(0.4, 0.6, 50)
+    adam = optax.adam(0.01)
 
     @jax.jit
     def step(dist, state):

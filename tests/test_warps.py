@@ -91,10 +91,8 @@ def test_the_plain_fit_speaks_up(name, flag):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_far_tails(dtype, wrap):
-    flat, rtol = (
-        bj.Bernstein(np.full(4, 0.25), warp=bj.Warp.normal(0, 1)),
-        1e-4 if dtype == "float32" else 1e-9,
-    )
+    flat = bj.Bernstein(np.full(4, 0.25), warp=bj.Warp.normal(0, 1))
+    rtol = 1e-4 if dtype == "float32" else 1e-9
     assert_allclose(wrap(flat.log_prob)(jnp.array([40.0, -40])), stats.norm.logpdf(40), rtol)
     assert_allclose(wrap(flat.survival)(jnp.array(10.0)), stats.norm.sf(10), rtol)
     larger = bj.Bernstein([0.0, 1], warp=bj.Warp.normal(0, 1))
@@ -113,10 +111,8 @@ def test_far_tails(dtype, wrap):
     ],
 )
 def test_every_method_against_scipy(x64, warp, peer, support):
-    dist, betas = (
-        bj.Bernstein(WEIGHTS, support, warp=warp),
-        stats.beta(np.arange(1, 5), np.arange(4, 0, -1)),
-    )
+    dist = bj.Bernstein(WEIGHTS, support, warp=warp)
+    betas = stats.beta(np.arange(1, 5), np.arange(4, 0, -1))
 
     def density(x):
         return peer.pdf(x) * (betas.pdf(peer.cdf(x)) @ WEIGHTS)

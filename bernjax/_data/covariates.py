@@ -84,8 +84,9 @@ def read(name: Name, column: Any) -> Raw:
     labels = _labels(entries)
     if (others := ~is_text & (labels != "")).any():
         raise TypeError(
-            f"Column {name!r} mixes text, such as {entries[is_text][0]!r:.40} in row {is_text.argmax()}, with "
-            f"other values, such as {entries[others][0]!r:.40}. Make it all numbers or all text."
+            f"Column {name!r} mixes text, such as {entries[is_text][0]!r:.40} in row "
+            f"{is_text.argmax()}, with other values, such as {entries[others][0]!r:.40}. Make it "
+            "all numbers or all text."
         )
     return Raw(labels)
 
@@ -133,8 +134,9 @@ def _levels(name: Name, labels: np.ndarray, order: tuple[str, ...]) -> tuple[str
         raise ValueError(f"Column {name!r} is constant: every value is {seen[0]!r}. Leave it out.")
     if len(seen) > min(MOST_LEVELS, max(len(labels) // 2, 2)):
         raise ValueError(
-            f"Column {name!r} has {len(seen)} levels in {len(labels)} rows, such as {seen[0]!r:.40}, and the limit is "
-            f"{MOST_LEVELS} or half the rows. Convert it to numbers, group its levels, or leave it out."
+            f"Column {name!r} has {len(seen)} levels in {len(labels)} rows, such as "
+            f"{seen[0]!r:.40}, and the limit is {MOST_LEVELS} or half the rows. Convert it to "
+            "numbers, group its levels, or leave it out."
         )
     return tuple(level for level in order or seen if level in seen)
 

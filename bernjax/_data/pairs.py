@@ -53,10 +53,8 @@ class Pairs(NamedTuple):
             row[~tall & ~wide] = np.exp(part.terms(*self.centres[:, ~tall & ~wide])[0])
             for cells, own, order in ((tall, part, 1), (wide, part.transposed(), -1)):
                 if cells.any():
-                    (u, v), (across, along) = (
-                        self.centres[::order, cells],
-                        self.halves[::order, cells],
-                    )
+                    u, v = self.centres[::order, cells]
+                    across, along = self.halves[::order, cells]
                     lower, upper = (
                         own.terms(u + across * offsets, v + h)[1] for h in (-along, along)
                     )

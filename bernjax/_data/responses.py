@@ -80,12 +80,10 @@ def responses(
     def on_axis(y: np.ndarray) -> np.ndarray:
         return np.where(y <= low, -np.inf, np.where(y >= high, np.inf, Axis(low, high).onto(y)[0]))
 
-    lower, upper, entry, counts = (
-        np.maximum(lower, entry)[kept],
-        upper[kept],
-        entry[kept],
-        counts[kept],
-    )
+    lower = np.maximum(lower, entry)[kept]
+    upper = upper[kept]
+    entry = entry[kept]
+    counts = counts[kept]
     first, last = on_axis(lower), on_axis(upper)
     axis = Axis(low, high, *_standard(first, last, counts))
     first, last, start = ((v - axis.loc) / axis.scale for v in (first, last, on_axis(entry)))
@@ -109,8 +107,9 @@ def _standard(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> tuple
     if not np.isfinite(upper).any() or not np.isfinite(lower).any():
         side = "right" if np.isinf(upper).all() else "left"
         raise ValueError(
-            f"There are no events: all {len(lower)} rows of the response are {side}-censored, so nothing "
-            "places the distribution. Check the flags: in `Censored.from_events`, 1 is an event."
+            f"There are no events: all {len(lower)} rows of the response are {side}-censored, so "
+            "nothing places the distribution. Check the flags: in `Censored.from_events`, 1 is an "
+            "event."
         )
     values = typical(lower, upper)
     events = np.isfinite(lower) & np.isfinite(upper)

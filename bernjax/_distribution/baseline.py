@@ -59,10 +59,8 @@ class Baseline:
         if not len(self.weights):
             return on_line
         xp, grid = namespace(self, h), np.linspace(-5, 5, 257, dtype=h.dtype)
-        reach, start = (
-            abs(self.weights).sum() / self.slope + 1,
-            xp.interp(*constant((h, self.at(xp.asarray(grid))[0])), grid),
-        )
+        reach = abs(self.weights).sum() / self.slope + 1
+        start = xp.interp(*constant((h, self.at(xp.asarray(grid))[0])), grid)
         low, high = on_line - reach, on_line + reach
         return rising_root(excess, (self, h), xp.clip(start, low, high), low, high)
 

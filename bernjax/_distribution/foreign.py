@@ -35,10 +35,8 @@ class Foreign:
     def support(self) -> tuple[Scalar, Scalar]:
         declared = getattr(self.given, "support", None)
         if type(declared).__module__.startswith("numpyro"):
-            low, high = (
-                getattr(declared, "lower_bound", -np.inf),
-                getattr(declared, "upper_bound", np.inf),
-            )
+            low = getattr(declared, "lower_bound", -np.inf)
+            high = getattr(declared, "upper_bound", np.inf)
             return number_or_array(low, "support"), number_or_array(high, "support")
         low, lower, upper, high = (self._call("icdf", np.array(q)) for q in (0.0, 0.25, 0.75, 1.0))
         xp, far = namespace(low), 1e5 * (upper - lower)  # in floating point, tan(pi / 2) is finite

@@ -61,11 +61,9 @@ class Warped(NamedTuple):
             whole = _log(*_between(*ends))
             parts = _between(ends[0], tails), _between(tails, ends[1])
             t, u = (xp.exp(scale - whole) * factor for scale, factor in parts)
-            log_t, log_u, log_slope = (
-                _log(*parts[0]) - whole,
-                _log(*parts[1]) - whole,
-                tails.density - whole,
-            )
+            log_t = _log(*parts[0]) - whole
+            log_u = _log(*parts[1]) - whole
+            log_slope = tails.density - whole
         # Derivatives go through t alone, and those of the smaller tail are the accurate ones.
         t, u = xp.where(t <= u, t, 1 - u), xp.where(t <= u, 1 - t, u)
         return Located(Place(t, u, below, above), log_t, log_u, log_slope)

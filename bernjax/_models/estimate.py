@@ -123,21 +123,17 @@ def delta_interval(
 
     steps = 4 * np.r_[normals(8, around.rank), -normals(8, around.rank)]
     probes = np.array([at(model).ravel() for model in (*map(around.far, steps), *around.others)])
-    tangents, least, most = (
-        centre + steps @ loadings,
-        np.fmin.reduce(probes),
-        np.fmax.reduce(probes),
-    )
+    tangents = centre + steps @ loadings
+    least = np.fmin.reduce(probes)
+    most = np.fmax.reduce(probes)
     down = np.where((tangents.min(axis=0) < 0) & (least >= 0), centre, np.inf)
     up = np.where((tangents.max(axis=0) > 1) & (most <= 1 + 1e-12), 1 - centre, np.inf)
     is_bounded, pace = np.minimum(down, up) < np.inf, reach * (1 / down + 1 / up)
     growth = np.exp(np.minimum(pace, 300))
     lower = centre - np.where(is_bounded, (growth - 1) / (growth / down + 1 / up), reach)
     upper = centre + np.where(is_bounded, (growth - 1) / (1 / down + growth / up), reach)
-    lower, upper = (
-        np.fmax(lower, np.fmin(least, centre - reach)),
-        np.fmin(upper, np.fmax(most, centre + reach)),
-    )
+    lower = np.fmax(lower, np.fmin(least, centre - reach))
+    upper = np.fmin(upper, np.fmax(most, centre + reach))
     lower, upper = np.where(down == 0, 0, lower), np.where(up <= 0, 1, upper)
     known, flat = np.isfinite(centre + se), value.ravel()
     parts = se, np.minimum(lower, flat), np.maximum(upper, flat)

@@ -57,7 +57,8 @@ def _refuse_size(size: float, limit: int = UNPACKED_LIMIT) -> None:
     if size > limit:
         raise ValueError(
             f"It unpacks to more than the limit of {limit >> 20:,} MiB. Plain text has no limit: "
-            "save the table as CSV, or unpack it into a pipe, as in `gzip -dc FILE | bernjax fit -`."
+            "save the table as CSV, or unpack it into a pipe, as in `gzip -dc FILE | bernjax fit "
+            "-`."
         )
 
 

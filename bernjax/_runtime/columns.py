@@ -72,8 +72,8 @@ def columns_by_name(table: Any, names: Sequence[Name], what: str) -> list:
         return [array]
     if array.shape[-1:] != (len(names),):
         raise ValueError(
-            f"The {what} have shape {array.shape}, but need a last axis of length {len(names)}, for "
-            f"{listing(names)}."
+            f"The {what} have shape {array.shape}, but need a last axis of length {len(names)}, "
+            f"for {listing(names)}."
         )
     return [array[..., k] for k in range(len(names))]
 

@@ -63,11 +63,9 @@ def _model_step(local: Local, room: np.ndarray) -> tuple[np.ndarray, float]:
         return step, np.nan
     held = (room == 0) & (local.gradient[: len(room)] <= 0)
     index, room = np.flatnonzero(np.r_[~held, np.ones(len(step) - len(room), bool)]), room[~held]
-    root, gradient, k = (
-        factor(local.information[np.ix_(index, index)])[0],
-        local.gradient[index],
-        len(room),
-    )
+    root = factor(local.information[np.ix_(index, index)])[0]
+    gradient = local.gradient[index]
+    k = len(room)
     # The free parameters follow the bounded ones, which leaves a small quadratic problem.
     hessian = root.T @ root
     follow = np.linalg.solve(hessian[k:, k:], np.c_[hessian[k:, :k], gradient[k:]])

@@ -97,10 +97,8 @@ def _maximise(
     def step(state: _State) -> _State:
         chosen, peaks = _working_set(state.sparse, state.scores, region.allowed, capacity)
         active, x, multipliers = rows[chosen], state.sparse[chosen], state.multipliers
-        hessian, linear = (
-            _gram(active, root_w / state.floored),
-            2 * matmul(active, w / state.floored) - 1,
-        )
+        hessian = _gram(active, root_w / state.floored)
+        linear = 2 * matmul(active, w / state.floored) - 1
         lines, penalty = equalities, 0.0
         if len(equalities):
             lines = equalities[:, chosen]

@@ -123,11 +123,9 @@ def conditioned(
     own: tuple[Bernstein, ...], vine: Vine, values: dict[int, AnyArray], names: tuple
 ) -> Conditional:
     def build(own: tuple[Bernstein, ...], vine: Vine, values: dict[int, AnyArray]) -> Conditional:
-        xp, left, known = (
-            namespace(own, values),
-            [k for k in range(len(own)) if k not in values],
-            {},
-        )
+        xp = namespace(own, values)
+        left = [k for k in range(len(own)) if k not in values]
+        known = {}
         for k, x in values.items():
             u, log_density = margins.observed(own[k], x)
             known[k] = xp.where(log_density > -np.inf, u, np.nan)

@@ -153,10 +153,8 @@ def _exact(rows: int, columns: int) -> tuple[np.ndarray, ...]:
 @cache
 def _along_diagonal(falls: bool) -> tuple[np.ndarray, ...]:
     """The trapezoid rule in the logits, with nodes that crowd the ridge of strong dependence."""
-    (a, first), (b, second) = (
-        np.linspace(-2.9, 2.9, 61, retstep=True),
-        np.linspace(-7.5, 7.5, 121, retstep=True),
-    )
+    a, first = np.linspace(-2.9, 2.9, 61, retstep=True)
+    b, second = np.linspace(-7.5, 7.5, 121, retstep=True)
     along, across = 2 * np.sinh(a)[:, None], 0.02 * np.sinh(b)
     u, v = expit(along + across), expit((along - across) * (-1 if falls else 1))
     sizes = 0.08 * first * second * np.outer(np.cosh(a), np.cosh(b)) * u * (1 - u) * v * (1 - v)

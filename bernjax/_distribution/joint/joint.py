@@ -68,8 +68,9 @@ class Joint:
         for k, u in () if is_traced(found) else found._known.items():
             if (bad := np.isnan(u)).any():
                 raise ValueError(
-                    f"Column {self.names[k]!r} has no density at {np.asarray(known[k])[bad][0]:.10g}, so "
-                    f"that cannot be given. Its support is {self.margins[k]._scale}."
+                    f"Column {self.names[k]!r} has no density at "
+                    f"{np.asarray(known[k])[bad][0]:.10g}, so that cannot be given. Its support is "
+                    f"{self.margins[k]._scale}."
                 )
         return found
 

@@ -58,11 +58,9 @@ def scout(
         found.update((k, (solved, row, is_final)) for row, k in enumerate(wanted.tolist()))
 
     effort = _IN_FULL if in_bulk else rough(observations.counts.sum())
-    wanted, known, stage = (
-        degrees.searchsorted(_FIRST_IN_BULK if in_bulk else _FIRST),
-        np.zeros(0, int),
-        0,
-    )
+    wanted = degrees.searchsorted(_FIRST_IN_BULK if in_bulk else _FIRST)
+    known = np.zeros(0, int)
+    stage = 0
     while len(wanted):
         yield from visit(wanted, max(known[known < wanted[0]], default=None), effort)
         known = np.flatnonzero(~np.isnan(values))

@@ -75,10 +75,8 @@ def _score(sample: Sample, options: Options) -> Work[float]:
     options = options.suited_to(sample.support)
     if reason := contradiction(options.constraint, sample.support, options.top):
         raise unmet(options.constraint, reason)
-    restriction, nodes = (
-        on_unit_scale(options.constraint, sample.support),
-        sample.observations.coarse(64),
-    )
+    restriction = on_unit_scale(options.constraint, sample.support)
+    nodes = sample.observations.coarse(64)
     rungs = np.array(options.candidates or _RUNGS)
     rungs = np.unique(rungs[rungs.searchsorted(_RUNGS).clip(max=len(rungs) - 1)])
     penalties, values, start = options.criterion.penalties(rungs, sample.n), np.zeros(0), None
@@ -86,10 +84,8 @@ def _score(sample: Sample, options: Options) -> Work[float]:
         solved = yield from solve_stage(
             nodes, restriction, rough(sample.n, 0.15), degrees, start, room(degrees[-1])
         )
-        values, start = (
-            np.r_[values, solved.optimum.log_likelihood],
-            start_from(solved, -1, restriction, degrees[-1]),
-        )
+        values = np.r_[values, solved.optimum.log_likelihood]
+        start = start_from(solved, -1, restriction, degrees[-1])
         if not options.criterion.goes_on(rungs[: len(values)], values, sample.n):
             break
     scores = values - penalties[: len(values)]

@@ -50,10 +50,8 @@ def neighbourhood(pairs: Pairs, solved: Solved) -> Neighbourhood[Copula]:
         # A row moves the rank of every row above it, and with that its score (Genest et al., 1995).
         step = _STEP * t * (1 - t) * np.eye(2)[axis, :, None]
         lower, upper = (scores(pairs._replace(centres=pairs.centres + h)) for h in (-step, step))
-        slopes, index = (
-            (upper - lower) / (2 * step[axis]) * counts / counts.sum(),
-            np.unique(t, return_inverse=True)[1],
-        )
+        slopes = (upper - lower) / (2 * step[axis]) * counts / counts.sum()
+        index = np.unique(t, return_inverse=True)[1]
         levels = np.array([np.bincount(index, slope) for slope in slopes])
         own = own + (levels / 2 - levels.cumsum(axis=1))[:, index]
     own = own - (own @ counts / counts.sum())[:, None]

@@ -142,8 +142,9 @@ class CopulaFit:
 
     def __repr__(self) -> str:
         return (
-            f"CopulaFit(degree={self.degree}, n={self.n:.12g}, log_likelihood={self.log_likelihood:.6f}, "
-            f"gap={self.gap:.1e}, converged={self.converged}, status={self.status.name})"
+            f"CopulaFit(degree={self.degree}, n={self.n:.12g}, "
+            f"log_likelihood={self.log_likelihood:.6f}, gap={self.gap:.1e}, "
+            f"converged={self.converged}, status={self.status.name})"
         )
 
     @property

@@ -52,10 +52,8 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
             margin.weights, margin._scale, np.array([1e-3, 0.25, 0.75, 0.999])
         )
         reach = 5 * (upper - lower)  # a heavy tail is left out
-        first, last = (
-            max(min(least, x.min()), lower - reach),
-            min(max(most, x.max()), upper + reach),
-        )
+        first = max(min(least, x.min()), lower - reach)
+        last = min(max(most, x.max()), upper + reach)
         room = (last - first) / 25
         grids[k] = np.linspace(
             max(first - room, margin.support[0]), min(last + room, margin.support[1]), 130

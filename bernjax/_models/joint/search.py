@@ -68,10 +68,8 @@ def offered(pairs: Pairs) -> tuple[Part, ...]:
     """Parametric copulas of strengths around that of the data."""
     moments = np.cov(ndtri(inside(pairs.centres)), aweights=pairs.counts, ddof=0)
     rho = moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1] + 1e-30)
-    centre, falls = (
-        np.arctanh(np.clip(np.arcsin(min(abs(rho), 1)) * 2 / np.pi, 0.1, STRONGEST)),
-        bool(rho < 0),
-    )
+    centre = np.arctanh(np.clip(np.arcsin(min(abs(rho), 1)) * 2 / np.pi, 0.1, STRONGEST))
+    falls = bool(rho < 0)
 
     def around(family: str, flip: bool, offsets: tuple) -> list[Part]:
         taus = np.unique(np.tanh(centre + np.array(offsets)).clip(max=STRONGEST))

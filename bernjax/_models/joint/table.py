@@ -70,7 +70,8 @@ def fit_joint(
             else "Leave some out, or see that rows are not columns."
         )
         raise ValueError(
-            f"fit_joint takes 2 to {MAX_COLUMNS} columns, but the table has {len(columns)}. {remedy}"
+            f"fit_joint takes 2 to {MAX_COLUMNS} columns, but the table has {len(columns)}. "
+            f"{remedy}"
         )
     rows = real_table(columns, sample_weight, nan_policy)
     names, size = rows.names, len(columns)
@@ -79,10 +80,8 @@ def fit_joint(
         and len(supports) == 2
         and not any(map(np.iterable, supports))
     )
-    supports, warps = (
-        _for_each([supports] * size if is_pair else supports, names, None, "supports"),
-        _for_each(warp, names, "auto", "warp"),
-    )
+    supports = _for_each([supports] * size if is_pair else supports, names, None, "supports")
+    warps = _for_each(warp, names, "auto", "warp")
 
     with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
         own, edges, copulas, pairs = {}, [], [], {}
@@ -206,8 +205,8 @@ class JointFit:
             ]
         if chained:
             messages.append(
-                f"In {', '.join(chained)} each row is close to the one before, so the rows may say less "
-                "than their number. Thin them, or shuffle them if the order means nothing."
+                f"In {', '.join(chained)} each row is close to the one before, so the rows may say "
+                "less than their number. Thin them, or shuffle them if the order means nothing."
             )
         return messages
 
@@ -220,7 +219,8 @@ def _for_each(given: Any, names: tuple[Name, ...], default: object, what: str) -
         return [given] * len(names)
     if len(given) != len(names):
         raise ValueError(
-            f"{what} has {len(given)} entries for {len(names)} columns. Give one for each, or a dict."
+            f"{what} has {len(given)} entries for {len(names)} columns. Give one for each, or a "
+            "dict."
         )
     return list(given)
 

@@ -44,14 +44,10 @@ class Evidence:
 
     @classmethod
     def from_fields(cls, fields: Fields) -> Evidence:
-        terms, wider = (
-            tuple(map(_term, entry(fields, "columns", list))),
-            entry(fields, "intervals", dict),
-        )
-        size, parameters = (
-            sum(len(term.centres) for term in terms),
-            finite(wider, "parameters", (-1,)),
-        )
+        terms = tuple(map(_term, entry(fields, "columns", list)))
+        wider = entry(fields, "intervals", dict)
+        size = sum(len(term.centres) for term in terms)
+        parameters = finite(wider, "parameters", (-1,))
         sizes = entry(fields, "sizes", dict)
         if len(parameters) < size + 2:
             raise ValueError('"intervals" has too few parameters.')

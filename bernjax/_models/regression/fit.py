@@ -101,18 +101,22 @@ def _doubts(found: Found, rows: Responses) -> dict[Status, str]:
     labels = [label for term in rows.terms for label in term.labels]
     if len(away := np.flatnonzero(abs(ascent.step[degree + 2 :]) > 0.02)):
         doubts[Status.DEGENERATE | Status.NOT_CONVERGED] = (
-            f"The responses are separated by {listing(list(dict.fromkeys(names[k] for k in away)))}, as by a level with no "
-            f"events, so the likelihood rises without end in {', '.join(labels[k] for k in away)}. Such a coefficient "
-            "and its error mean nothing. Merge the level with another, or leave the column out."
+            "The responses are separated by "
+            f"{listing(list(dict.fromkeys(names[k] for k in away)))}, as by a level with no "
+            f"events, so the likelihood rises without end in {', '.join(labels[k] for k in away)}. "
+            "Such a coefficient and its error mean nothing. Merge the level with another, or leave "
+            "the column out."
         )
     elif not converged:
         doubts[Status.NOT_CONVERGED] = (
-            f"The fit did not converge: a further step promises {ascent.gain:.2g} in log-likelihood. "
-            "There may be too few events for this model. Use a lower degree or fewer covariates."
+            f"The fit did not converge: a further step promises {ascent.gain:.2g} in "
+            "log-likelihood. There may be too few events for this model. Use a lower degree or "
+            "fewer covariates."
         )
     if found.at_edge:
         doubts[Status.AT_EDGE] = (
             f"Degree {degree} is the highest candidate, so the baseline may have more detail. Pass "
-            f"higher ones, up to {MAX_DEGREE}, or give tied responses as intervals, with `Censored`."
+            f"higher ones, up to {MAX_DEGREE}, or give tied responses as intervals, with "
+            "`Censored`."
         )
     return doubts

@@ -57,10 +57,8 @@ class Likelihood:
 
     def __init__(self, rows: Responses, link: str, degree: int) -> None:
         lower, upper, entry = rows[:3]
-        own, late = (
-            np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)),
-            np.flatnonzero(entry > -np.inf),
-        )
+        own = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        late = np.flatnonzero(entry > -np.inf)
         kinds = np.select(
             [lower == upper, np.isinf(upper), np.isinf(lower)], [_EXACT, _RIGHT, _LEFT], _BETWEEN
         )
@@ -70,22 +68,18 @@ class Likelihood:
         self.between, self.exact = (
             np.flatnonzero(self.kinds == kind) for kind in (_BETWEEN, _EXACT)
         )
-        z, codes = (
-            np.r_[np.where(kinds == _LEFT, upper, lower)[own], entry[late]],
-            rows.codes[:, self.owner],
-        )
+        z = np.r_[np.where(kinds == _LEFT, upper, lower)[own], entry[late]]
+        codes = rows.codes[:, self.owner]
         self.first = np.r_[design(z, degree), codes]
         self.second = np.r_[design(upper[self.owner[self.between]], degree), codes[:, self.between]]
         self.slope = slope_design(z[self.exact], degree)
 
     def __call__(self, parameters: np.ndarray) -> Local:
-        first, second, slope, between, exact = (
-            self.first,
-            self.second,
-            self.slope,
-            self.between,
-            self.exact,
-        )
+        first = self.first
+        second = self.second
+        slope = self.slope
+        between = self.between
+        exact = self.exact
         values, slopes, curvatures = (self.counts * a for a in self._terms(parameters))
         gradient = first @ slopes[0] + second @ slopes[1, between]
         gradient[: len(slope)] += slope @ slopes[2, exact]
@@ -110,10 +104,8 @@ class Likelihood:
     def _terms(self, parameters: np.ndarray) -> list[np.ndarray]:
         count = len(self.kinds)
         block = 512 if count <= 2048 else 4096  # so two programs serve all sizes
-        numbers, kinds = (
-            np.zeros((3, -(-count // block) * block)),
-            padded(self.kinds, -(-count // block) * block, _RIGHT),
-        )
+        numbers = np.zeros((3, -(-count // block) * block))
+        kinds = padded(self.kinds, -(-count // block) * block, _RIGHT)
         numbers[0, :count] = parameters @ self.first
         numbers[1, self.between] = parameters @ self.second
         numbers[2, self.exact] = parameters[: len(self.slope)] @ self.slope

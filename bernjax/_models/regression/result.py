@@ -160,17 +160,13 @@ class Regression:
 
     @classmethod
     def _from_fields(cls, fields: Fields) -> Regression:
-        evidence, ends = (
-            Evidence.from_fields(fields),
-            numbers(fields.get("support"), "support", np.nan),
-        )
+        evidence = Evidence.from_fields(fields)
+        ends = numbers(fields.get("support"), "support", np.nan)
         loc, scale, intercept, slope = (
             float(finite(fields, k, ())) for k in ("loc", "scale", "intercept", "slope")
         )
-        weights, ends = (
-            finite(fields, "weights", (-1,)),
-            np.where(np.isnan(ends), [-np.inf, np.inf], ends),
-        )
+        weights = finite(fields, "weights", (-1,))
+        ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
         if ends.shape != (2,) or not (
             ends[0] < ends[1] and scale > 0 and slope > 0 and (weights >= 0).all()
         ):
@@ -189,7 +185,8 @@ class Regression:
     def __repr__(self) -> str:
         return (
             f"Regression(link={self._evidence.link!r}, degree={self.degree}, n={self.n:.12g}, "
-            f"log_likelihood={self.log_likelihood:.6f}, converged={self.converged}, status={self.status.name})"
+            f"log_likelihood={self.log_likelihood:.6f}, converged={self.converged}, "
+            f"status={self.status.name})"
         )
 
 

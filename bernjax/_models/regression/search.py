@@ -43,10 +43,8 @@ def search(rows: Responses, link: str, candidates: tuple[int, ...] | None) -> Fo
     limits = np.unique(limits[np.isfinite(limits)])
     start = np.r_[min(1, 3 / abs(limits).max()), np.zeros(1 + len(rows.codes))]
     line = _solve(rows, link, 0, start, 0, 1e-8)
-    slope, events = (
-        line.ascent.parameters[0],
-        rows.counts[np.isfinite(rows.upper)].sum() * rows.efficiency,
-    )
+    slope = line.ascent.parameters[0]
+    events = rows.counts[np.isfinite(rows.upper)].sum() * rows.efficiency
     # With few distinct values, a higher degree would only put a spike on each.
     most = min(len(limits), len(limits) ** 2 // 8) if line.converged else 0
     degrees, path = np.array(candidates or [m for m in LADDER if m <= most]), []

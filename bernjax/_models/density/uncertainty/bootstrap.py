@@ -104,10 +104,8 @@ def _resampled(
     if options.sampling != "chain":
         rows = source.counts / unit
         return unit * rng.multinomial(round(rows.sum()), rows / rows.sum())
-    size, memory = (
-        len(unit),
-        source.counts.sum() / source.variances.sum() / sample.design.efficiency,
-    )
+    size = len(unit)
+    memory = source.counts.sum() / source.variances.sum() / sample.design.efficiency
     length = int(np.clip(8 * memory, 1, max(size // 10, 1)))
     blocks = rng.integers(size, size=(-(-size // length), 1)) + np.arange(length)
     return source.counts * np.bincount(blocks.ravel()[:size] % size, minlength=size)
