@@ -1,4 +1,4 @@
-"""Certificates and intervals of copula fits: python -m benchmarks.copulas [certificates] [coverage]."""
+"""Copula fits: python -m benchmarks.copulas [certificates] [coverage]."""
 
 import sys
 import warnings
@@ -28,7 +28,7 @@ def random_fit(seed):
 
 
 def independent_gap(fit, points, weights):
-    """By concavity, no copula gains more than its mean ratio to the fit. The best is a permutation."""
+    """No copula gains more than its mean ratio to the fit, and the best is a permutation."""
     i, ratios = np.arange(fit.degree + 1)[:, None], weights / np.asarray(fit.dist.prob(points))
     first, second = (stats.beta(i + 1, fit.degree - i + 1).pdf(t) for t in points.T)
     scores = first * ratios @ second.T / weights.sum()

@@ -144,7 +144,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         return float((counts * logs).sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Draws of shape (n_samples, columns). `random_state` is a seed, a `RandomState` or None."""
+        """Draws of shape (n_samples, columns), from a seed, a `RandomState` or None."""
         check_is_fitted(self)
         size, rng = whole_number(n_samples, "n_samples"), check_random_state(random_state)
         if isinstance(self.result_, Fit):

@@ -15,7 +15,7 @@ MOST_LEVELS = 200
 
 
 class Term(NamedTuple):
-    """One column. Each of its codes has its mean taken off, so the baseline is the average row's."""
+    """One column. Its codes are centred, so the baseline is that of the average row."""
 
     name: Name
     levels: tuple[str, ...]  # the baseline first; none for a column of numbers

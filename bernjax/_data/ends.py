@@ -85,7 +85,7 @@ def ends_around(values: AnyArray, counts: AnyArray, given: Support, audit: Audit
     return Support.between(low, high)
 
 
-def _outermost(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _outermost(values: AnyArray, counts: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Some of the rows, among them those with the four least and the four greatest values."""
     step = len(values) // 1024
     some = np.unique(values[::step][counts[::step] > 0])

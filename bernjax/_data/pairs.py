@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
         return Products(first, second, others)
 
     def part_rows(self, parts: tuple[Part, ...]) -> np.ndarray:
-        """Each part's mean density over each cell: exact across its length, by three nodes across its width."""
+        """Each part's mean density over each cell: exact lengthwise, by three nodes crosswise."""
         rows, (offsets, sizes) = np.zeros((len(parts), len(self.counts))), _GAUSS
         tall = self.halves[1] > self.halves[0]
         wide = ~tall & (self.halves[0] > 0)

@@ -65,7 +65,9 @@ def _by_row(warp: AnyWarp | None, count: int) -> bool:
     return bool(shape)
 
 
-def concrete_rows(data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None) -> list[tuple]:
+def concrete_rows(
+    data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None
+) -> list[tuple[Any, Any, Any, AnyWarp | None]]:
     """(data, support, sample_weight, warp) for each row. A row's own faults are left to its fit."""
     samples = _listed(data, "data")
     count = len(samples)

@@ -117,9 +117,8 @@ def admit(data: Any, support: Any, sample_weight: Any, intake: Intake, audit: Au
     size, top = len(counts), intake.top if audit.strict else None
     is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES
     if is_long and isinstance(data, Values):
-        rows = _sketched(
-            rows, data.values, None if n == size and weights is None else counts, intake
-        )
+        uneven = None if n == size and weights is None else np.asarray(counts)
+        rows = _sketched(rows, np.asarray(data.values), uneven, intake)
     if is_sampled:
         variances = counts if weights is None else counts * weights
         return rows._replace(source=_kept(Source(data, counts, variances), sampling == "chain"))

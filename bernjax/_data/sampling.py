@@ -35,8 +35,8 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
     (lower, upper), counts, xp = constant(limits), constant(counts), namespace(data, counts)
     values, kish = typical(lower, upper), 1.0
     if weights is not None:  # Kish's effective size is sum(w)^2 / sum(w^2)
-        weights = constant(weights) / (top := constant(weights).max())
-        kish = counts.sum() / (counts * weights).sum() / top
+        top = (weights := constant(weights)).max()
+        kish = counts.sum() / (counts * (weights / top)).sum() / top  # squares might overflow
     if sampling == "weighted":
         return Design(kish)
     if sampling == "chain":
@@ -44,7 +44,7 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
         return Design(kish / (step * memory(values[::step], counts[::step] > 0)))
 
     if data._is_tally:
-        fractional = weights is not None and _are_fractional(weights * top, counts)  # pyright: ignore
+        fractional = weights is not None and _are_fractional(weights, counts)
         return Design(xp.where(fractional, kish, 1.0)[()], fractional)
     fractional = weights is not None and _are_fractional(counts, counts)
     exact = counts if lower is upper else counts * (lower == upper)

@@ -68,7 +68,8 @@ def summarised(rising: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarra
     size = len(rising)
     lower, middle, upper = rising[[size // 4, size // 2, 3 * size // 4]].astype(float)
     unit = (upper - lower) or float(rising[-1] - rising[0]) or 1.0
-    axis = np.linspace(*np.arcsinh((rising[[0, -1]] - middle) / unit), 512)
+    first, last = np.arcsinh((rising[[0, -1]] - middle) / unit)
+    axis = np.linspace(first, last, 512)
     edges = np.r_[rising[rank_starts(size, 1536)], middle + unit * np.sinh(axis[1:-1])]
     starts = np.unique(rising.searchsorted(edges.astype(rising.dtype)).clip(max=size - 1))
     return in_runs(rising.astype(float, copy=False), counts, starts)

@@ -15,7 +15,7 @@ from .warp import Warp
 
 
 class Axis(NamedTuple):
-    """z is y, its logarithm with one finite end or its logit with two, less `loc` and over `scale`."""
+    """z is y, its logarithm (one finite end) or its logit (two); less `loc`, over `scale`."""
 
     low: float
     high: float

@@ -428,12 +428,12 @@ def _ends(support: Sequence[Any]) -> tuple[Scalar, Scalar]:
 
 def warped_ends(support: Any, warp: AnyWarp) -> tuple[Scalar, Scalar]:
     given = (None, None) if support is NOT_GIVEN or support is None else pair(support)
-    ends = (
+    low, high = (
         open_ if end is None else number_or_array(end, "support")
         for end, open_ in zip(given, (-np.inf, np.inf), strict=True)
     )
     with lenient():
-        scale = Warped.within(*ends, warp)
+        scale = Warped.within(low, high, warp)
     if not is_traced(scale.ends) and not np.all(scale.low < scale.high):
         raise ValueError(
             f"The support {given} holds no part of the warp's own, {warp.support}. Give (a, b) "

@@ -59,7 +59,7 @@ def _whole(formula: Formula, weights: AnyArray, rest: tuple) -> AnyArray:
     if not sharding.mesh.explicit_axes:
         return run(weights, rest)
     with jax.sharding.use_abstract_mesh(sharding.mesh):  # XLA lays out the steps between
-        return jax.sharding.auto_axes(run, out_sharding=sharding)(weights, rest)
+        return jax.sharding.auto_axes(run, out_sharding=sharding)(weights, rest)  # pyright: ignore
 
 
 _as_it_is = program(_whole, static=1)
@@ -143,10 +143,8 @@ def in_chunks(
 ) -> AnyArray:
     """`function(model, *points)`. NumPy takes a few points at a time, to bound its tables."""
     size = int(np.clip(2**23 // cost, 512, _CHUNK // 2))
-    if (
-        in_jax(model, points)
-        or math.prod(shape := np.broadcast_shapes(*map(np.shape, points))) <= size
-    ):
+    shape = np.broadcast_shapes(*map(np.shape, points))
+    if in_jax(model, points) or math.prod(shape) <= size:
         return function(model, *points)
     flat = [np.broadcast_to(array, shape).ravel() for array in points]
     parts = [

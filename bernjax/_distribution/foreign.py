@@ -63,10 +63,10 @@ class Foreign:
         name = next((name for name in ("survival", "sf") if hasattr(self.given, name)), None)
         upper = self._call(name, x) if name else 1 - lower
         least = np.finfo(lower.dtype).tiny
-        logs = (
+        lower, upper = (
             xp.where(p < least, NOTHING, xp.log(xp.where(p < least, 1, p))) for p in (lower, upper)
         )
-        return at_ends(Tails(*logs, density), first, last)
+        return at_ends(Tails(lower, upper, density), first, last)
 
     def _quantile(self, t: AnyArray, u: AnyArray) -> AnyArray:
         return self._call("icdf", namespace(t).minimum(t, 1 - np.finfo(t.dtype).epsneg))

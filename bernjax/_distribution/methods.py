@@ -27,9 +27,14 @@ def locate(scale: Scale, x: AnyArray) -> Place | Located:
     return scale.locate(x) if isinstance(scale, Warped) else scale.place(x)
 
 
+def _plain(scale: Scale) -> Support:
+    assert isinstance(scale, Support)
+    return scale
+
+
 def log_prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
     if isinstance(at, Place):
-        return mapped(pointwise.log_prob, weights, scale, at)
+        return mapped(pointwise.log_prob, weights, _plain(scale), at)
     # Past k weights of zero the polynomial goes as t^k. So where t would underflow, it is taken
     # at a small t and continued by that law.
     xp, (t, u, below, above) = namespace(weights, at), at.place
@@ -40,14 +45,13 @@ def log_prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
         log = xp.where(log > NOTHING / 2, log, -np.inf)
         rest = rest + zeros * xp.where(deep, log - float(np.log(least)), 0)
         steps.append(xp.where(deep, least, near))
-    return (
-        mapped(pointwise.log_prob, weights, UNIT, Place(*steps, below, above)) + rest + at.log_slope
-    )
+    place = Place(steps[0], steps[1], below, above)
+    return mapped(pointwise.log_prob, weights, UNIT, place) + rest + at.log_slope
 
 
 def prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
     if isinstance(at, Place):
-        return mapped(pointwise.prob, weights, scale, at)
+        return mapped(pointwise.prob, weights, _plain(scale), at)
     return mapped(pointwise.prob, weights, UNIT, at.place) * namespace(at).exp(at.log_slope)
 
 
@@ -67,11 +71,9 @@ def icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
     is_one = weights.ndim == 1 and not any(map(np.ndim, jax.tree.leaves(scale)))
     if is_one and np.size(q) >= FEWEST and not in_jax(weights, scale, q):
         return tabulated(solve, finish, np.asarray(q))
-    return (
-        mapped(pointwise.icdf, weights, scale, q)
-        if isinstance(scale, Support)
-        else finish(solve(q))
-    )
+    if isinstance(scale, Support):
+        return mapped(pointwise.icdf, weights, scale, q)
+    return finish(solve(q))
 
 
 def inverse_survival(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
@@ -93,9 +95,8 @@ def variance(weights: AnyArray, scale: Scale) -> AnyArray:
     xp, rule = namespace(weights, scale), open_rule(weights, scale)
     centre = rule.average(rule.points)
     exists = xp.isfinite(centre)
-    return xp.where(
-        exists, rule.average((rule.points - xp.where(exists, centre, 0)) ** 2), abs(centre)
-    )
+    squares = (rule.points - xp.where(exists, centre, 0)) ** 2
+    return xp.where(exists, rule.average(squares), abs(centre))
 
 
 def stddev(weights: AnyArray, scale: Scale) -> AnyArray:
@@ -136,16 +137,14 @@ def mode(weights: AnyArray, scale: Scale) -> AnyArray:
         xp.where(xp.isinf(end), near, end)[None]
         for end, near in zip(constant(scale.ends), (x[0], x[-1]), strict=True)
     )
-    x, steps = (
-        xp.concatenate([first, x, last]),
-        np.linspace(0, 1, 129).reshape(-1, *[1] * (x.ndim - 1)),
-    )
+    x = xp.concatenate([first, x, last])
+    steps = np.linspace(0, 1, 129, dtype=x.dtype).reshape(-1, *[1] * (x.ndim - 1))
     for _ in range(4 if xp is np else 2):
         best = fixed(x).argmax(axis=0)[None]
         left, top, right = (
             xp.take_along_axis(x, (best + k).clip(0, len(x) - 1), 0) for k in (-1, 0, 1)
         )
-        x = left * (1 - steps.astype(x.dtype)) + right * steps.astype(x.dtype)
+        x = left * (1 - steps) + right * steps
     top = top[0]  # pyright: ignore
     if xp is not np:
         ones = xp.ones_like(top)
@@ -154,9 +153,8 @@ def mode(weights: AnyArray, scale: Scale) -> AnyArray:
             return jax.jvp(function, (x,), (ones,))[1]
 
         curvature = slope(partial(slope, fixed), top)
-        step = slope(partial(height, weights=weights, scale=scale), top) / xp.where(
-            curvature < 0, -curvature, np.inf
-        )
+        rise = slope(partial(height, weights=weights, scale=scale), top)
+        step = rise / xp.where(curvature < 0, -curvature, np.inf)
         top = top + xp.where(step * step * abs(curvature) < 1e-3, step, 0)
     return xp.where(top <= scale.low, scale.low, xp.where(top >= scale.high, scale.high, top))
 
@@ -169,4 +167,5 @@ def open_rule(weights: AnyArray, scale: Warped) -> OpenRule:
     t, u, sizes, gauge = (xp.asarray(a).reshape(-1, *[1] * dimensions) for a in nodes)
     inside = xp.zeros(t.shape, bool)
     masses = sizes * mapped(pointwise.prob, weights, UNIT, Place(t, u, inside, inside))
-    return OpenRule(*xp.broadcast_arrays(scale.at(t, u), masses), gauge, span)
+    points, masses = xp.broadcast_arrays(scale.at(t, u), masses)
+    return OpenRule(points, masses, gauge, span)

@@ -72,7 +72,7 @@ class Prediction:
         return self.icdf(uniform_draws(key, shape, self._dtype()))
 
     def mean(self) -> Array:
-        """E Y, which may be infinite under "odds". Past the last event it rests on the link's tail."""
+        """E Y, which may be infinite under "odds". Past the data it rests on the link's tail."""
         return computed(_means, self._dtype(), self)
 
     def __repr__(self) -> str:

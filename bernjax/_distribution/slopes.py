@@ -28,17 +28,15 @@ from .warped import Located, Scale, warp_of
 @np.errstate(all="ignore")
 def weight_slopes(
     method: Callable, weights: np.ndarray, scale: Scale, *more: Any
-) -> np.ndarray | None:
+) -> AnyArray | None:
     """The derivative of `method(weights, scale, *more)`, with the weights on a last axis."""
     width = len(weights)
     if method is methods.icdf:
         z = np.asarray(mapped(pointwise.logit_quantile, weights, methods.UNIT, *more))
         t, u = expit(z), expit(-z)
         density = _components(width, t, u) @ weights * np.exp(scale.observe(scale.at(t, u))[1])
-        return (
-            -_cdfs(width, t, u)
-            / np.where(np.isfinite(z) & (density > 0), density, np.inf)[..., None]
-        )
+        density = np.where(np.isfinite(z) & (density > 0), density, np.inf)
+        return -_cdfs(width, t, u) / density[..., None]
     if method in (methods.prob, methods.log_prob, methods.cdf, methods.survival):
         (at,) = more
         t, u, below, above = at.place if isinstance(at, Located) else at
@@ -67,7 +65,7 @@ def weight_slopes(
 
 
 def _components(width: int, t: AnyArray, u: AnyArray) -> np.ndarray:
-    return width * np.moveaxis(basis(width, width - 1, t, u), 0, -1)
+    return width * np.moveaxis(np.asarray(basis(width, width - 1, t, u)), 0, -1)
 
 
 def _cdfs(width: int, t: AnyArray, u: AnyArray) -> np.ndarray:

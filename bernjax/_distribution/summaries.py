@@ -121,7 +121,7 @@ def nodes(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, t[::-1], sizes * np.pi / 2 * np.sin(angles * np.pi)
 
 
-Equation = Callable[[Array], Array]
+Equation = Callable[[Array], AnyArray]
 
 
 def root(equation: Equation, guess: Array, scale: Equation) -> Array:

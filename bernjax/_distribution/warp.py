@@ -108,6 +108,11 @@ class Warp:
             return f"Warp({', '.join(given) or 'loc=0, scale=1'})"
         return f"Warp({', '.join(f'{k}={v}' for k, v in values.items())})"
 
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the axis of one concrete warp is the data's own."""
+        return bool(self.bend == 0 and self.low == -np.inf and self.high == np.inf)
+
     def _at(self, function: Callable[[Warp, AnyArray], AnyArray], x: Any) -> Array:
         array = real_or_traced(x, "x")
         with lenient():
@@ -119,11 +124,8 @@ class Warp:
             if is_traced(value) or name in ("low", "high"):
                 continue
             least = 0 if name in positive + at_least_0 else -np.inf
-            bad = (
-                ~np.isfinite(value)
-                | np.less(value, least)
-                | (np.equal(value, 0) & (name in positive))
-            )
+            too_low = np.less_equal if name in positive else np.less
+            bad = ~np.isfinite(value) | too_low(value, least)
             if bad.any():
                 kind = "positive" if name in positive else "0 or more" if least == 0 else "real"
                 raise ValueError(
@@ -148,7 +150,7 @@ class Warp:
             log_slope = xp.where(logged, xp.log(sum_) - log_a - log_b, log_slope)
         return y, log_slope
 
-    def _off_axis(self, y: AnyArray) -> AnyArray:
+    def _off_axis(self, y: Scalar) -> AnyArray:
         xp, sigmoid = namespace(self, y), special(self, y).expit
         has_low, has_high, bent = self.low > -np.inf, self.high < np.inf, self.bend > 0
         x = self.centre + xp.where(bent, xp.sinh(self.bend * y) / xp.where(bent, self.bend, 1), y)

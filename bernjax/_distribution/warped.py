@@ -32,7 +32,8 @@ class Warped(NamedTuple):
         """On the part of (low, high) that the warp covers."""
         own = warp.support
         ends = namespace(low, own).maximum(low, own[0]), namespace(high, own).minimum(high, own[1])
-        return cls(*(end if in_jax(end) or end.ndim else float(end) for end in ends), warp)
+        low, high = (end if in_jax(end) or end.ndim else float(end) for end in ends)
+        return cls(low, high, warp)
 
     @property
     def ends(self) -> tuple[Scalar, Scalar]:

@@ -56,7 +56,7 @@ class Criterion:
         several, last = len(degrees) > 1, len(degrees) - 1 - self.inset
         return several & (index <= self.inset) & (degrees[0] > 0), several & (index >= last)
 
-    def goes_on(self, degrees: np.ndarray, log_likelihood: np.ndarray, n: Scalar) -> bool:
+    def goes_on(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> bool:
         """Whether a higher degree could still win.
 
         It could if the best so far is in the last doubling of the degree, or if over that doubling
@@ -65,7 +65,8 @@ class Criterion:
         penalty, half = self.penalties(degrees, n), np.searchsorted(degrees, degrees[-1] // 2)
         if log_likelihood[half] == -np.inf or np.argmax(log_likelihood - penalty) > half:
             return True
-        return log_likelihood[-1] - log_likelihood[half] > 0.75 * (penalty[-1] - penalty[half])
+        rise = log_likelihood[-1] - log_likelihood[half]
+        return bool(rise > 0.75 * (penalty[-1] - penalty[half]))
 
 
 class ChangePoint(Criterion):

@@ -91,7 +91,7 @@ def critical_value(loadings: AnyArray, se: AnyArray, level: float, is_band: bool
 
 
 class Neighbourhood(NamedTuple, Generic[T]):
-    """The models around a maximum, in coordinates that are standard normal from sample to sample."""
+    """The models around a maximum, in coordinates whose sampling errors are standard normal."""
 
     rank: int
     near: Callable[[np.ndarray], T]  # smooth, and for tiny steps

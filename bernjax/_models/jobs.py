@@ -18,7 +18,6 @@ from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import (
     AnyArray,
-    Flag,
     Scalar,
     T,
     bucket,
@@ -106,7 +105,7 @@ def _is_short(job: Job) -> bool:
     plan, task = job.plan, job.task
     simple = plan.solver.eager and plan.init is None and not task.restriction.has_modes
     few = len(task.degrees) <= _SHORT_PATH and not in_jax(task.degrees)
-    return simple and few and is_small(task.observations, task.degrees[-1] + 1, once=True)
+    return simple and few and is_small(task.observations, int(task.degrees[-1]) + 1, once=True)
 
 
 @np.errstate(all="ignore")
@@ -199,7 +198,7 @@ def solve_stage(
     degrees: AnyArray,
     start: AnyArray | None,
     top: int,
-    wanted: Flag = True,
+    wanted: AnyArray | bool = True,
 ) -> Work[Solutions]:
     """Solve `degrees` from the weights `start`, with no derivative, in a program that holds `top`.
 

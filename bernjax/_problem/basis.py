@@ -133,9 +133,11 @@ def shift_down(array: Array) -> Array:
     return xp.concatenate([array[1:], xp.zeros((1, *array.shape[1:]), array.dtype)])
 
 
-def sums_from_top(array: AnyArray) -> AnyArray:
+def sums_from_top(array: AnyArray) -> Array:
     """Entry i of the first axis is the sum of those from i on."""
-    return jax.lax.cumsum(array, reverse=True) if in_jax(array) else array[::-1].cumsum(0)[::-1]
+    if isinstance(array, Array):
+        return jax.lax.cumsum(array, reverse=True)
+    return array[::-1].cumsum(0)[::-1]  # pyright: ignore
 
 
 @np.errstate(invalid="ignore")
@@ -162,7 +164,7 @@ def elevate(weights: AnyArray, degree: Degree, target: Degree, width: int) -> Ar
     return matmul(weights, elevation(degree, target, (weights.shape[-1], width), weights.dtype))
 
 
-def transport(weights: AnyArray, degree: Degree, target: Degree) -> Array:
+def transport(weights: AnyArray, degree: Degree, target: Degree) -> AnyArray:
     """Move each weight to the two components of degree `target` that keep its mean.
 
     Unlike elevation this keeps sparse weights sparse. For `target = degree + 1` they are equal.

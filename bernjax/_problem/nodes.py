@@ -78,4 +78,4 @@ def in_runs(
     # A run of one or two distinct values gives them back exactly.
     nodes = np.where(offsets < 1e-9, first, first + (last - first) * offsets)
     kept = totals.T > 0
-    return totals.T[kept], np.where(offsets > 1 - 1e-9, last, nodes).T[kept]
+    return np.asarray(totals.T[kept]), np.where(offsets > 1 - 1e-9, last, nodes).T[kept]

@@ -113,7 +113,7 @@ class Points(Observations):
             return self
         angle = angle_of(self.t, self.u)
         starts = np.flatnonzero(np.diff((angle * bins).astype(int), prepend=-1))
-        counts, angle = in_runs(angle, self.counts, starts)
+        counts, angle = in_runs(np.asarray(angle), np.asarray(self.counts), starts)
         return Points(counts, *from_angle(angle))
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:

@@ -21,7 +21,7 @@ Modes = tuple[Degree, Degree]  # the first and the last index at which unimodal 
 _Shape = Callable[[AnyArray, AnyArray, Degree], AnyArray]
 
 
-def _hinge(k: AnyArray, i: AnyArray, m: Degree) -> Array:
+def _hinge(k: AnyArray, i: AnyArray, m: Degree) -> AnyArray:
     return (k < m) * (k + 1 - i) * (i <= k) + (k >= m)
 
 
@@ -56,8 +56,8 @@ class Region(NamedTuple):
     """The shares that are allowed at one degree, and the weights that they stand for."""
 
     generators: Array | None  # (size, width), or None for the components themselves
-    allowed: Array  # (size,): which shares may be positive
-    equalities: Array  # (0 to 3, size): these times the shares must be zero
+    allowed: AnyArray  # (size,): which shares may be positive
+    equalities: AnyArray  # (equalities, size): these times the shares must be zero
     floor: Array | None = None  # (width,): weights that every generator is topped up with
 
     def weights(self, shares: AnyArray) -> AnyArray:
@@ -66,7 +66,7 @@ class Region(NamedTuple):
             return weights
         return (1 - self.floor.sum()) * weights + weights.sum(axis=-1, keepdims=True) * self.floor
 
-    def per_share(self, per_weight: Array) -> Array:
+    def per_share(self, per_weight: AnyArray) -> AnyArray:
         """Turn rows or a gradient, one for each weight, into one for each share."""
         if self.floor is not None:
             own = (1 - self.floor.sum()) * per_weight + matmul(self.floor, per_weight)
@@ -110,10 +110,10 @@ class Restriction:
         index = xp.arange(width)
         if self.is_free:
             allowed = index <= degree
-            floor = (
-                None if self.floor is None else (allowed * self.floor / (degree + 1)).astype(dtype)
-            )
-            return Region(None, allowed, xp.zeros((0, width), dtype), floor)
+            region = Region(None, allowed, xp.zeros((0, width), dtype))
+            if self.floor is None:
+                return region
+            return region._replace(floor=(allowed * self.floor / (degree + 1)).astype(dtype))
         generators = xp.asarray(self._generators(degree, modes, width), dtype)
         banned = xp.zeros(width, bool)
         exists = xp.asarray(True)
@@ -125,7 +125,7 @@ class Restriction:
             if value is not None:
                 banned |= (index == end) & (value == 0)
                 lines.append((index == end) - value / (degree + 1))
-        if self.quadrature is not None:
+        if self.quadrature is not None and self.mean is not None:
             t, u, values = self.quadrature
             lines.append(matmul((degree + 1) * basis(width, degree, t, u), values) - self.mean)
         elif self.mean is not None:

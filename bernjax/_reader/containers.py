@@ -77,7 +77,7 @@ def _rewound(start: bytes, stream: BinaryIO, stack: ExitStack) -> BinaryIO:
 
 
 def _gunzipped(stream: BinaryIO, stack: ExitStack) -> BinaryIO:
-    """The size that gzip records can be wrong, so a first pass counts. It is quick beside parsing."""
+    """The size that gzip records can be wrong, so a quick first pass counts."""
     unpacked = stack.enter_context(gzip.GzipFile(fileobj=stream, mode="rb"))
     while unpacked.read(2**22):
         _refuse_size(unpacked.tell())
@@ -86,9 +86,8 @@ def _gunzipped(stream: BinaryIO, stack: ExitStack) -> BinaryIO:
 
 
 def _only_member(archive: zipfile.ZipFile) -> BinaryIO:
-    if {"mimetype", "content.xml"} <= set(
-        names := archive.namelist()
-    ) or "[Content_Types].xml" in names:
+    names = set(archive.namelist())
+    if {"mimetype", "content.xml"} <= names or "[Content_Types].xml" in names:
         raise ValueError("It is a document or spreadsheet of another kind. Save it as xlsx or CSV.")
     files = [
         f for f in archive.infolist() if not re.search(r"/$|(^|/)(\.[^/.]|__MACOSX)", f.filename)

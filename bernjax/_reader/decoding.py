@@ -19,7 +19,7 @@ _MARKS = {  # UTF-32 first, since its mark begins like that of UTF-16
 _EXPORT = "Save the table as CSV."
 _UNPACK = "Unpack it first, or into a pipe: `{} FILE | bernjax fit -`."
 _BINARY = {
-    rb"\xd0\xcf\x11\xe0": f"an Excel workbook of the old kind (xls), or one with a password. {_EXPORT}",
+    rb"\xd0\xcf\x11\xe0": f"an old Excel workbook (xls), or one with a password. {_EXPORT}",
     rb"\x93NUMPY": f"a NumPy array. {_EXPORT}",
     rb"%PDF-": f"a PDF document. {_EXPORT}",
     rb"BZh\d1AY": f"compressed with bzip2. {_UNPACK.format('bzip2 -dc')}",
@@ -32,7 +32,7 @@ _CODE_PAGES = [*(f"cp{n}" for n in (*range(1250, 1259), 874, 932, 936, 949, 950,
 def blocks(
     data: bytes, stream: BinaryIO, encoding: str | None, advance: Callable[[int], object]
 ) -> Iterator[str]:
-    """Whole lines, many at a time, from `data` and then `stream`. `advance` is told of the bytes."""
+    """Whole lines, many at a time, from `data` and then `stream`. `advance` counts the bytes."""
     for magic, what in _BINARY.items():
         if re.match(magic, data):
             raise ValueError(f"This is not a text file: it is {what}")

@@ -28,11 +28,8 @@ class Scan:
         self.last_line = 0  # of a value
         self._layout, self._line = layout, layout.first_line
         # Finite, so that one comparison also stops nan and inf.
-        self._low, self._high = np.clip(
-            Support.between(*support).tolerant(np.dtype(float)),
-            -sys.float_info.max,
-            sys.float_info.max,
-        ).tolist()
+        low, high = map(float, Support.between(*support).tolerant(np.dtype(float)))
+        self._low, self._high = max(low, -sys.float_info.max), min(high, sys.float_info.max)
 
     def chunks(self, blocks: Iterator[str]) -> Iterator[bytes]:
         """A float64 for each row that is not empty: NaN for those that go into `faults`."""

@@ -146,12 +146,12 @@ def padded(array: Vector, size: int, fill: Scalar = 0) -> Vector:
     """`array` with its last axis cut or extended to `size`."""
     if array.shape[-1] == size:
         return array
-    xp = np if type(array) is np.ndarray else namespace(array)
+    xp: ModuleType = np if type(array) is np.ndarray else namespace(array)
     more = xp.full((*array.shape[:-1], max(size - array.shape[-1], 0)), fill, array.dtype)
-    return xp.concatenate([array[..., :size], more], axis=-1)
+    return xp.concatenate([array[..., :size], more], axis=-1)  # pyright: ignore
 
 
-def jacobian(function: Callable[[Array], Array], vector: Array) -> Array:
+def jacobian(function: Callable[[Array], AnyArray], vector: Array) -> Array:
     """`jax.jacfwd`, whose tangents have the vector's type inside a `jax.shard_map` too."""
     tangents = varying(jnp.eye(len(vector), dtype=vector.dtype), vector)
     return jax.vmap(lambda t: jax.jvp(function, (vector,), (t,))[1], out_axes=-1)(tangents)

@@ -35,10 +35,8 @@ def ascend(
             trial = x + length * step
             trial[: len(bounds)] = np.maximum(trial[: len(bounds)], bounds)
             found = objective(trial)
-            if (
-                found.value >= local.value + 1e-4 * length * rise - rounding
-                and np.isfinite(found.information).all()
-            ):
+            gains = found.value >= local.value + 1e-4 * length * rise - rounding
+            if gains and np.isfinite(found.information).all():
                 x, local = trial, found
                 break
         else:
@@ -72,8 +70,7 @@ def _model_step(local: Local, room: np.ndarray) -> tuple[np.ndarray, float]:
     reduced = np.c_[hessian[:k, :k], gradient[:k]] - hessian[:k, k:] @ follow
     moved = room
     if k:
-        moved = quadratic.minimise(
-            reduced[:, :k], reduced[:, k] + reduced[:, :k] @ room, room, room > 0, 0
-        )  # pyright: ignore
+        linear = reduced[:, k] + reduced[:, :k] @ room
+        moved = quadratic.minimise(reduced[:, :k], linear, room, room > 0, 0)
     step[index] = own = np.r_[moved - room, follow @ np.r_[room - moved, 1]]
     return step, max(gradient @ own - own @ hessian @ own / 2, 0)

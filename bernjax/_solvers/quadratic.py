@@ -11,19 +11,21 @@ from jax.scipy.linalg import solve_triangular
 from scipy.linalg import blas
 from scipy.optimize import nnls
 
-from bernjax._runtime.arrays import Scalar, varying
+from bernjax._runtime.arrays import AnyArray, Scalar, varying
 
 
 class _State(NamedTuple):
-    x: Array
-    free: Array
-    residual: Array
-    ridge: Array
+    x: AnyArray
+    free: AnyArray
+    residual: AnyArray
+    ridge: AnyArray
     pivots: Array
     done: Array
 
 
-def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scalar) -> Array:
+def minimise(
+    hessian: AnyArray, linear: AnyArray, start: AnyArray, free: AnyArray, tol: Scalar
+) -> AnyArray:
     """Minimise x H x / 2 - linear @ x over x >= 0, by a primal active-set method.
 
     `free` marks the entries first allowed to move, among them all that `start` has positive.
@@ -64,7 +66,9 @@ def minimise(hessian: Array, linear: Array, start: Array, free: Array, tol: Scal
     return jax.lax.while_loop(lambda s: ~s.done & (s.pivots < 3 * size), pivot, state).x
 
 
-def _by_least_squares(hessian: Array, linear: Array, start: Array, ridge: Array) -> Array:
+def _by_least_squares(
+    hessian: np.ndarray, linear: AnyArray, start: AnyArray, ridge: AnyArray
+) -> AnyArray:
     """The same method as SciPy has it, for H = R'R: minimise |R x - R'^-1 linear|."""
     for _ in range(12):
         system = hessian.copy()

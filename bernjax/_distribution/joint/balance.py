@@ -51,7 +51,7 @@ def balanced(logits: AnyArray) -> AnyArray:
 
 
 def exactly_balanced(weights: AnyArray) -> AnyArray:
-    """Scale down the rows and columns that have too much, and spread that over those with too little."""
+    """Scale down the rows and columns with too much, and give that to those with too little."""
     xp, lacks = namespace(weights), []
     for axis in (-1, -2):
         weights = weights / xp.maximum(

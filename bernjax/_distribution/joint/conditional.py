@@ -8,6 +8,7 @@ from dataclasses import field, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -58,9 +59,7 @@ class Conditional:
 
     def prob(self, x: Any) -> Array:
         """The density at `x`."""
-        return self._of_one(
-            lambda c, x: namespace(c, x).exp(_log_prob(c, x)), real_in_place(x, "x")
-        )
+        return self._of_one(_prob, real_in_place(x, "x"))
 
     def cdf(self, x: Any) -> Array:
         """P(X <= x)."""
@@ -89,7 +88,7 @@ class Conditional:
             return self.icdf(uniform_draws(key, (*shape, *self.batch_shape), dtype))
         with lenient():
             if is_traced(key):
-                return _draws(cast(self, dtype), key, shape, dtype)
+                return jnp.asarray(_draws(cast(self, dtype), key, shape, dtype))
             return computed(lambda given: _draws(given, key, shape, dtype), dtype, self)
 
     def __repr__(self) -> str:
@@ -104,9 +103,10 @@ class Conditional:
         return precision(self._margins, self._known, [a for a in arguments if in_jax(a)])
 
     def _tail(self, tail: Callable, x: Any) -> Array:
-        return self._of_one(
-            lambda c, x: tail(c._table, margins.logit_cdf(*c._margins, x)), real_in_place(x, "x")
-        )
+        def method(given: Conditional, x: AnyArray) -> AnyArray:
+            return tail(given._table, margins.logit_cdf(given._margins[0], x))
+
+        return self._of_one(method, real_in_place(x, "x"))
 
     def _of_one(self, method: Callable, *arguments: AnyArray) -> Array:
         if self._table is None:
@@ -148,17 +148,22 @@ def _log_copula(given: Conditional, t: AnyArray) -> AnyArray:
 
 
 def _log_prob(given: Conditional, x: AnyArray) -> AnyArray:
-    t, log_density = margins.observed(*given._margins, x)
+    t, log_density = margins.observed(given._margins[0], x)
     return log_density + _log_copula(given, t) - given._log_total  # pyright: ignore
 
 
+def _prob(given: Conditional, x: AnyArray) -> AnyArray:
+    return namespace(given, x).exp(_log_prob(given, x))
+
+
 def _icdf(given: Conditional, q: AnyArray) -> AnyArray:
-    return margins.quantile(*given._margins, *panels.quantile(given._table, q))  # pyright: ignore
+    return margins.quantile(given._margins[0], *panels.quantile(given._table, q))  # pyright: ignore
 
 
 def _mean(given: Conditional) -> AnyArray:
     table: Any = given._table
-    points = margins.quantile(*given._margins, *panels.nodes(table, table.ndim - 2)[:2])
+    t, u, _ = panels.nodes(table, table.ndim - 2)
+    points = margins.quantile(given._margins[0], t, u)
     rule = panels.rule(table, points + 0 * table)
     return rule.average(rule.points)
 

@@ -170,7 +170,8 @@ class Copula:
         if not isinstance(self.weights, np.ndarray | Array) or is_traced(self):
             return f"Copula(weights={self.weights})"
         families = ", ".join(dict.fromkeys(part.family for part in self.parts))
-        return f"Copula(weights of shape {self.weights.shape}{families and f', with {families} parts'})"
+        parts = families and f", with {families} parts"
+        return f"Copula(weights of shape {self.weights.shape}{parts})"
 
     def tree_flatten_with_keys(self) -> tuple[list, None]:
         return [(jax.tree_util.GetAttrKey(k), getattr(self, k)) for k in Mixture._fields], None
@@ -198,11 +199,9 @@ def _on_square(
     xp = namespace(copula, u, v)
     u, v = xp.broadcast_arrays(u, v)
     value = formula(copula, *(xp.where(t < 0, 0, xp.where(t > 1, 1, t)) for t in (u, v)))
-    return (
-        value
-        if outside is None
-        else xp.where((u < 0) | (u > 1) | (v < 0) | (v > 1), outside, value)
-    )
+    if outside is None:
+        return value
+    return xp.where((u < 0) | (u > 1) | (v < 0) | (v > 1), outside, value)
 
 
 def _matrix(values: Any, name: str) -> AnyArray:
@@ -231,12 +230,7 @@ def _with_uniform_margins(given: AnyArray) -> AnyArray:
 def _part(fields: Fields) -> Part:
     family, flips = entry(fields, "family", str), entry(fields, "flips", list)
     share, tau, skew = (entry(fields, name, float) for name in ("share", "tau", "skew"))
-    if not (
-        family in FAMILIES
-        and 0 <= share <= 1
-        and 0 < tau < 1
-        and abs(skew) < 1
-        and [*map(type, flips)] == [bool] * 2
-    ):
+    in_range = 0 <= share <= 1 and 0 < tau < 1 and abs(skew) < 1
+    if not (family in FAMILIES and in_range and [*map(type, flips)] == [bool] * 2):
         raise ValueError(f"{fields!r:.100} is not a part of a copula.")
     return Part(share, tau, family, (flips[0], flips[1]), skew)

@@ -32,7 +32,8 @@ def rule(table: AnyArray, points: AnyArray) -> OpenRule:
     """For expectations, given the points in the variable's own units that the nodes stand for."""
     xp, span = namespace(table, points), float(_LOGITS.flat[PROBE] - _LOGITS.flat[0])
     gauge = xp.asarray(_GAUGE, table.dtype).reshape(-1, *[1] * (table.ndim - 2))
-    return OpenRule(*(a.reshape(-1, *a.shape[2:]) for a in (points, table)), gauge, span)
+    points, masses = (a.reshape(-1, *a.shape[2:]) for a in (points, table))
+    return OpenRule(points, masses, gauge, span)
 
 
 def cdf(table: AnyArray, logit: AnyArray) -> AnyArray:

@@ -130,7 +130,7 @@ def _climb(
     observations: Observations,
     groups: list[np.ndarray],
     patient: bool,
-    wanted: Flag = True,
+    wanted: AnyArray | bool = True,
 ) -> Work[tuple[list[np.ndarray], Solutions]]:
     """Solve group after group, each from the last solution, while a higher degree could win."""
     parts, n = [], efficiency * observations.counts.sum()

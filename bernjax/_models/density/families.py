@@ -30,7 +30,7 @@ class Outline(NamedTuple):
 
     def quantiles(self, *levels: float) -> np.ndarray:
         # Off the round levels, where the last bit of a sum of counts would pick the value.
-        return quantiles(self.x, self.counts, np.array(levels) * (1 - 1e-9))
+        return np.asarray(quantiles(self.x, self.counts, np.array(levels) * (1 - 1e-9)))
 
     @property
     def spread(self) -> float:

@@ -63,19 +63,10 @@ class Options:
 
     def suited_to(self, scale: Scale) -> Self:
         """With an open end and a chosen warp, the default criterion has constants of its own."""
-        if (
-            self.warp != "auto"
-            or self.criterion != Options.criterion
-            or np.isfinite(scale.ends).all()
-        ):
+        warp, is_default = warp_of(scale), self.criterion == Options.criterion
+        if self.warp != "auto" or not is_default or scale.high - scale.low < np.inf:
             return self
-        warp = warp_of(scale)
-        is_level = (
-            isinstance(warp, Warp)
-            and warp.flat > 0
-            and not warp.bend
-            and np.isinf(warp.support).all()
-        )
+        is_level = isinstance(warp, Warp) and warp.flat > 0 and warp._is_linear
         return replace(self, criterion=LEVEL if is_level else OPEN_ENDED)
 
     def intake(self, warp: AnyWarp | None) -> Intake:
@@ -136,11 +127,8 @@ def parse(
             "The change-point rule needs a candidate on each side of its choice, but there are "
             "only 2. Pass more, such as degree=range(2, 101)."
         )
-    if (
-        options.averages
-        and options.constraint.shape == "unimodal"
-        and not options.constraint.symmetric
-    ):
+    known = options.constraint
+    if options.averages and known.shape == "unimodal" and not known.symmetric:
         raise ValueError(
             'criterion="average" cannot keep shape="unimodal": a mixture of unimodal densities may '
             'have several modes. Use criterion="penalized".'

@@ -64,7 +64,7 @@ class Fit:
         scale = jax.tree.map(
             lambda a: float(a) if isinstance(a, float) else a, outcome.sample.support
         )
-        dist = unchecked(common_weights(outcome, options), *scale.ends, warp_of(scale))
+        dist = unchecked(common_weights(outcome, options), scale.low, scale.high, warp_of(scale))
         return cls(dist, outcome, options)
 
     @property

@@ -23,7 +23,7 @@ _SLACK = 0.06  # about the most by which a rough maximum falls short
 
 class Survey(NamedTuple):
     degrees: np.ndarray
-    values: np.ndarray  # log-likelihoods, interpolated where a bound ruled the degree out
+    values: AnyArray  # log-likelihoods, interpolated where a bound ruled the degree out
     best: int
     solved: Solutions  # at the best degree
     is_final: bool  # whether that is in full, and on the observations themselves
@@ -37,7 +37,7 @@ def scout(
     efficiency: Scalar,
     in_bulk: bool,
 ) -> Work[Survey]:
-    """Alone, each solve is dear, so it bisects. `in_bulk` each job is, so it asks for all at once."""
+    """Alone, solves are dear, so it bisects. `in_bulk` jobs are, so each asks for many degrees."""
     degrees, tops = np.concatenate(groups), np.cumsum([len(group) for group in groups]) - 1
     n = efficiency * observations.counts.sum()
     penalties, nodes = criterion.penalties(degrees, n), cache(observations.coarse)
@@ -45,10 +45,11 @@ def scout(
     values, ceilings, found = np.full(len(degrees), np.nan), np.zeros(len(degrees)), {}
 
     def visit(wanted: np.ndarray, before: int | None, effort: Effort) -> Work[None]:
-        rows, top = nodes(bins << int(degrees[wanted[-1]] > 255)), degrees[wanted[-1]]
-        start = (
-            None if before is None else start_from(*found[before][:2], restriction, degrees[before])
-        )
+        top, start = int(degrees[wanted[-1]]), None
+        rows = nodes(bins << int(top > 255))
+        if before is not None:
+            earlier, row, _ = found[before]
+            start = start_from(earlier, row, restriction, degrees[before])
         solved = yield from solve_stage(
             rows, restriction, effort, degrees[wanted], start, room(top)
         )
@@ -80,13 +81,8 @@ def scout(
         yield from visit(close, close[0], _IN_FULL)
     best, reached = int(np.nanargmax(values - penalties)), degrees[: known[-1] + 1]
     solved, row, is_final = found[best]
-    return Survey(
-        reached,
-        _filled(reached, values, known) / efficiency,
-        best,
-        rows_of(solved, slice(row, row + 1)),
-        is_final,
-    )
+    filled = _filled(reached, values, known) / efficiency
+    return Survey(reached, filled, best, rows_of(solved, slice(row, row + 1)), is_final)
 
 
 def rough(n: Scalar, error: float = 0.04) -> Effort:

@@ -69,18 +69,11 @@ def of_one(outcome: Outcome, options: Options, with_weights: bool) -> Text:
 
 
 def _findings(outcome: Outcome, options: Options) -> list[str]:
-    names = (
-        "mean",
-        "std. deviation",
-        "5% quantile",
-        "25% quantile",
-        "median",
-        "75% quantile",
-        "95% quantile",
-    )
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    quantiles = ("median" if level == 0.5 else f"{level:.0%} quantile" for level in levels)
+    names = "mean", "std. deviation", *quantiles
     found = of_methods(outcome, options, (methods.mean,), (methods.stddev,), (methods.icdf, levels))
-    peaks, unit = _modes(outcome), (found.value[5] - found.value[3]) / 20
+    peaks, unit = _modes(outcome), float(found.value[5] - found.value[3]) / 20
     listed = ", ".join(to_precision(peak, unit) for peak in peaks[:8])
     listed += f" and {len(peaks) - 8} more" * (len(peaks) > 8)
     modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
@@ -110,8 +103,8 @@ def _modes(outcome: Outcome) -> list[float]:
 def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
     if not isinstance(warp, Warp):
         return "" if warp is None else f"a given {warp}"
-    low, high, bent = warp.low > -np.inf, warp.high < np.inf, warp.bend > 0
-    if not (low or high or bent):
+    low, high = warp.low > -np.inf, warp.high < np.inf
+    if warp._is_linear:
         centre = warp.centre + warp.loc
         if not warp.flat:
             return f"normal, with mean {centre:.6g} and standard deviation {warp.scale:.4g}"
@@ -150,11 +143,9 @@ def of_batch(outcome: Outcome, options: Options) -> Text:
 
     def span(values: Scalar) -> str:
         values = np.asarray(values)[fitted]
-        return (
-            f"{values.min():.10g} to {values.max():.10g}, median {np.median(values):.10g}"
-            if len(values)
-            else ""
-        )
+        if not len(values):
+            return ""
+        return f"{values.min():.10g} to {values.max():.10g}, median {np.median(values):.10g}"
 
     tally = Counter(Status(int(status)).name for status in statuses)
     rows = {

@@ -172,9 +172,8 @@ def _polished(warp: Warp, rows: Admitted) -> Warp:
         return jax.tree.map(float, warp._moved(np.r_[shift, 0, 0]))
 
     def loss(shift: np.ndarray) -> float:
-        return -shares @ np.maximum(
-            Warped.within(*rows.given.ends, moved(shift)).log_mass(lower, upper), -1e6
-        )
+        logs = Warped.within(*rows.given.ends, moved(shift)).log_mass(lower, upper)
+        return -float(shares @ np.maximum(logs, -1e6))
 
     origin, settings = loss(np.zeros(2)), {"ftol": 1e-13, "gtol": 1e-7}
     bounds = [(-3, 4), (-3, 4) if warp.flat else (-20, 20)]

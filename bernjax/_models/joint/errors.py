@@ -31,7 +31,7 @@ def widened(pairs: Pairs, solved: Solved, automatic: bool) -> Solved:
 
 @np.errstate(all="ignore")
 def neighbourhood(pairs: Pairs, solved: Solved) -> Neighbourhood[Copula]:
-    """The positive shares move in the ways that keep the margins, and the parts' strengths as one."""
+    """The positive shares move in ways that keep the margins, and the parts' strengths as one."""
     degree, parts, shares = solved[:3]
     size, face = (degree + 1) ** 2, np.flatnonzero(shares > 1e-7)
     lines = uniform_margins(degree, len(parts)).equalities[:, face]

@@ -32,12 +32,9 @@ _MOST_DOTS, _DRAWS = 2000, 3000
 @np.errstate(all="ignore")
 def of_copula(copula: Copula, pairs: Pairs, names: tuple[Name, ...], ax: Axes | None) -> Figure:
     ax, grid = one_axes(ax, (5.6, 5.4)), (np.arange(160) + 0.5) / 160
-    spread = pairs.centres + pairs.halves * np.random.default_rng(0).uniform(
-        -1, 1, pairs.centres.shape
-    )
-    _contours(
-        ax, spread, pairs.counts, grid, grid, formulas.prob(copula._mixture, grid, grid[:, None])
-    )
+    jitter = pairs.halves * np.random.default_rng(0).uniform(-1, 1, pairs.centres.shape)
+    density = np.asarray(formulas.prob(copula._mixture, grid, grid[:, None]))
+    _contours(ax, pairs.centres + jitter, pairs.counts, grid, grid, density)
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     finish(ax, _TITLE, *(f"{_named(name)}, on the uniform scale" for name in names))
     return ax.figure.figure
@@ -82,10 +79,10 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
             ax.remove()
             continue
         if i == j:
-            edges = np.linspace(*grids[k][[0, -1]], 25)
-            heights = (
-                np.histogram(rows.values[k], edges, weights=rows.counts)[0] / rows.counts.sum()
-            )
+            edges = np.linspace(grids[k][0], grids[k][-1], 25)
+            heights = np.histogram(rows.values[k], edges, weights=rows.counts / rows.counts.sum())[
+                0
+            ]
             ax.stairs(heights / np.diff(edges), edges, fill=True, color=DATA_FILL)
             ax.plot(grids[k], np.exp(seen[k][1]), color=FIT)
             ax.set(yticks=[])

@@ -1,6 +1,7 @@
 """The copula of one pair: the one problem at rising degrees, and the choice among them."""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
 
 
 def _criterion(path: list[Solved]) -> Criterion:
-    """Akaike's, for the shares that are free to move. Few rows leave few, and then a degree costs more."""
+    """Akaike's, for the shares that are free to move; with a least charge for the degree."""
     free = np.array([np.count_nonzero(solved.shares) - 2 * solved.degree - 1 for solved in path])
     free -= free[0] * (path[0].degree == 0)  # the parts have a charge of their own
     return Criterion("penalized", lambda degrees, log_n: np.maximum(free, 1.8 * degrees))
@@ -71,52 +72,37 @@ def offered(pairs: Pairs) -> tuple[Part, ...]:
     centre = np.arctanh(np.clip(np.arcsin(min(abs(rho), 1)) * 2 / np.pi, 0.1, STRONGEST))
     falls = bool(rho < 0)
 
-    def around(family: str, flip: bool, offsets: tuple) -> list[Part]:
+    def around(family: str, flip: bool, offsets: tuple[float, ...]) -> list[Part]:
         taus = np.unique(np.tanh(centre + np.array(offsets)).clip(max=STRONGEST))
         return [Part(0.0, tau, family, (flip, flip != falls)) for tau in taus[taus > 0.05].tolist()]
 
-    tailed = [
-        p
-        for family in ("clayton", "gumbel")
-        for flip in (False, True)
-        for p in around(family, flip, (-0.2, 0, 0.25))
-    ]
+    parts = around("gaussian", False, (-0.6, -0.25, 0, 0.25, 0.7))
+    for family, flip in product(("clayton", "gumbel"), (False, True)):
+        parts += around(family, flip, (-0.2, 0, 0.25))
     opposed = Part(0.0, 0.4, "gaussian", (False, not falls))
-    return (
-        *around("gaussian", False, (-0.6, -0.25, 0, 0.25, 0.7)),
-        *tailed,
-        opposed,
-        *_skewed(pairs, falls),
-    )
+    return (*parts, opposed, *_skewed(pairs, (False, falls)), *_skewed(pairs, (True, not falls)))
 
 
-def _skewed(pairs: Pairs, falls: bool) -> list[Part]:
+def _skewed(pairs: Pairs, flips: tuple[bool, bool]) -> list[Part]:
     """Parts along a bent ridge, as where one variable bounds the other, if there is one."""
     some = slice(None, None, -(-len(pairs.counts) // 1000))
     (u, v), counts = pairs.centres[:, some], pairs.counts[some] * pairs.efficiency
-    shares, found = np.array([0.3, 0.7, 0.97])[:, None, None, None], []
-    for flip in (False, True):
-        skews, strengths, step = np.linspace(-0.8, 0.8, 17), np.array([0.5, 1, 1.6]), 1.0
-        for _ in range(3):  # a grid, and finer ones around its best point
-            grid = Part(
-                0.0,
-                np.tanh(strengths)[:, None, None],
-                "gumbel",
-                (flip, flip != falls),
-                skews[:, None],
-            )
-            gains = (np.log(shares * np.exp(grid.terms(u, v)[0]) + 1 - shares) @ counts).max(axis=0)
-            i, j = np.unravel_index(gains.argmax(), gains.shape)
-            skew, strength, step = float(skews[j]), strengths[i], step / 2.5
-            skews = (skew + 0.1 * step * np.arange(-2, 3)).clip(-0.9, 0.9)
-            strengths = (strength + 0.8 * step * np.arange(-1, 2)).clip(0.2, None)
-        if abs(skew) > 0.02 and gains.max() > 25:
-            found += [
-                replace(grid, tau=float(np.tanh(strength + h)), skew=skew)
-                for h in (-0.6, 0)
-                if strength + h > 0.1
-            ]
-    return found
+    shares = np.array([0.3, 0.7, 0.97])[:, None, None, None]
+
+    def best(skews: np.ndarray, strengths: np.ndarray) -> tuple[float, float, float]:
+        grid = Part(0.0, np.tanh(strengths)[:, None, None], "gumbel", flips, skews[:, None])
+        gains = (np.log(shares * np.exp(grid.terms(u, v)[0]) + 1 - shares) @ counts).max(axis=0)
+        i, j = np.unravel_index(gains.argmax(), gains.shape)
+        return float(skews[j]), float(strengths[i]), gains.max()
+
+    skew, strength, gain = best(np.linspace(-0.8, 0.8, 17), np.array([0.5, 1, 1.6]))
+    for step in (0.4, 0.16):  # finer grids around the best point
+        skews = (skew + 0.1 * step * np.arange(-2, 3)).clip(-0.9, 0.9)
+        skew, strength, gain = best(skews, (strength + 0.8 * step * np.arange(-1, 2)).clip(0.2))
+    if abs(skew) <= 0.02 or not gain > 25:
+        return []
+    strengths = (own for own in (strength - 0.6, strength) if own > 0.1)
+    return [Part(0.0, float(np.tanh(own)), "gumbel", flips, skew) for own in strengths]
 
 
 @np.errstate(all="ignore")

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bernjax._data.pairs import Pairs, condensed_pairs
 from bernjax._distribution.joint.vine import Conditionals, Edge, Vine
+from bernjax._runtime.arrays import AnyArray
 
 from .search import INDEPENDENCE, Solved, search
 
@@ -38,16 +39,15 @@ def grown(
             (edge, is_promising), pairs, solved = edges[min(i, j), max(i, j)], None, INDEPENDENCE
             if is_promising:
                 centres = np.stack(cdfs.of(edge))
-                pairs = condensed_pairs(
-                    Pairs(centres, np.broadcast_to(0.0, centres.shape), counts, efficiency)
-                )
+                halves = np.broadcast_to(0.0, centres.shape)
+                pairs = condensed_pairs(Pairs(centres, halves, counts, efficiency))
                 solved = search(pairs, None)
             cdfs.link(edge, None if solved is INDEPENDENCE else solved.mixture())
             nodes[edge.variables] = {sets[i], sets[j]}
             yield edge, None if solved is INDEPENDENCE else pairs, solved
 
 
-def _promise(u: np.ndarray, v: np.ndarray, counts: np.ndarray, size: float) -> tuple[float, bool]:
+def _promise(u: AnyArray, v: AnyArray, counts: np.ndarray, size: float) -> tuple[float, bool]:
     """About what a copula would gain for each row, and whether that could pay for one.
 
     Normal scores show a trend, and products of Legendre polynomials show any other shape.
@@ -55,7 +55,7 @@ def _promise(u: np.ndarray, v: np.ndarray, counts: np.ndarray, size: float) -> t
     u, v, shares = u[:_EXAMINED], v[:_EXAMINED], counts[:_EXAMINED] / counts[:_EXAMINED].sum()
     size *= counts[:_EXAMINED].sum() / counts.sum()
 
-    def standardised(t: np.ndarray) -> np.ndarray:
+    def standardised(t: AnyArray) -> np.ndarray:
         features = np.c_[ndtri(t), legvander(2 * t - 1, 4)[:, 1:]]
         features -= shares @ features
         return features / np.sqrt(shares @ features**2 + 1e-30)
@@ -64,6 +64,5 @@ def _promise(u: np.ndarray, v: np.ndarray, counts: np.ndarray, size: float) -> t
     trend, shapes = -np.log1p(-min(squares[0, 0], 1 - 1e-12)) / 2, squares[1:, 1:] / 2
     shapes[0, 0] = 0
     excess = max(shapes[:2, :2].sum() - 3 / size, shapes.sum() - 12 / size)
-    return trend + max(excess, 0) / 2, bool(
-        size * trend > 0.7 or excess > 0 or len(counts) > 2 * _EXAMINED
-    )
+    could_pay = size * trend > 0.7 or excess > 0 or len(counts) > 2 * _EXAMINED
+    return trend + max(excess, 0) / 2, bool(could_pay)

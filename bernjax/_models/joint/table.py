@@ -160,11 +160,12 @@ class JointFit:
                     (str(name), f"{tau:.2f}", f"{part.log_likelihood:.1f}", in_words(part.dist))
                 )
         rest = len(self.dist._vine.edges) - len(pairs)
+        certified = sum(bool(part.converged) for part in self.parts.values())
         method = {
             "observations": f"{self.n:.12g}",
             "independent": rest and f"{rest} other pair{'s' * (rest > 1)} of the vine",
             "log-likelihood": f"{self.log_likelihood:.6f}",
-            "certified": f"{sum(bool(part.converged) for part in self.parts.values())} of {len(self.parts)} parts",
+            "certified": f"{certified} of {len(self.parts)} parts",
             "status": status_in_words(self.status, self._messages()),
         }
         links = table(("pair | given", "tau", "gain"), *(pair[:3] for pair in pairs))
@@ -177,7 +178,7 @@ class JointFit:
         )
 
     def plot(self, columns: Sequence[Name] | None = None) -> Figure:
-        """Draw contours over the data: for a pair, or a grid of pairs. By default, up to 8 columns."""
+        """Draw contours over the data, for each pair of `columns`: by default, of the first 8."""
         chosen = (
             range(min(len(self.names), 8))
             if columns is None
@@ -190,7 +191,10 @@ class JointFit:
         return plot.of_table(self.dist, self._rows, list(chosen))
 
     def __repr__(self) -> str:
-        return f"JointFit(names={self.names}, n={self.n:.12g}, converged={self.converged}, status={self.status.name})"
+        return (
+            f"JointFit(names={self.names}, n={self.n:.12g}, converged={self.converged}, "
+            f"status={self.status.name})"
+        )
 
     def _messages(self) -> list[str]:
         messages, chained = list(self._degenerate), []
@@ -243,7 +247,7 @@ def _margin(name: Name, values: Any, rows: Table, support: Any, warp: Any) -> Fi
 
 @np.errstate(all="ignore")
 def _uniforms(dists: tuple, rows: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's cdf, and the counts. Ties are spread at random, the same for any order of rows."""
+    """Each value's cdf, and the counts. Ties are spread at random, whatever the rows' order."""
     rng, order = np.random.default_rng(0), np.lexsort(rows.values)
     values = rows.values[:, order]
     starts = np.flatnonzero(np.r_[True, np.diff(values).any(axis=0)])

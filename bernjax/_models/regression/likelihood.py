@@ -21,7 +21,7 @@ from bernjax._solvers.bounded import Local
 _EXACT, _RIGHT, _LEFT, _BETWEEN = range(4)
 
 
-def _term(link: Link, numbers: Array, kind: Array) -> Array:
+def _term(link: Link, numbers: Array, kind: AnyArray) -> Array:
     # Each kind sees harmless numbers in the rows of the others, which keeps NaN out of derivatives.
     def own(wanted: int) -> Array:
         return jnp.where(kind == wanted, numbers, jnp.array([0.0, 1, 1]))
@@ -43,7 +43,7 @@ def _derivatives(link: str, numbers: AnyArray, kinds: AnyArray) -> tuple[Array, 
     """Each term, its three slopes, and its curvatures in the first limit, the second and dh/dz."""
     gradient = jax.value_and_grad(partial(_term, LINKS[link]))
 
-    def one(numbers: Array, kind: Array) -> tuple[Array, Array, Array]:
+    def one(numbers: AnyArray, kind: AnyArray) -> tuple[Array, Array, Array]:
         # dh/dz has a term of its own, so one direction serves it and the first limit.
         (value, slopes), along = jax.linearize(lambda x: gradient(x, kind), numbers)
         first, second = (along(jnp.array(d))[1] for d in ([1.0, 0, 1], [0.0, 1, 0]))

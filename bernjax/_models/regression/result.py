@@ -174,7 +174,7 @@ class Regression:
         parameters = np.r_[
             weights, slope, intercept, finite(fields, "coefficients", (len(evidence.covariance),))
         ]
-        return from_parameters(parameters, Axis(*ends.tolist(), loc, scale), evidence)
+        return from_parameters(parameters, Axis(ends.item(0), ends.item(1), loc, scale), evidence)
 
     def _require_concrete(self, method: str) -> None:
         if is_traced(self):

@@ -98,7 +98,7 @@ def bootstrap_interval(
 
 def _resampled(
     source: Source, sample: Sample, options: Options, rng: np.random.Generator
-) -> np.ndarray:
+) -> AnyArray:
     """New counts: a weighted row is drawn whole, and a chain in blocks that keep its memory."""
     unit = source.variances / source.counts
     if options.sampling != "chain":

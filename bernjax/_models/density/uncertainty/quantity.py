@@ -111,7 +111,7 @@ class Function(Quantity):
     def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray:
         centre = Centre(weights)
 
-        def slope(change: Array) -> Array:
+        def slope(change: AnyArray) -> Array:
             return jax.jvp(lambda w: self._value(w, scale, centre), (weights,), (change,))[1]
 
         with float64():
