@@ -10,7 +10,7 @@ $(READY): pyproject.toml
 	touch $@
 
 demo: $(READY)
-	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --support 0 7
+	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --warp auto
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist worksteal
