@@ -11,7 +11,7 @@ from ._data.ends import given_support
 from ._models.density.constraint import Constraint
 from ._models.density.fit import fit
 from ._models.density.result import Fit
-from ._models.joint.table import fit_joint
+from ._models.joint.table import JointFit, fit_joint
 from ._runtime.checks import STRICT, real_array, real_vector, same_length, whole_number
 from ._runtime.columns import has_names, named_columns
 from ._runtime.programs import float64
@@ -32,6 +32,7 @@ __all__ = ["BernsteinDensity"]
 
 # What `score` charges for a row beyond an end that was chosen: the least density there is.
 _BEYOND = float(np.log(np.finfo(float).tiny))
+_FOR_ONE_COLUMN = ("degree", "criterion", "constraint")
 
 
 class BernsteinDensity(DensityMixin, BaseEstimator):
@@ -81,30 +82,12 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
             vars(self).pop(name, None)
         table = self._table(X, reset=True)
         weights = _weights(sample_weight, len(table))
-        options = {
-            "degree": self.degree,
-            "criterion": self.criterion,
-            "constraint": self.constraint,
-        }
         if table.shape[1] == 1:
-            result = fit(
-                table[:, 0], self.support, sample_weight=weights, warp=self.warp, **options
-            )
+            options = {name: getattr(self, name) for name in (*_FOR_ONE_COLUMN, "warp")}
+            result = fit(table[:, 0], self.support, sample_weight=weights, **options)
             self.degree_, self.support_ = int(result.degree), result.dist.support
         else:
-            if any(value != getattr(BernsteinDensity(), name) for name, value in options.items()):
-                raise ValueError(
-                    "degree, criterion and constraint are for one column, but X has "
-                    f"{table.shape[1]}. Leave them out, or pick a column, as in X[:, [0]]."
-                )
-            if len(table) < 2:
-                raise ValueError("X has 1 sample, and several columns need at least 2.")
-            columns = dict(
-                zip(getattr(self, "feature_names_in_", range(table.shape[1])), table.T, strict=True)
-            )
-            result = fit_joint(
-                columns, self.support, warp=self.warp or "auto", sample_weight=weights
-            )
+            result = self._joint(table, weights)
             self.degree_ = tuple(margin.degree for margin in result.dist.margins)
             self.support_ = tuple(margin.support for margin in result.dist.margins)
         self.result_ = result
@@ -125,22 +108,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         STRICT.counts(counts, "sample weights")
         values, logs, counts = table[counts > 0, 0], logs[counts > 0], counts[counts > 0]
         if isinstance(self.result_, Fit) and self.warp is None:
-            (low, high), given = self.result_.dist.support, given_support(self.support)
-            beyond = ((values < low) & np.isinf(given.low)) | (
-                (values > high) & np.isinf(given.high)
-            )
-            if beyond.any():
-                effect = (
-                    "The score is -inf."
-                    if beyond.all()
-                    else f"The score charges each {_BEYOND:.0f}."
-                )
-                warn(
-                    f"{beyond.sum()} of {len(values)} values lie outside the support ({low:.6g}, "
-                    f"{high:.6g}) that was chosen from the training data, where the density is 0. "
-                    f'{effect} Pass support=(a, b), wide enough for all the data, or warp="auto".'
-                )
-                logs = np.where(beyond & ~beyond.all(), _BEYOND, logs)
+            logs = _charged(logs, values, self.result_.dist.support, self.support)
         return float((counts * logs).sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
@@ -155,6 +123,19 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
 
+    def _joint(self, table: np.ndarray, weights: Any) -> JointFit:
+        default = BernsteinDensity()
+        if any(getattr(self, name) != getattr(default, name) for name in _FOR_ONE_COLUMN):
+            raise ValueError(
+                "degree, criterion and constraint are for one column, but X has "
+                f"{table.shape[1]}. Leave them out, or pick a column, as in X[:, [0]]."
+            )
+        if len(table) < 2:
+            raise ValueError("X has 1 sample, and several columns need at least 2.")
+        names = getattr(self, "feature_names_in_", range(table.shape[1]))
+        columns = dict(zip(names, table.T, strict=True))
+        return fit_joint(columns, self.support, warp=self.warp or "auto", sample_weight=weights)
+
     def _log_densities(self, table: np.ndarray) -> np.ndarray:
         if isinstance(self.result_, Fit):
             return self.result_.dist.to_scipy().logpdf(table[:, 0])
@@ -163,10 +144,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
 
     def _table(self, X: Any, reset: bool = False) -> np.ndarray:
         """scikit-learn's checks, after ours: it would read dates as numbers, and ignore a mask."""
-        kinds = {
-            getattr(dtype, "kind", "")
-            for dtype in np.ravel(getattr(X, "dtypes", getattr(X, "dtype", [])))
-        }
+        dtypes = np.ravel(getattr(X, "dtypes", getattr(X, "dtype", [])))
+        kinds = {getattr(dtype, "kind", "") for dtype in dtypes}
         if kinds & {"m", "M"} or isinstance(X, np.ma.MaskedArray | list | tuple):
             columns = named_columns(X, "X") if has_names(X) else {}
             for name, column in columns.items():
@@ -175,6 +154,21 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         if len(getattr(X, "shape", ())) == 1 and (reset or self.n_features_in_ == 1):  # pyright: ignore
             X = real_array(X, "X")[:, None]
         return validate_data(self, X, reset=reset, dtype=[np.float64, np.float32])  # pyright: ignore
+
+
+def _charged(logs: np.ndarray, values: np.ndarray, ends: tuple, support: Any) -> np.ndarray:
+    """The log-densities, with a finite charge for values beyond an end that the fit chose."""
+    (low, high), given = ends, given_support(support)
+    below, above = (values < low) & np.isinf(given.low), (values > high) & np.isinf(given.high)
+    if not (beyond := below | above).any():
+        return logs
+    effect = "is -inf" if beyond.all() else f"charges each {_BEYOND:.0f}"
+    warn(
+        f"{beyond.sum()} of {len(values)} values lie outside the support ({low:.6g}, {high:.6g}) "
+        f"that was chosen from the training data, where the density is 0. The score {effect}. "
+        'Pass support=(a, b), wide enough for all the data, or warp="auto".'
+    )
+    return logs if beyond.all() else np.where(beyond, _BEYOND, logs)
 
 
 def _weights(given: Any, rows: int) -> Any:

@@ -151,6 +151,36 @@ def test_strong_dependence_and_none():
     assert bj.fit_copula(np.c_[x, noise]).log_likelihood == 0
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_two_clusters(sign):
+    rng = default_rng(0)
+    x, noise = rng.normal(size=(2, 600))
+    pairs = np.c_[x, 0.5 * x + noise] + 9 * (rng.random((600, 1)) < 0.3)
+    fit = bj.fit_copula(pairs * [1, sign])
+    assert "% two clusters" in fit.summary()
+    assert fit.dist.kendall_tau() == pytest.approx(sign * stats.kendalltau(*pairs.T)[0], abs=0.02)
+    u, v = np.asarray(fit.dist.sample(KEY, 4000)).T
+    cut = np.mean(pairs[:, 0] < 4.5)
+    assert np.mean((u < cut) != (v < cut if sign > 0 else v > 1 - cut)) < 0.04
+
+
+def test_the_clusters_part_is_a_copula(dtype):
+    part = Part(1.0, 0.4, "clusters", (False, True), -0.3)
+    mixture, t = Mixture(np.ones((1, 1), dtype), (part,)), (np.arange(1000) + 0.5) / 1000
+    points = np.stack(np.meshgrid(t, t, indexing="ij"), axis=-1).astype(dtype)
+    density = np.asarray(jax.jit(lambda c: c.prob(points))(from_mixture(mixture)), float)
+    assert_allclose([density.mean(axis=0)[20:-20], density.mean(axis=1)[20:-20]], 1, atol=5e-3)
+    copula, mirror = from_mixture(mixture), from_mixture(mixture.transposed())
+    assert copula.cdf([0.36, 0.7]) == pytest.approx(density[:360, :700].sum() / 1e6, abs=2e-4)
+    assert copula.conditional_cdf(0.7, t[360]) == pytest.approx(
+        density[360, :700].sum() / 1e3, 1e-3
+    )
+    assert mirror.prob([t[700], t[100]]) == pytest.approx(density[100, 700], 1e-4)
+    assert np.isfinite(
+        jax.vmap(jax.grad(copula.log_prob))(points[::333, ::333].reshape(-1, 2))
+    ).all()
+
+
 def test_weights_count_copies_and_survey_weights_have_no_scale():
     pairs, counts = bent(200), np.arange(200) % 4
     weighted = bj.fit_copula(pairs, sample_weight=counts)

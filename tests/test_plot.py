@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import bernjax as bj
-from bernjax._models.density.plot import empirical
+from bernjax._data import empirical
 
 matplotlib.use("Agg")
 

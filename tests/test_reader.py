@@ -190,7 +190,7 @@ REFUSED = {
     "only a header": ("x,y\n", None, "no data: the only row is 'x,y'"),
     "units in every cell": ("x\n3kg\n4kg\n", None, "without units"),
     "cut archive": (b"PK\x03\x04\x14\x00", None, "damaged or cut short"),
-    "xls": (b"\xd0\xcf\x11\xe0", None, "old kind.*CSV"),
+    "xls": (b"\xd0\xcf\x11\xe0", None, "old Excel workbook.*CSV"),
     "other binary": (np.linspace(1, 2, 99).tobytes(), None, "not a text file"),
     "control characters": ("x\n1\n2\n\x1b[2J\x9b\n", None, r"'\\x1b\[2J\\x9b'"),
 }

@@ -32,12 +32,8 @@ class Term(NamedTuple):
         if not self.levels:
             if not is_traced(values := real_or_traced(column, what)):
                 flat, values = np.ravel(values), values.astype(float)
-                refuse(
-                    ~np.isfinite(flat),
-                    flat,
-                    f"values in {what} are missing or infinite",
-                    "Fill them in.",
-                )
+                what = f"values in {what} are missing or infinite"
+                refuse(~np.isfinite(flat), flat, what, "Fill them in.")
             return [values - self.centres[0]]
         if is_traced(column):
             raise TypeError(
@@ -149,9 +145,7 @@ def _refuse_collinear(codes: np.ndarray, names: list[Name]) -> None:
     gram = scaled @ scaled.T
     values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
     loadings = np.linalg.norm(vectors[:, values < 1e-11], axis=1)
-    if involved := list(
-        dict.fromkeys(name for name, own in zip(names, loadings, strict=True) if own > 1e-4)
-    ):
+    if involved := list(dict.fromkeys(names[k] for k in np.flatnonzero(loadings > 1e-4))):
         raise ValueError(
             f"The {listing(involved)} are collinear: one is a constant plus a weighted sum of the "
             "others, so their effects cannot be told apart. Leave one out."

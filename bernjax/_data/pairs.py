@@ -66,12 +66,8 @@ def efficiency_of(table: Table) -> float:
     """Uneven weights and copies of whole rows are worth less than they count for."""
     weights = table.counts if table.weighted else None
     with np.errstate(all="ignore"):
-        return float(
-            max(
-                design(Values(x), table.counts, weights, "independent").efficiency
-                for x in table.values
-            )
-        )
+        designs = [design(Values(x), table.counts, weights, "independent") for x in table.values]
+    return float(max(found.efficiency for found in designs))
 
 
 def on_square(table: Table, ranks: bool) -> Pairs:
@@ -92,9 +88,8 @@ def on_square(table: Table, ranks: bool) -> Pairs:
 def _rank_cells(x: np.ndarray, counts: np.ndarray) -> np.ndarray:
     _, index, rows = np.unique(x, return_inverse=True, return_counts=True)
     totals = np.bincount(index, counts)
-    return np.stack([totals.cumsum() - totals / 2 + 0.5, (rows > 1) * totals / 2])[:, index] / (
-        counts.sum() + 1
-    )
+    centres, halves = totals.cumsum() - totals / 2 + 0.5, (rows > 1) * totals / 2
+    return np.stack([centres, halves])[:, index] / (counts.sum() + 1)
 
 
 def tie_cells(x: np.ndarray, ends: tuple) -> np.ndarray:

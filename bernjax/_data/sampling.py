@@ -71,11 +71,8 @@ def _copies(values: AnyArray, counts: AnyArray) -> Scalar:
         )
         values, counts = values[rows], counts[rows]
     values = xp.where(counts > 0, values, np.inf)
-    if (
-        xp is np
-        and counts.max(initial=0) <= 1
-        and np.diff(np.sort(values)[: np.count_nonzero(counts)]).all()
-    ):
+    is_plain = xp is np and counts.max(initial=0) <= 1
+    if is_plain and np.diff(np.sort(values)[: np.count_nonzero(counts)]).all():  # no ties
         return 1.0
     order = xp.argsort(values)
     values, size = values[order], len(values)

@@ -40,8 +40,6 @@ def rising_root(
     z = loop(unfinished, step, (z, left, right, right - left, 0), fixed)[0]
     for _ in range(2 * in_jax(parameters, start)):
         value, slope = function(parameters, z)
-        usable = abs(value) < 1e-2 * slope
-        z = z - xp.where(usable, value, value - constant(value)) / xp.where(
-            slope > small**3, slope, np.inf
-        )
+        value = xp.where(abs(value) < 1e-2 * slope, value, value - constant(value))
+        z = z - value / xp.where(slope > small**3, slope, np.inf)
     return z

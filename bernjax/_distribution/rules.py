@@ -35,9 +35,8 @@ class OpenRule(NamedTuple):
 
     def average(self, values: AnyArray) -> AnyArray:
         xp, more = namespace(self, values), (..., *[None] * (values.ndim - self.masses.ndim))
-        terms = self.masses[more] * xp.where(
-            (self.masses[more] == 0) & ~xp.isfinite(values), 0, values
-        )
+        masses = self.masses[more]
+        terms = masses * xp.where((masses == 0) & ~xp.isfinite(values), 0, values)
         heights = terms / self.gauge[more]
         total, sizes = terms.sum(axis=0), abs(constant(heights))
         for end, inner in ((0, PROBE), (-1, -1 - PROBE)):

@@ -105,8 +105,8 @@ def delta_interval(
 ) -> Estimate:
     """The delta method, by central differences in float64.
 
-    A function that stays above 0 or below 1 where its tangent would cross, as a probability does,
-    gets its interval on a logarithmic or logit scale.
+    A function that stays above 0 or below 1 though it comes close, or though its tangent would
+    cross, is like a probability. It gets its interval on a logarithmic or logit scale.
     """
     check_request(fn, level)
 
@@ -124,10 +124,11 @@ def delta_interval(
     steps = 4 * np.r_[normals(8, around.rank), -normals(8, around.rank)]
     probes = np.array([at(model).ravel() for model in (*map(around.far, steps), *around.others)])
     tangents = centre + steps @ loadings
-    least = np.fmin.reduce(probes)
-    most = np.fmax.reduce(probes)
-    down = np.where((tangents.min(axis=0) < 0) & (least >= 0), centre, np.inf)
-    up = np.where((tangents.max(axis=0) > 1) & (most <= 1 + 1e-12), 1 - centre, np.inf)
+    least, most = np.fmin.reduce(probes), np.fmax.reduce(probes)
+    meets_0 = (tangents.min(axis=0) < 0) | (least < centre / 100)
+    meets_1 = (tangents.max(axis=0) > 1) | (1 - most < (1 - centre) / 100)
+    down = np.where(meets_0 & (least >= 0), centre, np.inf)
+    up = np.where(meets_1 & (most <= 1 + 1e-12), 1 - centre, np.inf)
     is_bounded, pace = np.minimum(down, up) < np.inf, reach * (1 / down + 1 / up)
     growth = np.exp(np.minimum(pace, 300))
     lower = centre - np.where(is_bounded, (growth - 1) / (growth / down + 1 / up), reach)
@@ -138,13 +139,8 @@ def delta_interval(
     known, flat = np.isfinite(centre + se), value.ravel()
     parts = se, np.minimum(lower, flat), np.maximum(upper, flat)
     unknown = np.inf, -np.inf, np.inf
-    return Estimate(
-        value[()],
-        *(
-            np.where(known, a, b).reshape(value.shape)[()]
-            for a, b in zip(parts, unknown, strict=True)
-        ),
-    )
+    fields = (np.where(known, a, b) for a, b in zip(parts, unknown, strict=True))
+    return Estimate(value[()], *(field.reshape(value.shape)[()] for field in fields))
 
 
 def normals(count: int, size: int) -> np.ndarray:

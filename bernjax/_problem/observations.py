@@ -55,9 +55,8 @@ class Observations(ABC):
             return self.rows(degree, width)
         rows = np.empty((width, size))
         for first in range(0, size, block):
-            rows[:, first : first + block] = self.select(slice(first, first + block)).rows(
-                degree, width
-            )
+            part = slice(first, first + block)
+            rows[:, part] = self.select(part).rows(degree, width)
         return rows  # pyright: ignore
 
     def for_path(self, top: Array, width: int) -> "Table | Points":

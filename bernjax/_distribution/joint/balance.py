@@ -39,9 +39,8 @@ def balanced(logits: AnyArray) -> AnyArray:
         return newton(fixed, shifts), state[1] + 1
 
     def unfinished(state: tuple) -> AnyArray:
-        return (abs(shortfall(weights_at(fixed, state[0]))).max() > 16 * eps / rows) & (
-            state[1] < 500
-        )
+        error = abs(shortfall(weights_at(fixed, state[0]))).max()
+        return (error > 16 * eps / rows) & (state[1] < 500)
 
     shifts = loop(unfinished, step, (xp.zeros_like(fixed[..., :1]), 0), fixed)[0]
     for _ in range(2 * in_jax(logits)):
@@ -54,12 +53,10 @@ def exactly_balanced(weights: AnyArray) -> AnyArray:
     """Scale down the rows and columns with too much, and give that to those with too little."""
     xp, lacks = namespace(weights), []
     for axis in (-1, -2):
-        weights = weights / xp.maximum(
-            weights.sum(axis, keepdims=True) * weights.shape[-3 - axis], 1
-        )
+        excess = weights.sum(axis, keepdims=True) * weights.shape[-3 - axis]
+        weights = weights / xp.maximum(excess, 1)
     for axis in (-1, -2):
         lacks.append(xp.maximum(1 / weights.shape[-3 - axis] - weights.sum(axis, keepdims=True), 0))
     total = lacks[0].sum(axis=-2, keepdims=True)
-    return weights + lacks[0] * lacks[1] / xp.where(
-        total > 8 * np.finfo(weights.dtype).eps, total, np.inf
-    )
+    total = xp.where(total > 8 * np.finfo(weights.dtype).eps, total, np.inf)
+    return weights + lacks[0] * lacks[1] / total

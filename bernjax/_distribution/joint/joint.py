@@ -95,11 +95,8 @@ class Joint:
             Bernstein._from_fields(entry({"margins": m}, "margins", dict))
             for m in entry(fields, "margins", list)
         )
-        if (
-            not all(type(name) in (str, int) for name in names)
-            or len({*names}) != len(own)
-            or len(own) != len(names)
-        ):
+        are_names = all(type(name) in (str, int) for name in names)
+        if not (are_names and len({*names}) == len(names) == len(own)):
             raise ValueError('"names" must hold a distinct name for each of the "margins".')
         edges = tuple(map(_edge, saved))
         if not is_regular(edges, len(names)) or any(margin.batch_shape for margin in own):

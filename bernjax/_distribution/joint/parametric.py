@@ -1,4 +1,4 @@
-"""The familiar copulas that a fit mixes in, for dependence too strong for a polynomial."""
+"""The copulas that a fit mixes in, for dependence too sharp for a polynomial."""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -10,6 +10,7 @@ from scipy.special import roots_sh_legendre
 from bernjax._runtime.arrays import AnyArray, Scalar, namespace, record, special
 
 Terms = tuple[AnyArray, AnyArray]  # log c(u, v), and P(V <= v | U = u)
+_STEP_WIDTH = 0.01
 
 
 def _gaussian(tau: Scalar, _: Scalar, u: AnyArray, v: AnyArray) -> Terms:
@@ -60,27 +61,55 @@ def _gumbel_logs(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> tuple:
     log_x, log_y = xp.log(x), xp.log(y)
     log_norm = xp.logaddexp(theta * log_x, theta * log_y) / theta
     norm = xp.exp(log_norm)
-    return (
-        a,
-        b,
-        x + y - norm,
-        (theta - 1) * (log_x - log_norm),
-        (theta - 1) * (log_y - log_norm),
-        (theta - 1) / norm,
-    )
+    first, second = (theta - 1) * (log_x - log_norm), (theta - 1) * (log_y - log_norm)
+    return a, b, x + y - norm, first, second, (theta - 1) / norm
 
 
 def _gumbel(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> Terms:
     xp, (a, b, excess, first, second, ridge) = namespace(tau, u), _gumbel_logs(tau, skew, u, v)
     lowest = float(np.log(np.finfo(u.dtype).tiny) / 2.5)
     p, q = a * xp.exp(xp.maximum(first, lowest)), b * xp.exp(xp.maximum(second, lowest))
-    return excess + xp.log((1 - a + p) * (1 - b + q) + p * q * ridge), v * xp.exp(excess) * (
-        1 - a + p
-    )
+    log_density = excess + xp.log((1 - a + p) * (1 - b + q) + p * q * ridge)
+    return log_density, v * xp.exp(excess) * (1 - a + p)
 
 
 def _gumbel_cdf(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
     return u * v * namespace(tau, u).exp(_gumbel_logs(tau, skew, u, v)[2])
+
+
+class _Cluster(NamedTuple):
+    size: AnyArray
+    log_chance: AnyArray  # of being in it, at t
+    cdf: AnyArray  # of t, within it
+
+
+def _two_clusters(skew: Scalar, t: AnyArray) -> tuple[_Cluster, _Cluster]:
+    """The chance of the lower one falls in a logistic step at (1 + skew) / 2."""
+    xp, cut = namespace(skew, t), (1 + skew) / 2
+
+    def cluster(cut: Scalar, t: AnyArray) -> _Cluster:
+        start, end, here = (xp.logaddexp(0, (cut - x) / _STEP_WIDTH) for x in (0, 1, t))
+        log_chance = (cut - t) / _STEP_WIDTH - here
+        return _Cluster(_STEP_WIDTH * (start - end), log_chance, (start - here) / (start - end))
+
+    lower, upper = cluster(cut, t), cluster(1 - cut, 1 - t)
+    return lower._replace(cdf=inside(lower.cdf)), upper._replace(cdf=inside(1 - upper.cdf))
+
+
+def _clusters(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> Terms:
+    """Both variables are low or both are high, with a Gaussian copula within each cluster."""
+    xp, logs, conditional = namespace(tau, u), [], 0 * u
+    for a, b in zip(_two_clusters(skew, u), _two_clusters(skew, v), strict=True):
+        log_density, within = _gaussian(tau, 0.0, a.cdf, b.cdf)
+        logs.append(log_density + a.log_chance + b.log_chance - xp.log(a.size))
+        conditional = conditional + xp.exp(a.log_chance) * within
+    return xp.logaddexp(*logs), conditional
+
+
+def _clusters_cdf(tau: Scalar, skew: Scalar, u: AnyArray, v: AnyArray) -> AnyArray:
+    pairs = zip(_two_clusters(skew, u), _two_clusters(skew, v), strict=True)
+    lower, upper = (a.size * _gaussian_cdf(tau, 0.0, a.cdf, b.cdf) for a, b in pairs)
+    return lower + upper
 
 
 class Family(NamedTuple):
@@ -92,30 +121,31 @@ FAMILIES = {
     "gaussian": Family(_gaussian, _gaussian_cdf),
     "clayton": Family(_clayton, _clayton_cdf),
     "gumbel": Family(_gumbel, _gumbel_cdf),
+    "clusters": Family(_clusters, _clusters_cdf),
 }
 
 
 @record
 class Part:
-    """A share of a copula. Unless it is skewed or mirrored, `tau` is its Kendall's tau."""
+    """A share of a copula. `tau` is Kendall's: before any skew or flip, and within a cluster."""
 
     share: Scalar
     tau: Scalar
     family: str = field(metadata={"static": True})
     flips: tuple[bool, bool] = field(metadata={"static": True})  # whether u, and v, is mirrored
-    skew: Scalar = 0.0  # between -1 and 1; it bends the ridge of a Gumbel copula
+    skew: Scalar = 0.0  # between -1 and 1; it bends a Gumbel ridge, or moves the clusters' cut
 
     @property
     def falls(self) -> bool:
         return self.flips[0] != self.flips[1]
 
     def transposed(self) -> Self:
-        return replace(self, skew=-self.skew, flips=(self.flips[1], self.flips[0]))
+        skew = self.skew if self.family == "clusters" else -self.skew
+        return replace(self, skew=skew, flips=(self.flips[1], self.flips[0]))
 
     def terms(self, u: AnyArray, v: AnyArray) -> Terms:
-        log_density, conditional = FAMILIES[self.family].terms(
-            self.tau, self.skew, *self._mirrored(u, v)
-        )
+        terms = FAMILIES[self.family].terms
+        log_density, conditional = terms(self.tau, self.skew, *self._mirrored(u, v))
         return log_density, 1 - conditional if self.flips[1] else conditional
 
     def cdf(self, u: AnyArray, v: AnyArray) -> AnyArray:

@@ -60,9 +60,8 @@ class Vine:
                 if copula and value is not None:
                     value = inside(formulas.conditional_icdf(copula, cdfs(other, given), value))
                 elif copula:
-                    log_weight += formulas.log_prob(
-                        copula, cdfs(other, given), cdfs(variable, given)
-                    )
+                    u, v = cdfs(other, given), cdfs(variable, given)
+                    log_weight += formulas.log_prob(copula, u, v)
             if value is not None:
                 cdfs.values[variable, given] = value
         return {variable: cdfs(variable, frozenset()) for variable in order}, log_weight

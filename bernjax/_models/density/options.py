@@ -76,17 +76,17 @@ class Options:
 
 
 def parse(
-    degree: Any,
-    criterion: str,
-    solver: str,
-    polish: bool,
-    constraint: Constraint | None,
-    init: Any,
-    tol: float | None,
-    max_steps: int | None,
-    nan_policy: str,
-    sampling: str,
-    warp: Any,
+    degree: Any = None,
+    criterion: str = "penalized",
+    solver: str = "newton",
+    polish: bool = True,
+    constraint: Constraint | None = None,
+    init: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    nan_policy: str = "raise",
+    sampling: str = "independent",
+    warp: Any = None,
 ) -> tuple[Options, AnyArray | None, AnyWarp | None]:
     """The options; the starting weights, if `init` gives any; and the warp, if one is given."""
     if is_traced(degree, tol, max_steps, polish):

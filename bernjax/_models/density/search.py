@@ -22,10 +22,7 @@ from bernjax._data.ties import (
 )
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.support import Support
-from bernjax._models.criteria import (
-    choose,
-    mixing_shares,
-)
+from bernjax._models.criteria import choose, mixing_shares
 from bernjax._models.jobs import Work
 from bernjax._problem.observations import Intervals, Points
 from bernjax._problem.region import Restriction

@@ -39,9 +39,8 @@ def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
         )
     _refuse_unusable(rows, options.warp == "lognormal")
     if options.warp != "auto":
-        return _named(
-            rows, Warp(low=_origin(rows.given) if options.warp == "lognormal" else -np.inf)
-        )
+        low = _origin(rows.given) if options.warp == "lognormal" else -np.inf
+        return _named(rows, Warp(low=low))
 
     data, counts, _ = thinned(rows.source, _PILOT_ROWS)
     size = float(rows.design.efficiency * rows.n)

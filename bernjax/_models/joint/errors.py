@@ -12,7 +12,8 @@ from bernjax._distribution.joint.parametric import Part
 from bernjax._models.estimate import Neighbourhood
 from bernjax._problem.products import uniform_margins
 
-from .search import STRONGEST, Solved, offered, solve
+from .offers import STRONGEST, offered
+from .search import Solved, solve
 
 _STEP = 1e-4
 
@@ -20,13 +21,8 @@ _STEP = 1e-4
 def widened(pairs: Pairs, solved: Solved, automatic: bool) -> Solved:
     """A fit two degrees higher, whose bias is small beside its error."""
     parts = offered(pairs) if automatic else ()
-    return solve(
-        pairs,
-        solved.degree + 2,
-        parts,
-        pairs.part_rows(parts),
-        solved if solved.parts == parts else None,
-    )
+    start = solved if solved.parts == parts else None
+    return solve(pairs, solved.degree + 2, parts, pairs.part_rows(parts), start)
 
 
 @np.errstate(all="ignore")
@@ -40,9 +36,8 @@ def neighbourhood(pairs: Pairs, solved: Solved) -> Neighbourhood[Copula]:
     def scores(pairs: Pairs) -> np.ndarray:
         rows = pairs.rows(degree, pairs.part_rows(parts))
         lower, upper = (pairs.part_rows(_stronger(parts, h)) for h in (-_STEP, _STEP))
-        return np.r_[moves @ rows[face], [shares[size:] @ (upper - lower) / (2 * _STEP)]] / (
-            shares @ rows
-        )
+        to_strength = shares[size:] @ (upper - lower) / (2 * _STEP)
+        return np.r_[moves @ rows[face], [to_strength]] / (shares @ rows)
 
     counts, own = pairs.counts * pairs.efficiency, scores(pairs)
     information = own * counts @ own.T

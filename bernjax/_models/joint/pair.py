@@ -117,16 +117,15 @@ class CopulaFit:
 
     def summary(self) -> str:
         """A report to print: what was fitted, how strong the dependence is, and any doubt."""
-        pairs, size = self._pairs, f"{self.n:.12g}"
+        pairs = self._pairs
+        effective = f", with an effective size of {pairs.size:.0f}" * (pairs.efficiency != 1)
         model = {
             "columns": " and ".join(map(repr, self.names)) + ", as ranks" * pairs.ranked,
-            "observations": size
-            + f", with an effective size of {pairs.size:.0f}" * (pairs.efficiency != 1),
+            "observations": f"{self.n:.12g}{effective}",
             "copula": in_words(self.dist),
         }
-        found = self.estimate(
-            lambda c: [formulas.kendall_tau(c._mixture), formulas.spearman_rho(c._mixture)]
-        )
+        measures = formulas.kendall_tau, formulas.spearman_rho
+        found = self.estimate(lambda copula: [measure(copula._mixture) for measure in measures])
         method = {
             "degree": f"{self.degree} ({'chosen' if self._selects else 'fixed'})",
             "ties": pairs.halves.any() and "values that tie stand for the range that they share",
@@ -177,11 +176,10 @@ class CopulaFit:
 def in_words(copula: Copula) -> str:
     degree, shares = len(copula.weights) - 1, {}
     for part in copula.parts:
-        name = part.family.capitalize()
+        name = "two clusters" if part.family == "clusters" else part.family.capitalize()
         shares[name] = shares.get(name, 0) + part.share
     own = f"a polynomial of degree {degree}" if degree else "independence"
     shares[own] = 1 - sum(shares.values())
-    named = sorted(
-        ((share, name) for name, share in shares.items() if share >= 0.005), reverse=True
-    )
-    return ", ".join(f"{share:.0%} {name}" for share, name in named) if copula.parts else own
+    ranked = sorted(((share, name) for name, share in shares.items()), reverse=True)
+    words = ", ".join(f"{share:.0%} {name}" for share, name in ranked if share >= 0.005)
+    return words if copula.parts else own

@@ -52,16 +52,14 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
         first = max(min(least, x.min()), lower - reach)
         last = min(max(most, x.max()), upper + reach)
         room = (last - first) / 25
-        grids[k] = np.linspace(
-            max(first - room, margin.support[0]), min(last + room, margin.support[1]), 130
-        )[1:-1]
+        first, last = np.clip([first - room, last + room], *margin.support)
+        grids[k] = np.linspace(first, last, 130)[1:-1]
         seen[k] = margins.observed(margin, grids[k])
 
     def panel(ax: Axes, a: int, b: int, copula: Mixture) -> None:
         (u, first), (v, second) = seen[a], seen[b]
-        density = formulas.prob(copula, inside(u), inside(v)[:, None]) * np.exp(
-            first + second[:, None]
-        )
+        density = formulas.prob(copula, inside(u), inside(v)[:, None])
+        density = density * np.exp(first + second[:, None])
         _contours(ax, rows.values[[a, b]], rows.counts, grids[a], grids[b], density)
         ax.set(xlim=grids[a][[0, -1]], ylim=grids[b][[0, -1]])
 
@@ -80,10 +78,10 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
             continue
         if i == j:
             edges = np.linspace(grids[k][0], grids[k][-1], 25)
-            heights = np.histogram(rows.values[k], edges, weights=rows.counts / rows.counts.sum())[
-                0
-            ]
-            ax.stairs(heights / np.diff(edges), edges, fill=True, color=DATA_FILL)
+            heights, _ = np.histogram(rows.values[k], edges, weights=rows.counts)
+            ax.stairs(
+                heights / rows.counts.sum() / np.diff(edges), edges, fill=True, color=DATA_FILL
+            )
             ax.plot(grids[k], np.exp(seen[k][1]), color=FIT)
             ax.set(yticks=[])
         else:

@@ -1,25 +1,24 @@
 """The copula of one pair: the one problem at rising degrees, and the choice among them."""
 
 from dataclasses import replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from bernjax._data.pairs import Pairs
 from bernjax._distribution.joint.balance import exactly_balanced
 from bernjax._distribution.joint.formulas import Mixture
-from bernjax._distribution.joint.parametric import Part, inside
+from bernjax._distribution.joint.parametric import Part
 from bernjax._models.criteria import Criterion
 from bernjax._problem.likelihood import Problem, Start, default_tolerance
 from bernjax._problem.products import uniform_margins
 from bernjax._solvers.newton import Newton
 from bernjax._solvers.solver import Limits
 
+from .offers import offered
+
 LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)
 _CHARGE = 2.0  # for leaving independence
-STRONGEST = 0.991  # Kendall's tau at a correlation of 0.9999
 
 
 class Solved(NamedTuple):
@@ -65,46 +64,6 @@ def _criterion(path: list[Solved]) -> Criterion:
     return Criterion("penalized", lambda degrees, log_n: np.maximum(free, 1.8 * degrees))
 
 
-def offered(pairs: Pairs) -> tuple[Part, ...]:
-    """Parametric copulas of strengths around that of the data."""
-    moments = np.cov(ndtri(inside(pairs.centres)), aweights=pairs.counts, ddof=0)
-    rho = moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1] + 1e-30)
-    centre = np.arctanh(np.clip(np.arcsin(min(abs(rho), 1)) * 2 / np.pi, 0.1, STRONGEST))
-    falls = bool(rho < 0)
-
-    def around(family: str, flip: bool, offsets: tuple[float, ...]) -> list[Part]:
-        taus = np.unique(np.tanh(centre + np.array(offsets)).clip(max=STRONGEST))
-        return [Part(0.0, tau, family, (flip, flip != falls)) for tau in taus[taus > 0.05].tolist()]
-
-    parts = around("gaussian", False, (-0.6, -0.25, 0, 0.25, 0.7))
-    for family, flip in product(("clayton", "gumbel"), (False, True)):
-        parts += around(family, flip, (-0.2, 0, 0.25))
-    opposed = Part(0.0, 0.4, "gaussian", (False, not falls))
-    return (*parts, opposed, *_skewed(pairs, (False, falls)), *_skewed(pairs, (True, not falls)))
-
-
-def _skewed(pairs: Pairs, flips: tuple[bool, bool]) -> list[Part]:
-    """Parts along a bent ridge, as where one variable bounds the other, if there is one."""
-    some = slice(None, None, -(-len(pairs.counts) // 1000))
-    (u, v), counts = pairs.centres[:, some], pairs.counts[some] * pairs.efficiency
-    shares = np.array([0.3, 0.7, 0.97])[:, None, None, None]
-
-    def best(skews: np.ndarray, strengths: np.ndarray) -> tuple[float, float, float]:
-        grid = Part(0.0, np.tanh(strengths)[:, None, None], "gumbel", flips, skews[:, None])
-        gains = (np.log(shares * np.exp(grid.terms(u, v)[0]) + 1 - shares) @ counts).max(axis=0)
-        i, j = np.unravel_index(gains.argmax(), gains.shape)
-        return float(skews[j]), float(strengths[i]), gains.max()
-
-    skew, strength, gain = best(np.linspace(-0.8, 0.8, 17), np.array([0.5, 1, 1.6]))
-    for step in (0.4, 0.16):  # finer grids around the best point
-        skews = (skew + 0.1 * step * np.arange(-2, 3)).clip(-0.9, 0.9)
-        skew, strength, gain = best(skews, (strength + 0.8 * step * np.arange(-1, 2)).clip(0.2))
-    if abs(skew) <= 0.02 or not gain > 25:
-        return []
-    strengths = (own for own in (strength - 0.6, strength) if own > 0.1)
-    return [Part(0.0, float(np.tanh(own)), "gumbel", flips, skew) for own in strengths]
-
-
 @np.errstate(all="ignore")
 def solve(
     pairs: Pairs, degree: int, parts: tuple[Part, ...], others: np.ndarray, before: Solved | None
@@ -115,9 +74,8 @@ def solve(
     start = Start(_start(degree, len(parts), before), np.zeros(2 * degree))
     optimum = Newton().maximise(problem, start, Limits(tol, 200, 0))
     value, gap = float(optimum.log_likelihood), float(optimum.gap)
-    return Solved(
-        degree, parts, np.asarray(optimum.shares), value, gap, bool(gap <= tol and value > -np.inf)
-    )
+    converged = bool(gap <= tol and value > -np.inf)
+    return Solved(degree, parts, np.asarray(optimum.shares), value, gap, converged)
 
 
 def _start(degree: int, others: int, before: Solved | None) -> np.ndarray:

@@ -64,23 +64,15 @@ def fit_joint(
     """
     columns = named_columns(table, "table")
     if not 2 <= len(columns) <= MAX_COLUMNS:
-        remedy = (
-            "Use `fit` for one."
-            if len(columns) < 2
-            else "Leave some out, or see that rows are not columns."
-        )
+        too_many = "Leave some out, or see that rows are not columns."
         raise ValueError(
             f"fit_joint takes 2 to {MAX_COLUMNS} columns, but the table has {len(columns)}. "
-            f"{remedy}"
+            + ("Use `fit` for one." if len(columns) < 2 else too_many)
         )
     rows = real_table(columns, sample_weight, nan_policy)
     names, size = rows.names, len(columns)
-    is_pair = (
-        isinstance(supports, tuple | list)
-        and len(supports) == 2
-        and not any(map(np.iterable, supports))
-    )
-    supports = _for_each([supports] * size if is_pair else supports, names, None, "supports")
+    supports = [supports] * size if _is_pair(supports) else supports
+    supports = _for_each(supports, names, None, "supports")
     warps = _for_each(warp, names, "auto", "warp")
 
     with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
@@ -91,15 +83,13 @@ def fit_joint(
         dists = tuple(fit.dist for fit in own.values())
         for edge, data, solved in grown(*_uniforms(dists, rows), efficiency_of(rows)):
             if data is not None:
-                pairs[_label(edge, names)] = CopulaFit(
-                    (names[edge.first], names[edge.second]), data, solved
-                )
+                pair = names[edge.first], names[edge.second]
+                pairs[_label(edge, names)] = CopulaFit(pair, data, solved)
             edges.append(edge)
             copulas.append(data and solved.mixture())
             bar.update()
-    fit = JointFit(
-        Joint(dists, Vine(tuple(copulas), tuple(edges)), names), own | pairs, rows, degenerate(rows)
-    )
+    dist = Joint(dists, Vine(tuple(copulas), tuple(edges)), names)
+    fit = JointFit(dist, own | pairs, rows, degenerate(rows))
     if messages := fit._messages():
         warn(" ".join(messages))
     return fit
@@ -131,10 +121,8 @@ class JointFit:
     def log_likelihood(self) -> float:
         """The sum of `dist.log_prob` over the rows."""
         with np.errstate(all="ignore"):
-            return float(
-                self._rows.counts
-                @ in_chunks(log_density, len(self.names) ** 2, self.dist, *self._rows.values)
-            )
+            logs = in_chunks(log_density, len(self.names) ** 2, self.dist, *self._rows.values)
+        return float(self._rows.counts @ logs)
 
     @property
     def converged(self) -> bool:
@@ -149,16 +137,12 @@ class JointFit:
 
     def summary(self) -> str:
         """A report to print: each margin, each pair that depends, and any doubt."""
-        columns, pairs = {}, []
-        for name, part in self.parts.items():
-            if isinstance(part, Fit):
-                warp = warp_in_words(part.dist._warp, part.dist.support)
-                columns[f"{name} "] = f"degree {part.degree}{warp and ';'} {warp}"
-            else:
-                tau = formulas.kendall_tau(part.dist._mixture)
-                pairs.append(
-                    (str(name), f"{tau:.2f}", f"{part.log_likelihood:.1f}", in_words(part.dist))
-                )
+        columns = {
+            f"{name} ": _margin_in_words(part)
+            for name, part in self.parts.items()
+            if isinstance(part, Fit)
+        }
+        pairs = {name: part for name, part in self.parts.items() if isinstance(part, CopulaFit)}
         rest = len(self.dist._vine.edges) - len(pairs)
         certified = sum(bool(part.converged) for part in self.parts.values())
         method = {
@@ -168,27 +152,16 @@ class JointFit:
             "certified": f"{certified} of {len(self.parts)} parts",
             "status": status_in_words(self.status, self._messages()),
         }
-        links = table(("pair | given", "tau", "gain"), *(pair[:3] for pair in pairs))
-        links = [
-            f"{line}  {text}"
-            for line, text in zip(links, ("copula", *(pair[3] for pair in pairs)), strict=True)
-        ]
-        return report(
-            facts(columns, "Bernstein joint density fit"), links * bool(pairs), facts(method)
-        )
+        return report(facts(columns, "Bernstein joint density fit"), _links(pairs), facts(method))
 
     def plot(self, columns: Sequence[Name] | None = None) -> Figure:
         """Draw contours over the data, for each pair of `columns`: by default, of the first 8."""
-        chosen = (
-            range(min(len(self.names), 8))
-            if columns is None
-            else [position(k, self.names) for k in columns]
-        )
+        chosen = [position(k, self.names) for k in (self.names[:8] if columns is None else columns)]
         if len(set(chosen)) < max(len(chosen), 2):
             raise ValueError(
                 "columns must name two or more, each once. For one, use `parts[name].plot()`."
             )
-        return plot.of_table(self.dist, self._rows, list(chosen))
+        return plot.of_table(self.dist, self._rows, chosen)
 
     def __repr__(self) -> str:
         return (
@@ -215,6 +188,26 @@ class JointFit:
         return messages
 
 
+def _margin_in_words(fit: Fit) -> str:
+    warp = warp_in_words(fit.dist._warp, fit.dist.support)
+    return f"degree {fit.degree}{warp and ';'} {warp}"
+
+
+def _links(pairs: Mapping[Name, CopulaFit]) -> list[str]:
+    """A table of the pairs that depend on each other."""
+    rows, words = [("pair | given", "tau", "gain")], ["copula"]
+    for name, fit in pairs.items():
+        tau = formulas.kendall_tau(fit.dist._mixture)
+        rows.append((str(name), f"{tau:.2f}", f"{fit.log_likelihood:.1f}"))
+        words.append(in_words(fit.dist))
+    lines = zip(table(*rows), words, strict=True)
+    return [f"{line}  {text}" for line, text in lines] if pairs else []
+
+
+def _is_pair(ends: object) -> bool:
+    return isinstance(ends, tuple | list) and len(ends) == 2 and not any(map(np.iterable, ends))
+
+
 def _for_each(given: Any, names: tuple[Name, ...], default: object, what: str) -> list:
     if isinstance(given, Mapping):
         own = {position(key, names): value for key, value in given.items()}
@@ -234,12 +227,9 @@ def _margin(name: Name, values: Any, rows: Table, support: Any, warp: Any) -> Fi
     weights[rows.kept] = rows.counts
     sampling = "weighted" if (rows.counts % 1).any() else "independent"
     try:
-        options, _, warp = parse(
-            None, "penalized", "newton", True, None, None, None, None, "raise", sampling, warp
-        )
-        work = fitting(
-            values, support, None if (weights == 1).all() else weights, warp, None, options
-        )
+        options, _, warp = parse(sampling=sampling, warp=warp)
+        weights = None if (weights == 1).all() else weights
+        work = fitting(values, support, weights, warp, None, options)
         return Fit._from_outcome(run(work), options)
     except (ValueError, TypeError) as error:
         raise type(error)(f"In column {name!r}: {error}") from None

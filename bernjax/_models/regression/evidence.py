@@ -66,14 +66,8 @@ class Evidence:
 
 def _term(fields: Fields) -> Term:
     levels = tuple(entry(fields, "levels", list))
-    if (
-        type(fields.get("name")) not in (str, int)
-        or len(levels) == 1
-        or {*map(type, levels)} - {str}
-    ):
+    are_levels = len(levels) != 1 and {*map(type, levels)} <= {str}
+    if not (type(fields.get("name")) in (str, int) and are_levels):
         raise ValueError(f"{fields!r:.80} is not a column.")
-    return Term(
-        fields["name"],
-        levels,
-        tuple(finite(fields, "centres", (max(len(levels) - 1, 1),)).tolist()),
-    )
+    centres = finite(fields, "centres", (max(len(levels) - 1, 1),))
+    return Term(fields["name"], levels, tuple(centres.tolist()))

@@ -44,8 +44,8 @@ def fit_regression(
         nan_policy: "raise", or "omit" to leave out rows that lack a value.
 
     >>> rng = np.random.default_rng(0)
-    >>> treated = rng.random(400) < 0.5
-    >>> time = rng.weibull(2, 400) * np.exp(0.25 * treated)  # a hazard ratio of 0.61
+    >>> treated = rng.random(4000) < 0.5
+    >>> time = rng.weibull(2, 4000) * np.exp(0.25 * treated)  # a hazard ratio of 0.61
     >>> seen = bj.Censored.from_events(np.minimum(time, 1.5), time < 1.5)
     >>> model = bj.fit_regression(seen, {"treated": treated}, (0, np.inf), link="hazards")
     >>> print(model.names, np.exp(model.coefficients).round(1))

@@ -36,10 +36,8 @@ def draw(subject: Subject, kind: str | None, ax: Axes | None) -> Figure:
     panels |= {"baseline": _baseline} | ({} if subject.evidence.rows is None else {"check": _check})
     if kind is None and ax is None:
         size = 4.2 * len(panels), max(3.8, 0.22 * len(subject.names))
-        axes = load_pyplot().subplots(
-            1, len(panels), figsize=size, layout="constrained", squeeze=False
-        )[1][0]
-        chosen = dict(zip(panels, axes, strict=True))
+        figure = load_pyplot().figure(figsize=size, layout="constrained")
+        chosen = dict(zip(panels, np.ravel(figure.subplots(1, len(panels))), strict=True))
     else:
         chosen = {one_of(kind or next(iter(panels)), panels, "kind for this model:"): one_axes(ax)}
     for name, own in chosen.items():
@@ -62,14 +60,10 @@ def _baseline(ax: Axes, subject: Subject) -> None:
     first, last = prediction.icdf(average, np.array([0.002, 0.99 if axis.low > -np.inf else 0.998]))
     if evidence.rows is not None:  # no further than the data go
         limits = np.r_[evidence.rows.lower, evidence.rows.upper]
-        last = max(
-            min(last, axis.off(limits[np.isfinite(limits)].max())), first + (last - first) / 1e3
-        )
-    is_time = (
-        evidence.link != "normal"
-        or "exact" not in evidence.sizes
-        or "right-censored" in evidence.sizes
-    )
+        furthest = axis.off(limits[np.isfinite(limits)].max())
+        last = max(min(last, furthest), first + (last - first) / 1e3)
+    is_censored = "exact" not in evidence.sizes or "right-censored" in evidence.sizes
+    is_time = evidence.link != "normal" or is_censored
     y = np.linspace(first, last, 200)
     band = subject.band("survival" if is_time else "prob", y)
     ax.plot(y, band.value, color=FIT, lw=2, label="fit")
@@ -77,12 +71,8 @@ def _baseline(ax: Axes, subject: Subject) -> None:
         y, band.lower, band.upper, color=FIT, alpha=0.22, lw=0, label="95% pointwise band"
     )
     ax.set(ylim=(0, 1.02 if is_time else 1.35 * band.value.max()))
-    finish(
-        ax,
-        "The average row" if subject.names else "Fit",
-        "response",
-        "survival" if is_time else "density",
-    )
+    title = "The average row" if subject.names else "Fit"
+    finish(ax, title, "response", "survival" if is_time else "density")
 
 
 def _check(ax: Axes, subject: Subject) -> None:
@@ -104,9 +94,8 @@ def _check(ax: Axes, subject: Subject) -> None:
         own = np.random.default_rng(0).permutation(own)[:3000]
         masses = turnbull(lower[own], upper[own], rows.counts[own])
         x, y = masses.staircase()
-        shown = slice(
-            -1 if masses.right[-1] == 1 > masses.left[-1] else None
-        )  # past the last event
+        outlives = masses.right[-1] == 1 > masses.left[-1]  # some mass lies past the last event
+        shown = slice(-1 if outlives else None)
         ax.plot(x[shown], y[shown], lw=1.2, label=label + " predicted response" * (len(labels) > 1))
     ax.plot([0, 1], [0, 1], "--", color=DATA, lw=1, zorder=0, label="a right model")
     finish(ax, "Check", "probability under the fit", "nonparametric estimate")

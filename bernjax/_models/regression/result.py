@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import field, replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bernjax._data.covariates import Term
 from bernjax._distribution import storage
 from bernjax._distribution.baseline import Axis, Baseline
 from bernjax._distribution.links import LINKS
@@ -88,9 +90,7 @@ class Regression:
         if covariates is None:
             raise TypeError(f"predict needs covariates: the model was fitted to {listing(names)}.")
         columns = columns_by_name(covariates, names, "covariates")
-        codes = [
-            code for term, column in zip(terms, columns, strict=True) for code in term.coded(column)
-        ]
+        codes = chain.from_iterable(map(Term.coded, terms, columns))
         shift = sum(code * self.coefficients[k] for k, code in enumerate(codes))
         return Prediction(self.baseline, namespace(shift).asarray(LINKS[link].sign * shift), link)
 
@@ -108,19 +108,15 @@ class Regression:
         self._require_concrete("estimate")
         evidence, (centre, factor) = self._evidence, self._evidence.wider
         degree = len(centre) - len(self.coefficients) - 2
-        lowest = np.r_[
-            np.zeros(degree), centre[degree] / 10, np.full(len(centre) - degree - 1, -np.inf)
-        ]
+        lowest = np.full(len(centre), -np.inf)
+        lowest[:degree], lowest[degree] = 0, centre[degree] / 10  # h must still rise
 
         def moved(step: np.ndarray, lowest: np.ndarray | float = -np.inf) -> Regression:
-            return from_parameters(
-                np.maximum(centre + step @ factor, lowest), self.baseline.axis, evidence
-            )
+            parameters = np.maximum(centre + step @ factor, lowest)
+            return from_parameters(parameters, self.baseline.axis, evidence)
 
-        extremes = [
-            replace(self, baseline=replace(self.baseline, intercept=self.baseline.intercept + h))
-            for h in (-8, 8)
-        ]
+        shifted = (replace(self.baseline, intercept=self.baseline.intercept + h) for h in (-8, 8))
+        extremes = [replace(self, baseline=baseline) for baseline in shifted]
         around = Neighbourhood(len(factor), moved, lambda step: moved(step, lowest), extremes)
         return delta_interval(fn, self, around, level, simultaneous)
 
@@ -133,19 +129,16 @@ class Regression:
         """Draw "coefficients", "baseline" or "check" with matplotlib; by default all that apply."""
         self._require_concrete("plot")
 
-        def band(method: str, y: np.ndarray) -> Estimate:
-            link = self._evidence.link
-            return self.estimate(
-                lambda m: getattr(Prediction(m.baseline, np.zeros(()), link), method)(y)
-            )
+        evidence, coefficients = self._evidence, np.asarray(self.coefficients)
 
-        return plot.draw(
-            plot.Subject(
-                self._evidence, self.baseline, self.names, np.asarray(self.coefficients), band
-            ),
-            kind,
-            ax,
-        )
+        def band(method: str, y: np.ndarray) -> Estimate:
+            def of_average_row(model: Regression) -> object:
+                return getattr(Prediction(model.baseline, np.zeros(()), evidence.link), method)(y)
+
+            return self.estimate(of_average_row)
+
+        subject = plot.Subject(evidence, self.baseline, self.names, coefficients, band)
+        return plot.draw(subject, kind, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its coding and its errors, but no data, for `bernjax.load`."""
@@ -167,13 +160,11 @@ class Regression:
         )
         weights = finite(fields, "weights", (-1,))
         ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
-        if ends.shape != (2,) or not (
-            ends[0] < ends[1] and scale > 0 and slope > 0 and (weights >= 0).all()
-        ):
+        rises = scale > 0 and slope > 0 and (weights >= 0).all()
+        if not (rises and ends.shape == (2,) and ends[0] < ends[1]):
             raise ValueError("The baseline does not rise over the support.")
-        parameters = np.r_[
-            weights, slope, intercept, finite(fields, "coefficients", (len(evidence.covariance),))
-        ]
+        coefficients = finite(fields, "coefficients", (len(evidence.covariance),))
+        parameters = np.r_[weights, slope, intercept, coefficients]
         return from_parameters(parameters, Axis(ends.item(0), ends.item(1), loc, scale), evidence)
 
     def _require_concrete(self, method: str) -> None:
@@ -191,7 +182,6 @@ class Regression:
 
 
 def from_parameters(parameters: np.ndarray, axis: Axis, evidence: Evidence) -> Regression:
-    weights, (slope, intercept), coefficients = np.split(
-        parameters, len(parameters) - len(evidence.covariance) - np.array([2, 0])
-    )
+    degree = len(parameters) - len(evidence.covariance) - 2
+    weights, (slope, intercept), coefficients = np.split(parameters, [degree, degree + 2])
     return Regression(coefficients, Baseline(intercept, slope, weights, axis), evidence)

@@ -39,6 +39,9 @@ class Found(NamedTuple):
 
 @np.errstate(all="ignore")
 def search(rows: Responses, link: str, candidates: tuple[int, ...] | None) -> Found:
+    def raised(before: Maximum, degree: int, least_slope: float) -> Maximum:
+        return _solve(rows, link, degree, before.ascent.parameters, before.degree, least_slope)
+
     limits = np.r_[rows.lower, rows.upper]
     limits = np.unique(limits[np.isfinite(limits)])
     start = np.r_[min(1, 3 / abs(limits).max()), np.zeros(1 + len(rows.codes))]
@@ -50,28 +53,15 @@ def search(rows: Responses, link: str, candidates: tuple[int, ...] | None) -> Fo
     degrees, path = np.array(candidates or [m for m in LADDER if m <= most]), []
     for degree in degrees.tolist():
         before = path[-1] if path else line
-        path.append(
-            _solve(rows, link, degree, before.ascent.parameters, before.degree, slope / 5)
-            if degree
-            else line
-        )
-        values = np.array([found.ascent.local.value for found in path])
-        if (
-            not candidates
-            and degree >= 8
-            and not _CRITERION.goes_on(degrees[: len(path)], values, events)
-        ):
+        path.append(raised(before, degree, slope / 5) if degree else line)
+        tried, values = degrees[: len(path)], np.array([found.ascent.local.value for found in path])
+        if not candidates and degree >= 8 and not _CRITERION.goes_on(tried, values, events):
             break
-    best = path[np.argmax(_CRITERION.scores(degrees[: len(path)], values, events))]  # pyright: ignore
+    best = path[np.argmax(_CRITERION.scores(tried, values, events))]  # pyright: ignore
     own = wider = _spread(rows, link, best)
     if selects := len(degrees) > 1:
         degree = min(2 * best.degree + 4, MAX_DEGREE, max(most, best.degree))
-        wider = _spread(
-            rows,
-            link,
-            _solve(rows, link, degree, best.ascent.parameters, best.degree, slope / 50),
-            holds_zeros=True,
-        )
+        wider = _spread(rows, link, raised(best, degree, slope / 50), holds_zeros=True)
     return Found(best, own, wider, selects and best.degree == (candidates or LADDER)[-1])
 
 
@@ -79,9 +69,9 @@ def _solve(
     rows: Responses, link: str, degree: int, start: np.ndarray, before: int, least_slope: float
 ) -> Maximum:
     """From the parameters of the degree `before`. The slope b stays positive, to keep the tails."""
-    weights = (
-        elevate(start[:before], before - 1, degree - 1, degree) if before else np.zeros(degree)
-    )
+    weights = np.zeros(degree)
+    if before:
+        weights = elevate(start[:before], before - 1, degree - 1, degree)
     start, bounds = np.r_[weights, start[before:]], np.r_[np.zeros(degree), least_slope]
     tol = _TOLERANCE + 1e-14 * rows.efficiency * rows.counts.sum()
     ascent = ascend(Likelihood(rows, link, degree), start, bounds, tol)

@@ -35,35 +35,9 @@ def summary(
         "quartiles": ", ".join(to_precision(q, np.ptp(quartiles) / 20) for q in quartiles)
         + ", for the average row" * bool(names),
     }
-    rows = [
-        (
-            "",
-            "coefficient",
-            LINKS[evidence.link].ratio or "exp",
-            "std. error",
-            "95% from",
-            "to",
-            "p",
-        )
-    ]
-    for name, value, se in zip(
-        names, coefficients, np.sqrt(evidence.covariance.diagonal()), strict=True
-    ):
-        own, error, lower, upper = (
-            to_precision(x, se / 10) for x in (value, se, value - Z95 * se, value + Z95 * se)
-        )
-        p = 2 * ndtr(-abs(value) / se)
-        rows.append(
-            (
-                name,
-                own,
-                to_precision(np.exp(value), np.exp(value) * min(se, 1) / 10),
-                error,
-                lower,
-                upper,
-                f"{p:.2g}" if p > 1e-99 else "<1e-99",
-            )
-        )
+    ratio, errors = LINKS[evidence.link].ratio or "exp", np.sqrt(evidence.covariance.diagonal())
+    heading = "", "coefficient", ratio, "std. error", "95% from", "to", "p"
+    rows = [heading, *map(_row, names, coefficients, errors)]
     method = {
         "degree": f"{len(baseline.weights)} ({'chosen' if evidence.selected else 'fixed'})",
         "log-likelihood": f"{evidence.log_likelihood:.6f}",
@@ -71,3 +45,12 @@ def summary(
         "status": status_in_words(evidence.status, [evidence.doubts]),
     }
     return report(facts(model, "Bernstein regression"), table(*rows) * bool(names), facts(method))
+
+
+def _row(name: str, value: float, se: float) -> tuple[str, ...]:
+    own, *spread = (
+        to_precision(x, se / 10) for x in (value, se, value - Z95 * se, value + Z95 * se)
+    )
+    ratio, p = np.exp(value), 2 * ndtr(-abs(value) / se)
+    shown = f"{p:.2g}" if p > 1e-99 else "<1e-99"
+    return name, own, to_precision(ratio, ratio * min(se, 1) / 10), *spread, shown

@@ -49,9 +49,8 @@ def _reweighted(
 ) -> Rays:
     """Each ray with the effective size of the rows that it rests on, in place of that of all."""
     xp, (data, counts, variances) = namespace(source, solution), source
-    rows = data._observe(scale, counts, Audit(strict=False))[0].rows(
-        solution.degree, len(solution.weights)
-    )
+    observations, _ = data._observe(scale, counts, Audit(strict=False))
+    rows = observations.rows(solution.degree, len(solution.weights))
     squares = xp.where(counts > 0, rays.directions @ rows / (solution.weights @ rows), 0) ** 2
     ratio = (squares @ counts + 1e-30) / (efficiency * squares @ variances + 1e-30)
     return rays._replace(slope=rays.slope * ratio, curvature=rays.curvature * ratio)

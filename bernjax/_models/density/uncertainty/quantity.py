@@ -17,7 +17,7 @@ from bernjax._distribution.warped import Scale, warp_of
 from bernjax._models.density.options import Options
 from bernjax._models.estimate import called
 from bernjax._problem.basis import Degree
-from bernjax._runtime.arrays import AnyArray, in_jax, jacobian
+from bernjax._runtime.arrays import AnyArray, in_jax, jacobian, namespace
 from bernjax._runtime.checks import MAX_DEGREE
 from bernjax._runtime.programs import float64, program, uncompiled
 from bernjax._runtime.status import warn
@@ -128,7 +128,7 @@ def lifting(degree: Degree, width: int, options: Options) -> AnyArray:
     if not options.selects:
         return np.eye(width)
     size = next(size for size in (64, 256, 1024, 2048, MAX_DEGREE + 1) if size >= width)
-    return elevated(np.eye(width), degree, (width if in_jax(degree) else size) - 1)
+    return elevated(namespace(degree).eye(width), degree, (width if in_jax(degree) else size) - 1)
 
 
 def same_value(value: AnyArray, other: AnyArray, se: AnyArray) -> None:
