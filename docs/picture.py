@@ -15,7 +15,7 @@ left.set(title="Old Faithful", xlabel="length of an eruption, in minutes")
 joint = bj.fit_joint(np.column_stack([eruptions, waiting])).dist
 x, y = np.meshgrid(np.linspace(1.3, 5.5, 200), np.linspace(38, 100, 200))
 right.contourf(
-    x, y, joint.prob(np.stack([x, y], axis=-1)), np.linspace(0.002, 0.06, 9), cmap="Blues"
+    x, y, joint.prob(np.stack([x, y], axis=-1)), np.linspace(0.003, 0.06, 9), cmap="Blues"
 )
 right.plot(eruptions, waiting, ".", color="0.25", ms=2.5)
 right.set(title="With the wait before it", xlabel=left.get_xlabel(), ylabel="wait, in minutes")

@@ -142,7 +142,6 @@ def _in_halves(job: Job) -> Solutions:
 
 def joined(parts: list[Solutions]) -> Solutions:
     """One path from its parts, at the width of the widest."""
-
     xp = namespace(parts[0].mode)
 
     def join(*fields: AnyArray) -> AnyArray:

@@ -43,7 +43,7 @@ def log_likelihood(densities: Array, counts: AnyArray) -> Array:
     return xp.sum(counts * xp.log(xp.where(padding, 1, densities)))
 
 
-def scores(rows: Array, densities: Array, counts: AnyArray) -> Array:
+def scores(rows: AnyArray, densities: Array, counts: AnyArray) -> Array:
     """The gradient of the log-likelihood in the weights, per observation."""
     xp = namespace(densities)
     return matmul(rows, counts / counts.sum() / xp.where(densities > 0, densities, 1))
@@ -56,7 +56,7 @@ def gap(scores: AnyArray, n: Scalar) -> Array:
 
 
 def certified_gap(
-    rows: Array, densities: Array, counts: AnyArray, tilt: Array | float = 0
+    rows: AnyArray, densities: Array, counts: AnyArray, tilt: Array | float = 0
 ) -> Array:
     """`gap` for any densities. `tilt` is the multipliers times the equalities."""
     xp = namespace(densities)

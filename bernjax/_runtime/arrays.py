@@ -146,7 +146,7 @@ def padded(array: Vector, size: int, fill: Scalar = 0) -> Vector:
     """`array` with its last axis cut or extended to `size`."""
     if array.shape[-1] == size:
         return array
-    xp: ModuleType = np if type(array) is np.ndarray else namespace(array)
+    xp = np if type(array) is np.ndarray else namespace(array)
     more = xp.full((*array.shape[:-1], max(size - array.shape[-1], 0)), fill, array.dtype)
     return xp.concatenate([array[..., :size], more], axis=-1)  # pyright: ignore
 

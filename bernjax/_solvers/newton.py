@@ -146,7 +146,7 @@ def _gram(rows: Array, scales: Array) -> Array:
     return matmul(scaled, scaled.T)
 
 
-def _on_simplex(shares: Array, allowed: Array) -> Array:
+def _on_simplex(shares: Array, allowed: AnyArray) -> Array:
     xp = namespace(shares)
     shares = xp.where(allowed & (shares > 0), shares, 0)
     shares = xp.where(shares.sum() > 0, shares, allowed)
@@ -172,7 +172,7 @@ def _thinned(shares: Array, capacity: int) -> Array:
 
 
 def _working_set(
-    sparse: Array, scores: Array, allowed: Array, capacity: int
+    sparse: Array, scores: Array, allowed: AnyArray, capacity: int
 ) -> tuple[AnyArray, Flag]:
     """The components in use, then each peak of the scores above 1, then the highest scores."""
     if isinstance(scores, np.ndarray):

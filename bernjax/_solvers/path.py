@@ -80,7 +80,7 @@ class Problems:
     def region(self, degree: Array, modes: Modes) -> Region:
         return self.task.restriction.region(degree, modes, self.width, self.counts.dtype)
 
-    def cold_start(self, degree: Array) -> Array:
+    def cold_start(self, degree: Array) -> AnyArray:
         """Shares to start `degree` from, when no neighbour has been solved."""
         if self.init is None:
             weights = transport(self.task.start, self.task.start_degree, degree)

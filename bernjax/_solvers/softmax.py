@@ -40,13 +40,13 @@ class Candidate(NamedTuple):
     def evaluate(self, shares: Array) -> tuple[Array, Array, Array]:
         """The objective, the scores and the multipliers that best explain those scores."""
         value, scores = jax.value_and_grad(self.objective)(shares)
-        lines = self.region.equalities
+        lines = jnp.asarray(self.region.equalities)
         multipliers = _regress(lines, shares, matmul(lines, shares * (scores - 1)))
         return value, scores - matmul(multipliers, lines), multipliers
 
     def softmax(self, logits: Array) -> Array:
         """The masked softmax, tilted as little as will meet the equalities."""
-        lines = self.region.equalities
+        lines = jnp.asarray(self.region.equalities)
         logits = jnp.where(self.region.allowed, logits, jnp.finfo(logits.dtype).min)
         if len(lines):
             fixed = jax.lax.stop_gradient(logits)

@@ -40,7 +40,7 @@ def solve_candidates(
     options: Options,
     start: AnyArray | None,
     grid: Intervals | None,
-    is_rounded: Flag,
+    is_rounded: AnyArray | bool,
     is_piled: Flag,
 ) -> Work[Candidates]:
     """On rounded values the likelihood never stops rising, so their `grid` of cells judges."""
