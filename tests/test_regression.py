@@ -330,3 +330,10 @@ def test_files_and_reports(model, tmp_path):
         bj.load(path)
     kept = bj.load(ROOT / "tests/data/regression-v2.json")
     assert_allclose(kept.predict({"group": ["a", "b"]}).icdf(0.5), [2, 5], 1e-4)
+
+
+def test_a_median_near_a_valley_gets_an_interval_that_crosses_it():
+    rng = default_rng(0)
+    y = np.r_[rng.normal(-3, 1, 156), rng.normal(3, 1, 144)]  # either peak may hold half
+    median = bj.fit_regression(y).estimate(lambda model: model.predict().icdf(0.5))
+    assert median.lower < median.value < 0 and median.upper > 1

@@ -94,7 +94,7 @@ class Neighbourhood(NamedTuple, Generic[T]):
     """The models around a maximum, in coordinates whose sampling errors are standard normal."""
 
     rank: int
-    near: Callable[[np.ndarray], T]  # smooth, and for tiny steps
+    near: Callable[[np.ndarray], T]  # smooth, but perhaps invalid after a long step
     far: Callable[[np.ndarray], T]  # a valid model, however far the step
     others: Sequence[T] = ()  # more models, for the function to show its range
 
@@ -135,12 +135,27 @@ def delta_interval(
     upper = centre + np.where(is_bounded, (growth - 1) / (1 / down + growth / up), reach)
     lower = np.fmax(lower, np.fmin(least, centre - reach))
     upper = np.fmin(upper, np.fmax(most, centre + reach))
+    curved = _on_the_rim(at, around, loadings, reach)
+    lower, upper = np.fmin.reduce([lower, *curved]), np.fmax.reduce([upper, *curved])
     lower, upper = np.where(down == 0, 0, lower), np.where(up <= 0, 1, upper)
     known, flat = np.isfinite(centre + se), value.ravel()
     parts = se, np.minimum(lower, flat), np.maximum(upper, flat)
     unknown = np.inf, -np.inf, np.inf
     fields = (np.where(known, a, b) for a, b in zip(parts, unknown, strict=True))
     return Estimate(value[()], *(field.reshape(value.shape)[()] for field in fields))
+
+
+def _on_the_rim(
+    at: Callable[[T], np.ndarray], around: Neighbourhood[T], loadings: np.ndarray, reach: np.ndarray
+) -> list[np.ndarray]:
+    """The function at the models where the tangents of some of its entries reach their limits.
+
+    A tangent misses a sharp bend, as of a median that is near the valley between two peaks.
+    """
+    steps = (loadings * reach / np.sum(loadings**2, axis=0)).T
+    steps = steps[np.isfinite(steps).all(axis=1)]
+    steps = steps[:: 1 + len(steps) // 32]
+    return [at(around.near(step)).ravel() for step in (*steps, *-steps)]
 
 
 def normals(count: int, size: int) -> np.ndarray:

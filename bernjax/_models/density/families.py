@@ -17,7 +17,7 @@ from bernjax._problem.nodes import in_runs
 
 class Family(NamedTuple):
     warp: Warp
-    charge: float  # for what was estimated, in log-likelihood
+    charge: float  # in log-likelihood: for what was estimated, and for how often it misleads
 
 
 class Outline(NamedTuple):
@@ -41,17 +41,19 @@ class Outline(NamedTuple):
 def families(outline: Outline) -> list[Family]:
     """The candidates of `warp="auto"`, simplest first."""
     x, (low, high, length), median = outline.x, outline.given, outline.quantiles(0.5)[0]
-    line, found = Warp(centre=median), []
-    if length < np.inf:
-        found.append(Family(uniform(outline.given), 0))
-    found += [Family(shape(line, outline), 3) for shape in (normal, flat)]
+    axes = [line := Warp(centre=median)]
     if x[0] > low and x[-1] < high and (low > -np.inf or high < np.inf):
-        found += [Family(shape(Warp(low=low, high=high), outline), 3) for shape in (normal, flat)]
+        axes.append(Warp(low=low, high=high))
+    found = [Family(normal(axis, outline), 6) for axis in axes]
+    found += [Family(flat(axis, outline), 3) for axis in axes]
     if len(x) >= 15:
         bent, central = _bent(outline), replace(line, bend=1.7 / outline.spread)
-        found += [Family(flat(axis, outline), 3) for axis in (central, bent)]
-        found.append(Family(normal(bent, outline), 4.5))
-    return found
+        found += [Family(flat(bent, outline), 3), Family(normal(bent, outline), 9.5)]
+        found.append(Family(flat(central, outline), 11))
+    if length == np.inf:
+        return found
+    # Between two hard ends the plain model is hard to beat, and the best of many rivals flatters.
+    return [Family(uniform(outline.given), 0), *(Family(w, charge + 9) for w, charge in found)]
 
 
 def uniform(given: Support) -> Warp:

@@ -12,7 +12,14 @@ from bernjax._data.sampling import SAMPLINGS
 from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import Scale, warp_of
-from bernjax._models.criteria import CRITERIA, LEVEL, OPEN_ENDED, SEARCH_LIMIT, Criterion
+from bernjax._models.criteria import (
+    CRITERIA,
+    SEARCH_LIMIT,
+    UNDER_FLAT,
+    UNDER_LEVEL,
+    UNDER_NORMAL,
+    Criterion,
+)
 from bernjax._models.jobs import Effort
 from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.checks import candidate_degrees, one_of, refuse, whole_number
@@ -66,8 +73,9 @@ class Options:
         warp, is_default = warp_of(scale), self.criterion == Options.criterion
         if self.warp != "auto" or not is_default or scale.high - scale.low < np.inf:
             return self
-        is_level = isinstance(warp, Warp) and warp.flat > 0 and warp._is_linear
-        return replace(self, criterion=LEVEL if is_level else OPEN_ENDED)
+        if not (isinstance(warp, Warp) and warp.flat > 0):
+            return replace(self, criterion=UNDER_NORMAL)
+        return replace(self, criterion=UNDER_LEVEL if warp._is_linear else UNDER_FLAT)
 
     def intake(self, warp: AnyWarp | None) -> Intake:
         matters = self.selects or self.sampling != "independent"
