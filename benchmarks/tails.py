@@ -27,7 +27,7 @@ def marron_wand():
     return {name[-1]: np.transpose(rows) for name, rows in parts.items()}
 
 
-def mixtures(runs=30, n=500):
+def mixtures(runs=100, n=500):
     print("Marron and Wand's mixtures: integrated squared error over a Sheather-Jones kernel's")
     grid, ratios = np.linspace(-4, 4, 3001), {}
     for name, (shares, means, sds) in marron_wand().items():

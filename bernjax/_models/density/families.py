@@ -41,15 +41,14 @@ class Outline(NamedTuple):
 def families(outline: Outline) -> list[Family]:
     """The candidates of `warp="auto"`, simplest first."""
     x, (low, high, length), median = outline.x, outline.given, outline.quantiles(0.5)[0]
-    axes = [line := Warp(centre=median)]
+    axes = [Warp(centre=median)]
     if x[0] > low and x[-1] < high and (low > -np.inf or high < np.inf):
         axes.append(Warp(low=low, high=high))
     found = [Family(normal(axis, outline), 6) for axis in axes]
     found += [Family(flat(axis, outline), 3) for axis in axes]
     if len(x) >= 15:
-        bent, central = _bent(outline), replace(line, bend=1.7 / outline.spread)
+        bent = _bent(outline)
         found += [Family(flat(bent, outline), 3), Family(normal(bent, outline), 9.5)]
-        found.append(Family(flat(central, outline), 11))
     if length == np.inf:
         return found
     # Between two hard ends the plain model is hard to beat, and the best of many rivals flatters.
