@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# Two workers fill two cores, so each gets one thread of BLAS.
+PYTEST := -m pytest -n 2 --dist worksteal
+test test-lowest: export OMP_NUM_THREADS := 1
 
 .PHONY: demo test test-lowest lint notebooks benchmark
 
@@ -13,7 +16,7 @@ demo: $(READY)
 	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --warp auto
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST)
 
 # The tests, with each dependency of the package and its extras at its declared lowest version.
 test-lowest:
@@ -21,7 +24,7 @@ test-lowest:
 	$(PYTHON) tests/lowest.py > .venv/lowest/constraints.txt
 	.venv/lowest/bin/python -m pip install --quiet --disable-pip-version-check \
 		--constraint .venv/lowest/constraints.txt --editable ".[test]"
-	.venv/lowest/bin/python -m pytest -n 2 --dist worksteal
+	.venv/lowest/bin/python $(PYTEST)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -32,4 +35,5 @@ notebooks: $(READY)
 	$(BIN)/python notebooks/run.py
 
 benchmark: $(READY)
+	$(BIN)/python -m benchmarks.everyday fits start draws
 	$(BIN)/python -m benchmarks.speed

@@ -1,5 +1,7 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import bernjax as bj
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and JAX's caches keep them
 
 
 @pytest.fixture(autouse=True)
