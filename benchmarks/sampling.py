@@ -42,9 +42,11 @@ def importance(rng, density, n=1000):
 def chain(rng, density, n=4000):
     x = np.linspace(*density.support, 2001)
     logs, spread = np.log(density.pdf(x) + 1e-300), np.ptp(density.ppf([0.16, 0.84])) / 2
-    return metropolis(
-        rng, lambda a: np.interp(a, x, logs, -np.inf, -np.inf), density.ppf(0.5), 2.4 * spread, n
-    ), None
+
+    def log_density(at):
+        return np.interp(at, x, logs, -np.inf, -np.inf)
+
+    return metropolis(rng, log_density, density.ppf(0.5), 2.4 * spread, n), None
 
 
 def errors(runs=20):
@@ -88,9 +90,8 @@ def coverage(runs=300):
         for run in range(runs):
             x, weights = draw(np.random.default_rng(run), density)
             sampling = "chain" if weights is None else "weighted"
-            found = bj.fit(x, (0, None), sample_weight=weights, sampling=sampling).estimate(
-                quantities
-            )
+            fit = bj.fit(x, (0, None), sample_weight=weights, sampling=sampling)
+            found = fit.estimate(quantities)
             hits.append((found.lower <= truth) & (truth <= found.upper))
         print(f"  {name:<11}", *(f"{hit:.1%}" for hit in np.mean(hits, axis=0)), flush=True)
 

@@ -94,9 +94,8 @@ def heldout():
         )
         for name, frame in real_data()
     }
-    for name, (weibull, spline) in (
-        leads | {"mean": np.mean(list(leads.values()), axis=0)}
-    ).items():
+    leads["mean"] = np.mean(list(leads.values()), axis=0)
+    for name, (weibull, spline) in leads.items():
         print(f"  {name:<10} {weibull:+.4f} {spline:+.4f}")
 
 

@@ -42,9 +42,8 @@ def errors(density, samples, **options):
     fits = bj.fit_batch(samples, density.support, **options)
     assert fits.converged.all()
     grid = density.grid()
-    return 100 * density.squared_errors(
-        np.array([fit.dist.prob(grid) for fit in fits])
-    ).mean(), fits
+    errors = density.squared_errors(np.array([fit.dist.prob(grid) for fit in fits]))
+    return 100 * errors.mean(), fits
 
 
 def ours_and_kernel(density, samples):

@@ -98,9 +98,8 @@ def finite(fields: Fields, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """An array of this shape, in which -1 stands for any length."""
     array = numbers(fields.get(name), name)
     array = array.reshape(shape) if not array.size and 0 in shape else array
-    fits = array.ndim == len(shape) and all(
-        n in (-1, m) for n, m in zip(shape, array.shape, strict=True)
-    )
+    lengths = zip(shape, array.shape, strict=False)
+    fits = array.ndim == len(shape) and all(wanted in (-1, own) for wanted, own in lengths)
     if not (fits and np.isfinite(array).all()):
         raise ValueError(f'"{name}" must hold finite numbers, in the shape {shape}.')
     return array

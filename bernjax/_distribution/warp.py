@@ -185,9 +185,8 @@ class Warp:
         near = xp.where(below | above, shoulder, xp.log(xp.where(below | above, 1, top / whole)))
         near = xp.maximum(near, NOTHING)
         far, density = xp.log(-xp.expm1(near)), log_slope - z * z / 2 - xp.log(whole)
-        return at_ends(
-            Tails(xp.where(left, near, far), xp.where(left, far, near), density), first, last
-        )
+        tails = Tails(xp.where(left, near, far), xp.where(left, far, near), density)
+        return at_ends(tails, first, last)
 
     def _quantile(self, t: AnyArray, u: AnyArray) -> AnyArray:
         """Where the cdf is t = 1 - u, strictly between 0 and 1."""

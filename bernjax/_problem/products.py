@@ -23,22 +23,18 @@ class Products:
         return self.size + len(self.others)
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [((self.first * vector) @ self.second.T).ravel(), self.others @ vector]
-        )
+        products = (self.first * vector) @ self.second.T
+        return np.concatenate([products.ravel(), self.others @ vector])
 
     def __rmatmul__(self, shares: np.ndarray) -> np.ndarray:
         weights = shares[: self.size].reshape(len(self.first), -1)
-        return (
-            np.einsum("ij,ij->j", weights @ self.second, self.first)
-            + shares[self.size :] @ self.others
-        )
+        polynomial = np.einsum("ij,ij->j", weights @ self.second, self.first)
+        return polynomial + shares[self.size :] @ self.others
 
     def __getitem__(self, rising: np.ndarray) -> np.ndarray:
         i, k = np.divmod(rising[rising < self.size], len(self.second))
-        return np.concatenate(
-            [self.first[i] * self.second[k], self.others[rising[len(i) :] - self.size]]
-        )
+        others = self.others[rising[len(i) :] - self.size]
+        return np.concatenate([self.first[i] * self.second[k], others])
 
 
 def uniform_margins(degree: int, others: int) -> Region:

@@ -70,9 +70,8 @@ def log_prob(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
     usual = xp.log(xp.where(faint, 1, density))
 
     def with_faint() -> AnyArray:
-        return xp.where(
-            faint, _by_logarithms(copula, *(xp.where(faint, t, 0.5) for t in (u, v))), usual
-        )
+        exact = _by_logarithms(copula, xp.where(faint, u, 0.5), xp.where(faint, v, 0.5))
+        return xp.where(faint, exact, usual)
 
     return either(faint.any(), with_faint, lambda: usual)
 

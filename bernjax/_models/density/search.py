@@ -130,9 +130,8 @@ def _rounding(sample: Sample, options: Options) -> tuple[Points | None, Scalar]:
     if not options.criterion.allows_for_rounding:
         return points, 0.0
     scale = namespace(sample).maximum(sample.design.efficiency, 1)  # tiny weights hide their ties
-    return points, rounding_step(
-        *constant((replace(points, counts=points.counts * scale), sample.support))
-    )
+    scaled = replace(points, counts=points.counts * scale)
+    return points, rounding_step(*constant((scaled, sample.support)))
 
 
 def _pile(sample: Sample, points: Points | None, step: Scalar) -> Pile:

@@ -121,9 +121,7 @@ def _outline(data: Data, counts: AnyArray, given: Support) -> Outline:
     lower, upper = _limits(data)
     if isinstance(data, Noisy):  # reflected into the support
         x, noise = lower, float(np.average(data.sigma**2, weights=counts))
-        x = np.where(
-            x < given.low, 2 * given.low - x, np.where(x > given.high, 2 * given.high - x, x)
-        )
+        x = 2 * np.clip(x, *given.ends) - x
     else:
         inner = np.where(lower < upper, np.maximum(lower, given.low), lower)
         x, noise = typical(inner, upper), 0.0
