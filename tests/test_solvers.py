@@ -131,3 +131,11 @@ def test_the_gap_bounds_the_shortfall_of_any_weights():
         assert_allclose(gap, reference.gap(rows, counts, weights))
         assert gap >= best - counts @ np.log(rows @ weights)
     assert bj.optimality_gap(bj.Bernstein([0, 1]), [0, 0.5]) == np.inf
+
+
+@pytest.mark.parametrize("seed", [763, 1554, 1865])
+def test_nearly_singular_problems_are_certified(seed):
+    rng = np.random.default_rng(seed)
+    t, degree = reference.hard_sample(rng), int(rng.integers(301))
+    fit = bj.fit(t, (0, 1), degree=degree)
+    assert reference.gap(reference.components(t, degree), np.ones(len(t)), fit.dist.weights) < 1e-6

@@ -35,7 +35,7 @@ def minimise(
     # can when many equal observations add up their rounding errors.
     ridge = 32 * np.finfo(start.dtype).eps * (hessian.diagonal() + 1)
     if isinstance(hessian, np.ndarray):
-        return _by_least_squares(hessian, linear, start, ridge)
+        return _by_least_squares(hessian, linear, start, ridge, tol)
     size = len(start)
     identity = jnp.eye(size, dtype=bool)
 
@@ -67,7 +67,7 @@ def minimise(
 
 
 def _by_least_squares(
-    hessian: np.ndarray, linear: AnyArray, start: AnyArray, ridge: AnyArray
+    hessian: np.ndarray, linear: AnyArray, start: AnyArray, ridge: AnyArray, tol: Scalar
 ) -> AnyArray:
     """The same method as SciPy has it, for H = R'R: minimise |R x - R'^-1 linear|."""
     for _ in range(12):
@@ -76,7 +76,18 @@ def _by_least_squares(
         # Not SciPy's factorisation: it has threads of its own, which fight NumPy's for the cores.
         with suppress(np.linalg.LinAlgError, RuntimeError):  # the second if it goes in circles
             factor = np.linalg.cholesky(system).T
-            target = blas.dtrsv(factor, linear + ridge * start, trans=1)  # pyright: ignore
-            return nnls(factor, target, maxiter=10 * len(start))[0]  # pyright: ignore
+            right = linear + ridge * start
+            target = blas.dtrsv(factor, right, trans=1)  # pyright: ignore
+            x = nnls(factor, target, maxiter=10 * len(start))[0]  # pyright: ignore
+            return _refined(system, right, x, tol)
         ridge = 16 * ridge
     return start
+
+
+def _refined(system: np.ndarray, right: AnyArray, x: np.ndarray, tol: Scalar) -> np.ndarray:
+    """On a nearly singular system, SciPy's positive entries can be off by more than `tol`."""
+    free = x > 0
+    residual = (right - system @ x)[free]
+    if abs(residual).max(initial=0) > tol:
+        x[free] = np.maximum(x[free] + np.linalg.solve(system[free][:, free], residual), 0)
+    return x

@@ -18,7 +18,7 @@ from bernjax._solvers.path import Solutions
 
 _FIRST, _FIRST_IN_BULK = (4, 12, 31, 63), (*range(17), 22, 31, 45, 63)
 _IN_FULL = Effort()
-_SLACK = 0.06  # about the most by which a rough maximum falls short
+_SLACK = 0.06  # a rough maximum seldom falls short by more than this and a fifth of its gap
 
 
 class Survey(NamedTuple):
@@ -54,7 +54,8 @@ def scout(
             rows, restriction, effort, degrees[wanted], start, room(top)
         )
         values[wanted] = efficiency * solved.optimum.log_likelihood
-        ceilings[wanted] = values[wanted] + efficiency * np.minimum(solved.optimum.gap, _SLACK)
+        shortfalls = np.minimum(solved.optimum.gap, _SLACK + solved.optimum.gap / 5)
+        ceilings[wanted] = values[wanted] + efficiency * shortfalls
         is_final = rows is observations and effort.tol is None
         found.update((k, (solved, row, is_final)) for row, k in enumerate(wanted.tolist()))
 
