@@ -4,9 +4,9 @@ The parts are pairs, strong, whole and speed. Needs the `benchmark` extra.
 """
 
 import sys
-import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pyvinecopulib as pv
@@ -15,6 +15,7 @@ from scipy import stats
 import bernjax as bj
 
 from . import real
+from .everyday import seconds
 
 TLL = [pv.BicopFamily.tll]
 
@@ -119,13 +120,6 @@ def whole():
     leads(cases, table_scores(cases), table_peers(cases), 0.5, 3)
 
 
-def seconds(function, *arguments):
-    function(*arguments)
-    start = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - start
-
-
 def speed():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 1000))
@@ -136,7 +130,9 @@ def speed():
         "wave": np.sin(3 * x) + noise / 3,
     }
     for name, y in shapes.items():
-        ours, theirs = (seconds(fit, ranks(np.c_[x, y])) for fit in (bj.fit_copula, bicop))
+        ours, theirs = seconds(
+            *(partial(fit, ranks(np.c_[x, y])) for fit in (bj.fit_copula, bicop))
+        )
         print(
             f"A pair, n = 1,000, {name}: {1e3 * ours:.0f} ms, {ours / theirs:.2f} of the default's"
         )
@@ -144,7 +140,7 @@ def speed():
         factors = rng.standard_t(5, (n, 3))
         table = factors @ np.random.default_rng(1).normal(size=(3, 10)) + rng.normal(size=(n, 10))
         table[:, ::3] = np.exp(table[:, ::3] / 3)
-        took = seconds(bj.fit_joint, table)
+        (took,) = seconds(partial(bj.fit_joint, table), repeats=1)
         tracemalloc.start()
         bj.fit_joint(table)
         print(
