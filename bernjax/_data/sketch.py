@@ -31,7 +31,7 @@ from .values import (
 # toward the ends just as the components do.
 _BINS = 1024
 _UNITS = 2 * _BINS**2
-_CHUNK = 2**16
+_CHUNK = 2**18
 
 
 class Sketch(Data):

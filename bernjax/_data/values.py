@@ -20,6 +20,9 @@ class Values(Data):
     def _missing(self) -> AnyArray:
         return namespace(self).isnan(self.values)
 
+    def _counts(self) -> AnyArray:
+        return np.broadcast_to(1.0, len(self.values))  # which takes no memory
+
     def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
         refuse_infinite(self.values, counts, audit)
         return ends_around(self.values, counts, given, audit)
