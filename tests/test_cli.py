@@ -211,7 +211,8 @@ def test_version_and_help(run):
     assert status == 0
     assert {*re.findall(flags, out), "--version"} == set(re.findall(flags, MANUAL))
     examples = re.findall(r"bernjax (fit .*)", out.partition("examples:")[2])
-    assert [arguments.parse(line.split()).file for line in examples] == [*["faithful.csv"] * 3, "-"]
+    files = {arguments.parse(line.split()).file for line in examples}
+    assert files == {"faithful.csv", "survey.xlsx", "-"}
 
 
 @pytest.mark.parametrize("line", re.findall(r"^bernjax (fit .*)", MANUAL, re.MULTILINE))

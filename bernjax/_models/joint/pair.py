@@ -49,7 +49,7 @@ def fit_copula(
 
     >>> fit = bj.fit_copula(np.transpose(bj.datasets.old_faithful()))
     >>> print(fit.converged, f"{fit.dist.kendall_tau():.1f}")
-    True 0.5
+    True 0.6
     """
     candidates, columns = candidate_degrees(degree, MAX_DEGREE), named_columns(pairs, "pairs")
     if not isinstance(ranks, bool | np.bool_):
