@@ -1,6 +1,7 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
 import gc
+import os
 
 import jax
 import numpy as np
@@ -11,6 +12,10 @@ import bernjax as bj
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+if jax.__version__.startswith(
+    "0.10."
+):  # a third less time to compile; later versions lack the flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and JAX's caches keep them
 
 

@@ -77,8 +77,9 @@ def test_parts_against_their_closed_forms(x64):
 
 def test_the_methods_are_derivatives_of_the_cdf(x64):
     copula, point = mixed(), jnp.array([0.35, 0.6])
-    assert_allclose(jax.grad(copula.cdf)(point)[0], copula.conditional_cdf(0.6, given=0.35), 1e-7)
-    assert_allclose(jax.hessian(copula.cdf)(point)[0, 1], copula.prob(point), 1e-7)
+    slope, curvature = (jax.jit(f(copula.cdf))(point) for f in (jax.grad, jax.hessian))
+    assert_allclose(slope[0], copula.conditional_cdf(0.6, given=0.35), 1e-7)
+    assert_allclose(curvature[0, 1], copula.prob(point), 1e-7)
     assert_allclose(copula.cdf(np.c_[GRID, 1 + 0 * GRID]), GRID, atol=1e-10)
     assert_allclose(copula.cdf(np.c_[1 + 0 * GRID, GRID]), GRID, atol=1e-10)
     assert_allclose(
