@@ -16,7 +16,6 @@ from .support import beta_sample, compilations
 
 ROWS = beta_sample((4, 64)).astype(np.float32)
 DIST = bj.Bernstein([0.4, 0.1, 0.2, 0.3])
-TILT = np.array([1.0, -2, 3, -2])
 
 
 def mesh(kind):
@@ -34,16 +33,12 @@ def shard_map():
     sharded = jax.shard_map(
         numbers, mesh=mesh(AxisType.Auto), in_specs=(P("rows"), P()), out_specs=P("rows")
     )
-    total = jax.jit(jax.value_and_grad(lambda *arrays: sharded(*arrays).sum(), (0, 1)))
-    value, gradients = total(ROWS, DIST.weights)
-
-    def concrete(h):
-        return sum(float(numbers(x[None] * (1 + h), DIST.weights + h * TILT)[0]) for x in rows)
-
-    rows, slope = ROWS.astype(float), (gradients[0] * ROWS).sum() + gradients[1] @ TILT
-    with jax.enable_x64(True):
-        expected = concrete(0), (concrete(1e-4) - concrete(-1e-4)) / 2e-4
-    assert_allclose([value, slope], expected, rtol=1e-2, atol=2e-3)
+    plain = jax.vmap(lambda x, weights: numbers(x[None], weights), (0, None))
+    found, expected = (
+        jax.jit(jax.value_and_grad(lambda *a, f=f: f(*a).sum(), (0, 1)))(ROWS, DIST.weights)
+        for f in (sharded, plain)
+    )
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-2, atol=2e-3), found, expected)
 
 
 def set_mesh():

@@ -11,12 +11,13 @@ from .support import beta_sample, quiet
 
 def test_ragged_rows_equal_single_fits():
     rng = np.random.default_rng(0)
-    rows = [rng.beta(*rng.uniform(1, 8, 2), rng.integers(5, 128)) for _ in range(30)]
+    rows = [rng.beta(*rng.uniform(1, 8, 2), rng.integers(5, 256)) for _ in range(60)]
     rows += [reference.hard_sample(rng, largest=128) for _ in range(10)]
     with quiet():
         fits, singles = bj.fit_batch(rows, (0, 1)), [bj.fit(row, (0, 1)) for row in rows]
-    assert len(fits) == 40 and fits.dist.batch_shape == (40,)
-    assert fits.dist.degree == fits.degree.max()
+    assert (
+        len(fits) == 70 and fits.dist.batch_shape == (70,) and fits.dist.degree == fits.degree.max()
+    )
     at_half = fits.dist.prob(0.5)
     for row, (fit, single) in enumerate(zip(fits, singles, strict=True)):
         assert (fit.degree, fit.status, fit.n) == (single.degree, single.status, single.n)

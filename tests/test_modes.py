@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bernjax as bj
 from bernjax._runtime.parallel import fingerprint, in_threads
 
-from .support import D_WEIGHTS, D, beta_sample, compilations, python, quiet
+from .support import D_WEIGHTS, D, beta_sample, compilations, python
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
@@ -35,14 +35,11 @@ def test_strict_promotion(dtype):
         parts += fit.dist.variance(), fit.estimate(lambda d: d.mean()).value
         return sum(part.sum() for part in parts)
 
-    logits, x, step = np.arange(4.0), X, 1e-4
+    arguments = np.arange(4, dtype=dtype), X.astype(dtype)
+    usual = jax.jit(jax.value_and_grad(numbers, (0, 1)))(*arguments)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        strict = jax.jit(jax.value_and_grad(numbers, (0, 1)))
-        value, (_, gradient) = strict(logits.astype(dtype), x.astype(dtype))
-    with jax.enable_x64(True), quiet():
-        below, usual, above = (float(numbers(logits, x * (1 + h))) for h in (-step, 0, step))
-    assert value.dtype == dtype and value == pytest.approx(usual, abs=2e-3)
-    assert np.asarray(gradient) @ x == pytest.approx((above - below) / (2 * step), rel=2e-3)
+        strict = jax.jit(jax.value_and_grad(numbers, (0, 1)))(*arguments)
+    jax.tree.map(assert_array_equal, strict, usual)
 
 
 @pytest.fixture(scope="module")
