@@ -37,6 +37,7 @@ class Status(enum.IntFlag):
     HEAVY_TAIL = 128  # a heavy tail or an outlier has bent a fit that has no warp
     NOT_INDEPENDENT = 256  # the sample weights cannot be counts, or the rows look like a chain
     DEGENERATE = 512  # a column is nearly discrete, or is settled by other columns
+    MISFIT = 1024  # the fit misses its own data by more than chance explains
 
 
 def warn(message: str) -> None:
