@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bernjax._runtime.arrays import AnyArray, is_traced
-from bernjax._runtime.checks import real_array, real_or_traced, refuse
+from bernjax._runtime.checks import real_or_traced, refuse
 from bernjax._runtime.columns import Name, listing
+from bernjax._runtime.frames import Categories, plain_column
 
-from .table import refuse_unusable
+from .table import real_column, refuse_unusable
 
 MOST_LEVELS = 200
 
@@ -64,14 +65,15 @@ class Raw(NamedTuple):
 
 
 def read(name: Name, column: Any) -> Raw:
+    column = plain_column(column)
     if np.ndim(column) != 1:
         raise ValueError(
             f"Column {name!r} must have one entry for each row, not shape {np.shape(column)}."
         )
-    if (categories := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
-        return Raw(_labels(column), tuple(_labels(categories).tolist()))
+    if isinstance(column, Categories):
+        return Raw(_labels(column), tuple(map(_label, column.levels)))
     try:
-        return Raw(real_array(column, f"column {name!r}").astype(float))
+        return Raw(real_column(name, column))
     except TypeError:
         entries = np.asarray(column, dtype=object)
         is_text = np.array([isinstance(entry, str | bytes) for entry in entries])
@@ -87,18 +89,18 @@ def read(name: Name, column: Any) -> Raw:
     return Raw(labels)
 
 
+def _label(entry: Any) -> str:
+    """An entry as text; empty if it is missing."""
+    if entry is None or type(entry).__name__ in ("NAType", "NaTType") or entry != entry:
+        return ""
+    if isinstance(entry, float | np.floating) and float(entry).is_integer():
+        return str(int(entry))
+    return entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
+
+
 def _labels(column: Any) -> np.ndarray:
-    """Each entry as text; empty if it is missing."""
-
-    def label(entry: Any) -> str:
-        if entry is None or type(entry).__name__ in ("NAType", "NaTType") or entry != entry:
-            return ""
-        if isinstance(entry, float | np.floating) and float(entry).is_integer():
-            return str(int(entry))
-        return entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry)
-
     entries = np.asarray(column, dtype=object)
-    return np.array([label(entry) for entry in entries.flat], str).reshape(entries.shape)
+    return np.array([_label(entry) for entry in entries.flat], str).reshape(entries.shape)
 
 
 def code(columns: Mapping[Name, Raw], counts: np.ndarray) -> tuple[tuple[Term, ...], np.ndarray]:

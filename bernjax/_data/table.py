@@ -1,6 +1,7 @@
 """The rows of a table that are to be fitted, with messages that name the columns."""
 
 from collections.abc import Mapping
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,11 +62,42 @@ def refuse_unusable(name: Name, values: np.ndarray, counts: np.ndarray) -> None:
         )
 
 
+def real_column(name: Name, entries: Any) -> np.ndarray:
+    """A column as float64, with NaN for a missing entry."""
+    what = f"column {name!r}"
+    if _holds_times(entries):
+        raise TypeError(
+            f"The {what} must hold real numbers, not dates or durations, whose unit is for you to "
+            "choose. Convert to seconds or days: `np.asarray(dates, 'datetime64[s]') - "
+            "np.datetime64('2000-01-01')` is a duration, and a duration over "
+            "`np.timedelta64(1, 'D')` is in days."
+        )
+    return np.asarray(column(real_array(entries, what), what))
+
+
+def _holds_times(entries: Any) -> bool:
+    if isinstance(entries, np.ndarray) and entries.dtype != object:
+        return entries.dtype.kind in "mM"
+    kinds = (date, timedelta, np.datetime64, np.timedelta64)
+    return isinstance(entries, list | np.ndarray) and any(isinstance(x, kinds) for x in entries)
+
+
+def _measurements(name: Name, entries: Any) -> np.ndarray:
+    try:
+        return real_column(name, entries)
+    except TypeError as error:
+        if not any(isinstance(entry, str | bytes) for entry in np.asarray(entries, object).flat):
+            raise
+        cause = str(error).removesuffix(" Pass a list or array of numbers.")
+    raise TypeError(
+        f"The {cause} Categories are not modelled. Leave the column out, or fit each group apart, "
+        f"as in `{{key: bj.fit_joint(rows.drop(columns={name!r})) for key, rows in "
+        f"frame.groupby({name!r})}}`."
+    )
+
+
 def real_table(columns: Mapping[Name, Any], sample_weight: Any, nan_policy: str) -> Table:
-    values = {
-        name: np.asarray(column(real_array(c, f"column {name!r}"), f"column {name!r}"))
-        for name, c in columns.items()
-    }
+    values = {name: _measurements(name, entries) for name, entries in columns.items()}
     missing = {f"column {name!r}": np.isnan(x) for name, x in values.items()}
     counts = row_counts(missing, sample_weight, nan_policy)
     for name, x in values.items():

@@ -4,40 +4,55 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from narwhals.dependencies import is_pandas_like_series
 
 from .checks import real_array, real_in_place
+from .frames import Categories, frame_columns, is_frame, plain_column, same_rows
 
 Name = str | int
 
 
 def has_names(table: Any) -> bool:
-    fields = getattr(getattr(table, "dtype", None), "names", None)
-    return isinstance(table, Mapping) or hasattr(table, "columns") or bool(fields)
+    return isinstance(table, Mapping) or is_frame(table) or bool(_fields(table))
 
 
 def named_columns(table: Any, what: str) -> dict[Name, Any]:
-    """The columns as they are. Without names they are known by their positions."""
-    if hasattr(table, "column_names"):  # Arrow's `columns` are the columns themselves
-        table = dict(zip(table.column_names, table.columns, strict=True))
-    if isinstance(table, Mapping) or hasattr(table, "columns"):
-        labels = list(table if isinstance(table, Mapping) else table.columns)
-        names = [_name(label) for label in labels]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"Several columns are named {repeated[0]!r}. Give each its own name.")
-        return {name: table[label] for name, label in zip(names, labels, strict=True)}
-    if hasattr(table, "to_frame") and table.name is not None:
-        return {_name(table.name): table}
-    if names := getattr(getattr(table, "dtype", None), "names", None):
-        return {name: table[name] for name in names}
+    """The columns, those of a data frame as arrays or `Categories`.
+
+    Without names they are known by their positions.
+    """
+    if isinstance(table, Mapping):
+        same_rows({what: table})
+        return _by_name({label: plain_column(column) for label, column in table.items()})
+    if (columns := frame_columns(table)) is not None:
+        return _by_name(columns)
+    if fields := _fields(table):
+        return {name: table[name] for name in fields}
+    table = plain_column(table)
+    if isinstance(table, Categories):
+        return {0: table}
     try:
         array = real_array(table, what)
     except TypeError:
-        if not isinstance(table, list | tuple | np.ndarray) and not hasattr(table, "to_frame"):
+        if not isinstance(table, list | tuple | np.ndarray):
             raise
-        array = np.asarray(table, dtype=object)  # each column's own check names it
+        # Each column's own check names it.
+        array = table if isinstance(table, np.ndarray) else np.asarray(table, dtype=object)
     if array.ndim not in (1, 2):
         raise ValueError(f"{what} must have shape (rows, columns), not {array.shape}.")
     return dict(enumerate(array.T if array.ndim == 2 else [array]))
+
+
+def _fields(table: Any) -> tuple[str, ...]:
+    """The names in a structured array."""
+    return getattr(getattr(table, "dtype", None), "names", None) or ()
+
+
+def _by_name(columns: Mapping[Hashable, Any]) -> dict[Name, Any]:
+    names = [_name(label) for label in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Several columns are named {repeated[0]!r}. Give each its own name.")
+    return dict(zip(names, columns.values(), strict=True))
 
 
 def _name(label: Hashable) -> Name:
@@ -52,18 +67,20 @@ def listing(names: Sequence[Name]) -> str:
 
 def columns_by_name(table: Any, names: Sequence[Name], what: str) -> list:
     """The columns that a model was fitted to: by name, or else along the last axis of an array."""
-    if hasattr(table, "to_frame") and hasattr(table, "index") and set(names) <= set(table.index):
-        table = dict(table) if any(isinstance(name, str) for name in names) else table  # a row
+    are_named = any(isinstance(name, str) for name in names)
+    if are_named and is_pandas_like_series(table) and set(names) <= set(table.index):
+        table = dict(table)  # one row of a frame
     if has_names(table):
         columns = named_columns(table, what)
         if all(name in columns for name in names):
             return [columns[name] for name in names]
-        if any(isinstance(name, str) for name in names) or len(columns) != len(names):
+        if are_named or len(columns) != len(names):
             lacking = listing([name for name in names if name not in columns])
             raise ValueError(
                 f"The {what} lack {lacking}. The model was fitted to {listing(names)}."
             )
         return list(columns.values())
+    table = plain_column(table)
     try:
         array = real_in_place(table, what)
     except TypeError:

@@ -1,0 +1,133 @@
+"""Data frames and series of any library as NumPy columns, by Narwhals; and their row labels."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals import dependencies
+from narwhals.exceptions import DuplicateError
+
+_STORED_INDEX = "__index_level_"  # how pandas names the index that it leaves in an Arrow table
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """A categorical column. As an array it is its entries, with None for a missing one."""
+
+    entries: np.ndarray
+    levels: tuple[Hashable, ...]
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.entries, dtype=dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+
+def frame_columns(table: Any) -> dict[Hashable, np.ndarray | Categories] | None:
+    """The columns of a data frame, or the one of a named series. None for anything else."""
+    if (series := _as_series(table)) is not None:
+        return None if series.name in (None, "") else {series.name: _converted(series)}
+    if (frame := _as_frame(table)) is None:
+        return None
+    names = [name for name in frame.columns if not str(name).startswith(_STORED_INDEX)]
+    return {name: _converted(frame.get_column(name)) for name in names}
+
+
+def is_frame(table: Any) -> bool:
+    return _as_frame(table) is not None
+
+
+def plain_column(column: Any) -> Any:
+    """A series as a NumPy array, or as `Categories`. Anything else comes back as it is."""
+    series = _as_series(column)
+    return column if series is None else _converted(series)
+
+
+def _as_frame(table: Any) -> nw.DataFrame | None:
+    arrow = dependencies.get_pyarrow()
+    if arrow and isinstance(table, arrow.RecordBatch):
+        table = arrow.Table.from_batches([table])
+    try:
+        frame = nw.from_native(table, pass_through=True)
+    except DuplicateError:
+        names = list(getattr(table, "column_names", table.columns))
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(
+            f"Several columns are named {repeated!r}. Give each its own name."
+        ) from None
+    if isinstance(frame, nw.LazyFrame):
+        return frame.collect()
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def _as_series(column: Any) -> nw.Series | None:
+    pandas, arrow = dependencies.get_pandas(), dependencies.get_pyarrow()
+    if pandas and isinstance(column, pandas.Index | pandas.api.extensions.ExtensionArray):
+        column = pandas.Series(column)
+    elif arrow and isinstance(column, arrow.Array):
+        column = arrow.chunked_array([column])
+    return nw.from_native(column, series_only=True) if dependencies.is_into_series(column) else None
+
+
+def _converted(series: nw.Series) -> np.ndarray | Categories:
+    """Numbers as floats with NaN for a null, times as NumPy's, and the rest as objects."""
+    dtype = series.dtype
+    if dtype in (nw.Float32, nw.Float64):
+        return series.to_numpy()
+    if dtype.is_integer():
+        return series.to_numpy().astype(float)
+    if dtype == nw.Datetime or dtype == nw.Duration:
+        return series.to_numpy()
+    entries = np.fromiter(series.to_list(), object, len(series))
+    entries[series.is_null().to_numpy()] = None
+    if dtype == nw.Date:
+        return entries.astype("datetime64[D]")
+    if dtype != nw.Categorical and dtype != nw.Enum:
+        return entries
+    # In pandas the order of the levels is always the user's. In polars and Arrow it is that of
+    # the rows, unless the type says that it is meant.
+    if series.implementation.is_pandas_like() or nw.is_ordered_categorical(series):
+        return Categories(entries, tuple(series.cat.get_categories().to_list()))
+    return Categories(entries, tuple(sorted(set(entries) - {None})))
+
+
+def same_rows(inputs: Mapping[str, Any]) -> Any:
+    """Refuse inputs whose row labels disagree. Return the labels, or None if no input has any.
+
+    Rows are matched by position, so a series that was sorted apart from its frame would meet the
+    wrong rows. The keys name the inputs in the message. A dict or a tuple is searched for series,
+    and an object that was made from series may keep their labels as `_row_labels`.
+    """
+    labelled = [found for name, given in inputs.items() for found in _row_labels(name, given)]
+    if not labelled:
+        return None
+    (first, labels), *others = labelled
+    for name, own in others:
+        if len(own) != len(labels) or own.equals(labels):  # a wrong length has its own message
+            continue
+        pairs = enumerate(zip(labels, own, strict=True))
+        if differing := next(((row, a, b) for row, (a, b) in pairs if a != b), None):
+            row, a, b = differing
+            raise ValueError(
+                f"The row labels of {first} and {name} disagree: row {row} is labelled {a!r:.40} "
+                f"in one and {b!r:.40} in the other. To match by label, put one in the order of "
+                "the other, as in `b.loc[a.index]`. To match by position, pass `b.to_numpy()`."
+            )
+    return labels
+
+
+def _row_labels(name: str, given: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(given, Mapping):
+        for key, column in given.items():
+            yield from _row_labels(f"column {key!r}", column)
+    elif isinstance(given, tuple | list):
+        if given and not np.isscalar(given[0]):
+            for k, column in enumerate(given):
+                yield from _row_labels(f"{name}[{k}]", column)
+    elif dependencies.is_pandas_like_series(given) or dependencies.is_pandas_like_dataframe(given):
+        yield name, given.index
+    elif (labels := getattr(given, "_row_labels", None)) is not None:
+        yield name, labels

@@ -1,0 +1,110 @@
+"""One table from pandas, polars, Arrow and a dict; and rows whose labels disagree."""
+
+import datetime
+import decimal
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.random import default_rng
+from numpy.testing import assert_array_equal
+
+import bernjax as bj
+from bernjax._data import covariates
+from bernjax._runtime.columns import named_columns
+from bernjax._runtime.frames import same_rows
+
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
+RNG = default_rng(0)
+DOSE, NOISE = RNG.normal(size=(2, 200))
+ARM = RNG.choice(["placebo", "low", "high"], 200)
+RESPONSE = DOSE + (ARM == "low") + NOISE
+COLUMNS = {
+    "arm": [None if k % 20 < 3 else str(arm) for k, arm in enumerate(ARM)],
+    "dose": DOSE.tolist(),
+    "visits": [None if k == 0 else int(v) for k, v in enumerate(RNG.poisson(40, 200))],
+    "smokes": [None if k == 1 else bool(v) for k, v in enumerate(RNG.random(200) < 0.4)],
+    "price": [decimal.Decimal(int(v)) / 8 for v in RNG.integers(1, 900, 200)],
+    "seen": [datetime.date(2020, 1, 1) + datetime.timedelta(k * k % 211) for k in range(200)],
+}
+
+
+def tables(*names):
+    columns = {name: COLUMNS[name] for name in names}
+    frame, polar, arrow = pd.DataFrame(columns), pl.DataFrame(columns), pa.table(columns)
+    found = [columns, frame.convert_dtypes(), polar.lazy(), arrow.to_batches()[0]]
+    if "arm" in names:
+        frame = frame.astype({"arm": "category"})
+        polar = polar.cast({"arm": pl.Categorical})
+        arrow = arrow.set_column(0, "arm", arrow["arm"].dictionary_encode())
+    shuffled_index = frame.set_axis(RNG.permutation(200))
+    return [*found, frame, polar, arrow, pa.Table.from_pandas(shuffled_index)]
+
+
+def test_a_regression_is_the_same_from_every_library():
+    fits = [
+        bj.fit_regression(RESPONSE, table, degree=0, nan_policy="omit")
+        for table in tables("arm", "dose", "visits", "smokes", "price")
+    ]
+    assert fits[0].names == ("arm[low]", "arm[placebo]", "dose", "visits", "smokes", "price")
+    for fit in fits:
+        assert (fit.names, fit.n) == (fits[0].names, 170)
+        assert_array_equal(fit.coefficients, fits[0].coefficients)
+
+
+def test_a_copula_is_the_same_from_every_library():
+    fits = [bj.fit_copula(t, degree=2, nan_policy="omit") for t in tables("visits", "price")]
+    for fit in fits:
+        assert (fit.names, fit.n) == (("visits", "price"), 199)
+        assert jax.tree.all(jax.tree.map(np.array_equal, fit.dist, fits[0].dist))
+
+
+def test_dates_are_refused_alike_with_advice_that_works():
+    messages = set()
+    for table in tables("dose", "seen"):
+        with pytest.raises(TypeError, match="'seen' must hold real numbers, not dates") as caught:
+            bj.fit_joint(table)
+        messages.add(str(caught.value))
+    assert len(messages) == 1
+    for library in (pd.DataFrame, pl.DataFrame, pa.table, dict):
+        dates = library({"seen": COLUMNS["seen"]})["seen"]
+        duration = np.asarray(dates, "datetime64[s]") - np.datetime64("2000-01-01")
+        assert (duration / np.timedelta64(1, "D"))[:3].tolist() == [7305, 7306, 7309]
+
+
+@pytest.mark.parametrize(
+    ("column", "levels"),
+    [
+        (pd.Categorical([10, 2, 1, 2]), ("1", "2", "10")),
+        (pd.Series(pd.Categorical(list("abba"), categories=["b", "a"])), ("b", "a")),
+        (pl.Series(list("abba"), dtype=pl.Enum(["b", "a"])), ("b", "a")),
+        (pl.Series(list("baab"), dtype=pl.Categorical), ("a", "b")),
+        (pa.array([10, 2, 1, 2]).dictionary_encode(), ("1", "2", "10")),
+        (pa.DictionaryArray.from_arrays([1, 0, 0, 1], ["b", "a"], ordered=True), ("b", "a")),
+    ],
+)
+def test_a_bare_categorical_has_levels(column, levels):
+    ((name, entries),) = named_columns(column, "covariates").items()
+    assert covariates.read(name, entries).order == levels
+
+
+def test_two_columns_of_one_name_are_refused():
+    arrow = pa.table([DOSE, NOISE], names=["x", "x"])
+    for table in (arrow, pd.DataFrame(np.c_[DOSE, NOISE], columns=["x", "x"])):
+        with pytest.raises(ValueError, match="Several columns are named 'x'"):
+            bj.fit_copula(table)
+
+
+def test_row_labels_that_disagree_are_refused_with_advice_that_works():
+    a, b = pd.Series(DOSE), pd.Series(RESPONSE).sort_values()
+    with pytest.raises(ValueError, match=r"labels of column 'a' and column 'b' disagree: row 0"):
+        bj.fit_copula({"a": a, "b": b})
+    with pytest.raises(ValueError, match=r"of data\[0\] and weights disagree"):
+        same_rows({"data": (a, DOSE), "weights": b.to_frame()})
+    assert same_rows({"a": a, "b": b.to_numpy(), "c": None}) is a.index
+    found = bj.fit_copula({"a": a, "b": b.loc[a.index]}, degree=2)
+    assert found.log_likelihood == bj.fit_copula(np.c_[DOSE, RESPONSE], degree=2).log_likelihood
