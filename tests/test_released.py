@@ -1,4 +1,4 @@
-"""Programs and files from the first release keep working."""
+"""Programs and files from both releases keep working."""
 
 import json
 import pickle
@@ -7,34 +7,44 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import bernjax as bj
 
-from .released import program
+from .released import program, second
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 FOLDER = Path(program.__file__).parent
-RECORD = json.loads((FOLDER / "record.json").read_text(encoding="utf-8"))
+PROGRAMS = {"first": program, "second": second}
+RECORDS = {
+    release: json.loads((FOLDER / name).read_text(encoding="utf-8"))
+    for release, name in (("first", "record.json"), ("second", "second.json"))
+}
 
 
-def test_signatures_only_gain_optional_parameters():
-    now = program.signatures()
-    for name, released in RECORD["signatures"].items():
+@pytest.mark.parametrize("release", RECORDS)
+def test_signatures_only_gain_optional_parameters(release):
+    now = PROGRAMS[release].signatures()
+    for name, released in RECORDS[release]["signatures"].items():
         positional = [p for p in released if p[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(p in now[name] for p in released), name
         assert all("empty" not in p[2] for p in now[name] if p not in released), name
 
 
-def test_status_flags_keep_their_values():
-    assert {name: bj.Status[name].value for name in RECORD["status"]} == RECORD["status"]
+@pytest.mark.parametrize("release", RECORDS)
+def test_status_flags_keep_their_values(release):
+    flags = RECORDS[release]["status"]
+    assert {name: bj.Status[name].value for name in flags} == flags
 
 
-@pytest.mark.parametrize("part", RECORD["results"])
-def test_results(part):
-    found = program.results(part)
-    for name, value in RECORD["results"][part].items():
+@pytest.mark.parametrize(
+    ("release", "part"), [(name, part) for name in RECORDS for part in RECORDS[name]["results"]]
+)
+def test_results(release, part):
+    found = PROGRAMS[release].results(part)
+    for name, value in RECORDS[release]["results"][part].items():
         assert_allclose(found[name], value, rtol=1e-6, atol=2e-6, err_msg=name)
 
 
@@ -46,3 +56,16 @@ def test_released_pickles_load():
     assert_allclose(*(fit.dist.weights for fit in fits), atol=1e-9)
     assert_array_equal(dist.weights, expected["bernstein"].weights)
     assert_allclose(dist.mean(), np.array([7 * 7 / 12, 8 / 3]), rtol=1e-6)
+
+
+def test_released_pickles_with_a_warp_load():
+    expected = second.pickled()
+    sketch, dist = (pickle.loads((FOLDER / f"{name}.pickle").read_bytes()) for name in expected)
+    assert (sketch.n, sketch.support) == (second.COUNTS.sum(), (0, np.inf))
+    fits = [bj.fit(s + s.update([0.5]), degree=4) for s in (sketch, expected["warped_sketch"])]
+    assert_allclose(*(fit.dist.weights for fit in fits), atol=1e-9)
+    assert_allclose(*(fit.log_likelihood for fit in fits))
+    assert dist.support == (0.5, np.inf)
+    warp = stats.lognorm(0.7, scale=np.exp(0.2))
+    t = 1 - warp.sf(2.0) / warp.sf(0.5)
+    assert_allclose(dist.cdf(2.0), t / 2 + t**2 / 2, rtol=1e-6)
