@@ -49,7 +49,16 @@ print(os.path.relpath(bj.__file__).split(os.sep)[0], len(bj.datasets.golub_pvalu
     assert (tmp_path / "site/bernjax/py.typed").exists()
 
 
-LAYERS = ("_runtime", "_problem", "_solvers", "_distribution", "_data", "_models", "_reader")
+LAYERS = (
+    "_runtime",
+    "_inference",
+    "_problem",
+    "_solvers",
+    "_distribution",
+    "_data",
+    "_models",
+    "_reader",
+)
 
 
 def imports():

@@ -11,35 +11,12 @@ from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError, UnexpectedTracerError
 from scipy.special import ndtri
 
+from bernjax._inference.delta import Estimate
 from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, namespace
 from bernjax._runtime.programs import float64
 
 Z95 = 1.959963984540054
 _DRAWS, _STEP = 4000, 1e-5
-
-
-class Estimate(NamedTuple):
-    """A quantity, its standard error and the ends of its interval, all of one shape.
-
-    >>> fit = bj.fit([0.1, 0.1, 0.1, 0.9] * 25, (0, 1), degree=1)
-    >>> fit.estimate(lambda d: d.mean())
-    Estimate(value=0.395833, se=0.0180422, lower=0.360471, upper=0.431195)
-    """
-
-    value: AnyArray
-    se: AnyArray
-    lower: AnyArray
-    upper: AnyArray
-
-    def __repr__(self) -> str:
-        def shown(field: Scalar) -> str:
-            if not isinstance(field, float):
-                return str(field)
-            # A value far from zero, such as a timestamp, needs enough digits to show its error.
-            ratio = abs(field) / self.se if 0 < self.se < abs(field) < np.inf else 1
-            return f"{field:.{np.clip(int(np.log10(ratio)) + 3, 6, 16)}g}"
-
-        return f"Estimate({', '.join(f'{k}={shown(v)}' for k, v in self._asdict().items())})"
 
 
 def check_request(fn: object, level: object) -> None:

@@ -1,0 +1,135 @@
+"""The delta method: errors and intervals for any function of the parameters, by autodiff."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from bernjax._runtime.arrays import AnyArray, Scalar
+
+from .covariance import Covariance, matmul
+
+_DRAWS = 4000  # they give a band's critical value to about 1%
+_PROBED = 16  # entries whose directions are probed; neighbours on a curve have much the same one
+
+
+class Estimate(NamedTuple):
+    """A quantity, its standard error and the ends of its interval, all of one shape.
+
+    >>> fit = bj.fit([0.1, 0.1, 0.1, 0.9] * 25, (0, 1), degree=1)
+    >>> fit.estimate(lambda d: d.mean())
+    Estimate(value=0.395833, se=0.0180422, lower=0.360471, upper=0.431195)
+    """
+
+    value: AnyArray
+    se: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+
+    def __repr__(self) -> str:
+        def shown(field: Scalar) -> str:
+            if not isinstance(field, float):
+                return str(field)
+            # A value far from zero, such as a timestamp, needs enough digits to show its error.
+            ratio = abs(field) / self.se if 0 < self.se < abs(field) < np.inf else 1
+            return f"{field:.{np.clip(int(np.log10(ratio)) + 3, 6, 16)}g}"
+
+        return f"Estimate({', '.join(f'{k}={shown(v)}' for k, v in self._asdict().items())})"
+
+
+def delta_method(
+    fn: Callable[[Array], Array],
+    params: Array,
+    covariance: Covariance,
+    level: Scalar = 0.95,
+    *,
+    simultaneous: bool = False,
+    bounds: tuple[Scalar, Scalar] | None = None,
+) -> Estimate:
+    """`fn(params)`, an array of any shape, with its standard errors and intervals.
+
+    An entry that depends on a flat direction has an infinite error.
+
+    Args:
+        fn: A function of the (p,) parameters. It is differentiated in forward mode.
+        params: The estimates.
+        covariance: Their covariance.
+        level: The confidence level.
+        simultaneous: Whether the intervals should hold for all entries at once, as a band.
+        bounds: The range of `fn`, such as (0, inf). Intervals are then symmetric on a log or logit
+            scale. By default `fn` is probed, to see if it stays above 0 or below 1.
+    """
+
+    def entries(params: Array) -> Array:
+        return fn(params).astype(params.dtype)
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(entries, (params,), (direction,))
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(covariance.factor)
+    shape, value, slopes = value.shape, value.ravel(), slopes.reshape(len(slopes), value.size)
+    se = jnp.where(jnp.isfinite(value), covariance.errors(slopes), jnp.inf)
+    # Column j is a unit vector: the combination of directions that raises entry j fastest.
+    is_used = ~covariance.flat[:, None] & ((se > 0) & (se < jnp.inf))[None, :]
+    steepest = jnp.where(is_used, slopes, 0) / jnp.where(se > 0, se, 1)[None, :]
+    z = critical_value(steepest, level, simultaneous)
+
+    if bounds is None:
+        probed = steepest.T[:: 1 + (value.size - 1) // _PROBED]
+        steps = z * jnp.concatenate([length * probed for length in (-4, -1, 1, 4)])
+        probes = jax.vmap(entries)(params[None, :] + matmul(steps, covariance.factor))
+        tangents = value[None, :] + matmul(steps, slopes)
+        lower, upper = _probed_interval(value, z * se, probes.reshape(tangents.shape), tangents)
+    else:
+        low, high = (jnp.broadcast_to(end, shape).ravel().astype(se.dtype) for end in bounds)
+        lower, upper = interval(value, z * se, low, high)
+    return Estimate(*(part.reshape(shape) for part in (value, se, lower, upper)))
+
+
+def critical_value(steepest: Array, level: Scalar, simultaneous: bool) -> Array:
+    """How many errors an interval reaches. The entries' correlations are steepest.T @ steepest."""
+    z = ndtri(jnp.asarray(0.5 + level / 2, steepest.dtype))
+    if not simultaneous or steepest.shape[1] == 1:
+        return z
+    # The same draws every time make a band reproducible.
+    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(steepest)))
+    largest = abs(matmul(draws.astype(steepest.dtype), steepest)).max(axis=1)
+    return jnp.maximum(jnp.quantile(largest, level).astype(z.dtype), z)
+
+
+def interval(value: Array, reach: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """value -+ reach, taken on the scale log(value - low) - log(high - value).
+
+    An infinite end drops out of that scale. At an end the plain interval is cut to the range.
+    """
+    is_inside = (low < value) & (value < high) & (jnp.isfinite(low) | jnp.isfinite(high))
+    is_curved = is_inside & (reach < jnp.inf)
+    below = jnp.where(is_curved, 1 / (value - low), 1)
+    above = jnp.where(is_curved, 1 / (high - value), 1)
+    exponent = -jnp.where(is_curved, reach, 1) * (below + above)
+    shrink, rest = jnp.exp(exponent), -jnp.expm1(exponent)
+    down = jnp.where(is_curved, rest / (below + above * shrink), reach)
+    up = jnp.where(is_curved, rest / (above + below * shrink), reach)
+    return jnp.fmax(value - down, low), jnp.fmin(value + up, high)
+
+
+def _probed_interval(
+    value: Array, reach: Array, probes: Array, tangents: Array
+) -> tuple[Array, Array]:
+    """An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does."""
+    tangents = jnp.where(jnp.isnan(probes), value[None, :], tangents)
+    least = jnp.fmin(jnp.nanmin(probes, axis=0), value)
+    most = jnp.fmax(jnp.nanmax(probes, axis=0), value)
+    one = 1 + 8 * jnp.finfo(value.dtype).eps  # a sum of probabilities may round up
+    is_known = reach < jnp.inf
+    low = jnp.where(is_known & (least >= 0) & (tangents.min(axis=0) < 0), 0, -jnp.inf)
+    high = jnp.where(is_known & (most <= one) & (tangents.max(axis=0) > one), 1, jnp.inf)
+    lower, upper = interval(value, reach, low, high)
+    # On a log scale a value near 0 would get an upper limit far beyond any that was seen.
+    lower = jnp.fmax(lower, jnp.minimum(least, value - reach))
+    upper = jnp.fmin(upper, jnp.maximum(most, value + reach))
+    return jnp.where(is_known, lower, -jnp.inf), jnp.where(is_known, upper, jnp.inf)
