@@ -179,7 +179,7 @@ class Audit:
 
 
 STRICT = Audit()
-refuse = STRICT.refuse
+refuse, check_counts, check_ordered = STRICT.refuse, STRICT.counts, STRICT.ordered
 
 
 def same_length(**arrays: AnyArray) -> None:
