@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bernjax._distribution.joint.parametric import Part, inside
-from bernjax._problem.observations import Intervals, Points
+from bernjax._problem.basis import basis, sums_from_top
 from bernjax._problem.products import Products
 from bernjax._runtime.checks import refuse
 
@@ -33,14 +33,8 @@ class Pairs(NamedTuple):
         return self.efficiency * self.counts.sum()
 
     def rows(self, degree: int, others: np.ndarray) -> Products:
-        def along(t: np.ndarray, half: np.ndarray) -> Points | Intervals:
-            if not half.any():
-                return Points(self.counts, t, 1 - t)
-            lower, upper = np.maximum(t - half, 0), np.minimum(t + half, 1)
-            return Intervals(self.counts, lower, 1 - lower, upper, 1 - upper)
-
         first, second = (
-            side.rows(degree, degree + 1) for side in map(along, self.centres, self.halves)
+            _mean_basis(degree, t, half) for t, half in zip(self.centres, self.halves, strict=True)
         )
         return Products(first, second, others)
 
@@ -60,6 +54,16 @@ class Pairs(NamedTuple):
                     )
                     row[cells] = np.maximum(sizes @ (upper - lower), 0) / (2 * along)
         return rows
+
+
+def _mean_basis(degree: int, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """The mean of each beta density over each interval, with shape (degree + 1, n)."""
+    rows = np.asarray(basis(degree + 1, degree, centres, 1 - centres, degree + 1))
+    wide = halves > 1e-7
+    ends = np.clip(centres[wide] + np.array([[-1], [1]]) * halves[wide], 0, 1)
+    cdfs = sums_from_top(basis(degree + 2, degree + 1, ends, 1 - ends)[1:])
+    rows[:, wide] = np.maximum(cdfs[:, 1] - cdfs[:, 0], 0) / (ends[1] - ends[0])
+    return rows
 
 
 def efficiency_of(table: Table) -> float:

@@ -1,45 +1,59 @@
-"""The one problem for a copula: rows that are products, and equalities that keep the margins."""
+"""The likelihood of a copula: rows that are products, and equalities that keep the margins."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray
-
-from .region import Region
+_BLOCK = 2**16  # entries that are built at a time: they fit a cache, and bound the memory
 
 
+@dataclass(frozen=True)
 class Products:
-    """Rows first[i] * second[k], in the order of (i, k), and then some `others`.
+    """The density of each component at each of n observations, a matrix that is never built whole.
 
-    It has what a solver asks of a concrete matrix, and never builds the matrix.
+    Its rows are first[i] * second[k], in the order of (i, k), and then the `others`.
     """
 
-    __array_ufunc__ = None  # so that `array @ products` comes here
+    first: np.ndarray  # (degree + 1, n)
+    second: np.ndarray  # (degree + 1, n)
+    others: np.ndarray  # (parts, n)
 
-    def __init__(self, first: AnyArray, second: AnyArray, others: np.ndarray) -> None:
-        self.first, self.second, self.others = np.asarray(first), np.asarray(second), others
-        self.size, self.dtype = len(first) * len(second), others.dtype
+    @property
+    def width(self) -> int:
+        return len(self.first)
 
-    def __len__(self) -> int:
-        return self.size + len(self.others)
-
-    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        products = (self.first * vector) @ self.second.T
-        return np.concatenate([products.ravel(), self.others @ vector])
-
-    def __rmatmul__(self, shares: np.ndarray) -> np.ndarray:
-        weights = shares[: self.size].reshape(len(self.first), -1)
+    def mixed(self, shares: np.ndarray) -> np.ndarray:
+        """shares @ rows: the density of a mixture at each observation."""
+        weights = shares[: self.width**2].reshape(self.width, self.width)
         polynomial = np.einsum("ij,ij->j", weights @ self.second, self.first)
-        return polynomial + shares[self.size :] @ self.others
+        return polynomial + shares[self.width**2 :] @ self.others
 
-    def __getitem__(self, rising: np.ndarray) -> np.ndarray:
-        i, k = np.divmod(rising[rising < self.size], len(self.second))
-        others = self.others[rising[len(i) :] - self.size]
-        return np.concatenate([self.first[i] * self.second[k], others])
+    def summed(self, factors: np.ndarray) -> np.ndarray:
+        """rows @ factors: a sum over the observations for each component."""
+        products = (self.first * factors) @ self.second.T
+        return np.concatenate([products.ravel(), self.others @ factors])
 
+    def rows(self, chosen: np.ndarray, columns: slice = slice(None)) -> np.ndarray:
+        """The rows at rising positions."""
+        i, k = np.divmod(chosen[chosen < self.width**2], self.width)
+        others = self.others[chosen[len(i) :] - self.width**2, columns]
+        return np.concatenate([self.first[i, columns] * self.second[k, columns], others])
 
-def uniform_margins(degree: int, others: int) -> Region:
-    """Equal sums of the rows and of the columns. The `others` have uniform margins of their own."""
-    width = degree + 1
-    contrasts = np.eye(width)[1:] - 1 / width
-    lines = np.concatenate([contrasts.repeat(width, axis=1), np.tile(contrasts, width)])
-    return Region(None, np.ones(width**2 + others, bool), np.pad(lines, ((0, 0), (0, others))))
+    def gram(self, chosen: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """R @ R.T, where R is the chosen rows times `scales`."""
+        total, step = np.zeros((len(chosen), len(chosen))), max(_BLOCK // len(chosen), 512)
+        for start in range(0, len(scales), step):
+            columns = slice(start, start + step)
+            scaled = self.rows(chosen, columns) * scales[columns]
+            total += scaled @ scaled.T
+        return total
+
+    def equalities(self) -> np.ndarray:
+        """G, for which G @ shares = 0 says that the margins are uniform.
+
+        The rows of the weights have equal sums, and so have the columns. The `others` have uniform
+        margins of their own.
+        """
+        contrasts = np.eye(self.width)[1:] - 1 / self.width
+        lines = [contrasts.repeat(self.width, axis=1), np.tile(contrasts, self.width)]
+        return np.pad(np.concatenate(lines), ((0, 0), (0, len(self.others))))

@@ -10,7 +10,6 @@ from bernjax._distribution.joint.copula import Copula, from_mixture
 from bernjax._distribution.joint.formulas import Mixture
 from bernjax._distribution.joint.parametric import Part
 from bernjax._models.estimate import Neighbourhood
-from bernjax._problem.products import uniform_margins
 
 from .offers import STRONGEST, offered
 from .search import Solved, solve
@@ -30,14 +29,14 @@ def neighbourhood(pairs: Pairs, solved: Solved) -> Neighbourhood[Copula]:
     """The positive shares move in ways that keep the margins, and the parts' strengths as one."""
     degree, parts, shares = solved[:3]
     size, face = (degree + 1) ** 2, np.flatnonzero(shares > 1e-7)
-    lines = uniform_margins(degree, len(parts)).equalities[:, face]
+    lines = pairs.rows(degree, pairs.part_rows(parts)).equalities()[:, face]
     moves = null_space(np.r_[lines, np.ones((1, len(face)))]).T
 
     def scores(pairs: Pairs) -> np.ndarray:
         rows = pairs.rows(degree, pairs.part_rows(parts))
         lower, upper = (pairs.part_rows(_stronger(parts, h)) for h in (-_STEP, _STEP))
         to_strength = shares[size:] @ (upper - lower) / (2 * _STEP)
-        return np.r_[moves @ rows[face], [to_strength]] / (shares @ rows)
+        return np.r_[moves @ rows.rows(face), [to_strength]] / rows.mixed(shares)
 
     counts, own = pairs.counts * pairs.efficiency, scores(pairs)
     information = own * counts @ own.T

@@ -9,11 +9,7 @@ from bernjax._data.pairs import Pairs
 from bernjax._distribution.joint.balance import exactly_balanced
 from bernjax._distribution.joint.formulas import Mixture
 from bernjax._distribution.joint.parametric import Part
-from bernjax._models.criteria import Criterion
-from bernjax._problem.likelihood import Problem, Start, default_tolerance
-from bernjax._problem.products import uniform_margins
-from bernjax._solvers.newton import Newton
-from bernjax._solvers.solver import Limits
+from bernjax._solvers.copula import maximise
 
 from .offers import offered
 
@@ -50,32 +46,33 @@ def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
     for degree in degrees.tolist():
         path.append(solve(pairs, degree, parts, others, path[-1] if path else None))
         values = pairs.efficiency * np.array([solved.log_likelihood for solved in path])
-        criterion, tried = _criterion(path), degrees[: len(path)]
-        if parts and degree >= 5 and not criterion.goes_on(tried, values, pairs.size):
+        penalties = _penalties(path)
+        if parts and degree >= 5 and not _could_improve(degrees[: len(path)], values, penalties):
             break
-    scores = criterion.scores(tried, values, pairs.size)  # pyright: ignore
+    scores = values - penalties  # pyright: ignore
     return INDEPENDENCE if parts and scores.max() < _CHARGE else path[scores.argmax()]
 
 
-def _criterion(path: list[Solved]) -> Criterion:
+def _penalties(path: list[Solved]) -> np.ndarray:
     """Akaike's, for the shares that are free to move; with a least charge for the degree."""
-    free = np.array([np.count_nonzero(solved.shares) - 2 * solved.degree - 1 for solved in path])
+    degrees = np.array([solved.degree for solved in path])
+    free = np.array([np.count_nonzero(solved.shares) for solved in path]) - 2 * degrees - 1
     free -= free[0] * (path[0].degree == 0)  # the parts have a charge of their own
-    return Criterion("penalized", lambda degrees, log_n: np.maximum(free, 1.8 * degrees))
+    return np.maximum(free, 1.8 * degrees)
 
 
-@np.errstate(all="ignore")
+def _could_improve(degrees: np.ndarray, values: np.ndarray, penalties: np.ndarray) -> bool:
+    half = np.searchsorted(degrees, degrees[-1] // 2)
+    if np.argmax(values - penalties) > half:
+        return True
+    return values[-1] - values[half] > 0.75 * (penalties[-1] - penalties[half])
+
+
 def solve(
     pairs: Pairs, degree: int, parts: tuple[Part, ...], others: np.ndarray, before: Solved | None
 ) -> Solved:
-    region, counts = uniform_margins(degree, len(parts)), pairs.counts
-    problem = Problem(pairs.rows(degree, others), counts, region)  # pyright: ignore
-    tol = default_tolerance(counts.sum(), len(region.equalities))
-    start = Start(_start(degree, len(parts), before), np.zeros(2 * degree))
-    optimum = Newton().maximise(problem, start, Limits(tol, 200, 0))
-    value, gap = float(optimum.log_likelihood), float(optimum.gap)
-    converged = bool(gap <= tol and value > -np.inf)
-    return Solved(degree, parts, np.asarray(optimum.shares), value, gap, converged)
+    start = _start(degree, len(parts), before)
+    return Solved(degree, parts, *maximise(pairs.rows(degree, others), pairs.counts, start))
 
 
 def _start(degree: int, others: int, before: Solved | None) -> np.ndarray:

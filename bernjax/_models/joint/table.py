@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -16,16 +17,13 @@ from bernjax._distribution.dispatch import in_chunks
 from bernjax._distribution.joint import formulas, margins
 from bernjax._distribution.joint.joint import Joint, log_density
 from bernjax._distribution.joint.vine import Edge, Vine
-from bernjax._models.density.doubts import in_words as margin_doubts
-from bernjax._models.density.fitting import fitting
-from bernjax._models.density.options import parse
+from bernjax._models.density.fit import fit as fit_density
 from bernjax._models.density.result import Fit
 from bernjax._models.density.summary import warp_in_words
-from bernjax._models.jobs import run
 from bernjax._models.text import facts, report, status_in_words, table
 from bernjax._runtime.columns import Name, named_columns, position
 from bernjax._runtime.parallel import progress_bar
-from bernjax._runtime.status import Status, warn
+from bernjax._runtime.status import FitWarning, Status, warn
 
 from . import plot
 from .doubts import degenerate
@@ -76,9 +74,9 @@ def fit_joint(
     warps = _for_each(warp, names, "auto", "warp")
 
     with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
-        own, edges, copulas, pairs = {}, [], [], {}
+        own, edges, copulas, pairs, said = {}, [], [], {}, {}
         for k, name in enumerate(names):
-            own[name] = _margin(name, columns[name], rows, supports[k], warps[k])
+            own[name], said[name] = _margin(name, columns[name], rows, supports[k], warps[k])
             bar.update()
         dists = tuple(fit.dist for fit in own.values())
         for edge, data, solved in grown(*_uniforms(dists, rows), efficiency_of(rows)):
@@ -89,7 +87,7 @@ def fit_joint(
             copulas.append(data and solved.mixture())
             bar.update()
     dist = Joint(dists, Vine(tuple(copulas), tuple(edges)), names)
-    fit = JointFit(dist, own | pairs, rows, degenerate(rows))
+    fit = JointFit(dist, own | pairs, rows, degenerate(rows), said)
     if messages := fit._messages():
         warn(" ".join(messages))
     return fit
@@ -107,6 +105,7 @@ class JointFit:
     parts: dict[Name, Fit | CopulaFit]
     _rows: Table
     _degenerate: Sequence[str]
+    _margin_warnings: dict[Name, list[str]]
 
     @property
     def names(self) -> tuple[Name, ...]:
@@ -170,21 +169,12 @@ class JointFit:
         )
 
     def _messages(self) -> list[str]:
-        messages, chained = list(self._degenerate), []
+        messages = list(self._degenerate)
+        for name, texts in self._margin_warnings.items():
+            messages += [f"In column {name!r}: {text}" for text in texts]
         for name, part in self.parts.items():
             if isinstance(part, CopulaFit):
                 messages += [f"For the pair {name}: {text}" for text in part._doubts.values()]
-                continue
-            chained += [repr(name)] * bool(part.status & Status.NOT_INDEPENDENT)
-            outcome = part._outcome._replace(status=part.status & ~Status.NOT_INDEPENDENT)
-            messages += [
-                f"In column {name!r}: {text}" for text in margin_doubts(outcome, part._options)
-            ]
-        if chained:
-            messages.append(
-                f"In {', '.join(chained)} each row is close to the one before, so the rows may say "
-                "less than their number. Thin them, or shuffle them if the order means nothing."
-            )
         return messages
 
 
@@ -222,15 +212,22 @@ def _for_each(given: Any, names: tuple[Name, ...], default: object, what: str) -
     return list(given)
 
 
-def _margin(name: Name, values: Any, rows: Table, support: Any, warp: Any) -> Fit:
+def _margin(name: Name, values: Any, rows: Table, support: Any, warp: Any) -> tuple[Fit, list[str]]:
     weights = np.zeros(len(rows.kept))
     weights[rows.kept] = rows.counts
     sampling = "weighted" if (rows.counts % 1).any() else "independent"
+    weights = None if (weights == 1).all() else weights
     try:
-        options, _, warp = parse(sampling=sampling, warp=warp)
-        weights = None if (weights == 1).all() else weights
-        work = fitting(values, support, weights, warp, None, options)
-        return Fit._from_outcome(run(work), options)
+        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+            fit = fit_density(
+                np.asarray(values),
+                support,
+                warp=warp,
+                sample_weight=weights,
+                sampling=sampling,
+                progress=False,
+            )
+        return fit, [str(warning.message) for warning in caught]
     except (ValueError, TypeError) as error:
         raise type(error)(f"In column {name!r}: {error}") from None
 
