@@ -7,10 +7,11 @@ import pytest
 from scipy import signal, special
 
 from bernjax._inference.clusters import check_sampling, cluster_codes
-from bernjax._inference.covariance import from_information
+from bernjax._inference.covariance import Covariance, from_information
 from bernjax._inference.delta import delta_method
 from bernjax._inference.implicit import differentiable_maximum
 from bernjax._inference.sandwich import sandwich, variance_of_total
+from bernjax._models.estimate import estimate_of
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 Z = special.ndtri(0.975)
@@ -112,3 +113,17 @@ def test_bad_clusters(labels, words):
         cluster_codes(labels, 3)
     with pytest.raises(ValueError, match="not both"):
         check_sampling("chain", labels)
+
+
+def test_a_function_in_numpy_gets_the_errors_of_its_twin_in_jax():
+    covariance = Covariance(np.diag([0.3, 0.4]), np.zeros(2, bool))
+
+    def estimate(xp):
+        def fn(p):
+            return xp.exp(xp.diff(p))
+
+        return estimate_of(fn, lambda p: p, np.array([1.0, 2]), covariance, 0.95, False)
+
+    expected = np.e, np.e / 2, np.exp(1 - Z / 2), np.exp(1 + Z / 2)
+    np.testing.assert_allclose(np.ravel(estimate(jnp)), expected, rtol=1e-12)
+    np.testing.assert_allclose(np.ravel(estimate(np)), expected, rtol=1e-6)

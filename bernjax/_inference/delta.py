@@ -15,6 +15,7 @@ from .covariance import Covariance, matmul
 
 _DRAWS = 4000  # they give a band's critical value to about 1%
 _PROBED = 16  # entries whose directions are probed; neighbours on a curve have much the same one
+_FAR = 4  # a bound further than this many half-widths from a value hardly bends its interval
 
 
 class Estimate(NamedTuple):
@@ -63,31 +64,47 @@ def delta_method(
         bounds: The range of `fn`, such as (0, inf). Intervals are then symmetric on a log or logit
             scale. By default `fn` is probed, to see if it stays above 0 or below 1.
     """
+    value, slopes = linearised(fn, params, covariance)
+    errors = errors_of(value, slopes, covariance, level, simultaneous)
+    if bounds is None:
+        probes = jax.vmap(fn)(params[None, :] + matmul(errors.steps, covariance.factor))
+        return probed_estimate(value, errors, probes)
+    low, high = (jnp.broadcast_to(end, value.shape).astype(value.dtype) for end in bounds)
+    return Estimate(value, errors.se, *interval(value, errors.reach, low, high))
 
-    def entries(params: Array) -> Array:
-        return fn(params).astype(params.dtype)
+
+def linearised(
+    fn: Callable[[Array], Array], params: Array, covariance: Covariance
+) -> tuple[Array, Array]:
+    """`fn(params)`, and its slope along each of the k directions, on a new first axis."""
 
     def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(entries, (params,), (direction,))
+        return jax.jvp(lambda params: fn(params).astype(params.dtype), (params,), (direction,))
 
-    value, slopes = jax.vmap(along, out_axes=(None, 0))(covariance.factor)
-    shape, value, slopes = value.shape, value.ravel(), slopes.reshape(len(slopes), value.size)
-    se = jnp.where(jnp.isfinite(value), covariance.errors(slopes), jnp.inf)
+    return jax.vmap(along, out_axes=(None, 0))(covariance.factor)
+
+
+class Errors(NamedTuple):
+    se: Array
+    reach: Array  # half the width of the symmetric interval
+    steps: Array  # (probes, k): where to probe the function; the first half reach the limits
+    tangents: Array  # its linear approximation there
+
+
+def errors_of(
+    value: Array, slopes: Array, covariance: Covariance, level: Scalar, simultaneous: bool
+) -> Errors:
+    slopes = slopes.reshape(len(slopes), value.size)
+    se = jnp.where(jnp.isfinite(value.ravel()), covariance.errors(slopes), jnp.inf)
     # Column j is a unit vector: the combination of directions that raises entry j fastest.
     is_used = ~covariance.flat[:, None] & ((se > 0) & (se < jnp.inf))[None, :]
     steepest = jnp.where(is_used, slopes, 0) / jnp.where(se > 0, se, 1)[None, :]
     z = critical_value(steepest, level, simultaneous)
-
-    if bounds is None:
-        probed = steepest.T[:: 1 + (value.size - 1) // _PROBED]
-        steps = z * jnp.concatenate([length * probed for length in (-4, -1, 1, 4)])
-        probes = jax.vmap(entries)(params[None, :] + matmul(steps, covariance.factor))
-        tangents = value[None, :] + matmul(steps, slopes)
-        lower, upper = _probed_interval(value, z * se, probes.reshape(tangents.shape), tangents)
-    else:
-        low, high = (jnp.broadcast_to(end, shape).ravel().astype(se.dtype) for end in bounds)
-        lower, upper = interval(value, z * se, low, high)
-    return Estimate(*(part.reshape(shape) for part in (value, se, lower, upper)))
+    probed = steepest.T[:: 1 + max(value.size - 1, 0) // _PROBED]
+    steps = z * jnp.concatenate([length * probed for length in (-1, 1, -_FAR, _FAR)])
+    tangents = (value.reshape(1, -1) + matmul(steps, slopes)).reshape(len(steps), *value.shape)
+    se = se.reshape(value.shape)
+    return Errors(se, z * se, steps, tangents)
 
 
 def critical_value(steepest: Array, level: Scalar, simultaneous: bool) -> Array:
@@ -117,19 +134,17 @@ def interval(value: Array, reach: Array, low: Array, high: Array) -> tuple[Array
     return jnp.fmax(value - down, low), jnp.fmin(value + up, high)
 
 
-def _probed_interval(
-    value: Array, reach: Array, probes: Array, tangents: Array
-) -> tuple[Array, Array]:
+def probed_estimate(value: Array, errors: Errors, probes: Array) -> Estimate:
     """An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does."""
-    tangents = jnp.where(jnp.isnan(probes), value[None, :], tangents)
+    reach, probes = errors.reach, probes.astype(value.dtype)
+    tangents = jnp.where(jnp.isnan(probes), value[None], errors.tangents)
     least = jnp.fmin(jnp.nanmin(probes, axis=0), value)
     most = jnp.fmax(jnp.nanmax(probes, axis=0), value)
     one = 1 + 8 * jnp.finfo(value.dtype).eps  # a sum of probabilities may round up
-    is_known = reach < jnp.inf
-    low = jnp.where(is_known & (least >= 0) & (tangents.min(axis=0) < 0), 0, -jnp.inf)
-    high = jnp.where(is_known & (most <= one) & (tangents.max(axis=0) > one), 1, jnp.inf)
+    low = jnp.where((least >= 0) & (tangents.min(axis=0) < 0), 0, -jnp.inf)
+    high = jnp.where((most <= one) & (tangents.max(axis=0) > one), 1, jnp.inf)
     lower, upper = interval(value, reach, low, high)
     # On a log scale a value near 0 would get an upper limit far beyond any that was seen.
-    lower = jnp.fmax(lower, jnp.minimum(least, value - reach))
-    upper = jnp.fmin(upper, jnp.maximum(most, value + reach))
-    return jnp.where(is_known, lower, -jnp.inf), jnp.where(is_known, upper, jnp.inf)
+    lower = jnp.where(reach < jnp.inf, jnp.fmax(lower, jnp.minimum(least, value - reach)), -jnp.inf)
+    upper = jnp.where(reach < jnp.inf, jnp.fmin(upper, jnp.maximum(most, value + reach)), jnp.inf)
+    return Estimate(value, errors.se, lower, upper)

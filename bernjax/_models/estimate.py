@@ -2,21 +2,27 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import Generic, NamedTuple
+from functools import cache, partial
+from typing import Any, Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError, UnexpectedTracerError
 from scipy.special import ndtri
 
-from bernjax._inference.delta import Estimate
-from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, namespace
-from bernjax._runtime.programs import float64
+from bernjax._inference.covariance import Covariance, matmul
+from bernjax._inference.delta import Errors, Estimate, errors_of, linearised, probed_estimate
+from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, is_traced, namespace
+from bernjax._runtime.programs import float64, lenient, program
 
 Z95 = 1.959963984540054
 _DRAWS, _STEP = 4000, 1e-5
+
+
+class NotTraceable(TypeError):
+    """A user's function left JAX."""
 
 
 def check_request(fn: object, level: object) -> None:
@@ -31,7 +37,7 @@ def called(fn: Callable[[T], object], argument: T, dtype: np.dtype) -> Array:
     try:
         result = fn(argument)
     except (TracerArrayConversionError, ConcretizationTypeError) as error:
-        raise TypeError(
+        raise NotTraceable(
             "fn is differentiated by JAX, so it must compute with `jax.numpy`, and not with "
             "NumPy, `float` or `if`."
         ) from error
@@ -46,6 +52,84 @@ def called(fn: Callable[[T], object], argument: T, dtype: np.dtype) -> Array:
             "in `lambda d: d.mean()`, and join several with `jnp.stack`."
         )
     return jnp.asarray(result, dtype)
+
+
+def estimate_of(
+    fn: Callable[[T], object],
+    build: Callable[[Array], T],
+    params: AnyArray,
+    covariance: Covariance,
+    level: float,
+    simultaneous: bool,
+    *,
+    widen: bool = False,
+) -> Estimate:
+    """The delta method for a user's function of the model `build(params)`.
+
+    With `widen`, an interval also holds the function's own values where its tangent reaches the
+    limits. A tangent misses a sharp bend, as of a median near the valley between two peaks.
+    """
+    check_request(fn, level)
+    is_concrete = not is_traced(params, covariance)
+
+    def quantity(params: Array) -> Array:
+        return called(fn, build(params), params.dtype)
+
+    # `fn` itself is not compiled, since each new lambda would be a new program.
+    with float64() if is_concrete else lenient():
+        params = jnp.asarray(params, float if is_concrete else None)
+        try:
+            value, slopes = linearised(quantity, params, covariance)
+            at_points = jax.vmap(quantity)
+        except NotTraceable:
+            if not is_concrete:
+                raise
+            at_points = partial(_one_by_one, quantity)
+            value, slopes = quantity(params), _secants(at_points, params, covariance)
+        if not value.size:
+            raise ValueError("fn returned an empty array, so there is nothing to estimate.")
+        errors, points = _errors(simultaneous, value, slopes, params, covariance, level)
+        found = _estimate(widen, value, errors, at_points(points))
+    return jax.tree.map(lambda part: np.asarray(part)[()], found) if is_concrete else found
+
+
+@partial(program, static=1)
+def _errors(
+    simultaneous: bool,
+    value: Array,
+    slopes: Array,
+    params: Array,
+    covariance: Covariance,
+    level: float,
+) -> tuple[Errors, Array]:
+    errors = errors_of(value, slopes, covariance, level, simultaneous)
+    return errors, params + matmul(errors.steps, covariance.factor)
+
+
+@partial(program, static=1)
+def _estimate(widen: bool, value: Array, errors: Errors, probes: Array) -> Estimate:
+    found = probed_estimate(value, errors, probes)
+    if not widen:
+        return found
+    at_limits = probes[: len(probes) // 2]
+    return found._replace(
+        lower=jnp.fmin(found.lower, jnp.nanmin(at_limits, axis=0)),
+        upper=jnp.fmax(found.upper, jnp.nanmax(at_limits, axis=0)),
+    )
+
+
+@np.errstate(all="ignore")
+def _one_by_one(quantity: Callable[[Any], Array], points: AnyArray) -> Array:
+    return jnp.asarray(np.stack([quantity(point) for point in np.asarray(points)]))
+
+
+def _secants(
+    at_points: Callable[[np.ndarray], Array], params: AnyArray, covariance: Covariance
+) -> Array:
+    """Slopes of a function that computes with NumPy, which autodiff cannot follow."""
+    length = 1e-3  # in standard errors: short beside any bend, and long beside float32's rounding
+    params, steps = np.asarray(params), length * np.asarray(covariance.factor)
+    return (at_points(params + steps) - at_points(params - steps)) / (2 * length)
 
 
 def same_shape(value: AnyArray, other: AnyArray) -> None:
