@@ -108,3 +108,21 @@ def test_row_labels_that_disagree_are_refused_with_advice_that_works():
     assert same_rows({"a": a, "b": b.to_numpy(), "c": None}) is a.index
     found = bj.fit_copula({"a": a, "b": b.loc[a.index]}, degree=2)
     assert found.log_likelihood == bj.fit_copula(np.c_[DOSE, RESPONSE], degree=2).log_likelihood
+
+
+def test_covariates_are_coded_alike_when_traced():
+    counts = np.where(np.arange(200) == 7, 0.0, 1.0)
+    dose = np.where(counts > 0, DOSE, np.nan)
+
+    def coded(dose, counts):
+        columns = covariates.read_covariates({"arm": ARM, "dose": dose})
+        terms, codes = covariates.design_matrix(columns, counts)
+        assert [term.labels for term in terms] == [["arm[low]", "arm[placebo]"], ["dose"]]
+        return codes, covariates.coded_like(terms, {"dose": dose[:2], "arm": "low"})
+
+    expected = np.c_[ARM == "low", ARM == "placebo", DOSE] * counts[:, None]
+    for codes, new in (coded(dose, counts), jax.jit(coded)(dose, counts)):
+        np.testing.assert_allclose(codes, expected, rtol=1e-6)
+        np.testing.assert_allclose(new, [[1, 0, DOSE[0]], [1, 0, DOSE[1]]], rtol=1e-6)
+    table = jax.jit(lambda x: covariates.design_matrix(covariates.read_covariates(x), counts)[1])
+    np.testing.assert_allclose(table(expected), expected, rtol=1e-6)

@@ -1,75 +1,141 @@
 """Covariates as numbers: categories and text are coded against a baseline level."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bernjax._runtime.arrays import AnyArray, is_traced
-from bernjax._runtime.checks import real_or_traced, refuse
-from bernjax._runtime.columns import Name, listing
+from bernjax._runtime.checks import real_in_place, real_or_traced, refuse
+from bernjax._runtime.columns import Name, columns_by_name, listing, named_columns
 from bernjax._runtime.frames import Categories, plain_column
 
 from .table import real_column, refuse_unusable
 
+# Each level has a coefficient. A column with more is nearly always an identifier, or numbers that
+# were read as text.
 MOST_LEVELS = 200
 
 
 class Term(NamedTuple):
-    """One column. Its codes are centred, so the baseline is that of the average row."""
+    """One column: numbers as they are, or an indicator for each level but the first."""
 
     name: Name
     levels: tuple[str, ...]  # the baseline first; none for a column of numbers
-    centres: tuple[float, ...]
+    centres: tuple[float, ...] = ()
 
     @property
     def labels(self) -> list[str]:
+        """The names of its coefficients."""
         name = self.name if isinstance(self.name, str) else f"x{self.name}"
         return [f"{name}[{level}]" for level in self.levels[1:]] or [name]
 
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def codes(self, values: AnyArray) -> list[AnyArray]:
+        return [np.asarray(values) == level for level in self.levels[1:]] or [values]
+
     def coded(self, column: Any) -> list[AnyArray]:
         """The centred codes of new values."""
-        what = f"column {self.name!r}"
-        if not self.levels:
-            if not is_traced(values := real_or_traced(column, what)):
-                flat, values = np.ravel(values), values.astype(float)
-                what = f"values in {what} are missing or infinite"
-                refuse(~np.isfinite(flat), flat, what, "Fill them in.")
-            return [values - self.centres[0]]
-        if is_traced(column):
-            raise TypeError(
-                f"The {what} holds categories, which cannot be traced. Pass a dict of columns."
-            )
-        labels = _labels(column)
-        if (unseen := ~np.isin(labels, self.levels)).any():
-            label = str(labels.flat[unseen.argmax()])
-            found = f"the level {label!r}, which the fit never saw" if label else "a missing value"
-            raise ValueError(
-                f"Row {unseen.argmax()} of {what} has {found}. The levels are {self.levels}."
-            )
-        return [
-            (labels == level) - centre
-            for level, centre in zip(self.levels[1:], self.centres, strict=True)
-        ]
+        codes = self.codes(_new_values(self, column))
+        return [code - centre for code, centre in zip(codes, self.centres, strict=True)]
 
 
 class Raw(NamedTuple):
-    """A column as numbers, or as labels with the order that their levels take."""
+    """A column as numbers, which may be traced, or as labels with the order of their levels."""
 
-    values: np.ndarray
+    values: AnyArray
     order: tuple[str, ...] = ()
 
     @property
-    def missing(self) -> np.ndarray:
-        return self.values == "" if self.values.dtype.kind == "U" else np.isnan(self.values)
+    def is_text(self) -> bool:
+        return self.values.dtype.kind == "U"
+
+    @property
+    def missing(self) -> AnyArray:
+        return np.asarray(self.values) == "" if self.is_text else self.values != self.values
+
+
+def read_covariates(covariates: Any) -> dict[Name, Raw]:
+    """The columns of a data frame, a dict or an array. None has no columns."""
+    named = {} if covariates is None else named_columns(covariates, "covariates")
+    return {name: read(name, column) for name, column in named.items()}
+
+
+def design_matrix(
+    columns: Mapping[Name, Raw], counts: AnyArray
+) -> tuple[tuple[Term, ...], AnyArray]:
+    """The terms, and their codes with shape (rows, coefficients). A row that counts 0 has zeros.
+
+    Columns whose effects could not be estimated are refused, unless something is traced.
+    """
+    used = np.ones(len(counts), bool) if is_traced(counts) else np.asarray(counts) > 0
+    terms = tuple(
+        Term(name, _levels(name, np.asarray(raw.values)[used], raw.order) if raw.is_text else ())
+        for name, raw in columns.items()
+    )
+    codes = [code for term in terms for code in term.codes(columns[term.name].values)]
+    if not codes:
+        return terms, np.zeros((len(counts), 0))
+    if is_traced(codes, counts):
+        return terms, jnp.where(counts[:, None] > 0, jnp.stack(codes, axis=-1), 0.0)
+    for name, raw in columns.items():
+        if not raw.is_text:
+            refuse_unusable(name, np.asarray(raw.values), used)
+    matrix = np.where(used[:, None], np.stack(codes, axis=-1, dtype=float), 0.0)
+    _refuse_collinear((matrix[used] - matrix[used].mean(axis=0)).T, owners(terms))
+    return terms, matrix
+
+
+def coded_like(terms: Sequence[Term], covariates: Any) -> AnyArray:
+    """New rows in the coding of a fit, with shape (..., coefficients)."""
+    columns = columns_by_name(covariates, [term.name for term in terms], "covariates")
+    codes = [
+        code
+        for term, column in zip(terms, columns, strict=True)
+        for code in term.codes(_new_values(term, column))
+    ]
+    if any(isinstance(code, jax.Array) for code in codes):
+        return jnp.stack(jnp.broadcast_arrays(*codes), axis=-1)
+    return np.stack(np.broadcast_arrays(*codes), axis=-1, dtype=float)
+
+
+def _new_values(term: Term, column: Any) -> AnyArray:
+    what = f"column {term.name!r}"
+    if not term.levels:
+        if not is_traced(values := real_in_place(column, what)):
+            flat = np.ravel(np.asarray(values))
+            what = f"values in {what} are missing or infinite"
+            refuse(~np.isfinite(flat), flat, what, "Fill them in.")
+        return values.astype(float) if isinstance(values, np.ndarray) else values
+    if is_traced(column):
+        raise TypeError(
+            f"The {what} holds categories, which cannot be traced. Pass a dict of columns."
+        )
+    labels = _labels(column)
+    if (unseen := ~np.isin(labels, term.levels)).any():
+        label = str(labels.flat[unseen.argmax()])
+        found = f"the level {label!r}, which the fit never saw" if label else "a missing value"
+        raise ValueError(
+            f"Row {unseen.argmax()} of {what} has {found}. The levels are {term.levels}."
+        )
+    return labels
 
 
 def read(name: Name, column: Any) -> Raw:
     column = plain_column(column)
+    if traced := is_traced(column):
+        column = real_or_traced(column, f"column {name!r}")
     if np.ndim(column) != 1:
         raise ValueError(
             f"Column {name!r} must have one entry for each row, not shape {np.shape(column)}."
         )
+    if traced:
+        return Raw(column)
     if isinstance(column, Categories):
         return Raw(_labels(column), tuple(map(_label, column.levels)))
     try:
@@ -106,7 +172,8 @@ def _labels(column: Any) -> np.ndarray:
 def code(columns: Mapping[Name, Raw], counts: np.ndarray) -> tuple[tuple[Term, ...], np.ndarray]:
     """The terms, and the centred codes of the rows that count, with shape (codes, rows)."""
     terms, codes, kept = [], [], counts > 0
-    for name, (values, order) in columns.items():
+    for name, raw in columns.items():
+        values, order = np.asarray(raw.values), raw.order
         if values.dtype.kind == "U":
             levels = _levels(name, values[kept], order)
             own = [values[kept] == level for level in levels[1:]]
@@ -121,9 +188,9 @@ def code(columns: Mapping[Name, Raw], counts: np.ndarray) -> tuple[tuple[Term, .
     return tuple(terms), table
 
 
-def owners(terms: Any) -> list[Name]:
+def owners(terms: Sequence[Term]) -> list[Name]:
     """The column that each code comes from."""
-    return [term.name for term in terms for _ in term.centres]
+    return [term.name for term in terms for _ in term.labels]
 
 
 def _levels(name: Name, labels: np.ndarray, order: tuple[str, ...]) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from narwhals.dependencies import is_pandas_like_series
 
-from .checks import real_array, real_in_place
+from .checks import real_in_place, real_or_traced
 from .frames import Categories, frame_columns, is_frame, plain_column, same_rows
 
 Name = str | int
@@ -32,7 +32,7 @@ def named_columns(table: Any, what: str) -> dict[Name, Any]:
     if isinstance(table, Categories):
         return {0: table}
     try:
-        array = real_array(table, what)
+        array = real_or_traced(table, what)
     except TypeError:
         if not isinstance(table, list | tuple | np.ndarray):
             raise
