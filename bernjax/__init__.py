@@ -17,6 +17,8 @@ from ._models.estimate import Estimate
 from ._models.joint.pair import fit_copula
 from ._models.joint.table import fit_joint
 from ._models.loading import load
+from ._models.model.fit import fit_model
+from ._models.model.result import ModelFit
 from ._models.regression.fit import fit_regression
 from ._runtime.status import FitWarning, Status
 
@@ -31,6 +33,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Grouped",
+    "ModelFit",
     "Noisy",
     "Sketch",
     "Status",
@@ -42,6 +45,7 @@ __all__ = [
     "fit_batch",
     "fit_copula",
     "fit_joint",
+    "fit_model",
     "fit_regression",
     "load",
     "null_proportion",

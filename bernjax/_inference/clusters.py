@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, is_traced
+from bernjax._runtime.arrays import AnyArray, Flag, is_traced
 from bernjax._runtime.checks import one_of
 
 SAMPLINGS = ("independent", "weighted", "chain")
@@ -18,6 +18,11 @@ def check_sampling(sampling: Any, clusters: Any = None) -> str:
             "between their rows, so many short chains can be given as clusters."
         )
     return sampling
+
+
+def are_counts(weights: AnyArray) -> Flag:
+    """Whether the weights are whole numbers, but for the rounding of float32 work."""
+    return (abs(weights - weights.round()) <= 1e-6 * weights).all()
 
 
 def cluster_codes(labels: Any, size: int) -> AnyArray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 # An accelerator's default for float32 products keeps too few digits to invert a matrix.
 matmul = partial(jnp.matmul, precision="highest")
@@ -55,6 +56,11 @@ class Covariance(NamedTuple):
         return jnp.where(unknown[:, None] | unknown[None, :], filler, matmul(factor.T, factor))
 
 
+def rounding(dtype: DTypeLike) -> float:
+    """The relative error of an information matrix: a long sum loses a quarter of its digits."""
+    return float(jnp.finfo(dtype).eps) ** 0.75
+
+
 def principal_directions(information: Array) -> tuple[Array, Array]:
     """Rows F and signs s, for which F @ information @ F.T is diag(s), from least to greatest.
 
@@ -64,10 +70,9 @@ def principal_directions(information: Array) -> tuple[Array, Array]:
     diagonal = abs(jnp.diagonal(information))
     scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
     values, vectors = jnp.linalg.eigh(information / scales[:, None] / scales[None, :])
-    # A sum over many rows loses about a quarter of its digits.
-    rounding = jnp.finfo(values.dtype).eps ** 0.75
-    signs = jnp.where(abs(values) > rounding, jnp.sign(values), 0)
-    lengths = jax.lax.rsqrt(jnp.maximum(abs(values), rounding))
+    least = rounding(values.dtype)
+    signs = jnp.where(abs(values) > least, jnp.sign(values), 0)
+    lengths = jax.lax.rsqrt(jnp.maximum(abs(values), least))
     return lengths[:, None] * vectors.T / scales[None, :], signs
 
 

@@ -1,6 +1,6 @@
 """The delta method: errors and intervals for any function of the parameters, by autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -31,6 +31,31 @@ class Estimate(NamedTuple):
     lower: AnyArray
     upper: AnyArray
 
+    def to_dict(self, names: Iterable[object] | None = None) -> dict[str, np.ndarray]:
+        """Columns for a data frame, with a row for each entry.
+
+        Args:
+            names: One for each entry, in row-major order. By default they show the indices.
+
+        Returns:
+            The columns `name`, `value`, `standard_error`, `lower` and `upper`.
+
+        >>> fit = bj.fit([0.1, 0.1, 0.1, 0.9] * 25, (0, 1), degree=1)
+        >>> columns = fit.estimate(lambda d: d.mean()).to_dict(["mean"])
+        >>> print(columns["name"], columns["standard_error"].round(3))
+        ['mean'] [0.018]
+        """
+        if names is None:
+            names = indexed_names("estimate", np.shape(self.value))
+        labels = np.array([names] if isinstance(names, str) else list(map(str, names)), str)
+        if len(labels) != np.size(self.value):
+            raise ValueError(
+                f"There are {len(labels)} names for {np.size(self.value)} estimates. Give one each."
+            )
+        headings = "value", "standard_error", "lower", "upper"
+        columns = (np.array(field, float).ravel() for field in self)
+        return {"name": labels, **dict(zip(headings, columns, strict=True))}
+
     def __repr__(self) -> str:
         def shown(field: Scalar) -> str:
             if not isinstance(field, float):
@@ -40,6 +65,11 @@ class Estimate(NamedTuple):
             return f"{field:.{np.clip(int(np.log10(ratio)) + 3, 6, 16)}g}"
 
         return f"Estimate({', '.join(f'{k}={shown(v)}' for k, v in self._asdict().items())})"
+
+
+def indexed_names(stem: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each entry of an array: "stem" for a scalar, or "stem[0, 2]" and the like."""
+    return [f"{stem}{list(index) if index else ''}" for index in np.ndindex(shape)]
 
 
 def delta_method(
@@ -70,7 +100,7 @@ def delta_method(
         probes = jax.vmap(fn)(params[None, :] + matmul(errors.steps, covariance.factor))
         return probed_estimate(value, errors, probes)
     low, high = (jnp.broadcast_to(end, value.shape).astype(value.dtype) for end in bounds)
-    return Estimate(value, errors.se, *interval(value, errors.reach, low, high))
+    return Estimate(value, errors.se, *interval(value, errors.z * errors.se, low, high))
 
 
 def linearised(
@@ -86,7 +116,7 @@ def linearised(
 
 class Errors(NamedTuple):
     se: Array
-    reach: Array  # half the width of the symmetric interval
+    z: Array  # how many errors an interval reaches
     steps: Array  # (probes, k): where to probe the function; the first half reach the limits
     tangents: Array  # its linear approximation there
 
@@ -104,7 +134,7 @@ def errors_of(
     steps = z * jnp.concatenate([length * probed for length in (-1, 1, -_FAR, _FAR)])
     tangents = (value.reshape(1, -1) + matmul(steps, slopes)).reshape(len(steps), *value.shape)
     se = se.reshape(value.shape)
-    return Errors(se, z * se, steps, tangents)
+    return Errors(se, z, steps, tangents)
 
 
 def critical_value(steepest: Array, level: Scalar, simultaneous: bool) -> Array:
@@ -136,7 +166,7 @@ def interval(value: Array, reach: Array, low: Array, high: Array) -> tuple[Array
 
 def probed_estimate(value: Array, errors: Errors, probes: Array) -> Estimate:
     """An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does."""
-    reach, probes = errors.reach, probes.astype(value.dtype)
+    reach, probes = errors.z * errors.se, probes.astype(value.dtype)
     tangents = jnp.where(jnp.isnan(probes), value[None], errors.tangents)
     least = jnp.fmin(jnp.nanmin(probes, axis=0), value)
     most = jnp.fmax(jnp.nanmax(probes, axis=0), value)

@@ -25,9 +25,11 @@ class NotTraceable(TypeError):
     """A user's function left JAX."""
 
 
-def check_request(fn: object, level: object) -> None:
+def check_request(
+    fn: object, level: object, argument: str = "the distribution, such as `lambda d: d.mean()`"
+) -> None:
     if not callable(fn):
-        raise TypeError("fn must be a function of the distribution, such as `lambda d: d.mean()`.")
+        raise TypeError(f"fn must be a function of {argument}.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
@@ -78,6 +80,7 @@ def estimate_of(
     # `fn` itself is not compiled, since each new lambda would be a new program.
     with float64() if is_concrete else lenient():
         params = jnp.asarray(params, float if is_concrete else None)
+        covariance = covariance._replace(factor=jnp.asarray(covariance.factor, params.dtype))
         try:
             value, slopes = linearised(quantity, params, covariance)
             at_points = jax.vmap(quantity)

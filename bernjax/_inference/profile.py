@@ -1,0 +1,96 @@
+"""Limits from the profile likelihood, for any smooth function of the parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .newton import MAX_STEPS, Objective, default_tolerance, maximise
+
+# At the limit the likelihood pulls back with a force of z^2, so the function ends up 1% short of
+# its target. A stiffer spring would only slow Newton's method.
+_STIFFNESS = 400
+_GROWTH = 8  # the most by which one distance may differ from the last
+_FURTHEST = 1e6  # times the first distance: a limit beyond this counts as infinite
+_ACCURACY = 2e-3  # in the root of the drop; a last linear step removes most of that
+_MAX_TRIALS = 40
+
+
+class _Search(NamedTuple):
+    params: Array  # the furthest point of the profile that is known to lie inside the interval
+    distance: Array
+    inside: Array
+    outside: Array
+    limit: Array
+    is_done: Array
+    trials: Array
+
+
+def profile_limit(
+    objective: Objective, quantity: Callable[[Array], Array], maximum: Array, z: Array, guess: Array
+) -> Array:
+    """The value of a scalar `quantity` at which its profile has dropped by z^2 / 2.
+
+    `guess` estimates the limit less the value at the maximum; its sign picks the side. The result
+    is NaN if the search fails.
+
+    A quadratic penalty, like a spring, pulls the quantity towards a target. Wherever it comes to
+    rest, the other parameters are at their best, so that is an exact point of the profile. A
+    quantity that will not follow the spring has met an end of its range, and that is the limit.
+    """
+    top, value = objective.terms(maximum), quantity(maximum)
+    tol, weights = (
+        default_tolerance(maximum.dtype),
+        jnp.pad(objective.weights, (0, 1), constant_values=1),
+    )
+
+    def advance(search: _Search) -> _Search:
+        shift = search.distance * guess
+
+        def terms(params: Array) -> Array:
+            spring = _STIFFNESS / 2 * ((quantity(params) - value) / shift - 1) ** 2
+            return jnp.append(objective.terms(params), -spring)
+
+        ascent = maximise(Objective(terms, weights), search.params, tol, MAX_STEPS)
+        reached = quantity(ascent.point.params) - value
+        drop = objective.change(ascent.point.terms[:-1], top)
+        ratio = jnp.sqrt(2 * jnp.maximum(drop, 0)) / z
+        is_inside = ratio < 1
+
+        inside = jnp.where(is_inside, search.distance, search.inside)
+        outside = jnp.where(is_inside, search.outside, search.distance)
+        # The root of the drop is nearly linear. Every third trial bisects, in case it is not.
+        linear = search.distance / jnp.clip(ratio, 1 / _GROWTH, _GROWTH)
+        is_bracketed = (inside > 0) & (outside < jnp.inf)
+        bisects = is_bracketed & (
+            (linear <= inside) | (linear >= outside) | (search.trials % 3 == 2)
+        )
+        distance = jnp.where(bisects, jnp.sqrt(inside * outside), linear)
+
+        is_found = ascent.is_stationary & (abs(ratio - 1) < _ACCURACY)
+        is_at_end = is_inside & (reached / shift < 0.5)
+        is_unbounded = is_inside & (search.distance > _FURTHEST)
+        return _Search(
+            params=jnp.where(is_inside, ascent.point.params, search.params),
+            distance=distance,
+            inside=inside,
+            outside=outside,
+            limit=value
+            + jnp.select(
+                [is_found, is_at_end, is_unbounded],
+                [reached / ratio, reached, guess * jnp.inf],
+                jnp.nan,
+            ),
+            is_done=is_found
+            | is_at_end
+            | is_unbounded
+            | jnp.isnan(ratio)
+            | (search.trials >= _MAX_TRIALS),
+            trials=search.trials + 1,
+        )
+
+    one = jnp.ones((), maximum.dtype)
+    search = _Search(maximum, one, 0 * one, jnp.inf * one, one, jnp.array(False), jnp.array(0))
+    return jax.lax.while_loop(lambda search: ~search.is_done, advance, search).limit

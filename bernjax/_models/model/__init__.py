@@ -1,0 +1,1 @@
+"""`fit_model`: maximum likelihood for a model that the user writes."""
