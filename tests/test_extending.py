@@ -15,7 +15,7 @@ from bernjax._problem.observations import Observations, Points
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import namespace, record
 from bernjax._solvers import SOLVERS
-from bernjax._solvers.solver import Limits, Solver, solve
+from bernjax._solvers.solver import Limits, Solver, differentiable
 
 from . import reference
 from .support import D_WEIGHTS, D, beta_sample
@@ -58,12 +58,13 @@ def test_a_solver(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", [PlainEM, *SOLVERS.values()])
-def test_every_solver_gets_the_same_derivative_from_solve(solver):
+def test_every_solver_gets_the_same_derivative_from_the_optimality_conditions(solver):
     def first_weight(counts):
         rows = Points(counts, D, 1 - D).rows(1, 2)
         problem = Problem(rows, counts, Restriction().region(1, (0, 0), 2, float))
         start = Start(jnp.full(2, 0.5), jnp.zeros(0))
-        return solve(solver(), problem, start, Limits(1e-10, 200, 2)).shares[0]
+        optimum = solver().maximise(jax.lax.stop_gradient(problem), start, Limits(1e-10, 200, 2))
+        return differentiable(problem, optimum).shares[0]
 
     # With a share s of the counts at 0.1, the first weight is (s - 0.1) / 0.8.
     value, slopes = jax.jit(jax.value_and_grad(first_weight))(np.ones(4))

@@ -36,8 +36,8 @@ print(sizes)
 def test_two_processes():
     script = """
 import runpy, jax, bernjax as bj, bernjax._models.density.fit as door
-fitting, rows = door.fitting, []
-door.fitting = lambda *a: rows.append(1) or fitting(*a)
+fitting, rows = door.sample_of, []
+door.sample_of = lambda *a: rows.append(1) or fitting(*a)
 runpy.run_path("examples/processes.py")
 print(len(rows), "rows")
 try:
@@ -47,7 +47,7 @@ except ValueError as error:
 def broken(*_):
     raise MemoryError("no room")
 if jax.process_index():
-    door.run_all = broken
+    door.fit_many = broken
 for options in {"degree": -jax.process_index()}, {}:
     try:
         bj.fit_batch([[0.1, 0.2]] * 2, **options)
@@ -75,10 +75,12 @@ def test_dask():
     assert float(log_likelihood) == pytest.approx(whole.log_likelihood, abs=1e-5)
 
 
-def test_forty_sizes_compile_nothing():
+def test_forty_sizes_share_their_programs():
     script = """
 import numpy as np, bernjax as bj
 from tests.support import beta_sample, compilations
+for n in 100, 250:
+    bj.fit(beta_sample(n), (0, 1))
 with compilations() as compiled:
     for n in np.linspace(100, 250, 40).astype(int):
         x = beta_sample(n, seed=n)

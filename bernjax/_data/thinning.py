@@ -31,8 +31,9 @@ def typical(lower: AnyArray, upper: AnyArray) -> AnyArray:
 
 
 def quantiles(rising: AnyArray, counts: AnyArray, levels: np.ndarray) -> AnyArray:
-    xp, total = namespace(rising, counts), counts.cumsum()
-    return rising[xp.searchsorted(total, levels * total[-1]).clip(max=len(rising) - 1)]
+    total = counts.cumsum()
+    below = (total < levels[:, None] * total[-1]).sum(axis=1)
+    return rising[below.clip(max=len(rising) - 1)]
 
 
 def rank_starts(size: int, most: int) -> np.ndarray:

@@ -8,13 +8,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Scale
-from bernjax._problem.basis import Degree
 from bernjax._problem.observations import Intervals, Observations, Points
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, namespace, perhaps
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, namespace, padded
 from bernjax._runtime.checks import Audit
+from bernjax._runtime.programs import program
 
 from .censored import intervals
 from .thinning import quantiles
@@ -49,47 +50,47 @@ def distinct(observations: Some) -> Some:
 
 
 def grid_step(t: AnyArray, counts: AnyArray, finest: Scalar = _FINEST_STEP) -> Scalar:
-    """The spacing of the grid that the points were rounded to, or 0."""
-    xp, present = namespace(t, counts), counts > 0
-    if len(t) < 3 or not perhaps(tied := counts.max() >= 2):
-        return 0.0
+    """The spacing of the grid that the distinct, rising points were rounded to, or 0."""
+    size = bucket(min(len(t), MOST_CELLS + 1), 512)
+    return _grid_step(padded(t, size), padded(counts, size), finest)[()]
+
+
+@program
+def _grid_step(t: AnyArray, counts: AnyArray, finest: Scalar) -> Array:
+    present = counts > 0
     inner = present & (t > 0) & (t < 1)  # values may have been clipped to the ends, off the grid
-    used = xp.where(inner.sum() >= 4, inner, present)
-    size, pairs = used.sum(), (used[1:] & used[:-1])[:MOST_CELLS]
-    gaps = xp.where(pairs, xp.diff(t[: MOST_CELLS + 1]), 0)
-    closest = xp.where(pairs & (gaps > 0), gaps, 1).min()
+    used = jnp.where(inner.sum() >= 4, inner, present)
+    size, pairs = used.sum(), used[1:] & used[:-1]
+    gaps = jnp.where(pairs, jnp.diff(t), 0)
+    closest = jnp.where(pairs & (gaps > 0), gaps, 1).min()
 
     # In a small sample no two values need be neighbours. Each point more is evidence for trying
     # one more divisor.
-    divisors = xp.arange(1, 11)
-    tried = tied & (size <= MOST_CELLS - 2) & (divisors <= size - 2)
+    divisors = jnp.arange(1, 11)
+    tried = (counts.max() >= 2) & (size <= MOST_CELLS - 2) & (divisors <= size - 2)
     tried &= closest / divisors >= finest
-    if not perhaps(tried.any()):
-        return 0.0
-    distances, places = xp.cumsum(gaps), xp.round(gaps * divisors[:, None] / closest).cumsum(axis=1)
-    steps = distances[-1] / xp.maximum(places[:, -1], 1)
+    distances = t[1:] - t[used.argmax()]
+    places = jnp.round(gaps * divisors[:, None] / closest).cumsum(axis=1)
+    steps = gaps.sum() / jnp.maximum(places[:, -1], 1)
     # Many points make a chance fit impossible, which leaves room for steps such as 1/3 or 1/60
     # that were written with few digits.
-    errors = abs(distances / steps[:, None] - places).max(axis=1)
-    fits = tried & (errors < xp.where(size > 12, 0.05, 1e-3))
-    return xp.where(fits.any(), steps[fits.argmax()], 0)[()]
+    errors = jnp.where(pairs, abs(distances / steps[:, None] - places), 0).max(axis=1)
+    fits = tried & (errors < jnp.where(size > 12, 0.05, 1e-3))
+    return jnp.where(fits.any(), steps[fits.argmax()], 0)
 
 
 def rounding_step(points: Points, scale: Scale) -> Scalar:
     """That spacing in the data's units."""
     if isinstance(scale, Support):
         return grid_step(points.t, points.counts) * scale.length
-    if not perhaps(points.counts.max() >= 2):
-        return 0.0
     return step_among(scale.at(points.t, points.u), points.counts)
 
 
 def step_among(rising: AnyArray, counts: AnyArray) -> Scalar:
     """The same for distinct values. A warp resolves their bulk however far the tails go."""
-    xp = namespace(rising, counts)
     least, lower, upper, most = quantiles(rising, counts, np.array([0, 0.25, 0.75, 1 - 1e-12]))
-    length = xp.where(most > least, most - least, 1)
-    finest = _FINEST_STEP * xp.clip(4 * (upper - lower) / length, 1e-6, 1)
+    length = most - least + (most == least)
+    finest = _FINEST_STEP * (4 * (upper - lower) / length).clip(1e-6, 1)
     return grid_step((rising - least) / length, counts, finest) * length
 
 
@@ -114,48 +115,63 @@ class Pile(NamedTuple):
         return self.at_low | self.at_high | self.spike
 
 
-def find_pile(points: Points, step: Scalar) -> Pile:
-    t, u, counts = points.t, points.u, points.counts
-    at_low, at_high = _has_pole(t, counts), _has_pole(u[::-1], counts[::-1])
-    return Pile(at_low & (step == 0), at_high & (step == 0), _has_spike(counts, step > 0))
+class Patterns(NamedTuple):
+    """What exact values show, whatever is fitted to them."""
+
+    poles: tuple[Flag, Flag] = (np.False_, np.False_)
+    spike: Flag = np.False_
+    degree_for_tail: Scalar = 0.0  # below this degree, a heavy tail bends a fit that has no warp
+
+    def pile(self, scale: Scale) -> Pile:
+        # At an open end, what looks like a pole is only a tail that the warp has too little of.
+        at_low, at_high = self.poles
+        return Pile(at_low & (scale.low > -np.inf), at_high & (scale.high < np.inf), self.spike)
 
 
-def has_heavy_tail(points: Points, n: Scalar, degree: Degree) -> Flag:
-    """Whether the farthest value has stretched the support past what the degree can resolve.
+def find_patterns(points: Points, step: Scalar, efficiency: Scalar) -> Patterns:
+    counts = jnp.asarray(points.counts * efficiency)
+    present = counts > 0
+    distances = jnp.stack([points.t, points.u[::-1]])
+    poles = jax.vmap(_has_pole)(distances, jnp.stack([counts, counts[::-1]])) & (step == 0)
+    spike = _has_spike(counts, present.sum(), step > 0)
+    return Patterns((poles[0], poles[1]), spike, _degree_for_tail(points.t, counts))
+
+
+def _degree_for_tail(t: AnyArray, counts: Array) -> Array:
+    """The degree that resolves the bulk, if the farthest value has stretched the support.
 
     An exponential tail reaches about log(n) interquartile ranges. Twice that is always too far.
     """
-    xp, levels = namespace(points), np.array([0, 0.25, 0.5, 0.75, 1 - 1e-12])
-    least, lower, middle, upper, most = quantiles(points.t, points.counts, levels)
-    reach = xp.maximum(lower - least, most - upper) / xp.where(upper > lower, upper - lower, np.inf)
-    blurs = xp.sqrt(middle * (1 - middle) / (degree + 3)) > 1.1 * (upper - lower) / 1.349
-    return (n >= 20) & ((reach > 2 * xp.log(n) + 2) | ((reach > xp.log(n) + 2.5) & blurs))
+    n, levels = counts.sum(), np.array([0, 0.25, 0.5, 0.75, 1 - 1e-12])
+    least, lower, middle, upper, most = quantiles(t, counts, levels)
+    spread = jnp.where(upper > lower, upper - lower, jnp.inf)
+    reach = jnp.maximum(lower - least, most - upper) / spread
+    # There a component is 1.1 times as wide as the bulk. Quartiles lie 1.349 deviations apart.
+    degree = middle * (1 - middle) / (1.1 * spread / 1.349) ** 2 - 3
+    degree = jnp.where(reach > 2 * jnp.log(n) + 2, jnp.inf, degree)
+    return jnp.where((n >= 20) & (reach > jnp.log(n) + 2.5), degree, 0)
 
 
-def _has_spike(counts: AnyArray, on_grid: Flag) -> Flag:
-    """Whether a value has far more copies than the others can explain."""
-    xp, size, top, most = namespace(counts), (counts > 0).sum(), counts.argmax(), counts.max()
-    if not perhaps(most >= 2):
-        return False
-    beside = xp.pad(counts, 1)[xp.stack([top, top + 2])].max()
-    usual = xp.sort(counts)[-xp.minimum(4, size)]
-    tall = (most >= xp.maximum(10, 0.01 * counts.sum())) & (most >= 5 * xp.maximum(beside, usual))
-    return xp.where((size > 3) | on_grid, tall, most >= xp.where(size == 1, 2, 5))[()]
+def _has_spike(counts: Array, size: Array, on_grid: Flag) -> Array:
+    """Whether one of `size` values has far more copies than the others can explain."""
+    most, is_beside = counts.max(), abs(jnp.arange(len(counts)) - counts.argmax()) == 1
+    rivals = 5 * counts > most  # itself among them
+    stands_out = (rivals.sum() < jnp.minimum(size, 4)) & ~(rivals & is_beside).any()
+    tall = stands_out & (most >= jnp.maximum(10, 0.01 * counts.sum()))
+    return jnp.where((size > 3) | on_grid, tall, most >= jnp.where(size == 1, 2, 5))
 
 
-def _has_pole(distances: AnyArray, counts: AnyArray) -> Flag:
+def _has_pole(distances: Array, counts: Array) -> Array:
     """Whether the density is unbounded at the end from which these are the rising distances.
 
     The mass within d of that end goes as d^a. A bounded density has a >= 1, and Hill's estimate of
     a from the nearest tenth of the data has a relative error of about 1 / sqrt(their number).
     """
-    xp, present = namespace(counts), (counts > 0) & (distances > 0)
-    rank, total = present.cumsum(), (counts * present).cumsum()
+    present = (counts > 0) & (distances > 0)
+    total, rank = (counts * present).cumsum(), jnp.arange(1, len(counts) + 1) - present.argmax()
     tenth = (present & (total < total[-1] / 10)).sum()
-    nearest = xp.minimum(xp.maximum(tenth, 30), rank[-1] // 2)
-    if not perhaps(nearest >= 10):
-        return False
+    nearest = jnp.minimum(jnp.maximum(tenth, 30), present.sum() // 2)
     shares = counts * (present & (rank <= nearest))
-    logs = xp.log(xp.where(present, distances, 1))
-    spread = logs[(rank > nearest).argmax()] - (shares * logs).sum() / shares.sum()
-    return (nearest >= 10) & (spread > xp.maximum(1.3, 1 + 5 / xp.sqrt(nearest)))
+    logs = jnp.log(jnp.where(present, distances, 1))
+    spread = logs[present.argmax() + nearest] - (shares * logs).sum() / shares.sum()
+    return (nearest >= 10) & (spread > jnp.maximum(1.3, 1 + 5 / jnp.sqrt(nearest)))

@@ -8,28 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, namespace
-
-SEARCH_LIMIT = 1000
-TRACED_LIMIT = 127
-PILE_LIMIT = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
-
-# The automatic search goes up in stages, each about twice as high as the last.
-_STAGE_TOPS = (63, TRACED_LIMIT, PILE_LIMIT, 511, SEARCH_LIMIT)
-_STAGE_RUNGS = (10, 9, 6, 5, 4)
-_EVERY_DEGREE_TO = 32
-
-
-def ladder() -> list[np.ndarray]:
-    """The stages of the automatic search: every low degree, then steps of 7% to 18%."""
-    bottoms = (_EVERY_DEGREE_TO, *_STAGE_TOPS)
-    stages = [
-        np.geomspace(bottom, top, rungs + 1)[1:].round().astype(int)
-        for bottom, top, rungs in zip(bottoms, _STAGE_TOPS, _STAGE_RUNGS, strict=False)
-    ]
-    return [np.r_[np.arange(_EVERY_DEGREE_TO + 1), stages[0]], *stages[1:]]
+from bernjax._runtime.programs import program
 
 
 @dataclass(frozen=True)
@@ -51,7 +35,14 @@ class Criterion:
     def scores(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> AnyArray:
         return log_likelihood - self.penalties(degrees, n)
 
-    def at_edges(self, degrees: np.ndarray, index: AnyArray) -> tuple[Flag, Flag]:
+    def rank(
+        self, degrees: np.ndarray, log_likelihood: AnyArray, penalties: AnyArray
+    ) -> tuple[AnyArray, AnyArray | np.intp]:
+        """Each candidate's score, and the index of the best."""
+        scores = log_likelihood - penalties
+        return scores, scores.argmax()
+
+    def at_edges(self, degrees: np.ndarray, index: AnyArray | np.intp | int) -> tuple[Flag, Flag]:
         """Whether lower candidates, and whether higher ones, might have been chosen."""
         several, last = len(degrees) > 1, len(degrees) - 1 - self.inset
         return several & (index <= self.inset) & (degrees[0] > 0), several & (index >= last)
@@ -74,21 +65,30 @@ class ChangePoint(Criterion):
 
     inset, allows_for_rounding = 1, False
 
-    def scores(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> AnyArray:
-        """R(tau), or -inf where the path does not rise on both sides."""
-        xp = namespace(log_likelihood)
-        feasible = log_likelihood > -np.inf
-        first, values = feasible.argmax(), xp.where(feasible, log_likelihood, 0)
-        runs = degrees - xp.asarray(degrees)[first], degrees[-1] - degrees
-        rises = values - values[first], values[-1] - values
-        noise = 1e-6 + 16 * xp.finfo(values.dtype).eps * abs(values[-1])
-        defined = feasible & (rises[0] > noise) & (rises[1] > noise)
+    def rank(
+        self, degrees: np.ndarray, log_likelihood: AnyArray, penalties: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        return _change_point(degrees, log_likelihood)
 
-        def term(run: AnyArray, rise: AnyArray) -> AnyArray:
-            return run * xp.log(xp.where(defined, rise, 1) / xp.maximum(run, 1))
 
-        ratio = term(runs[0] + runs[1], rises[0] + rises[1])
-        return xp.where(defined, ratio - term(runs[0], rises[0]) - term(runs[1], rises[1]), -np.inf)
+@program
+def _change_point(degrees: AnyArray, log_likelihood: AnyArray) -> tuple[Array, Array]:
+    """R(tau), which is -inf where the path does not rise on both sides, and the best index."""
+    feasible = log_likelihood > -jnp.inf
+    first, values = feasible.argmax(), jnp.where(feasible, log_likelihood, 0)
+    runs = degrees - degrees[first], degrees[-1] - degrees
+    rises = values - values[first], values[-1] - values
+    noise = 1e-6 + 16 * jnp.finfo(values.dtype).eps * abs(values[-1])  # tol, and rounding
+    defined = feasible & (rises[0] > noise) & (rises[1] > noise)
+
+    def term(run: AnyArray, rise: AnyArray) -> AnyArray:
+        return run * jnp.log(jnp.where(defined, rise, 1) / jnp.maximum(run, 1))
+
+    ratio = term(runs[0] + runs[1], rises[0] + rises[1])
+    scores = jnp.where(defined, ratio - term(runs[0], rises[0]) - term(runs[1], rises[1]), -jnp.inf)
+    # With no change point, the first degree that is as good as any.
+    plateau = log_likelihood >= log_likelihood.max() - 1e-6
+    return scores, jnp.where(defined.any(), scores.argmax(), plateau.argmax())
 
 
 def _penalized(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
@@ -97,7 +97,7 @@ def _penalized(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     The logarithm guards the lowest degrees, where every weight is free and noise gains the most.
     A very small sample cannot afford that caution.
     """
-    guard = namespace(log_n).clip(log_n - np.log(20), 0, 2)
+    guard = (log_n - np.log(20)).clip(0, 2)
     return (1.2 + log_n / 10) * np.sqrt(degrees + 1) + guard * np.log(degrees + 1)
 
 
@@ -136,16 +136,9 @@ UNDER_FLAT, UNDER_NORMAL = _open_ended(0.3, 1), _open_ended(0.7, 4)
 UNDER_LEVEL = Criterion("penalized", lambda m, log_n: UNDER_FLAT.penalty(m, log_n) - 8 * (m == 0))
 
 
-def choose(scores: AnyArray, log_likelihood: AnyArray) -> AnyArray:
-    """The index of the best score. With none, the first degree that is as good as any."""
-    xp = namespace(scores)
-    plateau = log_likelihood >= log_likelihood.max() - 1e-6
-    return xp.where(scores.max() > -np.inf, scores.argmax(), plateau.argmax())
-
-
-def mixing_shares(scores: AnyArray) -> AnyArray:
+@program
+def mixing_shares(scores: AnyArray) -> Array:
     """The softmax of the scores, without the candidates that would hardly count."""
-    xp = namespace(scores)
-    shares = xp.exp(scores - scores.max())
-    shares = xp.where(shares > 1e-9, shares, 0)
+    shares = jnp.exp(scores - scores.max())
+    shares = jnp.where(shares > 1e-9, shares, 0)
     return shares / shares.sum()

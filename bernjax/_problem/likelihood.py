@@ -9,10 +9,11 @@ s - multipliers @ G, whatever the multipliers.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, Scalar, namespace
+from bernjax._runtime.arrays import AnyArray, Scalar
 
 from .basis import matmul
 from .region import Region
@@ -39,35 +40,32 @@ class Optimum(NamedTuple):
 
 def log_likelihood(densities: Array, counts: AnyArray) -> Array:
     """sum_j c_j log f_j. Padding adds nothing, even where its density is zero."""
-    xp, padding = namespace(densities, counts), (counts == 0) & (densities <= 0)
-    return xp.sum(counts * xp.log(xp.where(padding, 1, densities)))
+    padding = (counts == 0) & (densities <= 0)
+    return jnp.sum(counts * jnp.log(jnp.where(padding, 1, densities)))
 
 
 def scores(rows: AnyArray, densities: Array, counts: AnyArray) -> Array:
     """The gradient of the log-likelihood in the weights, per observation."""
-    xp = namespace(densities)
-    return matmul(rows, counts / counts.sum() / xp.where(densities > 0, densities, 1))
+    return matmul(rows, counts / counts.sum() / jnp.where(densities > 0, densities, 1))
 
 
 def gap(scores: AnyArray, n: Scalar) -> Array:
     """The most by which the log-likelihood can be below its maximum."""
-    xp = namespace(scores)
-    return n * xp.log(xp.maximum(scores.max(), 1))
+    return jnp.log(jnp.maximum(scores.max(), 1)) * n
 
 
 def certified_gap(
     rows: AnyArray, densities: Array, counts: AnyArray, tilt: Array | float = 0
 ) -> Array:
     """`gap` for any densities. `tilt` is the multipliers times the equalities."""
-    xp = namespace(densities)
-    impossible = xp.any((counts > 0) & (densities <= 0))
-    return xp.where(impossible, xp.inf, gap(scores(rows, densities, counts) - tilt, counts.sum()))
+    impossible = jnp.any((counts > 0) & (densities <= 0))
+    return jnp.where(impossible, jnp.inf, gap(scores(rows, densities, counts) - tilt, counts.sum()))
 
 
 def default_tolerance(n: AnyArray, equalities: int) -> AnyArray:
     """The gap to reach, unless rounding errors in a sum over n observations are larger."""
-    xp, eps = namespace(n), np.finfo(n.dtype).eps
+    eps = np.finfo(n.dtype).eps
     floor = 1e-6 if n.dtype == np.float64 else 1e-3
     noise = eps**0.75 * 10 if equalities else eps * 64
     # Counts that sum to less than 1 scale the gap down with them, and so must scale its target.
-    return xp.maximum(floor * xp.minimum(n, 1), noise * n)
+    return (floor * n.clip(max=1)).clip(min=noise * n)

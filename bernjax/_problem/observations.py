@@ -108,7 +108,7 @@ class Points(Observations):
         return self
 
     def coarse(self, bins: int) -> "Points":
-        if len(self.counts) <= 2 * bins:
+        if len(self.counts) <= 4 * bins:
             return self
         angle = angle_of(self.t, self.u)
         starts = np.flatnonzero(np.diff((angle * bins).astype(int), prepend=-1))

@@ -1,19 +1,17 @@
-"""The problems at a rising list of degrees, and the loop that solves them in turn."""
+"""The problems at a rising list of degrees, and the one loop that solves them."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bernjax._problem.basis import Degree, elevation, transport
+from bernjax._problem.basis import Degree, transport
 from bernjax._problem.likelihood import Optimum, Problem, Start
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Modes, Region, Restriction
-from bernjax._runtime.arrays import AnyArray, padded, varying
+from bernjax._runtime.arrays import AnyArray, varying
 
 from .modes import best_mode
 from .starts import STARTS
@@ -25,7 +23,7 @@ class Task(NamedTuple):
     observations: Observations
     restriction: Restriction
     degrees: AnyArray
-    used: Degree  # how many of the degrees to solve; the rest repeat the last
+    wanted: AnyArray  # for each degree, whether it may be solved
     start: AnyArray  # weights, whose length is the width of all
     start_degree: Degree
 
@@ -33,55 +31,30 @@ class Task(NamedTuple):
 class Solutions(NamedTuple):
     """One entry for each degree. Log-likelihoods are relative to the uniform density's."""
 
-    optimum: Optimum
+    optimum: Optimum  # until it is solved, with a log-likelihood of -inf and a gap of inf
     weights: AnyArray
     mode: AnyArray
+    solved: AnyArray
 
 
-@lru_cache(256)
-def _elevation(degree: int, target: int) -> np.ndarray:
-    """Across a jump of several degrees, the same density is a better start than a sparse one."""
-    return np.asarray(
-        elevation(degree, target, (degree + 1, target + 1), np.dtype(float)), np.float32
-    )
-
-
-def eagerly(task: Task, solve: Callable[[Problem, Start], Optimum]) -> Solutions:
-    """`Problems.in_turn` for NumPy's arrays, with each degree at its own width."""
-    observations, restriction, degrees = task.observations, task.restriction, task.degrees.tolist()
-    width, found = degrees[-1] + 1, []
-    source = observations.for_path(task.degrees[-1], width)
-    shares, multipliers, before = task.start, np.zeros(restriction.equalities), task.start_degree
-    for degree in degrees:
-        region = restriction.region(degree, (0, 0), degree + 1, observations.counts.dtype)
-        size = len(region.allowed) if found else degree + 1
-        if restriction.is_free and before < degree:
-            shares = shares[: before + 1] @ _elevation(int(before), degree)
-        else:
-            shares = transport(padded(shares, max(size, len(shares))), before, size - 1)[:size]
-        if not found and not restriction.is_free:
-            shares = region.per_share(shares)
-        problem = Problem(source.rows(degree, degree + 1), observations.counts, region)
-        optimum = solve(problem, Start(shares, multipliers))
-        shares, multipliers, before = optimum.shares, optimum.multipliers, len(optimum.shares) - 1
-        weights = padded(region.weights(shares), width)
-        found.append((padded(shares, restriction.size(width)), *optimum[1:], weights, 0))
-    *optima, weights, modes = map(np.array, zip(*found, strict=True))
-    return Solutions(Optimum(*optima), weights, modes)
+# From what is solved so far, flags for the degrees that are due. The lowest of them comes next.
+Schedule = Callable[[Solutions], Array]
 
 
 class Problems:
-    def __init__(self, task: Task, init: str | None) -> None:
+    def __init__(self, task: Task, init: str | None, schedule: Schedule) -> None:
         """`init` names a start to use in place of the task's."""
-        self.task, self.init, self.counts = task, init, task.observations.counts
-        self.degrees, self.width = jnp.asarray(task.degrees), len(task.start)
-        self.source = task.observations.for_path(self.degrees[-1], self.width)
+        self.task, self.init, self.schedule = task, init, schedule
+        self.counts, self.width = task.observations.counts, len(task.start)
+        self.degrees = jnp.asarray(task.degrees)
+        self.top = jnp.max(self.degrees, where=task.wanted, initial=0)
+        self.source = task.observations.for_path(self.top, self.width)
 
     def region(self, degree: Array, modes: Modes) -> Region:
         return self.task.restriction.region(degree, modes, self.width, self.counts.dtype)
 
     def cold_start(self, degree: Array) -> AnyArray:
-        """Shares to start `degree` from, when no neighbour has been solved."""
+        """Shares to start `degree` from, when no other degree has been solved."""
         if self.init is None:
             weights = transport(self.task.start, self.task.start_degree, degree)
         else:
@@ -94,18 +67,28 @@ class Problems:
     def in_turn(
         self, solve: Callable[[Problem, Start], Optimum], given: tuple[Start, Array] | None = None
     ) -> Solutions:
-        """Solve each degree from its `given` start and mode, or else from the one before."""
+        """Solve the degrees that fall due, from `given` starts and modes or from each other."""
         restriction, zero = self.task.restriction, jnp.zeros((), self.counts.dtype)
-        first = Start(self.cold_start(self.degrees[0]), jnp.full(restriction.equalities, zero))
-        nothing = varying(Optimum(*first, zero - jnp.inf, zero, jnp.asarray(False)), self.task)
+        shares = jnp.zeros(restriction.size(self.width), zero.dtype)
+        multipliers = jnp.zeros(restriction.equalities, zero.dtype)
+        nothing = Optimum(shares, multipliers, zero - jnp.inf, zero + jnp.inf, jnp.asarray(False))
+        nothing = varying(nothing, self.task)
 
-        def visit(k: Array, carry: tuple) -> tuple:
-            rows, last, solutions = carry
-            degree, before = self.degrees[k], self.degrees[jnp.maximum(k - 1, 0)]
+        def warm_start(solutions: Solutions, degree: Array) -> Start:
+            distances = jnp.where(solutions.solved, abs(self.degrees - degree), 2**30)
+            nearest, optimum = distances.argmin(), solutions.optimum
+            ends = (restriction.size(m + 1) - 1 for m in (self.degrees[nearest], degree))
+            moved = transport(optimum.shares[nearest], *ends)
+            shares = jnp.where(solutions.solved.any(), moved, cold)
+            return Start(shares, optimum.multipliers[nearest])
+
+        def visit(carry: tuple) -> tuple:
+            due, solutions, rows, before = carry
+            k = due.argmax()
+            degree = self.degrees[k]
             rows = self.source.advance(rows, before, degree)
             if given is None:
-                ends = restriction.size(before + 1) - 1, restriction.size(degree + 1) - 1
-                start, mode = Start(transport(last.shares, *ends), last.multipliers), 0 * degree
+                start, mode = warm_start(solutions, degree), 0 * degree
             else:
                 start, mode = jax.tree.map(lambda entries: entries[k], given)
 
@@ -113,15 +96,17 @@ class Problems:
                 return solve(Problem(rows, self.counts, self.region(degree, modes)), start)
 
             if restriction.has_modes and given is None:
-                optimum, mode = best_mode(within, nothing, degree, self.width)
+                optimum, mode = best_mode(within, nothing._replace(gap=zero), degree, self.width)
             else:
                 optimum = within((mode, mode))
             weights = self.region(degree, (mode, mode)).weights(optimum.shares)
-            solved = Solutions(optimum, weights, mode)
-            solutions = jax.tree.map(lambda entries, new: entries.at[k].set(new), solutions, solved)
-            return rows, Start(optimum.shares, optimum.multipliers), solutions
+            found = Solutions(optimum, weights, mode, jnp.asarray(True))
+            solutions = jax.tree.map(lambda entries, new: entries.at[k].set(new), solutions, found)
+            return self.schedule(solutions), solutions, rows, degree
 
-        blank = Solutions(nothing, self.task.start, self.degrees[0])
-        solutions = jax.tree.map(lambda a: jnp.zeros((len(self.degrees), *a.shape), a.dtype), blank)
-        carry = (jnp.full((self.width, len(self.counts)), zero), first, solutions)
-        return jax.lax.fori_loop(0, self.task.used, visit, varying(carry, self.task))[2]
+        blank = Solutions(nothing, 0 * self.task.start, 0 * self.top, jnp.asarray(False))
+        solutions = jax.tree.map(lambda a: jnp.broadcast_to(a, self.degrees.shape + a.shape), blank)
+        due, rows = self.schedule(solutions), jnp.full((self.width, len(self.counts)), zero)
+        cold = self.cold_start(self.degrees[due.argmax()])
+        carry = varying((due, solutions, rows, 0 * self.top - 1), self.task)
+        return jax.lax.while_loop(lambda carry: carry[0].any(), visit, carry)[1]

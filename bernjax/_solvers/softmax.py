@@ -21,7 +21,7 @@ from bernjax._runtime.arrays import AnyArray, varying
 
 from .newton import Newton
 from .path import Problems, Solutions
-from .solver import Limits, Solver, solve
+from .solver import Limits, Solver
 
 
 class Candidate(NamedTuple):
@@ -91,12 +91,12 @@ class Softmax(Solver):
         return self._finish(problem, jax.tree.map(lambda a: a[0], found), limits)
 
     def path(self, problems: Problems, limits: Limits) -> Solutions:
-        degrees, located = problems.degrees, None
+        degrees, located = jnp.minimum(problems.degrees, problems.top), None
         if problems.task.restriction.has_modes:  # only a certified solver can rule a mode out
             located = Newton().path(problems, limits._replace(max_steps=Newton().default_steps))
         mode = jnp.zeros_like(degrees) if located is None else jnp.asarray(located.mode)
         regions = jax.vmap(problems.region)(degrees, (mode, mode))
-        mixture = problems.source.mixture(degrees[-1], problems.width)
+        mixture = problems.source.mixture(problems.top, problems.width)
         shares = jax.lax.map(problems.cold_start, degrees)
         starts = _in_rounds(self, mixture, problems.counts, degrees, regions, shares, limits)
         solutions = problems.in_turn(partial(self._finish, limits=limits), (starts, mode))
@@ -110,7 +110,7 @@ class Softmax(Solver):
 
     def _finish(self, problem: Problem, start: Start, limits: Limits) -> Optimum:
         steps = self.polish * Newton().default_steps
-        return solve(Newton(), problem, start, limits._replace(max_steps=steps))
+        return Newton().maximise(problem, start, limits._replace(max_steps=steps))
 
 
 def _regress(lines: Array, shares: Array, target: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a solver is, and `solve`, whose derivatives come from the optimality conditions."""
+"""What a solver is, and the derivatives of its maximum, from the optimality conditions."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from jax import Array
 
 from bernjax._problem.basis import matmul
 from bernjax._problem.likelihood import Optimum, Problem, Start, log_likelihood, scores
-from bernjax._runtime.arrays import AnyArray, Scalar, constant, jacobian, varying
+from bernjax._runtime.arrays import AnyArray, Scalar, jacobian
 from bernjax._runtime.programs import lenient
 
 from .path import Problems, Solutions
@@ -31,7 +31,6 @@ class Solver(ABC):
 
     name: ClassVar[str]
     together: ClassVar[bool] = False  # whether `path` holds all its degrees in memory at once
-    eager: ClassVar[bool] = False  # whether `maximise` also runs on NumPy's arrays
 
     def __str__(self) -> str:
         return self.name
@@ -45,14 +44,8 @@ class Solver(ABC):
         """Go from `start` until the gap is at most `tol`, or the steps run out."""
 
     def path(self, problems: Problems, limits: Limits) -> Solutions:
-        """The maximum at every degree. By default each starts from the one before."""
-        return problems.in_turn(partial(solve, self, limits=limits))
-
-
-def solve(solver: Solver, problem: Problem, start: Start, limits: Limits) -> Optimum:
-    """The maximum, differentiable in the problem's rows, counts and region."""
-    optimum = solver.maximise(*constant((problem, start)), limits)
-    return differentiable(problem, varying(optimum, problem))
+        """The maximum at every degree. By default each starts from the nearest one solved."""
+        return problems.in_turn(partial(self.maximise, limits=limits))
 
 
 def positive(shares: AnyArray) -> AnyArray:

@@ -1,34 +1,31 @@
 """The public doors: `fit`, `fit_batch` and `optimality_gap`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bernjax._data.rows import concrete_rows, traced_rows
-from bernjax._data.sample import Sample, prepare
+from bernjax._data.sample import prepare
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._models.batch import FEWEST_STACKED, run_all
-from bernjax._models.jobs import run
-from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, Scalar, cast, constant, is_traced, namespace
+from bernjax._runtime.arrays import AnyArray, Scalar, cast, is_traced
 from bernjax._runtime.checks import real_array
 from bernjax._runtime.parallel import across_processes, progress_bar, together
-from bernjax._runtime.programs import beside, lenient, program
+from bernjax._runtime.programs import beside, lenient
 from bernjax._runtime.status import Status, warn
 
-from .certificate import certify
+from .certificate import gap_from, in_chunks, value_and_gradient
 from .constraint import Constraint, InfeasibleError, on_unit_scale
 from .doubts import about_rows, in_words
-from .fitting import fitting
+from .fitting import fit_many, fit_one, sample_of
 from .options import Options, parse
 from .outcome import Outcome, failed, stack
 from .result import Fit
-from .search import search
+from .traced import fit_traced
 
 
 def fit(
@@ -85,8 +82,8 @@ def fit(
     if is_traced(data, support, sample_weight, start, warp):
         return _fit_traced(data, support, sample_weight, warp, start, options)
     with beside(data), progress_bar(progress, None, " degrees") as bar:
-        work = fitting(data, support, sample_weight, warp, start, options)
-        outcome = run(work, bar.update)
+        outcome = fit_one(sample_of(data, support, sample_weight, warp, options), options, start)
+        bar.update(len(outcome.path.degrees))
     if messages := in_words(outcome, options):
         warn(" ".join(messages))
     return Fit._from_outcome(outcome, options)
@@ -108,16 +105,11 @@ def _fit_traced(
         )
     sample = prepare(data, support, sample_weight, warp, options.intake(warp), traced=True)
     restriction = on_unit_scale(options.constraint, sample.support)
-    outcome = _search(options, sample, cast(restriction, sample.observations.counts.dtype), start)
+    outcome = fit_traced(
+        options, sample, cast(restriction, sample.observations.counts.dtype), start
+    )
     kept = outcome.sample._replace(support=sample.support)  # in float64, if concrete
     return Fit._from_outcome(outcome._replace(sample=kept), options)
-
-
-@partial(program, static=1)
-def _search(
-    options: Options, sample: Sample, restriction: Restriction, start: AnyArray | None
-) -> Outcome:
-    return run(search(sample, restriction, options, start))
 
 
 def fit_batch(
@@ -162,9 +154,10 @@ def fit_batch(
         rows = concrete_rows(data, support, sample_weight, warp)
 
     def share(indices: range) -> list:
-        own = replace(options, in_bulk=len(indices) >= FEWEST_STACKED)
         with beside(data), progress_bar(progress, len(indices), " samples") as bar:
-            return run_all(lambda row: fitting(*rows[row], start, own), indices, bar.update)
+            return fit_many(
+                lambda row: sample_of(*rows[row], options), indices, options, start, bar.update
+            )
 
     results = across_processes(len(rows), (rows, start, repr(options)), share)
     like = next((result for result in results if not isinstance(result, Exception)), None)
@@ -200,10 +193,15 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Sca
             f"dist is a batch of shape {dist.batch_shape}. Certify one distribution at a time, "
             "such as `fits[0].dist`, or use `jax.vmap`."
         )
-    traced = is_traced(dist, data, sample_weight)
+    floor = 0.0 if dist._warp is None or dist._warp.floor is None else dist._warp.floor
+    if not is_traced(dist, data, sample_weight):
+        observations = prepare(data, dist.support, sample_weight, dist._warp).observations
+        weights = real_array(dist.weights, "weights").astype(float)
+        value, gradient = in_chunks(observations, weights / weights.sum())
+        return gap_from(value, gradient, observations.counts.sum(), cast(floor, float, np))[()]
     with lenient():
-        sample = prepare(data, dist.support, sample_weight, dist._warp, traced=traced)
-        weights = dist.weights if traced else real_array(dist.weights, "weights").astype(float)
-        floor = None if dist._warp is None else dist._warp.floor
-        _, gap = certify(sample.observations, weights / constant(weights.sum()), dist.degree, floor)
-        return namespace(gap).where(sample.valid, gap, np.inf)[()]
+        sample = prepare(data, dist.support, sample_weight, dist._warp, traced=True)
+        weights = dist.weights / jax.lax.stop_gradient(jnp.sum(dist.weights))
+        value, gradient = value_and_gradient(sample.observations, weights, dist.degree)
+        gap = gap_from(value, gradient, sample.observations.counts.sum(), floor)
+        return jnp.where(sample.valid, gap, jnp.inf)

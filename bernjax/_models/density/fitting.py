@@ -1,39 +1,301 @@
-"""All the work for one concrete sample, from what the user passed to the outcome."""
+"""The exact fit of concrete samples: compress, solve, choose and report.
 
-from typing import Any
+Every step takes a list of samples, so that a single fit and a batch are the same code.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bernjax._data.sample import Admitted, admit, placed
+from bernjax._data.sample import Admitted, Sample, admit, placed
+from bernjax._data.ties import MOST_CELLS, Patterns, cells, find_patterns, rounding_step
+from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._models.jobs import Work
-from bernjax._runtime.arrays import AnyArray, cast
+from bernjax._models.batch import FEWEST_STACKED, block_size, map_rows
+from bernjax._models.criteria import mixing_shares
+from bernjax._problem.observations import Intervals, Observations, Points
+from bernjax._problem.region import Restriction
+from bernjax._runtime.arrays import AnyArray, cast, padded
 from bernjax._runtime.checks import STRICT
+from bernjax._runtime.parallel import in_threads
+from bernjax._solvers.path import Solutions
 
-from .constraint import on_unit_scale
+from .certificate import in_chunks
+from .constraint import contradiction, on_unit_scale, unmet
 from .options import Options
-from .outcome import Outcome
-from .search import search
+from .outcome import Candidates, Outcome, Solution, reported
+from .programs import MAX_ENTRIES, Request, solve_all, width_for, with_padding
+from .search import LADDER, Pruning, out_of_reach
 from .warps import choose_warp
 
+# The automatic search has programs for these highest degrees, and tries them in turn.
+_TOPS = (63, 255, 1000)
+_TOP_FOR_A_PILE = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
+_NO_WEIGHTS = (
+    "no weights of degree {} satisfy all its parts and leave every observation possible (a density "
+    "of 0 at an end rules out a value there)"
+)
 
-def fitting(
-    data: Any,
-    support: Any,
-    sample_weight: Any,
-    warp: AnyWarp | None,
-    start: AnyArray | None,
-    options: Options,
-) -> Work[Outcome]:
+
+class _Case(NamedTuple):
+    """One sample, ready to be solved."""
+
+    sample: Sample
+    options: Options
+    restriction: Restriction
+    step: float  # of the rounding that was noticed, or 0
+    grid: Intervals | None  # the rounding cells
+    patterns: Patterns = Patterns()
+
+    @property
+    def efficiency(self) -> float:
+        return float(self.sample.design.efficiency)
+
+    def penalties(self, degrees: np.ndarray) -> np.ndarray:
+        log_n = np.log(max(self.efficiency * self.sample.n, 1))
+        return np.asarray(self.options.criterion.penalty(degrees, log_n), float)
+
+
+class _Search(NamedTuple):
+    observations: Observations  # those that it ran on
+    degrees: np.ndarray
+    solutions: Solutions
+
+
+def sample_of(
+    data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None, options: Options
+) -> Sample:
+    """Check what the user passed, and put it on the unit scale."""
     rows = admit(data, support, sample_weight, options.intake(warp), STRICT)
-    return (yield from fit_rows(rows, cast(warp, float, np), start, options))
+    return on_scale(rows, cast(warp, float, np), options)
 
 
-def fit_rows(
-    rows: Admitted, warp: AnyWarp | None, start: AnyArray | None, options: Options
-) -> Work[Outcome]:
-    if options.warp:
-        warp = yield from choose_warp(rows, options)
-    sample = placed(rows, warp, STRICT)
-    restriction = on_unit_scale(options.constraint, sample.support)
-    return (yield from search(sample, restriction, options, start))
+def on_scale(rows: Admitted, warp: AnyWarp | None, options: Options) -> Sample:
+    return placed(rows, choose_warp(rows, options) if options.warp else warp, STRICT)
+
+
+def fit_one(sample: Sample, options: Options, start: AnyArray | None = None) -> Outcome:
+    (result,) = _fit_cases([_case(sample, options)], options, start, stacked=False)
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def fit_many(
+    sample_at: Callable[[int], Sample],
+    rows: Sequence[int],
+    options: Options,
+    start: AnyArray | None = None,
+    done: Callable[[int], object] = lambda count: None,
+) -> list[Outcome | Exception]:
+    """Each row's outcome, or the error with which its input was refused."""
+    stacked = len(rows) >= FEWEST_STACKED
+
+    def fit_block(block: Sequence[int]) -> list[Outcome | Exception]:
+        cases, results = {}, {}
+        for row in block:
+            try:
+                cases[row] = _case(sample_at(row), options)
+            except (ValueError, TypeError) as error:
+                results[row] = error.with_traceback(None)
+        outcomes = _fit_cases(list(cases.values()), options, start, stacked)
+        results.update(zip(cases, outcomes, strict=True))
+        return [results[row] for row in block]
+
+    size, results = block_size() if stacked else 1, []
+    blocks = [rows[first : first + size] for first in range(0, len(rows), size)]
+    for finished in in_threads(fit_block, blocks) if stacked else map(fit_block, blocks):
+        results += finished
+        done(len(finished))
+    return results
+
+
+def _case(sample: Sample, options: Options) -> _Case:
+    options, observations = options.suited_to(sample.support), sample.observations
+    if reason := contradiction(options.constraint, sample.support, options.top):
+        raise unmet(options.constraint, reason)
+    if not _has_room(observations, top := options.top if options.candidates else _TOPS[0]):
+        size = len(observations.counts)
+        raise ValueError(
+            f"{size:,} distinct observations at degree {top} need a table of "
+            f"{size * (top + 1):,} entries, and the limit is {MAX_ENTRIES:,}. Use a lower "
+            "degree, or round the data so that equal rows merge."
+        )
+    step, grid = 0.0, None
+    if options.allows_for_rounding and isinstance(observations, Points):
+        # Tiny weights would hide their ties.
+        counts = observations.counts * max(float(sample.design.efficiency), 1)
+        if 3 <= len(counts) <= MOST_CELLS and counts.max() >= 2:
+            step = float(rounding_step(replace(observations, counts=counts), sample.support))
+        grid = cells(observations, step, sample.support) if step else None
+    return _Case(sample, options, on_unit_scale(options.constraint, sample.support), step, grid)
+
+
+def _has_room(observations: Observations, degree: int) -> bool:
+    return len(observations.counts) * width_for(degree) <= MAX_ENTRIES
+
+
+def _fit_cases(
+    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
+) -> list[Outcome | Exception]:
+    if options.selects:
+        cases = _with_patterns(cases, stacked)
+    prunes = options.prunes and start is None
+    if options.candidates:
+        searches = _listed_search(cases, options, start, stacked)
+    else:
+        searches = _automatic_search(cases, options, start, stacked, prunes)
+
+    # A search that ran on cells or on nodes is followed by the fit of the observations themselves.
+    refits = {
+        k: _refit(case, search, start, prunes)
+        for k, (case, search) in enumerate(zip(cases, searches, strict=True))
+        if search.observations is not case.sample.observations
+    }
+    own = dict(zip(refits, solve_all(list(refits.values()), options.effort, stacked), strict=True))
+    return [_outcome(case, searches[k], own.get(k), prunes) for k, case in enumerate(cases)]
+
+
+def _with_patterns(cases: list[_Case], stacked: bool) -> list[_Case]:
+    rows = {
+        k: (None, with_padding(case.sample.observations), case.step, case.efficiency)
+        for k, case in enumerate(cases)
+        if isinstance(case.sample.observations, Points)
+    }
+    found = dict(zip(rows, map_rows(_patterns, list(rows.values()), stacked), strict=True))
+    return [case._replace(patterns=found.get(k, case.patterns)) for k, case in enumerate(cases)]
+
+
+def _patterns(_: None, points: Points, step: AnyArray, efficiency: AnyArray) -> Patterns:
+    return find_patterns(points, step, efficiency)
+
+
+def _listed_search(
+    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
+) -> list[_Search]:
+    # On rounded values the likelihood never stops rising, so their cells choose the degree.
+    degrees = np.array(options.candidates)
+    requests = [
+        Request(case.grid or case.sample.observations, case.restriction, degrees, start)
+        for case in cases
+    ]
+    found = solve_all(requests, options.effort, stacked)
+    return [_Search(r.observations, degrees, s) for r, s in zip(requests, found, strict=True)]
+
+
+def _automatic_search(
+    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool, prunes: bool
+) -> list[_Search]:
+    """Search to each of the `_TOPS` in turn, for the samples whose likelihood is still rising."""
+    searches, rising = {}, list(range(len(cases)))
+    penalties = [case.penalties(LADDER) / case.efficiency for case in cases]
+    for top in _TOPS:
+        degrees, requests = LADDER[: LADDER.searchsorted(top) + 1], {}
+        for k in rising:
+            case, observations = cases[k], cases[k].grid or cases[k].sample.observations
+            pruning = Pruning(prunes, penalties[k], is_last=not _may_pass(case, top))
+            nodes = observations.coarse(_bins(case, top)) if prunes else observations
+            requests[k] = Request(nodes, case.restriction, degrees, start, pruning)
+        found, rising = solve_all(list(requests.values()), options.effort, stacked), []
+        for (k, request), solutions in zip(requests.items(), found, strict=True):
+            values = padded(solutions.optimum.log_likelihood, len(LADDER), -np.inf)
+            beyond = out_of_reach(values, penalties[k])
+            searches[k] = _Search(request.observations, degrees[~beyond[: len(degrees)]], solutions)
+            if not (beyond.any() or request.pruning.is_last):
+                rising.append(k)
+    return [searches[k] for k in range(len(cases))]
+
+
+def _bins(case: _Case, top: int) -> int:
+    """How many cells the nodes come from. Their error in the log-likelihood goes as n / bins^4."""
+    doublings = np.log2(case.efficiency * case.sample.n / 2000) // 4
+    return 128 << int(min(max(doublings, 0), 2)) + (top > 255)
+
+
+def _may_pass(case: _Case, top: int) -> bool:
+    if top == _TOPS[-1] or (
+        top >= _TOP_FOR_A_PILE and case.patterns.pile(case.sample.support).found
+    ):
+        return False
+    return _has_room(case.sample.observations, _TOPS[_TOPS.index(top) + 1])
+
+
+def _choice(case: _Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:
+    """The search's log-likelihoods and scores, and the index of the best."""
+    degrees = search.degrees
+    values = search.solutions.optimum.log_likelihood[: len(degrees)]
+    scores, best = case.options.criterion.rank(
+        degrees, case.efficiency * values, case.penalties(degrees)
+    )
+    return np.asarray(values), np.asarray(scores), int(best)
+
+
+def _refit(case: _Case, search: _Search, start: AnyArray | None, prunes: bool) -> Request:
+    degrees = search.degrees
+    if prunes:
+        best = _choice(case, search)[2]
+        found, degrees = search.solutions, degrees[best : best + 1]
+        start = found.optimum.shares if case.restriction.is_free else found.weights
+        start = start[best, : degrees[0] + 1]
+    return Request(case.sample.observations, case.restriction, degrees, start)
+
+
+def _outcome(
+    case: _Case, search: _Search, own: Solutions | None, pruned: bool
+) -> Outcome | Exception:
+    sample, options, degrees = case.sample, case.options, search.degrees
+    judged, scores, best = _choice(case, search)
+    optimum, weights, modes, _ = found = own or search.solutions
+    at = 0 if pruned and own else best
+    degree, value = degrees[best], optimum.log_likelihood[at]
+    if value == -np.inf:
+        return unmet(options.constraint, _NO_WEIGHTS.format(degrees[-1]))
+    shares = optimum.shares[at, : case.restriction.size(degree + 1)].copy()
+    solution = Solution(degree, weights[at, : degree + 1].copy(), shares, modes[at])
+
+    used = np.arange(len(degrees)) == best
+    values, gaps, solved = optimum.log_likelihood[: len(used)], optimum.gap[: len(used)], True
+    if pruned:  # the path is then a line through the degrees that were solved
+        known = judged > -np.inf
+        line = np.interp(degrees, degrees[known], judged[known], left=-np.inf)
+        below = scores[best] - 1e-9
+        scores = np.where(
+            known, scores, (case.efficiency * line - case.penalties(degrees)).clip(max=below)
+        )
+        values, solved = line + (value - judged[best]), used
+        gaps = np.where(used, optimum.gap[at], np.inf)
+    loss = 0.0
+    if case.grid:
+        loss = judged[best] - in_chunks(case.grid, solution.weights)[0]
+    mixture = solution.weights, degree, value
+    if options.averages:
+        shares = mixing_shares(scores)
+        used = shares > 0
+        mixture = _average(
+            sample.observations, degrees[used], found.weights[: len(used)][used], shares[used]
+        )
+    candidates = Candidates(degrees, values, gaps, scores, solved, used, best)
+    outcome = reported(
+        sample,
+        case.restriction,
+        options,
+        candidates,
+        solution,
+        mixture,
+        case.patterns,
+        case.step,
+        loss,
+    )
+    return outcome._replace(pruned=pruned)
+
+
+def _average(
+    observations: Observations, degrees: np.ndarray, weights: AnyArray, shares: AnyArray
+) -> tuple[AnyArray, int, Any]:
+    """The weights, the degree and the log-likelihood of a mixture of candidates."""
+    top = degrees[-1]
+    lifted = [elevated(own, degree, top) for own, degree in zip(weights, degrees, strict=True)]
+    mixed = shares @ np.array(lifted)
+    return mixed, top, in_chunks(observations, mixed)[0]

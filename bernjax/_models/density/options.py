@@ -1,7 +1,7 @@
 """The options of `fit`, checked once."""
 
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,21 +14,41 @@ from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import Scale, warp_of
 from bernjax._models.criteria import (
     CRITERIA,
-    SEARCH_LIMIT,
     UNDER_FLAT,
     UNDER_LEVEL,
     UNDER_NORMAL,
     Criterion,
 )
-from bernjax._models.jobs import Effort
-from bernjax._runtime.arrays import AnyArray, is_traced
+from bernjax._problem.likelihood import default_tolerance
+from bernjax._problem.region import Restriction
+from bernjax._runtime.arrays import AnyArray, Scalar, is_traced
 from bernjax._runtime.checks import candidate_degrees, one_of, refuse, whole_number
 from bernjax._solvers import SOLVERS
+from bernjax._solvers.newton import Newton
+from bernjax._solvers.solver import Solver
 from bernjax._solvers.starts import STARTS
 
 from .constraint import Constraint
+from .search import LADDER
 
 WARPS = ("auto", "normal", "lognormal")
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How each degree is to be solved. None stands for a default."""
+
+    solver: Solver = field(default_factory=Newton)
+    init: str | None = None
+    tol: float | None = None
+    max_steps: int | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.solver.default_steps if self.max_steps is None else self.max_steps
+
+    def tolerance(self, counts: AnyArray, restriction: Restriction) -> Scalar:
+        return self.tol or default_tolerance(counts.sum(), restriction.equalities)
 
 
 @dataclass(frozen=True)
@@ -38,12 +58,11 @@ class Options:
     candidates: tuple[int, ...] | None  # None for the automatic search
     criterion: Criterion = CRITERIA["penalized"]
     constraint: Constraint = Constraint()  # noqa: RUF009
-    effort: Effort = Effort()  # noqa: RUF009
+    effort: Effort = Effort()
     nan_policy: str = "raise"
     sampling: str = "independent"
     warp: str | None = None  # if it is to be estimated
     whole_path: bool = False  # whether the automatic search must solve every candidate
-    in_bulk: bool = False  # whether its jobs are stacked with others
 
     @property
     def selects(self) -> bool:
@@ -54,11 +73,15 @@ class Options:
         return self.selects and self.criterion.averages
 
     @property
-    def top(self) -> int:
-        return SEARCH_LIMIT if self.candidates is None else self.candidates[-1]
+    def allows_for_rounding(self) -> bool:
+        return self.selects and self.criterion.allows_for_rounding
 
     @property
-    def scouts(self) -> bool:
+    def top(self) -> int:
+        return int(LADDER[-1]) if self.candidates is None else self.candidates[-1]
+
+    @property
+    def prunes(self) -> bool:
         """Whether bounds may stand in for most candidates: the best is all that is needed."""
         is_nested = not (self.constraint.zeros or self.averages or self.criterion.inset)
         return not (self.candidates or self.whole_path) and is_nested and self.effort == Effort()

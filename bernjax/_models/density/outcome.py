@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from bernjax._data.sample import Sample
-from bernjax._data.ties import Pile
+from bernjax._data.ties import Patterns, Pile
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.support import Support
 from bernjax._problem.basis import Degree
@@ -76,7 +76,69 @@ class Outcome(NamedTuple):
     path: Path
     step: Scalar  # of the rounding that was noticed, or 0
     doubts: Doubts = Doubts()
-    scouted: Flag = False  # whether the path is exact only at the chosen degree
+    pruned: Flag = False  # whether the path is exact only at the chosen degree
+
+
+class Candidates(NamedTuple):
+    """What a search found, with an entry for each degree."""
+
+    degrees: np.ndarray
+    log_likelihood: AnyArray  # relative to the uniform density's
+    gap: AnyArray
+    score: AnyArray
+    solved: Flag  # on the observations themselves; the others' log-likelihoods are estimates
+    used: AnyArray  # whether it is part of the estimate
+    best: Degree  # an index
+
+
+def reported(
+    sample: Sample,
+    restriction: Restriction,
+    options: Options,
+    candidates: Candidates,
+    solution: Solution,
+    estimate: tuple[AnyArray, Degree, Scalar],
+    patterns: Patterns,
+    step: Scalar,
+    rounding_loss: Scalar,
+) -> Outcome:
+    """The outcome with its status. `estimate` has the weights, their degree and log-likelihood."""
+    degrees, values, gaps, scores, solved, used, best = candidates
+    counts, (weights, weights_degree, value) = sample.observations.counts, estimate
+    converged = gaps <= options.effort.tolerance(counts, restriction)
+    short = solved & (values > -np.inf) & ~converged
+    at_lower, at_upper = options.criterion.at_edges(degrees, best)
+    pile = patterns.pile(sample.support)
+    if options.candidates:  # then a pile matters only if it drives the choice to the top
+        pile = Pile(*(flag & at_upper for flag in pile))
+    is_plain = isinstance(sample.support, Support)
+    below_two = sample.n < 2 - max(1e-9, 64 * np.finfo(gaps.dtype).eps)
+    small_weights = options.selects & below_two & ((counts > 0).sum() > 1)
+    doubts = Doubts(
+        short=short.sum(),
+        shortfall=gaps.max(where=short, initial=0),
+        at_lower=at_lower,
+        at_upper=at_upper,
+        pile=pile,
+        heavy_tail=is_plain and (solution.degree < patterns.degree_for_tail * ~pile.found),
+        rounding_loss=sample.design.efficiency * rounding_loss,
+        small_weights=small_weights,
+        dependent=(sample.design.fractional & ~small_weights) | sample.design.chained,
+    )
+    return Outcome(
+        sample=sample,
+        restriction=restriction,
+        solution=solution,
+        weights=weights,
+        weights_degree=weights_degree,
+        log_likelihood=value + sample.base_log_likelihood,
+        gap=gaps.max(where=used, initial=0),
+        converged=(converged | ~used).all(),
+        status=doubts.status,
+        path=Path(degrees, values + sample.base_log_likelihood, gaps, scores),
+        step=step,
+        doubts=doubts,
+    )
 
 
 def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:

@@ -15,7 +15,6 @@ from jax import Array
 
 from bernjax._distribution.bernstein import Bernstein, unchecked
 from bernjax._distribution.warped import warp_of
-from bernjax._models.batch import run_all
 from bernjax._models.estimate import Estimate, check_request
 from bernjax._problem.basis import Degree
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, padded, record
@@ -24,10 +23,10 @@ from bernjax._runtime.parallel import in_threads
 from bernjax._runtime.programs import lenient
 from bernjax._runtime.status import Status, warn
 
+from .fitting import fit_many
 from .options import Options
 from .outcome import Outcome, Path, common_weights, stacked_paths, trimmed
 from .plot import draw
-from .search import search
 from .summary import of_batch, of_one
 from .uncertainty.bootstrap import bootstrap_interval
 from .uncertainty.influence import weight_errors
@@ -106,16 +105,16 @@ class Fit:
 
         The automatic search rules most candidates out unsolved, so the first use solves them.
         """
-        is_whole = is_traced(self) or not np.any(self._outcome.scouted)
+        is_whole = is_traced(self) or not np.any(self._outcome.pruned)
         return self._outcome.path if is_whole else self._solved_path
 
     @cached_property
     def _solved_path(self) -> Path:
         rows, options = self._rows(), replace(self._options, whole_path=True)
-        scouted = [row for row, outcome in enumerate(rows) if outcome.scouted]
-        work = run_all(lambda k: search(*rows[k][:2], options), scouted, lambda _: None)
+        pruned = [row for row, outcome in enumerate(rows) if outcome.pruned]
+        work = fit_many(lambda k: rows[k].sample, pruned, options)
         paths = [outcome.path for outcome in rows]
-        for row, result in zip(scouted, work, strict=True):
+        for row, result in zip(pruned, work, strict=True):
             paths[row] = paths[row] if isinstance(result, Exception) else result.path
         return Path(*(table.reshape(*self._batch_shape, -1) for table in stacked_paths(paths)))
 

@@ -16,21 +16,20 @@ from bernjax._data.values import Values, refuse_infinite, refuse_outside
 from bernjax._distribution.support import Support
 from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import Warped
-from bernjax._models.jobs import Work, solve_stage
 from bernjax._runtime.arrays import AnyArray, Scalar
 from bernjax._runtime.checks import STRICT, refuse
 
 from .constraint import Constraint, contradiction, on_unit_scale, unmet
 from .families import Outline, families, normal, uniform
-from .options import Options
-from .scout import room, rough, start_from
+from .options import Effort, Options
+from .programs import Request, solve_all
 
 _PILOT_ROWS = 1024
 _LARGEST_SIZE = 4096  # more data would only raise the degrees at which warps are compared
 _RUNGS = (3, 7, 15, 31, 63, 127, 255)
 
 
-def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
+def choose_warp(rows: Admitted, options: Options) -> Warp:
     if rows.source is None:
         raise ValueError(
             f'warp="{options.warp}" is estimated from the values, which a '
@@ -58,7 +57,7 @@ def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
             warp = replace(warp, floor=floor * (options.constraint == Constraint()))
             warp = _polished(warp, pilot) if _is_censored(rows.data) else warp
         try:
-            score = yield from _score(placed(pilot, warp, STRICT), options)
+            score = _score(placed(pilot, warp, STRICT), options)
         except ValueError as error:  # this warp does not reach some row, or suit the constraint
             errors.append(error)
             continue
@@ -69,7 +68,7 @@ def choose_warp(rows: Admitted, options: Options) -> Work[Warp]:
     return winner
 
 
-def _score(sample: Sample, options: Options) -> Work[float]:
+def _score(sample: Sample, options: Options) -> float:
     """The best penalised score at a few degrees, going up while that pays."""
     options = options.suited_to(sample.support)
     if reason := contradiction(options.constraint, sample.support, options.top):
@@ -80,11 +79,9 @@ def _score(sample: Sample, options: Options) -> Work[float]:
     rungs = np.unique(rungs[rungs.searchsorted(_RUNGS).clip(max=len(rungs) - 1)])
     penalties, values, start = options.criterion.penalties(rungs, sample.n), np.zeros(0), None
     for degrees in np.split(rungs, range(4, len(rungs))):
-        solved = yield from solve_stage(
-            nodes, restriction, rough(sample.n, 0.15), degrees, start, room(degrees[-1])
-        )
+        (solved,) = solve_all([Request(nodes, restriction, degrees, start)], Effort(), False)
         values = np.r_[values, solved.optimum.log_likelihood]
-        start = start_from(solved, -1, restriction, degrees[-1])
+        start = solved.weights[-1, : degrees[-1] + 1]
         if not options.criterion.goes_on(rungs[: len(values)], values, sample.n):
             break
     scores = values - penalties[: len(values)]

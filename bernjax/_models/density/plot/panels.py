@@ -91,7 +91,7 @@ def _differences(ax: Axes, outcome: Outcome, score_name: str) -> None:
     for name, values, colour in curves:
         if np.isfinite(chosen := values[degrees == outcome.solution.degree][0]):
             finite = np.where(np.isfinite(values), values - chosen, np.nan)
-            style = "-" if outcome.scouted else "o-"  # a line through the degrees that were solved
+            style = "-" if outcome.pruned else "o-"  # a line through the degrees that were solved
             ax.plot(degrees, finite, style, color=colour, lw=1, ms=3, label=name)
     ax.locator_params(axis="x", integer=True)
     # Low degrees can be thousands behind, while the choice turns on differences of a few.

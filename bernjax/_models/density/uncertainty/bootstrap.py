@@ -11,13 +11,10 @@ from bernjax._data.ties import distinct
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.support import Support
 from bernjax._distribution.warped import warp_of
-from bernjax._models.batch import run_all
-from bernjax._models.density.fitting import fit_rows
+from bernjax._models.density.fitting import fit_many, on_scale
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
-from bernjax._models.density.search import search
 from bernjax._models.estimate import Estimate, same_shape
-from bernjax._models.jobs import Work
 from bernjax._runtime.arrays import AnyArray, padded
 from bernjax._runtime.status import warn
 
@@ -36,7 +33,6 @@ def bootstrap_interval(
     """The percentile interval. Each resample is fitted like the data, its degree chosen anew."""
     sample, size = outcome.sample, max(200, math.ceil(10 / (1 - level) - 1e-6))
     seeds, source = rng.integers(2**63, size=size) if sample.source else (), sample.source
-    options = replace(options, in_bulk=True)
     counts = np.asarray(sample.observations.counts)
     if (n := round(float(sample.n))) < 2:
         raise ValueError(
@@ -46,22 +42,16 @@ def bootstrap_interval(
         )
     draws = () if source else rng.multinomial(n, counts / counts.sum(), size=size)
 
-    def work(index: int) -> Work[Outcome]:
+    def resample(index: int) -> Sample:
         if source is None:
             observations = distinct(replace(sample.observations, counts=1.0 * draws[index]))
-            return search(
-                sample._replace(observations=observations, n=n), outcome.restriction, options
-            )
+            return sample._replace(observations=observations, n=n)
         drawn = _resampled(source, sample, options, np.random.default_rng(seeds[index]))
         given, again = Support.between(*sample.support.ends), source._replace(counts=drawn)
         rows = Admitted(source.data, drawn, given, drawn.sum(), sample.design, again)
-        return fit_rows(rows, warp_of(sample.support), None, options)
+        return on_scale(rows, warp_of(sample.support), options)._replace(source=None)
 
-    def brief(index: int) -> Work[Outcome]:
-        refit = yield from work(index)
-        return refit._replace(sample=refit.sample._replace(source=None))
-
-    results = run_all(brief, range(size), lambda _: None)
+    results = fit_many(resample, range(size), options)
     refits = [result for result in results if not isinstance(result, Exception)]
     if unsure := size - sum(bool(refit.converged) for refit in refits):
         warn(

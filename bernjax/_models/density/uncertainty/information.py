@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.polynomial import log_polynomial
-from bernjax._models.jobs import width_for, with_padding
+from bernjax._models.density.programs import width_for, with_padding
 from bernjax._problem.basis import Degree, matmul, scaled_basis
 from bernjax._problem.likelihood import log_likelihood
 from bernjax._problem.observations import Observations
@@ -24,7 +24,9 @@ from bernjax._runtime.programs import program
 def observed_information(observations: Observations, weights: AnyArray) -> AnyArray:
     """Minus the Hessian of the log-likelihood at `weights`, of shape (m, m)."""
     degree = len(weights) - 1
-    weights = padded(weights, width_for(degree, observations))
+    if is_traced(observations, weights):
+        return _observed(observations, weights, degree)
+    weights = padded(weights, width_for(degree))
     return _observed(with_padding(observations), weights, degree)[:degree, :degree]
 
 

@@ -5,10 +5,11 @@ import numpy as np
 
 from bernjax._data.ties import cells
 from bernjax._distribution.dispatch import elevated
-from bernjax._models.density.options import Options
+from bernjax._models.density.options import Effort, Options
 from bernjax._models.density.outcome import Outcome, Solution
+from bernjax._models.density.programs import Request, solve_all
+from bernjax._models.density.traced import solve_traced
 from bernjax._models.estimate import Estimate, critical_value, normals, same_shape
-from bernjax._models.jobs import Effort, run, solve_stage
 from bernjax._problem.observations import Observations, Points
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, namespace, padded, perhaps
@@ -81,9 +82,15 @@ def _wider(
     """The maximum at degree 2m + `more`, whose bias is small beside its error."""
     xp, top = namespace(solution), min(2 * len(solution.weights) - 2 + more, MAX_DEGREE)
     degree, start = xp.minimum(2 * solution.degree + more, top), solution.weights
-    start = start if xp is np else np.ones(1)  # a start's degree cannot be traced
-    solved = run(solve_stage(observations, restriction, Effort(), degree[None], start, top))
-    optimum, weights, mode = jax.tree.map(lambda entries: entries[0], solved)
+    if xp is np:
+        (solved,) = solve_all(
+            [Request(observations, restriction, degree[None], start)], Effort(), False
+        )
+    else:
+        solved = solve_traced(
+            observations, restriction, Effort(), degree[None], np.ones(1), top + 1
+        )
+    optimum, weights, mode, _ = jax.tree.map(lambda entries: entries[0], solved)
     wider = Solution(degree, weights[: top + 1], optimum.shares, mode)
     # Zeros at fixed indices need not be met at every degree.
     return wider if perhaps(optimum.log_likelihood > -np.inf) else solution

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from bernjax._models.density.outcome import Solution
+from bernjax._models.density.programs import width_for, with_padding
 from bernjax._models.estimate import Z95
-from bernjax._models.jobs import is_small, width_for, with_padding
 from bernjax._problem.basis import matmul
 from bernjax._problem.observations import Observations
 from bernjax._problem.region import Restriction
@@ -51,13 +51,11 @@ class Spread(NamedTuple):
 def spread(observations: Observations, restriction: Restriction, solution: Solution) -> Spread:
     degree, weights, shares, mode = solution
     width = len(weights)
-    small = is_small(observations, width, once=True)
-    room = width if small else width_for(width - 1, observations)
+    if in_jax(observations):
+        return _compiled(observations, restriction, solution)
+    room = width_for(width - 1)
     solution = Solution(degree, padded(weights, room), padded(shares, restriction.size(room)), mode)
-    if small:
-        factor, rays, singular = _spread(observations, restriction, solution)
-    else:
-        factor, rays, singular = _compiled(with_padding(observations), restriction, solution)
+    factor, rays, singular = _compiled(with_padding(observations), restriction, solution)
     factor = factor if in_jax(factor) else factor[factor.any(axis=1)]
     return Spread(factor[:, :width], rays._replace(directions=rays.directions[:, :width]), singular)
 

@@ -1,0 +1,141 @@
+"""`search` for concrete samples, padded to a few sizes so that few programs serve them all."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from bernjax._models.batch import map_rows
+from bernjax._problem.observations import Observations, Points
+from bernjax._problem.region import Restriction
+from bernjax._runtime.arrays import AnyArray, Scalar, bucket, padded
+from bernjax._solvers.path import Solutions, Task
+from bernjax._solvers.solver import Solver
+
+from .options import Effort
+from .search import LADDER, Plan, Pruning, search
+
+# The most entries in one matrix: 1 GiB, of which a solver holds up to three.
+MAX_ENTRIES = 2**27
+_NO_PRUNING = Pruning(is_on=False, penalties=np.zeros(len(LADDER)), is_last=True)
+
+Some = TypeVar("Some", bound=Observations)
+
+
+class Request(NamedTuple):
+    """Degrees to be solved for one sample."""
+
+    observations: Observations
+    restriction: Restriction
+    degrees: np.ndarray
+    start: AnyArray | None = None  # weights of any degree
+    pruning: Pruning = _NO_PRUNING
+
+
+def solve_all(requests: Sequence[Request], effort: Effort, stacked: bool) -> list[Solutions]:
+    """Each request's solutions, with an entry for each of its degrees."""
+    groups = [_groups(request, effort.solver, stacked) for request in requests]
+    rows = [
+        _arguments(request, degrees, effort, stacked)
+        for request, own in zip(requests, groups, strict=True)
+        for degrees in own
+    ]
+    found = map_rows(search, rows, stacked)
+    while crowded := [k for k, solutions in enumerate(found) if solutions.optimum.crowded.any()]:
+        for k in crowded:
+            plan, *arrays = rows[k]
+            rows[k] = (plan._replace(capacity=2 * plan.capacity), *arrays)
+        again = map_rows(search, [rows[k] for k in crowded], stacked)
+        for k, solutions in zip(crowded, again, strict=True):
+            found[k] = solutions
+    parts = iter(found)
+    return [_joined([entries(next(parts), slice(len(d))) for d in own]) for own in groups]
+
+
+def entries(solutions: Solutions, index: AnyArray | slice | int) -> Solutions:
+    return jax.tree.map(lambda column: column[index], solutions)
+
+
+def _joined(parts: list[Solutions]) -> Solutions:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+
+def _groups(request: Request, solver: Solver, stacked: bool) -> list[np.ndarray]:
+    degrees = request.degrees
+    if request.pruning.is_on or len(degrees) == 1:
+        return [degrees]
+    groups = split(degrees, solver, request.observations.counts, request.restriction.is_free)
+    if len(groups) > 1 or stacked or solver.together or len(degrees) <= len(LADDER):
+        return groups
+    # A long path is worth a second cold start, to use a second core. Higher degrees are slower.
+    return np.split(degrees, [len(degrees) * 11 // 20])
+
+
+def split(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> list[np.ndarray]:
+    """The degrees in as few groups as memory allows."""
+    width = int(degrees[-1]) + 1
+    span, most = width, 2**21 // width
+    if solver.together:  # they share one matrix of powers, which must not overflow
+        span = np.finfo(counts.dtype).maxexp // 2
+        most = 2**23 // (len(counts) + width * (1 if free else width))
+    groups, first = [], 0
+    while first < len(degrees):
+        last = min(np.searchsorted(degrees, degrees[first] + span), first + max(most, 1))
+        groups.append(degrees[first:last])
+        first = last
+    return groups
+
+
+def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: bool) -> tuple:
+    """Those of `search`, for some of the request's degrees."""
+    observations, restriction, _, start, pruning = request
+    solver, observations = effort.solver, with_padding(observations)
+    start = np.ones(1) if start is None else start
+    if len(start) == 1:
+        start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1))
+    rows, top = len(observations.counts), max(request.degrees[-1], len(start) - 1)
+    is_light = isinstance(observations, Points) and restriction.is_free and not solver.together
+    width = width_for(top)
+    if is_light and not stacked and observations.counts.sum() <= 512:
+        width = max(width, 256)  # a narrower program would save less than it took to compile
+    elif rows > 4096:
+        width = bucket(top + 1, 32, steps=4)
+
+    size = len(LADDER)
+    if solver.together:
+        size, pruning = bucket(len(degrees), 1, steps=8), None
+    elif len(request.degrees) > size:
+        size, pruning = bucket(len(request.degrees), 1, steps=4), None
+    listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
+    task = Task(observations, restriction, listed, wanted, padded(start, width), len(start) - 1)
+    plan = Plan(solver, effort.init, _capacity(width, observations.counts.sum()))
+    return plan, task, effort.tolerance(observations.counts, restriction), effort.steps, pruning
+
+
+def _capacity(width: int, n: Scalar) -> int:
+    """A working set that is seldom too small. More observations support more positive weights."""
+    per_root = 1.3 if n <= 128 else 2 if n <= 256 else 3 if n < 1e5 else 4
+    return max(24, 8 * round(per_root * width**0.5 / 8))
+
+
+def width_for(degree: int) -> int:
+    """Room for the weights, in one of a few sizes."""
+    return bucket(64 * (int(degree) // 64 + 1), 64, steps=4)
+
+
+def size_for(rows: int) -> int:
+    """Room for the observations, in one of a few sizes."""
+    return bucket(rows, 128, steps=1 if rows <= 256 else 2 if rows <= 4096 else 4)
+
+
+def with_padding(observations: Some) -> Some:
+    """Concrete observations at such a size, with copies of the first that count nothing."""
+    count = len(observations.counts)
+    if (size := size_for(count)) == count:
+        return observations
+    index = np.arange(size)
+    index[count:] = 0
+    copies = observations.select(index)
+    return replace(copies, counts=padded(observations.counts, size))
