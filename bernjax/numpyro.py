@@ -1,5 +1,6 @@
-"""The Bernstein distribution and copula for NumPyro models."""
+"""The Bernstein distribution, its transform and the copula, for NumPyro models."""
 
+import math
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from ._runtime.arrays import AnyArray, Scalar, is_traced, namespace
 from ._runtime.checks import STRICT, real_array
 
 try:
-    from numpyro.distributions import Distribution, biject_to, constraints
+    from numpyro.distributions import Distribution, biject_to, constraints, transforms
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError(
@@ -25,7 +26,7 @@ except ImportError as error:
         "install bernjax with its `numpyro` extra."
     ) from error
 
-__all__ = ["Bernstein", "Copula"]
+__all__ = ["Bernstein", "Copula", "Transform"]
 
 _LOW, _HIGH = NOT_GIVEN
 
@@ -37,7 +38,8 @@ class Bernstein(Distribution):
     properties.
 
     Args:
-        weights: Shape (..., m + 1), on the simplex. Leading axes broadcast against the ends.
+        weights: Shape (..., m + 1), on the simplex. Leading axes broadcast against the ends. Or
+            a `bernjax.Bernstein`, such as a fit's or a head's, which brings its ends and warp.
         low: The lower end of the support. With a warp it is by default the warp's own.
         high: The upper end.
         warp: A `bernjax.Warp`, or a distribution with `cdf`, `log_prob` and `icdf`.
@@ -73,6 +75,13 @@ class Bernstein(Distribution):
         warp: Any = None,
         validate_args: bool | None = None,
     ) -> None:
+        if isinstance(weights, bernjax.Bernstein):
+            if low is not _LOW or high is not _HIGH or warp is not None:
+                raise TypeError(
+                    "A `bernjax.Bernstein` brings its own ends and warp. Pass it alone, or pass "
+                    "its `weights` with the ends and the warp that you want."
+                )
+            weights, (low, high), warp = weights.weights, weights.support, weights._warp
         self._warp, self._open = None if warp is None else as_warp(warp), (False, False)
         if self._warp is not None:
             given = None if low is _LOW else low, None if high is _HIGH else high
@@ -148,6 +157,38 @@ class Bernstein(Distribution):
     def cdf(self, value: Any) -> Array:
         return self._plain().cdf(value)
 
+    def survival(self, value: Any) -> Array:
+        """P(X > value)."""
+        return self._plain().survival(value)
+
+    def log_cdf(self, value: Any) -> Array:
+        """log P(X <= value), accurate in the far tail too."""
+        return self._plain().log_cdf(value)
+
+    def log_survival(self, value: Any) -> Array:
+        """log P(X > value): give it to `numpyro.factor` for a censored time."""
+        return self._plain().log_survival(value)
+
+    def log_mass(self, lower: Any, upper: Any) -> Array:
+        """log P(lower < X <= upper)."""
+        return self._plain().log_mass(lower, upper)
+
+    def hazard(self, value: Any) -> Array:
+        """The density over the survival."""
+        return self._plain().hazard(value)
+
+    def crps(self, value: Any) -> Array:
+        """The continuous ranked probability score."""
+        return self._plain().crps(value)
+
+    def to_normal(self, value: Any) -> Array:
+        """The standard normal value with the same cdf."""
+        return self._plain().to_normal(value)
+
+    def from_normal(self, z: Any) -> Array:
+        """The quantile at probability Phi(z)."""
+        return self._plain().from_normal(z)
+
     def icdf(self, q: Any) -> Array:
         return self._plain().icdf(q)
 
@@ -171,6 +212,55 @@ class Bernstein(Distribution):
         parts = {"weights": self.weights, "support": (self.low, self.high), "_warp": self._warp}
         plain.__setstate__(parts)
         return plain
+
+
+class Transform(transforms.Transform):
+    """The rising map that takes a standard normal variable to one with the distribution `dist`.
+
+    It is `dist.from_normal`, and its inverse is `dist.to_normal`. With both ends open it maps the
+    real line to itself, so several can be composed into a flow. Equal weights on a standard normal
+    warp give the identity. The inverse is explicit, and the map itself solves an equation.
+
+    Args:
+        dist: A `bernjax.Bernstein`, or a `Bernstein` of this module. A batch acts elementwise.
+
+    >>> from numpyro.distributions import Normal, TransformedDistribution
+    >>> from bernjax.numpyro import Transform
+    >>> flow = TransformedDistribution(Normal(), Transform(bj.Bernstein([0.25, 0.75])))
+    >>> print(f"{np.exp(flow.log_prob(0.75)):.3f}")
+    1.250
+    """
+
+    sign = 1  # pyright: ignore
+
+    def __init__(self, dist: bernjax.Bernstein | Bernstein) -> None:
+        if not isinstance(dist, bernjax.Bernstein | Bernstein):
+            raise TypeError(
+                f"Transform takes a Bernstein distribution, not {type(dist).__name__}. Make one "
+                "with `bernjax.Bernstein.from_logits` or a `bernjax.Head`."
+            )
+        self.dist = dist if isinstance(dist, Bernstein) else Bernstein(dist)
+
+    @property
+    def codomain(self) -> constraints.Constraint:
+        return self.dist.support
+
+    def __call__(self, x: Any) -> Array:
+        return self.dist.from_normal(x)
+
+    def _inverse(self, y: Any) -> Array:
+        return self.dist.to_normal(y)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: object = None) -> Array:
+        return -(jnp.square(x) + math.log(2 * math.pi)) / 2 - self.dist._plain().log_prob(y)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return np.broadcast_shapes(shape, self.dist._plain().batch_shape)
+
+    inverse_shape = forward_shape
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.dist,), (("dist",), {})
 
 
 class Copula(Distribution):

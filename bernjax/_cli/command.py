@@ -146,7 +146,7 @@ def _as_json(result: Fit) -> str:
             "converged": bool(result.converged),
             "weights": result.dist.weights.tolist(),
         }
-        | ({"warp": {name: finite(value) for name, value in vars(warp).items()}} if warp else {}),
+        | ({"warp": {name: finite(x) for name, x in warp.parameters.items()}} if warp else {}),
         allow_nan=False,
     )
 

@@ -2,30 +2,35 @@
 
 import math
 from dataclasses import field
-from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bernjax._problem.basis import basis, shift_up, sums_from_top
-from bernjax._runtime.arrays import AnyArray, Scalar, constant, namespace, padded, record, special
+from bernjax._problem.basis import basis, sums_from_top
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax, namespace, record, special
+from bernjax._runtime.programs import program
 
+from .dispatch import in_tiles
 from .polynomial import polynomial
 from .roots import rising_root
 from .warp import Warp
 
 
-class Axis(NamedTuple):
+@record
+class Axis:
     """z is y, its logarithm (one finite end) or its logit (two); less `loc`, over `scale`."""
 
-    low: float
-    high: float
-    loc: float = 0.0
-    scale: float = 1.0
+    low: float = field(metadata={"static": True})
+    high: float = field(metadata={"static": True})
+    loc: Scalar = 0.0
+    scale: Scalar = 1.0
 
-    def onto(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """z and log(dz/dy), strictly between the ends."""
-        value, log_slope = Warp(low=self.low, high=self.high)._axis(y)
-        return (value - self.loc) / self.scale, log_slope - math.log(self.scale)
+    def onto(self, y: AnyArray, inside: Flag = True) -> tuple[AnyArray, AnyArray]:
+        """z and log(dz/dy). They are merely finite where y is not strictly `inside` the ends."""
+        value, log_slope = Warp(low=self.low, high=self.high)._axis(y, inside)
+        z = namespace(self, y).where(inside, value - self.loc, 0) / self.scale
+        return z, log_slope - namespace(self).log(self.scale)
 
     def off(self, z: AnyArray) -> AnyArray:
         return Warp(low=self.low, high=self.high)._off_axis(self.loc + self.scale * z)
@@ -33,36 +38,52 @@ class Axis(NamedTuple):
 
 @record
 class Baseline:
+    """Leading axes of the parameters, which only `vmap` and `scan` add, broadcast against z."""
+
     intercept: Scalar
     slope: Scalar
-    weights: AnyArray  # theta: as many as the degree
-    axis: Axis = field(metadata={"static": True})
+    weights: AnyArray  # theta: as many as the degree, on the last axis
+    axis: Axis
 
     def at(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         """h and dh/dz."""
-        line, degree = self.intercept + self.slope * z, len(self.weights)
-        if not degree:
-            return line, self.slope + 0 * z
-        t, u, height = _normal(z)
-        steps = shift_up(padded(self.weights, degree + 1).cumsum())  # pyright: ignore
-        density = degree * polynomial(self.weights, degree - 1, t, u)
-        return line + polynomial(steps, degree, t, u), self.slope + height * density
+        value, slope = _rise(self.slope, self.weights, z)
+        return self.intercept + value, slope
 
     def inverse(self, h: AnyArray) -> AnyArray:
         """The z at which the transformation is h."""
+        rise, xp = h - self.intercept, namespace(self, h)
+        if not self.weights.shape[-1]:
+            return rise / self.slope
+        slope = xp.broadcast_to(self.slope, self.weights.shape[:-1])
+        parameters = xp.concatenate([slope[..., None], self.weights], axis=-1)
+        if in_jax(parameters, rise):
+            return _inverse(parameters, rise)
+        return in_tiles(_inverse, parameters, rise, size=1024)
 
-        def excess(parameters: tuple[Baseline, AnyArray], z: AnyArray) -> tuple[AnyArray, AnyArray]:
-            value, slope = parameters[0].at(z)
-            return value - parameters[1], slope
 
-        on_line = (h - self.intercept) / self.slope
-        if not len(self.weights):
-            return on_line
-        xp, grid = namespace(self, h), np.linspace(-5, 5, 257, dtype=h.dtype)
-        reach = abs(self.weights).sum() / self.slope + 1
-        start = xp.interp(*constant((h, self.at(xp.asarray(grid))[0])), grid)
-        low, high = on_line - reach, on_line + reach
-        return rising_root(excess, (self, h), xp.clip(start, low, high), low, high)
+def _rise(slope: Scalar, weights: AnyArray, z: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """h - a, and dh/dz."""
+    xp, degree = namespace(weights), weights.shape[-1]
+    if not degree:
+        return slope * z, slope + 0 * z
+    t, u, height = _normal(z)
+    steps = xp.concatenate([xp.zeros_like(weights[..., :1]), weights.cumsum(axis=-1)], axis=-1)
+    return slope * z + polynomial(steps, t, u), slope + degree * height * polynomial(weights, t, u)
+
+
+@program
+def _inverse(parameters: AnyArray, rise: AnyArray) -> AnyArray:
+    """The z at which h - a is `rise`. The parameters are b and then theta."""
+
+    def excess(given: tuple, z: Array) -> tuple[AnyArray, AnyArray]:
+        value, slope = _rise(given[0][..., 0], given[0][..., 1:], z)
+        return value - given[1], slope
+
+    # The polynomial adds at most the sum of the weights to the line.
+    slope, most = parameters[..., 0], abs(parameters[..., 1:]).sum(axis=-1)
+    low, high = (rise - most) / slope - 1, (rise + most) / slope + 1
+    return rising_root(excess, (parameters, rise), jnp.clip(0, low, high), low, high)
 
 
 def design(z: np.ndarray, degree: int) -> np.ndarray:

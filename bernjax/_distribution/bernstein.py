@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NoReturn
 
@@ -25,41 +25,39 @@ from bernjax._runtime.arrays import (
 from bernjax._runtime.checks import (
     STRICT,
     SUM_TOLERANCE,
-    broadcasts,
-    draws_shape,
     number_or_array,
     pair,
-    probabilities,
     real_array,
     real_in_place,
     refuse,
     valid_degree,
-    whole_number,
 )
-from bernjax._runtime.programs import float64, lenient, program
+from bernjax._runtime.programs import float64, lenient
 
-from . import methods, storage, summaries
-from .dispatch import computed, elevated, uniform_draws
+from . import methods, storage
+from .batches import Index, spread, taken
+from .dispatch import elevated
 from .fields import as_fields, from_fields
 from .foreign import AnyWarp, Foreign, as_warp
-from .rules import OpenRule, Rule
 from .slopes import Centre
 from .storage import Fields
 from .support import Place, Support
-from .warped import Located, Scale, Warped
+from .univariate import Univariate
+from .warp import Warp
+from .warped import Located, Scale, Uncut, Warped
 
 # Known by its identity: with a warp, a support that was not given is the warp's own.
 NOT_GIVEN = tuple(np.arange(2.0).tolist())
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Bernstein:
+class Bernstein(Univariate):
     """A mixture of the densities beta(i + 1, m - i + 1), i = 0..m, stretched over a support.
 
     An immutable pytree whose leaves are the weights, the two ends of the support and the warp's
     parameters. Leading axes of those broadcast against each other and against the argument of a
-    method. Both ends belong to the support. Derivatives treat the weights as free coordinates, with
-    no renormalising.
+    method. Both ends belong to the support. Derivatives of the density, the cdf, the quantiles and
+    the moments treat the weights as free coordinates, with no renormalising.
 
     Args:
         weights: Shape (..., m + 1), not negative, and summing to 1 along the last axis.
@@ -73,11 +71,12 @@ class Bernstein:
     1.5000 0.6125
     """
 
-    __slots__ = ("_centre", "_warp", "support", "weights")
+    __slots__ = ("_centre", "_leaves_are_final", "_warp", "support", "weights")
     weights: AnyArray
     support: tuple[Scalar, Scalar]
     _warp: AnyWarp | None
     _centre: Centre | None  # only while `estimate` differentiates a function of this
+    _leaves_are_final: bool  # whether JAX built it, and must get back the leaves that it gave
 
     def __init__(self, weights: Any, support: Any = NOT_GIVEN, *, warp: Any = None) -> None:
         weights = _per_component(weights, "weights")
@@ -123,102 +122,6 @@ class Bernstein:
         own = () if self._warp is None else self._warp.batch_shape
         return np.broadcast_shapes(self.weights.shape[:-1], *map(np.shape, self.support), own)
 
-    def log_prob(self, x: Any) -> Array:
-        """The logarithm of the density at `x`; -inf outside the support."""
-        return self._at(methods.log_prob, x)
-
-    def prob(self, x: Any) -> Array:
-        """The density at `x`; 0 outside the support."""
-        return self._at(methods.prob, x)
-
-    def cdf(self, x: Any) -> Array:
-        """P(X <= x)."""
-        return self._at(methods.cdf, x)
-
-    def survival(self, x: Any) -> Array:
-        """P(X > x), accurate in the far tail too."""
-        return self._at(methods.survival, x)
-
-    def icdf(self, q: Any) -> Array:
-        """The quantile at probability `q`. A traced `q` outside [0, 1] gives NaN."""
-        dtype, q = self._argument(q, "q")
-        probabilities(q, "q")
-        return self._computed(methods.icdf, dtype, q)
-
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape (*sample_shape, *batch_shape), differentiable in weights and support."""
-        shape = (*draws_shape(key, sample_shape), *self.batch_shape)
-        return self.icdf(uniform_draws(key, shape, self._dtype()))
-
-    def mean(self) -> Array:
-        """E X. Under a warp with heavy tails it may be infinite, or NaN if both sides are."""
-        return self._summary(methods.mean)
-
-    def variance(self) -> Array:
-        """E (X - E X)^2; infinite if that diverges, and NaN if the mean is."""
-        return self._summary(methods.variance)
-
-    def stddev(self) -> Array:
-        """The square root of the variance."""
-        return self._summary(methods.stddev)
-
-    def moment(self, k: int) -> Array:
-        """The raw moment E X^k, for a whole number k."""
-        return self._summary(partial(methods.moment, whole_number(k, "k")))
-
-    def entropy(self) -> Array:
-        """-E log f(X), in nats."""
-        return self._summary(methods.entropy)
-
-    def mode(self) -> Array:
-        """Where the density is highest; one such point, if there are several."""
-        return self._summary(methods.mode)
-
-    @lenient()
-    def expect(self, fn: Callable[[Array], object]) -> Array:
-        """E fn(X), for a JAX function of one number. The shape is (*batch_shape, *fn's shape).
-
-        It is a Gauss rule of 512 points or more, so a jump in `fn` costs accuracy: use `cdf`.
-        """
-        return self._integrated(partial(summaries.expectation, fn))
-
-    @lenient()
-    def functional(self, psi: Callable[[Array, Array], object], guess: Any) -> Array:
-        """The root theta of E psi(X, theta) = 0, found from `guess` (the paper's Section 2.4).
-
-        `psi` takes one number and an array like `guess`, returns an array like `guess`, and must
-        be differentiable in theta. If no root is found this raises; under a trace it gives NaN.
-
-        >>> dist = bj.Bernstein([0.25, 0.75])
-        >>> print(f"{dist.functional(lambda x, theta: x - theta, 0.0):.4f}")
-        0.5833
-        """
-        guess = jnp.asarray(guess, self._dtype())
-
-        def terms(x: Array, theta: Array) -> Array:
-            value = jnp.asarray(psi(x, theta.reshape(guess.shape)), guess.dtype)
-            if value.size != guess.size:
-                raise ValueError(
-                    f"psi gives {value.size} equations for the {guess.size} unknowns in `guess`. "
-                    "Return one for each."
-                )
-            return value.ravel()
-
-        def solve(rule: Rule | OpenRule) -> Array:
-            def average(fn: Callable, theta: Array) -> AnyArray:
-                return summaries.expectation(lambda x: fn(x, theta), rule)
-
-            size = partial(average, lambda x, theta: abs(terms(x, theta)))
-            return summaries.root(partial(average, terms), guess.ravel(), size).reshape(guess.shape)
-
-        theta = self._integrated(solve)
-        if not is_traced(theta) and np.isnan(theta).any():
-            raise ValueError(
-                f"No root of E psi(x, theta) = 0 was found from the guess {guess}. Try a closer "
-                "guess, and see that psi is differentiable in theta (for a quantile, use `icdf`)."
-            )
-        return theta
-
     @lenient()
     def elevate(self, degree: int) -> Bernstein:
         """The same density, written with `degree` + 1 weights."""
@@ -230,19 +133,6 @@ class Bernstein:
         weights = elevated(self.weights, self.degree, int(degree))
         return unchecked(weights.astype(self.weights.dtype), *self.support, self._warp)
 
-    def to_scipy(self) -> Any:
-        """This distribution as a frozen `scipy.stats` one, which works in float64."""
-        from .frozen import frozen  # scipy.stats is slow to import
-
-        self._require_concrete("to_scipy")
-        if self.batch_shape:
-            raise ValueError(
-                f"`to_scipy` takes one distribution, not a batch of shape {self.batch_shape}. "
-                "Pick one, as in `fits[0].dist`."
-            )
-        self._require_intact()
-        return frozen(*cast((real_array(self.weights, "weights"), self._scale), float, np))
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the exact weights, support and warp to a JSON file, which `bernjax.load` reads."""
         self._require_concrete("save")
@@ -252,12 +142,6 @@ class Bernstein:
     def _from_fields(cls, fields: Fields) -> Bernstein:
         weights, support, warp = from_fields(fields)
         return cls(weights, support, warp=warp)
-
-    def _require_concrete(self, method: str) -> None:
-        if is_traced(self):
-            raise TypeError(
-                f"`{method}` needs concrete weights. Call it outside jit, vmap or grad."
-            )
 
     def _require_intact(self) -> None:
         """Refuse leaves that an optimiser has moved. Finite differences move them far less."""
@@ -278,59 +162,71 @@ class Bernstein:
     def _scale(self) -> Scale:
         if self._warp is None:
             return Support.between(*self.support)
+        if isinstance(self._warp, Warp):
+            ends = (*self.support, *self._warp.support)
+            if all(isinstance(end, float) for end in ends) and ends[:2] == ends[2:]:
+                return Uncut(*self.support, self._warp)
         return Warped(*self.support, self._warp)
+
+    @property
+    def _formulas(self) -> methods.BernsteinFormulas:
+        self._require_intact()
+        return methods.BernsteinFormulas(self.weights, self._scale)
 
     @lenient()
     def _dtype(self, *arguments: Scalar) -> np.dtype:
         return precision(self.weights, self.support, self._warp, arguments)
 
-    def _argument(self, x: Any, name: str) -> tuple[np.dtype, AnyArray]:
-        array = real_in_place(x, name)
-        broadcasts(array, name, self.batch_shape)
-        return self._dtype(x if isinstance(x, int | float) else array), array
+    @np.errstate(all="ignore")
+    def _located(self, x: AnyArray) -> Place | Located:
+        """Where `x` lies: in float64, unless it or the scale is traced."""
+        scale = self._scale
+        if not in_jax(x, scale):
+            return methods.locate(scale, scale.widened(x))
+        if not is_traced(x, scale):
+            with float64():
+                xp = namespace(x)
+                return methods.locate(cast(scale, float, xp), scale.widened(x))
+        with lenient():
+            dtype = precision(x, scale)
+            if not in_jax(scale) and np.any(np.equal(*cast(scale.ends, dtype, np))):
+                raise ValueError(
+                    f"In {dtype} the two ends of the support are the same number. Subtract an "
+                    "origin from the data before fitting, or work in float64 with "
+                    "`jax.enable_x64()`."
+                )
+            if isinstance(scale, Warped):
+                scale = jax.tree.map(lambda a: a if in_jax(a) else np.asarray(a, dtype), scale)
+            return methods.locate(scale, jnp.asarray(x, dtype))
 
-    def _at(self, method: Callable, x: Any) -> Array:
-        dtype, x = self._argument(x, "x")
-        return self._computed(method, dtype, _placed(x, self._scale))
-
-    def _summary(self, method: Callable) -> Array:
-        return self._computed(method, self._dtype())
-
-    def _computed(self, method: Callable, dtype: np.dtype, *more: object) -> Array:
-        self._require_intact()
-        answer = self._centre and self._centre.answer(method, self.weights, self._scale, *more)  # pyright: ignore
-        return (
-            answer
-            if answer is not None
-            else computed(method, dtype, self.weights, self._scale, *more)
-        )
-
-    def _integrated(self, reduce: Callable[..., AnyArray]) -> Array:
-        """`reduce` of each distribution's quadrature rule."""
-        self._require_intact()
+    def _computed(self, name: str, dtype: np.dtype, *points: Any, **options: int) -> Array:
         if self._centre:
-            self._centre.sufficed = False
-        weights, scale = cast((self.weights, self._scale), self._dtype())
-        weights = jnp.broadcast_to(weights, (*self.batch_shape, self.degree + 1))
-        if isinstance(scale, Warped):
-            *parts, gauge, span = methods.open_rule(weights, scale)
-            rule, axis = partial(OpenRule, gauge=gauge.ravel(), span=span), 1
-        else:
-            parts = weights, jax.tree.map(lambda a: jnp.broadcast_to(a, self.batch_shape), scale)
-            rule, axis = (lambda weights, support: _quadrature(weights, self.degree, support)), 0
+            method = getattr(methods, name, None)
+            answer = self._centre.answer(method, self.weights, self._scale, *points)  # pyright: ignore
+            if answer is not None:
+                return answer
+        return super()._computed(name, dtype, *points, **options)
 
-        def one(*parts: Any) -> AnyArray:
-            return reduce(rule(*parts))
+    def _take(self, index: Index) -> Bernstein:
+        shape = self.batch_shape
+        if self._warp is not None and self._warp.batch_shape and not _is_elementwise(self._warp):
+            raise TypeError(
+                f"A batch whose warp is a batch of {self._warp} cannot be indexed. Index the "
+                "warp's parameters, and build the distribution again."
+            )
+        ends, warp = self.support, self._warp
+        if warp is not None and warp.batch_shape:
+            warp = jax.tree.map(lambda leaf: taken(leaf, shape, index), warp)
+        low, high = (taken(end, shape, index) for end in ends)
+        return unchecked(taken(self.weights, shape, index, 1), low, high, warp)
 
-        for _ in self.batch_shape:
-            one = jax.vmap(one, axis)
-        return jnp.asarray(one(*parts))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {k: getattr(self, k) for k in Bernstein.__slots__ if getattr(self, k) is not None}
+    def __getstate__(self) -> dict:
+        state = {"weights": self.weights, "support": self.support}
+        return state if self._warp is None else state | {"_warp": self._warp}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        for name, value in ({"_warp": None, "_centre": None} | state).items():
+        defaults = {"_warp": None, "_centre": None, "_leaves_are_final": False}
+        for name, value in (defaults | state).items():
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -346,13 +242,22 @@ class Bernstein:
         return f"Bernstein(degree={self.degree}, support=({low:.10g}, {high:.10g}){warp})"
 
     def tree_flatten_with_keys(self) -> tuple[list, None]:
+        weights, support, warp = self.weights, self.support, self._warp
+        if not self._leaves_are_final and (shape := self.batch_shape):
+            widen = partial(spread, shape=shape, dtype=weights.dtype)
+            support = tuple(map(widen, support))
+            if warp is not None and _is_elementwise(warp):
+                warp = jax.tree.map(widen, warp)
+            weights = spread(weights, (*shape, self.degree + 1), weights.dtype)
         keys = map(jax.tree_util.GetAttrKey, ("weights", "support", "warp"))
-        parts = (self.weights, self.support, self._warp)[: 2 if self._warp is None else 3]
+        parts = (weights, support) if warp is None else (weights, support, warp)
         return list(zip(keys, parts, strict=False)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence) -> Bernstein:
-        return unchecked(children[0], *children[1], *children[2:])
+        dist = unchecked(children[0], *children[1], *children[2:])
+        object.__setattr__(dist, "_leaves_are_final", True)
+        return dist
 
 
 def unchecked(
@@ -373,27 +278,14 @@ def unchecked(
     return dist
 
 
-_quadrature = program(summaries.quadrature)
-
-
-@np.errstate(all="ignore")
-def _placed(x: AnyArray, scale: Scale) -> Place | Located:
-    """Where `x` lies: in float64, unless it or the scale is traced."""
-    if not in_jax(x, scale):
-        return methods.locate(scale, scale.widened(x))
-    if not is_traced(x, scale):
-        with float64():
-            return methods.locate(cast(scale, float, namespace(x)), scale.widened(x))
-    with lenient():
-        dtype = precision(x, scale)
-        if not in_jax(scale) and np.any(np.equal(*cast(scale.ends, dtype, np))):
-            raise ValueError(
-                f"In {dtype} the two ends of the support are the same number. Subtract an origin "
-                "from the data before fitting, or work in float64 with `jax.enable_x64()`."
-            )
-        if isinstance(scale, Warped):
-            scale = jax.tree.map(lambda a: a if in_jax(a) else np.asarray(a, dtype), scale)
-        return methods.locate(scale, jnp.asarray(x, dtype))
+def _is_elementwise(warp: AnyWarp) -> bool:
+    """Whether each leaf of the warp holds one number for each distribution, and no more axes."""
+    leaves, shape = jax.tree.leaves(warp), warp.batch_shape
+    fits = (
+        all(n in (1, m) for n, m in zip(np.shape(a)[::-1], shape[::-1], strict=False))
+        for a in leaves
+    )
+    return bool(leaves) and max(map(np.ndim, leaves)) <= len(shape) and all(fits)
 
 
 def _per_component(values: Any, name: str) -> AnyArray:

@@ -1,7 +1,7 @@
-"""Run a formula written for one distribution on a batch of them, wherever their arrays are.
+"""Run a formula wherever its arrays are.
 
 Traced arrays go to JAX as they are. Concrete ones are worked out in float64: on their own devices
-if they were put there, and otherwise padded to a few sizes, so that a new shape seldom compiles.
+if they were put there, and otherwise by NumPy, which has nothing to compile.
 """
 
 import itertools
@@ -23,47 +23,11 @@ from bernjax._runtime.arrays import (
     in_jax,
     is_placed,
     is_traced,
-    padded,
     precision,
 )
 from bernjax._runtime.programs import float64, lenient, program
 
-from . import pointwise, summaries
-from .support import Place, Support
-
-Formula = Callable[..., AnyArray]  # of the weights, the degree, the support and perhaps points
-
 _CHUNK = 2**15
-# Up to this much work on one distribution is left to NumPy. The mode needs JAX's derivatives.
-_SMALL_ENTRIES = 2**18
-_COSTS: dict[Formula, float] = {
-    pointwise.icdf: 8,
-    pointwise.logit_quantile: 8,
-    summaries.mode: np.inf,
-}
-
-
-def _vectorised(formula: Formula, degree: Degree, weights: AnyArray, rest: tuple) -> AnyArray:
-    if weights.ndim == 1 and len(rest) > 1:  # pointwise formulas take any array of points
-        return formula(weights, degree, *rest)
-    leaves, structure = jax.tree.flatten(rest)
-    return jnp.vectorize(
-        lambda w, *scalars: formula(w, degree, *structure.unflatten(scalars)),
-        signature="(w)" + ",()" * len(leaves) + "->()",
-    )(weights, *leaves)
-
-
-def _whole(formula: Formula, weights: AnyArray, rest: tuple) -> AnyArray:
-    run = partial(_vectorised, formula, weights.shape[-1] - 1)
-    sharding = jax.typeof(sum(jax.tree.leaves(rest), weights.sum(axis=-1))).sharding
-    if not sharding.mesh.explicit_axes:
-        return run(weights, rest)
-    with jax.sharding.use_abstract_mesh(sharding.mesh):  # XLA lays out the steps between
-        return jax.sharding.auto_axes(run, out_sharding=sharding)(weights, rest)  # pyright: ignore
-
-
-_as_it_is = program(_whole, static=1)
-_padded = {bulk: program(_vectorised, static=1, bulk=bulk) for bulk in (False, True)}
 
 
 def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object) -> Array:
@@ -86,55 +50,51 @@ def worked(function: Callable[..., T], *arrays: object) -> T:
         )
 
 
-def mapped(
-    formula: Formula, weights: AnyArray, support: Support, *point: AnyArray | Place
-) -> AnyArray:
-    """`formula(weights, degree, support, *point)`, broadcast over all leading axes."""
-    if in_jax(weights, support, point):
-        return _as_it_is(formula, weights, (support, *point))
-    weights, support, point = cast((weights, support, point), float, np)
-    batch = np.broadcast_shapes(weights.shape[:-1], *map(np.shape, support))
-    shape = np.broadcast_shapes(batch, *map(np.shape, jax.tree.leaves(point)))
-    if 0 in shape:
-        return np.empty(shape)
-    cost = math.prod(shape) * len(weights) * _COSTS.get(formula, 1)
-    if not batch and cost <= _SMALL_ENTRIES:
-        with np.errstate(all="ignore"):
-            return np.asarray(formula(weights, len(weights) - 1, support, *point))
-    return _in_tiles(formula, weights, support, point, batch, shape)
+def on_device(formula: Callable[..., AnyArray]) -> Callable[..., AnyArray]:
+    """`formula(weights, *points)`, as one program if its arrays are JAX's."""
+
+    def whole(weights: Array, *points: object) -> AnyArray:
+        sharding = jax.typeof(sum(jax.tree.leaves(points), weights.sum(axis=-1))).sharding
+        if not sharding.mesh.explicit_axes:
+            return formula(weights, *points)
+        with jax.sharding.use_abstract_mesh(sharding.mesh):  # XLA lays out the steps between
+            return jax.sharding.auto_axes(formula, out_sharding=sharding)(weights, *points)  # pyright: ignore
+
+    compiled, on_host = program(whole), np.errstate(all="ignore")(formula)
+    return lambda *arrays: (compiled if in_jax(arrays) else on_host)(*arrays)
 
 
-def _in_tiles(
-    formula: Formula,
-    weights: AnyArray,
-    support: Support,
-    point: tuple,
-    batch: tuple[int, ...],
-    shape: tuple[int, ...],
+def in_tiles(
+    function: Callable[..., AnyArray], parameters: AnyArray, *points: AnyArray, size: int = 0
 ) -> np.ndarray:
-    """As a table, with a row of points for each distribution, in tiles of a few sizes."""
-    order = np.argsort([n == 1 for n in (1,) * (len(shape) - len(batch)) + batch], stable=True)
-    result = np.empty([shape[axis] for axis in order])
-    table, degree = result.reshape(math.prod(batch), -1), weights.shape[-1] - 1
-    point = jax.tree.map(
-        lambda x: np.broadcast_to(x, shape).transpose(order).reshape(table.shape), point
-    )
+    """`function` of NumPy's parameters (..., k) and points, which broadcast, a tile at a time.
+
+    A tile has a row for each distribution: parameters (rows, 1, k) and points (rows, columns).
+    With a `size`, every tile is padded to that many points, so that few shapes are compiled.
+    """
+    batch, width = parameters.shape[:-1], parameters.shape[-1]
+    shape = np.broadcast_shapes(batch, *map(np.shape, points))
+    shared = [length == 1 for length in (1,) * (len(shape) - len(batch)) + batch]
+    order = np.argsort(shared, stable=True)
+    result = np.empty([shape[axis] for axis in order], np.result_type(parameters, *points))
+    if not result.size:
+        return result.reshape(shape)
+    table = result.reshape(math.prod(batch), -1)
+    arranged = [np.broadcast_to(x, shape).transpose(order).reshape(table.shape) for x in points]
+    parameters = parameters.reshape(-1, 1, width)
 
     rows, columns = table.shape
-    is_bulk = table.size > 4096
-    width = bucket(degree + 1, 8, steps=4) if rows > 1 or is_bulk else bucket(degree + 1, 128)
-    across = min(bucket(columns, max(256 // bucket(rows, 1), 1)), _CHUNK) if point else 1
-    down = min(bucket(rows, 1), _CHUNK // across)
-    weights = np.broadcast_to(padded(weights, width), (*batch, width)).reshape(rows, 1, width)
-    support = jax.tree.map(lambda end: np.broadcast_to(end, batch).reshape(rows, 1), support)
+    most = size or min(max(2**19 // width, 128), 8192)  # so that a tile's tables fit the cache
+    across = most if rows == 1 else min(bucket(columns, 1), most)
+    down = most // across
     for i, j in itertools.product(range(0, rows, down), range(0, columns, across)):
-        some = 0 if rows == 1 else np.arange(i, i + down).clip(max=rows - 1)
-        own, ends = jax.tree.map(lambda a, some=some: a[some], (weights, support))
-        if rows == 1:
-            own, ends = jax.tree.map(lambda a: a[0], (own, ends))
-        tile = jax.tree.map(lambda x, at=(some, slice(j, j + across)): padded(x[at], across), point)
-        values = _padded[is_bulk](formula, degree, own, (ends, *tile)).reshape(down, across)
-        table[i : i + down, j : j + across] = values[: rows - i, : columns - j]
+        place = slice(i, i + down), slice(j, j + across)
+        own, tile, target = parameters[place[0]], [x[place] for x in arranged], table[place]
+        if size:
+            some = np.arange(down).clip(max=len(own) - 1)
+            others = np.arange(across).clip(max=target.shape[1] - 1)
+            own, tile = own[some], [x[some[:, None], others] for x in tile]
+        target[:] = function(own, *tile)[: len(target), : target.shape[1]]
     return result.transpose(np.argsort(order))
 
 

@@ -31,7 +31,10 @@ def as_fields(
             f"A warp of type {warp} cannot be saved: a file holds numbers, and no code. Use a "
             "`bernjax.Warp`, or save `dist.weights` and build the distribution again."
         )
-    return 2, fields | {"warp": {k: listed(v) for k, v in vars(warp._checked()).items()}}
+    saved = {name: listed(value) for name, value in warp._checked().parameters.items()}
+    if warp.shoulder == "normal":
+        return 2, fields | {"warp": saved}
+    return 3, fields | {"warp": saved | {"shoulder": warp.shoulder}}
 
 
 def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
@@ -46,12 +49,13 @@ def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
         return weights, [numbers(end, "support") for end in support], None
     saved = entry(fields, "warp", dict)
     parts = {
-        k: number_or_array(numbers(saved.get(k, ""), k, _OPEN.get(k)), k) for k in vars(Warp())
+        k: number_or_array(numbers(saved.get(k, ""), k, _OPEN.get(k)), k) for k in Warp().parameters
     }
     ends = [
         numbers(end, "support", null) for end, null in zip(support, _OPEN.values(), strict=True)
     ]
-    return weights, ends, Warp(**parts)._checked()
+    shoulder = "normal" if fields.get("version") == 2 else entry(saved, "shoulder", str)
+    return weights, ends, Warp(**parts, shoulder=shoulder)._checked()
 
 
 def _refuse_unloadable(weights: np.ndarray) -> None:

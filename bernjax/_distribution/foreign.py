@@ -12,7 +12,8 @@ from bernjax._runtime.arrays import AnyArray, Scalar, constant, in_jax, is_trace
 from bernjax._runtime.checks import number_or_array
 from bernjax._runtime.programs import float64
 
-from .warp import NOTHING, Tails, Warp, at_ends
+from .tails import NOTHING, Tails
+from .warp import Warp
 
 
 @jax.tree_util.register_pytree_node_class
@@ -66,10 +67,15 @@ class Foreign:
         lower, upper = (
             xp.where(p < least, NOTHING, xp.log(xp.where(p < least, 1, p))) for p in (lower, upper)
         )
-        return at_ends(Tails(lower, upper, density), first, last)
+        return Tails(lower, upper, density).with_ends(first, last)
 
     def _quantile(self, t: AnyArray, u: AnyArray) -> AnyArray:
         return self._call("icdf", namespace(t).minimum(t, 1 - np.finfo(t.dtype).epsneg))
+
+    def _inverse(self, log_t: AnyArray, log_u: AnyArray) -> AnyArray:
+        xp = namespace(log_t, log_u)
+        t = xp.where(log_t < log_u, xp.exp(log_t), -xp.expm1(log_u))
+        return self._quantile(xp.maximum(t, np.finfo(t.dtype).tiny), xp.exp(log_u))
 
     def tree_flatten(self) -> tuple[tuple, _Identity | None]:
         return ((), _Identity(self.given)) if self.fixed else ((self.given,), None)

@@ -1,10 +1,10 @@
-"""One Bernstein distribution as a frozen `scipy.stats` one."""
+"""One distribution as a frozen `scipy.stats` one."""
 
 # SciPy reads shape parameters from the hooks' signatures, so they cannot keep the base's `*args`.
 # pyright: reportIncompatibleMethodOverride=false
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -12,80 +12,90 @@ from scipy.stats import rv_continuous
 
 from bernjax._runtime.checks import real_array
 
-from . import methods
-from .warped import Scale
+from .formulas import Formulas
+from .support import Support
 
 
-def frozen(weights: np.ndarray, scale: Scale) -> Any:
-    return _Bernstein(weights, scale, a=scale.low, b=scale.high, name="bernstein").freeze()
+def frozen(formulas: Formulas) -> Any:
+    low, high = map(float, formulas.support)
+    return _Distribution(formulas, a=low, b=high, name="bernstein").freeze()
 
 
-def _through_our_door(method: Callable) -> Callable:
+def _checked(method: Callable) -> Callable:
     """Dates and text are refused, a masked entry is NaN, and a float32 end stays inside."""
 
     @wraps(method)
-    def checked(self: "_Bernstein", x: Any, *arguments: Any, **named: Any) -> Any:
+    def checked(self: "_Distribution", x: Any, *arguments: Any, **named: Any) -> Any:
         x = real_array(x, "x")
-        return method(self, x if arguments or named else self.on.widened(x), *arguments, **named)
+        if not (arguments or named):
+            x = Support.between(*self.formulas.support).widened(x)
+        return method(self, x, *arguments, **named)
 
     return checked
 
 
-class _Bernstein(rv_continuous):
+class _Distribution(rv_continuous):
     """The hooks that SciPy documents for subclasses."""
 
-    pdf, logpdf = map(_through_our_door, (rv_continuous.pdf, rv_continuous.logpdf))  # pyright: ignore
-    cdf, logcdf = map(_through_our_door, (rv_continuous.cdf, rv_continuous.logcdf))  # pyright: ignore
-    sf, logsf = map(_through_our_door, (rv_continuous.sf, rv_continuous.logsf))  # pyright: ignore
+    pdf, logpdf = map(_checked, (rv_continuous.pdf, rv_continuous.logpdf))  # pyright: ignore
+    cdf, logcdf = map(_checked, (rv_continuous.cdf, rv_continuous.logcdf))  # pyright: ignore
+    sf, logsf = map(_checked, (rv_continuous.sf, rv_continuous.logsf))  # pyright: ignore
 
-    def __init__(self, weights: np.ndarray, on: Scale, **settings: Any) -> None:
-        self.weights, self.on = weights, on
+    def __init__(self, formulas: Formulas, **settings: Any) -> None:
+        self.formulas = formulas
         super().__init__(**settings)
 
-    def _updated_ctor_param(self) -> dict[str, object]:
+    def _updated_ctor_param(self) -> dict:
         """Freezing builds a new instance from these, as it does for `rv_histogram`."""
-        return super()._updated_ctor_param() | {"weights": self.weights, "on": self.on}
+        return super()._updated_ctor_param() | {"formulas": self.formulas}
 
     def _pdf(self, x: np.ndarray) -> np.ndarray:
-        return self._at(methods.prob, x)
+        return self._at(self.formulas.prob, x)
 
     def _logpdf(self, x: np.ndarray) -> np.ndarray:
-        return self._at(methods.log_prob, x)
+        return self._at(self.formulas.log_prob, x)
 
     def _cdf(self, x: np.ndarray) -> np.ndarray:
-        return self._at(methods.cdf, x)
+        return self._at(self.formulas.cdf, x)
+
+    def _logcdf(self, x: np.ndarray) -> np.ndarray:
+        return self._at(self.formulas.log_cdf, x)
 
     def _sf(self, x: np.ndarray) -> np.ndarray:
-        return self._at(methods.survival, x)
+        return self._at(self.formulas.survival, x)
+
+    def _logsf(self, x: np.ndarray) -> np.ndarray:
+        return self._at(self.formulas.log_survival, x)
 
     def _ppf(self, q: np.ndarray) -> np.ndarray:
-        return self._apply(methods.icdf, np.asarray(q, float))
+        return _quietly(self.formulas.icdf, np.asarray(q, float))
 
     def _isf(self, q: np.ndarray) -> np.ndarray:
-        return self._apply(methods.inverse_survival, np.asarray(q, float))
+        return _quietly(self.formulas.quantile, np.log1p(-q) - np.log(q))
 
     def _entropy(self) -> np.ndarray:
-        return self._apply(methods.entropy)
+        return _quietly(self.formulas.entropy)
 
     def _munp(self, n: int) -> np.ndarray:
-        return self._apply(partial(methods.moment, int(n)))
+        return _quietly(self.formulas.moment, int(n))
 
     def _stats(self, moments: str = "mv") -> tuple:
-        mean, variance = self._apply(methods.mean), self._apply(methods.variance)
+        mean, variance = _quietly(self.formulas.mean), _quietly(self.formulas.variance)
 
         @np.errstate(all="ignore")
         def standardised(order: int) -> np.ndarray:
             # SciPy would derive these from raw moments, which cancel on a support far from 0.
-            return self._apply(partial(methods.moment, order), mean) / variance ** (order / 2)
+            return _quietly(self.formulas.moment, order, mean) / variance ** (order / 2)
 
         skewness = standardised(3) if "s" in moments else None
         kurtosis = standardised(4) - 3 if "k" in moments else None
         return mean, variance, skewness, kurtosis
 
     @np.errstate(all="ignore")
-    def _at(self, method: Callable, x: np.ndarray) -> np.ndarray:
-        return self._apply(method, methods.locate(self.on, np.asarray(x, float)))
+    def _at(self, formula: Callable, x: np.ndarray) -> np.ndarray:
+        return np.asarray(formula(self.formulas.locate(np.asarray(x, float))))
 
-    @np.errstate(all="ignore")
-    def _apply(self, method: Callable, *more: object) -> np.ndarray:
-        return np.asarray(method(self.weights, self.on, *more))
+
+@np.errstate(all="ignore")
+def _quietly(formula: Callable, *arguments: object) -> np.ndarray:
+    return np.asarray(formula(*arguments))

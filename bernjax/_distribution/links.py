@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bernjax._runtime.arrays import AnyArray, namespace, special
+from bernjax._runtime.arrays import AnyArray, namespace
+
+from . import normal
+from .tails import log_sigmoid
 
 Function = Callable[[AnyArray], AnyArray]
 
@@ -13,7 +16,7 @@ class Link(NamedTuple):
     log_cdf: Function
     log_survival: Function
     log_hazard: Function
-    quantile: Callable[[AnyArray, AnyArray], AnyArray]  # where the cdf is t = 1 - u
+    quantile: Function  # of log(cdf / survival)
     sign: int  # of the coefficients
     ratio: str  # what exp(coefficient) is
 
@@ -27,26 +30,18 @@ def _extreme_log_cdf(eta: AnyArray) -> AnyArray:
     return xp.where(eta <= -18, eta - xp.exp(xp.minimum(eta, 0)) / 2, usual)
 
 
-def _extreme_quantile(t: AnyArray, u: AnyArray) -> AnyArray:
-    xp = namespace(t)
-    return xp.log(-xp.where(t < u, xp.log1p(-xp.minimum(t, 0.75)), xp.log(u)))
-
-
-def _log_sigmoid(eta: AnyArray) -> AnyArray:
-    return -namespace(eta).logaddexp(0, -eta)
-
-
-def _normal_quantile(t: AnyArray, u: AnyArray) -> AnyArray:
-    xp = namespace(t)
-    return xp.where(t < u, 1, -1) * special(t).ndtri(xp.where(t < u, t, u))
+def _extreme_quantile(logit: AnyArray) -> AnyArray:
+    xp = namespace(logit)
+    usual = xp.log(xp.logaddexp(0, xp.maximum(logit, -18)))
+    return xp.where(logit <= -18, logit - xp.exp(xp.minimum(logit, 0)) / 2, usual)
 
 
 LINKS = {
     "normal": Link(
-        lambda eta: special(eta).log_ndtr(eta),
-        lambda eta: special(eta).log_ndtr(-eta),
-        lambda eta: -(eta * eta + math.log(2 * math.pi)) / 2 - special(eta).log_ndtr(-eta),
-        _normal_quantile,
+        normal.log_cdf,
+        lambda eta: normal.log_cdf(-eta),
+        lambda eta: -(eta * eta + math.log(2 * math.pi)) / 2 - normal.log_cdf(-eta),
+        normal.from_logit,
         -1,
         "",
     ),
@@ -59,10 +54,10 @@ LINKS = {
         "hazard ratio",
     ),
     "odds": Link(
-        _log_sigmoid,
-        lambda eta: _log_sigmoid(-eta),
-        _log_sigmoid,
-        lambda t, u: namespace(t).log(t) - namespace(t).log(u),
+        log_sigmoid,
+        lambda eta: log_sigmoid(-eta),
+        log_sigmoid,
+        lambda logit: logit,
         1,
         "odds ratio",
     ),

@@ -1,171 +1,206 @@
-"""The methods of a distribution, plain or warped, on NumPy's arrays or JAX's.
+"""The formulas of a `Bernstein`, plain or warped.
 
-Each takes the weights and the scale, whose leading axes broadcast, and perhaps where to evaluate.
+Each function takes the weights and the scale, whose leading axes broadcast, and perhaps where to
+evaluate. `BernsteinFormulas` holds them together with the formulas that all distributions share.
 """
 
-from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
-import jax
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, constant, in_jax, namespace, special
+from bernjax._problem.basis import matmul
+from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace, record, special
 
-from . import pointwise, summaries
-from .dispatch import mapped
+from . import pointwise
 from .foreign import Foreign
-from .rules import OpenRule, open_nodes
+from .formulas import Formulas
+from .polynomial import log_basis
+from .rules import OpenRule, Rule, closed_nodes, open_nodes
 from .support import Place, Support
 from .tabulated import FEWEST, tabulated
-from .warp import NOTHING
+from .tails import log_sigmoid
 from .warped import Located, Scale, Warped
-
-UNIT = Support(0.0, 1.0, 1.0)
 
 
 def locate(scale: Scale, x: AnyArray) -> Place | Located:
     return scale.locate(x) if isinstance(scale, Warped) else scale.place(x)
 
 
-def _plain(scale: Scale) -> Support:
-    assert isinstance(scale, Support)
-    return scale
-
-
 def log_prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    if isinstance(at, Place):
-        return mapped(pointwise.log_prob, weights, _plain(scale), at)
-    # Past k weights of zero the polynomial goes as t^k. So where t would underflow, it is taken
-    # at a small t and continued by that law.
-    xp, (t, u, below, above) = namespace(weights, at), at.place
-    least, rest, steps = np.finfo(t.dtype).tiny ** 0.5, 0, []
-    for side, near, log in ((weights, t, at.log_t), (weights[..., ::-1], u, at.log_u)):
-        zeros = (side != 0).argmax(axis=-1).astype(t.dtype)
-        deep = (zeros > 0) & (near < least)
-        log = xp.where(log > NOTHING / 2, log, -np.inf)
-        rest = rest + zeros * xp.where(deep, log - float(np.log(least)), 0)
-        steps.append(xp.where(deep, least, near))
-    place = Place(steps[0], steps[1], below, above)
-    return mapped(pointwise.log_prob, weights, UNIT, place) + rest + at.log_slope
+    if isinstance(at, Located):
+        return pointwise.log_prob(weights, at) + at.log_slope
+    assert isinstance(scale, Support)
+    return pointwise.log_prob(weights, at) - namespace(scale).log(scale.length)
 
 
 def prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    if isinstance(at, Place):
-        return mapped(pointwise.prob, weights, _plain(scale), at)
-    return mapped(pointwise.prob, weights, UNIT, at.place) * namespace(at).exp(at.log_slope)
+    if isinstance(at, Located):
+        return pointwise.prob(weights, at.place) * namespace(at).exp(at.log_slope)
+    assert isinstance(scale, Support)
+    return pointwise.prob(weights, at) / scale.length
 
 
 def cdf(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    return mapped(pointwise.cdf, weights, UNIT, at if isinstance(at, Place) else at.place)
+    return pointwise.cdf(weights, at if isinstance(at, Place) else at.place)
 
 
 def survival(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    return mapped(pointwise.survival, weights, UNIT, at if isinstance(at, Place) else at.place)
+    return pointwise.survival(weights, at if isinstance(at, Place) else at.place)
 
 
+def quantile(weights: AnyArray, scale: Scale, logit: AnyArray) -> AnyArray:
+    """Where log(cdf / survival) is the finite `logit`."""
+    return _at_logit(scale, pointwise.logit_quantile(weights, logit))
+
+
+@np.errstate(all="ignore")
 def icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
-    def finish(z: AnyArray) -> AnyArray:
-        return scale.at(special(z).expit(z), special(z).expit(-z))
-
-    solve = partial(mapped, pointwise.logit_quantile, weights, UNIT)
-    is_one = weights.ndim == 1 and not any(map(np.ndim, jax.tree.leaves(scale)))
+    is_one = weights.ndim == 1 and not _batch_shape(weights, scale)
     if is_one and np.size(q) >= FEWEST and not in_jax(weights, scale, q):
-        return tabulated(solve, finish, np.asarray(q))
-    if isinstance(scale, Support):
-        return mapped(pointwise.icdf, weights, scale, q)
-    return finish(solve(q))
+        solve, finish = partial(pointwise.logit_quantile, weights), partial(_at_logit, scale)
+        x = tabulated(solve, finish, np.asarray(q))
+        if (unsolved := np.isnan(x)).any():
+            x[unsolved] = _icdf(weights, scale, q[unsolved])
+        return x
+    return _icdf(weights, scale, q)
 
 
 def inverse_survival(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
-    """By the mirror image, which keeps a tiny q that 1 - q would lose."""
-    z = mapped(pointwise.logit_quantile, weights[..., ::-1], UNIT, q)
-    return scale.at(special(z).expit(-z), special(z).expit(z))
+    """Where the survival is q, which keeps a tiny q that 1 - q would lose."""
+    xp, inner = namespace(weights, scale, q), (q > 0) & (q < 1)
+    safe = xp.where(inner, q, 0.5)
+    x = quantile(weights, scale, xp.log1p(-safe) - xp.log(safe))
+    return xp.where(inner, x, xp.where(q == 0, scale.high, xp.where(q == 1, scale.low, np.nan)))
 
 
 def mean(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Support):
-        return mapped(summaries.mean, weights, scale)
-    rule = open_rule(weights, scale)
-    return rule.average(rule.points)
+    if isinstance(scale, Warped):
+        return Formulas.mean(BernsteinFormulas(weights, scale))
+    return scale.low * weights.sum(axis=-1) + scale.length * matmul(weights, _means(weights))
 
 
 def variance(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Support):
-        return mapped(summaries.variance, weights, scale)
-    xp, rule = namespace(weights, scale), open_rule(weights, scale)
-    centre = rule.average(rule.points)
-    exists = xp.isfinite(centre)
-    squares = (rule.points - xp.where(exists, centre, 0)) ** 2
-    return xp.where(exists, rule.average(squares), abs(centre))
+    if isinstance(scale, Warped):
+        return Formulas.variance(BernsteinFormulas(weights, scale))
+    return scale.length**2 * _unit_variance(weights)
 
 
 def stddev(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Support):
-        return mapped(summaries.stddev, weights, scale)
-    return variance(weights, scale) ** 0.5
+    if isinstance(scale, Warped):
+        return variance(weights, scale) ** 0.5
+    return scale.length * _unit_variance(weights) ** 0.5
 
 
-def moment(order: int, weights: AnyArray, scale: Scale, origin: Scalar = 0.0) -> AnyArray:
-    """E (X - origin)^order."""
-    if isinstance(scale, Support):
-        moved = Support(scale.low - origin, scale.high - origin, scale.length)
-        return mapped(summaries.moment(order), weights, moved)
-    rule = open_rule(weights, scale)
-    return rule.average((rule.points - origin) ** order)
+def rule(weights: AnyArray, scale: Scale, short: bool = False) -> Rule | OpenRule:
+    """The rule for expectations. Its nodes are fixed on the unit scale."""
+    xp, width, dtype = namespace(weights, scale), weights.shape[-1], weights.dtype
+    is_open = isinstance(scale, Warped)
+    short = is_open and (short or isinstance(scale.warp, Foreign))
+    t, u, table = _nodes(width, dtype, is_open, short)
+    shape = (-1, *[1] * len(_batch_shape(weights, scale)))
+    masses = xp.moveaxis(matmul(weights, table), -1, 0)
+    masses = masses.reshape(len(t), *[1] * (len(shape) - weights.ndim), *weights.shape[:-1])
+    points, masses = xp.broadcast_arrays(scale.at(t.reshape(shape), u.reshape(shape)), masses)
+    points = points.astype(dtype)
+    if is_open:
+        return OpenRule(points, masses, *open_nodes(width, dtype, short)[3:])
+    return Rule(points, masses)
 
 
-def entropy(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Support):
-        return mapped(summaries.entropy, weights, scale)
-    xp, rule = namespace(weights, scale), open_rule(weights, scale)
-    logs = log_prob(weights, scale, scale.locate(rule.points))
-    return -(rule.masses * xp.where(xp.isfinite(logs), logs, 0)).sum(axis=0)
+@record
+class BernsteinFormulas(Formulas):
+    weights: AnyArray
+    scale: Scale
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return _batch_shape(self.weights, self.scale)
+
+    @property
+    def support(self) -> tuple[Scalar, Scalar]:
+        return self.scale.ends
+
+    def locate(self, x: AnyArray) -> Place | Located:
+        return locate(self.scale, x)
+
+    def log_prob(self, at: Place | Located) -> AnyArray:
+        return log_prob(self.weights, self.scale, at)
+
+    def prob(self, at: Place | Located) -> AnyArray:
+        return prob(self.weights, self.scale, at)
+
+    def cdf(self, at: Place | Located) -> AnyArray:
+        return cdf(self.weights, self.scale, at)
+
+    def survival(self, at: Place | Located) -> AnyArray:
+        return survival(self.weights, self.scale, at)
+
+    def logit(self, at: Place | Located) -> AnyArray:
+        return pointwise.logit(self.weights, at)
+
+    def quantile(self, logit: AnyArray) -> AnyArray:
+        return quantile(self.weights, self.scale, logit)
+
+    def icdf(self, q: AnyArray) -> AnyArray:
+        return icdf(self.weights, self.scale, q)
+
+    def rule(self, short: bool = False) -> Rule | OpenRule:
+        return rule(self.weights, self.scale, short)
+
+    def mean(self) -> AnyArray:
+        return mean(self.weights, self.scale)
+
+    def variance(self) -> AnyArray:
+        return variance(self.weights, self.scale)
+
+    def stddev(self) -> AnyArray:
+        return stddev(self.weights, self.scale)
 
 
-def mode(weights: AnyArray, scale: Scale) -> AnyArray:
-    """Under a warp: the best point of a grid, of ever finer grids around it, and a Newton step."""
-    if isinstance(scale, Support):
-        return mapped(summaries.mode, weights, scale)
-    xp = namespace(weights, scale)
-
-    def height(x: AnyArray, weights: AnyArray, scale: Warped) -> AnyArray:
-        return log_prob(weights, scale, scale.locate(x))
-
-    fixed = partial(height, weights=constant(weights), scale=constant(scale))
-    x = constant(open_rule(weights, scale).points)
-    first, last = (
-        xp.where(xp.isinf(end), near, end)[None]
-        for end, near in zip(constant(scale.ends), (x[0], x[-1]), strict=True)
-    )
-    x = xp.concatenate([first, x, last])
-    steps = np.linspace(0, 1, 129, dtype=x.dtype).reshape(-1, *[1] * (x.ndim - 1))
-    for _ in range(4 if xp is np else 2):
-        best = fixed(x).argmax(axis=0)[None]
-        left, top, right = (
-            xp.take_along_axis(x, (best + k).clip(0, len(x) - 1), 0) for k in (-1, 0, 1)
-        )
-        x = left * (1 - steps) + right * steps
-    top = top[0]  # pyright: ignore
-    if xp is not np:
-        ones = xp.ones_like(top)
-
-        def slope(function: Callable, x: AnyArray) -> AnyArray:
-            return jax.jvp(function, (x,), (ones,))[1]
-
-        curvature = slope(partial(slope, fixed), top)
-        rise = slope(partial(height, weights=weights, scale=scale), top)
-        step = rise / xp.where(curvature < 0, -curvature, np.inf)
-        top = top + xp.where(step * step * abs(curvature) < 1e-3, step, 0)
-    return xp.where(top <= scale.low, scale.low, xp.where(top >= scale.high, scale.high, top))
+def _batch_shape(weights: AnyArray, scale: Scale) -> tuple[int, ...]:
+    own = scale.warp.batch_shape if isinstance(scale, Warped) else ()
+    return np.broadcast_shapes(weights.shape[:-1], *map(np.shape, scale.ends), own)
 
 
-def open_rule(weights: AnyArray, scale: Warped) -> OpenRule:
-    """The rule for expectations, with its nodes along a new first axis."""
-    dimensions = max(weights.ndim - 1, *map(np.ndim, scale.ends), len(scale.warp.batch_shape))
-    *nodes, span = open_nodes(weights.shape[-1], weights.dtype, isinstance(scale.warp, Foreign))
-    xp = namespace(weights, scale)
-    t, u, sizes, gauge = (xp.asarray(a).reshape(-1, *[1] * dimensions) for a in nodes)
-    inside = xp.zeros(t.shape, bool)
-    masses = sizes * mapped(pointwise.prob, weights, UNIT, Place(t, u, inside, inside))
-    points, masses = xp.broadcast_arrays(scale.at(t, u), masses)
-    return OpenRule(points, masses, gauge, span)
+def _at_logit(scale: Scale, z: AnyArray) -> AnyArray:
+    """The point at which log(t / u) is z."""
+    if isinstance(scale, Warped):
+        return scale.at_logs(log_sigmoid(z), log_sigmoid(-z))
+    return scale.at(special(z).expit(z), special(z).expit(-z))
+
+
+def _icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
+    """Solves cdf(x) = q. The weights are free coordinates, so the survival there is total - q."""
+    xp, rest = namespace(weights, scale, q), pointwise.total(weights) - q
+    inner = (q > 0) & (q < 1) & ~(rest <= 0)
+    x = quantile(weights, scale, xp.log(xp.where(inner, q, 1)) - xp.log(xp.where(inner, rest, 1)))
+    low, high = scale.ends
+    if isinstance(scale, Support):  # these add nothing but the slope at an end, 1 / density
+        heights = weights.shape[-1] * xp.where(weights > 0, weights, np.inf)
+        low = low + scale.length * xp.where(q == 0, q, 0) / heights[..., 0]
+        high = high + scale.length * xp.where(q == 1, q - 1, 0) / heights[..., -1]
+    return xp.where(inner, x, xp.where(q == 0, low, xp.where((q > 0) & (q <= 1), high, np.nan)))
+
+
+def _means(weights: AnyArray) -> np.ndarray:
+    """Those of the components, on the unit scale."""
+    width = weights.shape[-1]
+    return (np.arange(1, width + 1) / (width + 1)).astype(weights.dtype)
+
+
+def _unit_variance(weights: AnyArray) -> AnyArray:
+    """The variance within the components plus that between them, which cannot cancel."""
+    means = _means(weights)
+    within = means * (1 - means) / (len(means) + 2)
+    return (weights * (within + (means - matmul(weights, means)[..., None]) ** 2)).sum(axis=-1)
+
+
+@lru_cache(8)
+def _nodes(width: int, dtype: np.dtype, is_open: bool, short: bool) -> tuple[np.ndarray, ...]:
+    """t and u at the nodes of a rule, and the mass that each component gives to each node."""
+    t, u, sizes = open_nodes(width, dtype, short)[:3] if is_open else closed_nodes(width)
+    with np.errstate(all="ignore"):
+        table = width * sizes * np.exp(log_basis(width - 1, t.astype(float), u.astype(float)))
+        # Entries near underflow are left out, since a processor is slow to multiply those.
+        table[table < np.finfo(dtype).tiny * 1e3] = 0
+    return t.astype(dtype), u.astype(dtype), table.astype(dtype)

@@ -1,132 +1,190 @@
-"""One distribution at an array of points.
+"""The mixture of beta densities on the unit scale.
 
-Every function takes the weights, the degree, the support, and then places or probabilities.
+The weights have shape (..., m + 1), and their leading axes broadcast against the points.
 """
+
+import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._problem.basis import Degree, shift_up, sums_from_top
-from bernjax._runtime.arrays import (
-    AnyArray,
-    constant,
-    custom_jvp,
-    loop,
-    namespace,
-    padded,
-    special,
-)
-from bernjax._runtime.programs import lenient
+from bernjax._runtime.arrays import AnyArray, bucket, constant, in_jax, namespace, padded
+from bernjax._runtime.programs import lenient, program
 
-from .polynomial import log_polynomial, polynomial
-from .support import Place, Support
+from .dispatch import in_tiles, on_device
+from .polynomial import components_first, in_blocks, log_basis, log_polynomial, polynomial
+from .roots import bracketed_newton
+from .support import Place
+from .tails import NOTHING, log_sigmoid
+from .warped import Located
+
+# On the host, a few quantiles at any degree to 255 share one program of this width.
+_FEW, _SHARED_WIDTH = 64, 257
 
 
-def log_prob(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
-    xp = namespace(weights)
-    value = log_polynomial((degree + 1) * weights, degree, at.t, at.u) - xp.log(support.length)
-    return xp.where(at.outside, -xp.inf, value)
+@on_device
+def prob(weights: AnyArray, at: Place) -> AnyArray:
+    value = polynomial(weights.shape[-1] * weights, at.t, at.u)
+    return namespace(value).where(at.outside, 0, value)
 
 
-def prob(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
-    value = polynomial((degree + 1) * weights, degree, at.t, at.u) / support.length
-    return namespace(weights).where(at.outside, 0, value)
+@on_device
+def log_prob(weights: AnyArray, at: Place | Located) -> AnyArray:
+    value = _log_polynomial(weights, at) + math.log(weights.shape[-1])
+    place = at if isinstance(at, Place) else at.place
+    return namespace(value).where(place.outside, -np.inf, value)
 
 
-def cdf(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
-    return namespace(weights).where(at.outside, at.above, _tails(weights, degree, at.t, at.u)[0])
+@on_device
+def cdf(weights: AnyArray, at: Place) -> AnyArray:
+    return namespace(weights, at).where(at.outside, at.above, _tails(weights, at)[0])
 
 
-def survival(weights: Array, degree: Degree, support: Support, at: Place) -> Array:
-    return namespace(weights).where(at.outside, at.below, _tails(weights, degree, at.t, at.u)[1])
+@on_device
+def survival(weights: AnyArray, at: Place) -> AnyArray:
+    return namespace(weights, at).where(at.outside, at.below, _tails(weights, at)[1])
 
 
-def icdf(weights: Array, degree: Degree, support: Support, q: Array) -> Array:
-    xp, valid = namespace(weights), (q >= 0) & (q <= 1)
-    t, u = _quantile(weights, degree, xp.where(valid, q, 0.5))
-    return xp.where(valid, support.at(t, u), xp.nan)
+@on_device
+def logit(weights: AnyArray, at: Place | Located) -> AnyArray:
+    """log(cdf / survival). Those are t and u times polynomials that do not vanish at the ends."""
+    lower, upper = (_log_polynomial(c, at) for c in _quotients(weights))
+    log_t, log_u = _logs(at)
+    return (log_t + lower) - (log_u + upper)
 
 
-def logit_quantile(weights: Array, degree: Degree, support: Support, q: Array) -> Array:
-    """log(t / u) at the quantile, in which both tails keep their digits."""
-    xp, inner = namespace(weights), (q > 0) & (q < 1)
-    t, u = _quantile(weights, degree, xp.where(inner, q, 0.5))
-    ends = xp.where(q == 0, -np.inf, xp.where(q == 1, np.inf, np.nan))
-    return xp.where(inner, xp.log(t) - xp.log(u), ends)
+@on_device
+def logit_quantile(weights: AnyArray, target: AnyArray) -> AnyArray:
+    """log(t / u) at the point where log(cdf / survival) is the finite `target`."""
+    if in_jax(weights, target):
+        return _logit_quantile(weights, target)
+    logs, is_few = _log_terms(weights), weights.ndim == 1 and np.size(target) <= 4 * _FEW
+    width = bucket(logs.shape[-1], _SHARED_WIDTH if is_few else 8, steps=4)
+    logs = padded(logs, width, -np.inf).reshape(*weights.shape[:-1], 2 * width)
+    return in_tiles(_compiled_solve, logs, target, size=_FEW if is_few else 1024)
 
 
-def _tail_coefficients(weights: Array) -> tuple[Array, Array]:
-    """The cdf and the survival function are polynomials of one degree more, with these."""
-    weights = padded(weights, len(weights) + 1)
-    return shift_up(weights.cumsum()), sums_from_top(weights)
-
-
-def _total(weights: Array) -> Array:
+def total(weights: AnyArray) -> AnyArray:
     """The sum of the weights, less a rounding error: a cdf must end at exactly 1."""
-    xp, excess = namespace(weights), constant(weights.sum() - 1)
-    rounding = abs(excess) < 16 * xp.finfo(weights.dtype).eps
-    return weights.sum() - xp.where(rounding, excess, 0)
+    xp, exact = namespace(weights), weights.sum(axis=-1)
+    excess = constant(exact - 1)
+    return exact - xp.where(abs(excess) < 16 * xp.finfo(weights.dtype).eps, excess, 0)
 
 
-def _tails(weights: Array, degree: Degree, t: AnyArray, u: AnyArray) -> tuple[Array, Array]:
+def _sums(weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The sums of the weights up to each one, and from each one on."""
+    return weights.cumsum(axis=-1), weights[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+
+def _tail_coefficients(weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The cdf and the survival function are polynomials of one degree more, with these."""
+    xp, (rising, falling) = namespace(weights), _sums(weights)
+    zero = xp.zeros_like(weights[..., :1])
+    return xp.concatenate([zero, rising], axis=-1), xp.concatenate([falling, zero], axis=-1)
+
+
+def _quotients(weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The coefficients of cdf / t and of survival / u, both over m + 1."""
+    counts, (rising, falling) = (
+        np.arange(weights.shape[-1], dtype=weights.dtype) + 1,
+        _sums(weights),
+    )
+    return rising / counts, falling / counts[::-1]
+
+
+def _tails(weights: AnyArray, at: Place) -> tuple[AnyArray, AnyArray]:
     """The cdf and the survival function. The smaller is accurate, and gives the other."""
-    lower, upper = (polynomial(c, degree + 1, t, u) for c in _tail_coefficients(weights))
-    xp, total, left = namespace(weights), _total(weights), lower <= upper
-    return xp.where(left, lower, total - upper), xp.where(left, total - lower, upper)
+    lower, upper = (polynomial(c, at.t, at.u) for c in _tail_coefficients(weights))
+    xp, whole, left = namespace(lower), total(weights), lower <= upper
+    return xp.where(left, lower, whole - upper), xp.where(left, whole - lower, upper)
 
 
-@custom_jvp
-def _quantile(weights: Array, degree: Degree, q: Array) -> tuple[Array, Array]:
-    """Solve for the logit of t, in which the logarithm of a tail is close to a straight line."""
-    xp, sigmoid = namespace(weights, q), special(weights, q).expit
-    info, lower = xp.finfo(q.dtype), q <= 0.5
-    rising, falling = _tail_coefficients(weights)
-    target = xp.log(xp.where(lower, q, xp.maximum(_total(weights) - q, 0)))
-    sign = xp.where(lower, 1, -1)
-
-    def unfinished(state: tuple) -> Array:
-        _, _, _, change, steps = state
-        return xp.any(change > 4 * info.eps) & (steps < 100)
-
-    def step(state: tuple) -> tuple:
-        z, left, right, before, steps = state
-        t, u = sigmoid(z), sigmoid(-z)
-        tail = xp.where(lower, *(log_polynomial(c, degree + 1, t, u) for c in (rising, falling)))
-        error = sign * (tail - target)
-        slope = xp.exp(log_polynomial((degree + 1) * weights, degree, t, u) + xp.log(t * u) - tail)
-        left, right = xp.where(error < 0, z, left), xp.where(error < 0, right, z)
-        newton = z - error / slope
-        # Newton's error is about the square of its step. Where it strays or dawdles, bisect.
-        # XLA may work `trusted` out twice, so near the root it must not hang on a rounding error.
-        slack = info.eps**0.5 * (1 + abs(z))
-        trusted = (newton >= left - slack) & (newton <= right + slack) & (steps % 8 < 7)
-        following = xp.where(trusted, newton, xp.sinh((xp.arcsinh(left) + xp.arcsinh(right)) / 2))
-        change = xp.where(trusted, 100 * xp.maximum(error**2, (newton - z) ** 2), right - left)
-        done = before <= 4 * info.eps
-        change = xp.where(done, 0, change / (1 + abs(z)))
-        return xp.where(done, z, following), left, right, change, steps + 1
-
-    # Start at the mean of the component in which the cumulative weight passes q.
-    component = xp.searchsorted(rising[1:], q).clip(0, degree).astype(q.dtype)
-    start = xp.log((component + 1) / (degree + 1 - component))
-    reach = xp.full_like(q, -xp.log(info.tiny) - 1)
-    interior = (q > 0) & (q < 1)
-    state = (start, -reach, reach, interior.astype(q.dtype), 0)
-    z = loop(unfinished, step, state, (weights, q))[0]
-    z = xp.where(interior, z, -sign * xp.inf)
-    return sigmoid(z), sigmoid(-z)
+def _logs(at: Place | Located) -> tuple[AnyArray, AnyArray]:
+    """log t and log u, with a derivative of 0 where they are -inf."""
+    xp = namespace(at)
+    if isinstance(at, Place):
+        t, u = (xp.where(p == 0, -np.inf, xp.log(xp.where(p == 0, 1, p))) for p in (at.t, at.u))
+    else:
+        t, u = (xp.where(log < NOTHING / 2, -np.inf, log) for log in (at.log_t, at.log_u))
+    return t, u
 
 
-@_quantile.defjvp
+def _log_polynomial(coefficients: AnyArray, at: Place | Located) -> AnyArray:
+    """Past k coefficients of zero a polynomial goes as t^k. So where a warp's t would underflow,
+    the polynomial is taken at a small t and continued by that law.
+    """
+    if isinstance(at, Place):
+        return log_polynomial(coefficients, at.t, at.u)
+    xp, (t, u, _, _) = namespace(coefficients, at), at.place
+    least, index = float(np.finfo(t.dtype).tiny) ** 0.5, np.arange(coefficients.shape[-1])
+    point, rest = [], 0
+    for near, log, distance in zip((t, u), _logs(at), (index, index[::-1]), strict=True):
+        zeros = xp.where(coefficients == 0, len(index), distance.astype(t.dtype)).min(axis=-1)
+        deep = (zeros > 0) & (near < least)
+        point.append(xp.where(deep, least, near))
+        rest = rest + constant(zeros) * xp.where(deep, log - math.log(least), 0)
+    return log_polynomial(coefficients, *xp.broadcast_arrays(*point)) + rest
+
+
+def _log_terms(weights: AnyArray) -> AnyArray:
+    """The terms of the cdf and of the survival at t = 1/2, in logarithms: (..., 2, m + 2)."""
+    xp = namespace(weights)
+    basis = log_basis(weights.shape[-1], np.array(0.5), np.array(0.5)).astype(weights.dtype)
+    return xp.log(xp.stack(_tail_coefficients(weights), axis=-2)) + basis
+
+
+def _solve(logs: Array, target: Array) -> Array:
+    """With z = log(t / u), cdf / survival = sum_i a_i e^(i z) / sum_i b_i e^(i z).
+
+    `logs` holds log a and then log b. In z the logarithm of that ratio is nearly straight in both
+    tails, and nothing underflows.
+    """
+    shape, width = np.broadcast_shapes(logs.shape[:-1], target.shape), logs.shape[-1] // 2
+    terms = components_first(logs, len(shape))
+    terms = terms.reshape(2, width, *terms.shape[1:])
+    index = np.arange(width, dtype=logs.dtype).reshape(-1, *[1] * len(shape))
+
+    def excess(parameters: tuple, z: Array) -> tuple[Array, Array]:
+        exponents = parameters[0] + index * z
+        top = exponents.max(axis=1)
+        sizes = jnp.exp(exponents - top[:, None])
+        sums = sizes.sum(axis=1)
+        means = (index * sizes).sum(axis=1) / sums
+        return top[0] - top[1] + jnp.log(sums[0] / sums[1]) - parameters[1], means[0] - means[1]
+
+    # The cdf lies between those of the first and the last component, which bounds z.
+    target = jnp.broadcast_to(target, shape)
+    reach = abs(target) + math.log(width) + 1
+    return bracketed_newton(excess, (terms, target), target, -reach, reach)
+
+
+_compiled_solve = program(_solve)
+
+
+@jax.custom_jvp
+def _logit_quantile(weights: Array, target: Array) -> Array:
+    return in_blocks(_solve, _log_terms(weights).reshape(*weights.shape[:-1], -1), target)
+
+
+@_logit_quantile.defjvp
 @lenient()
-def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    # cdf(t) = q gives dt = (dq - d cdf) / f.
-    (weights, degree, q), (weights_dot, _, q_dot) = primals, tangents
-    t, u = _quantile(weights, degree, q)
-    _, cdf_dot = jax.jvp(lambda w: _tails(w, degree, t, u)[0], (weights,), (weights_dot,))
-    density = polynomial((degree + 1) * weights, degree, t, u)
-    positive = density > 0
-    t_dot = jnp.where(positive, q_dot - (q < 1) * cdf_dot, 0) / jnp.where(positive, density, 1)
-    return (t, u), (t_dot, -t_dot)
+def _logit_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # logit(z) = target gives dz = (d target - d logit) / slope. With cdf = t P and survival = u Q,
+    # the slope is f (u / P + t / Q). Only these ratios are needed, which are constant far out.
+    (weights, _), (weights_dot, target_dot) = primals, tangents
+    z = _logit_quantile(*primals)
+    least = math.log(jnp.finfo(z.dtype).tiny) / 2
+    t, u = (jnp.exp(jnp.maximum(log_sigmoid(side), least)) for side in (z, -z))
+
+    def logs(weights: Array) -> AnyArray:
+        coefficients = jnp.stack([*_quotients(weights), weights])
+        return jax.vmap(partial(log_polynomial, t=t, u=u))(coefficients)
+
+    (lower, upper, density), changes = jax.jvp(logs, (weights,), (weights_dot,))
+    slope = u * jnp.exp(density - lower) + t * jnp.exp(density - upper)
+    rises = slope > math.exp(least)
+    change = jnp.where(rises, target_dot - changes[0] + changes[1], 0)
+    return z, change / jnp.where(rises, slope, 1)

@@ -1,168 +1,195 @@
 """sum_i c_i b[m,i](t) and its logarithm, with derivatives of every order.
 
-The value is worked out as a mantissa times exp(scale), which neither underflows in a far tail nor
-overflows at a high degree. That takes shortcuts at zero coefficients and at the ends, so the
-derivatives are not left to autodiff: they come from the basis itself.
+The coefficients have shape (..., m + 1), and their leading axes broadcast against t and u = 1 - t.
+Derivatives are taken through t alone. They come from the basis, so they are right at the ends and
+at coefficients of zero.
+
+The plain way is a table of the basis. At many points Horner's rule is quicker, since it needs no
+exponential for each entry, but it needs binomial coefficients that fit the dtype.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from scipy.special import gammaln, xlogy
 
-from bernjax._problem.basis import Degree, log_basis, matmul, scaled_basis, shift_down
-from bernjax._runtime.arrays import T, bucket, custom_jvp, in_jax, namespace, padded, varying
+from bernjax._runtime.arrays import AnyArray, constant, in_jax, namespace
 from bernjax._runtime.programs import lenient
 
-_BLOCK_ENTRIES = 2**20
+from . import horner
+from .dispatch import in_tiles
+
+_CACHE_ENTRIES = 2**20  # of a table that still fits the processor's cache
+_HORNER_POINTS = 1024  # for each polynomial, from which Horner's rule repays its longer compiling
 
 
-def _in_blocks(
-    function: Callable[..., T], coefficients: Array, degree: Degree, *points: Array
-) -> T:
-    """Run a function that tabulates the basis, on blocks of points whose tables fit the cache."""
-    like, block = points[0], max(_BLOCK_ENTRIES // bucket(len(coefficients), 16), 256)
-    if like.size <= 2 * block:
-        return function(coefficients, degree, *points)
-    block = min(range(block, block // 2, -16), key=lambda size: -like.size % size)  # least padding
+def polynomial(coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
+    return _evaluate(False, coefficients, t, u)
+
+
+def log_polynomial(coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
+    """The logarithm, which is finite wherever the polynomial is positive, however small."""
+    return _evaluate(True, coefficients, t, u)
+
+
+def _evaluate(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
+    dtype = namespace(coefficients, t).result_type(coefficients, t)
+    fits = horner.fits(coefficients.shape[-1], dtype)
+    if not in_jax(coefficients, t):
+        with np.errstate(all="ignore"):
+            function = partial(horner.on_host if fits else _by_table, log)
+            return in_tiles(function, coefficients, t, u)
+    coefficients, t, u = (jnp.asarray(array, dtype) for array in (coefficients, t, u))
+    batch = coefficients.shape[:-1]
+    shape = np.broadcast_shapes(batch, t.shape)
+    if fits and math.prod(shape) >= _HORNER_POINTS * math.prod(batch):
+        return _by_horner(log, coefficients, t, u)
+    return in_blocks(partial(_by_table, log), coefficients, t, u)
+
+
+def in_blocks(function: Callable, coefficients: AnyArray, *points: Array) -> Array:
+    """Run a function that makes a table for one polynomial, on blocks that fit the cache."""
+    like, block = points[0], max(_CACHE_ENTRIES // max(coefficients.shape[-1], 16), 256)
+    if coefficients.ndim > 1 or like.size <= 2 * block:
+        return function(coefficients, *points)
+    count = -(-like.size // block)
+    block = -(-like.size // (16 * count)) * 16  # with little padding, and whole vector registers
 
     def split(array: Array) -> Array:
         return jnp.pad(array.ravel(), (0, -like.size % block), mode="edge").reshape(-1, block)
 
     # Reverse mode works each table out again, since storing them would undo the blocks.
-    each = jax.checkpoint(lambda part: function(coefficients, degree, *part), prevent_cse=False)
-    results = jax.lax.map(each, tuple(map(split, points)))
-    return jax.tree.map(lambda array: array.ravel()[: like.size].reshape(like.shape), results)
+    one = jax.checkpoint(lambda part: function(coefficients, *part), prevent_cse=False)
+    results = jax.lax.map(one, tuple(map(split, points)))
+    return results.ravel()[: like.size].reshape(like.shape)
 
 
-def _with_binomials(coefficients: Array, degree: Degree) -> Array:
-    width, one = len(coefficients), jnp.ones((), coefficients.dtype)
-    return coefficients * jnp.exp(log_basis(degree, jnp.arange(width), one, one, width))
+def components_first(coefficients: AnyArray, rank: int) -> AnyArray:
+    """With the last axis first, before `rank` axes that broadcast as the leading ones did."""
+    moved = namespace(coefficients).moveaxis(coefficients, -1, 0)
+    return moved.reshape(len(moved), *[1] * (rank + 1 - moved.ndim), *moved.shape[1:])
 
 
-def _by_horner(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
-    """u^m times a polynomial in t/u, or the mirror image of that for t above 1/2."""
-    width, terms = len(coefficients), _with_binomials(coefficients, degree)
-    index = jnp.arange(width)
-    near, far = jnp.minimum(t, u), jnp.maximum(t, u)
-
-    # Leading zeros are factored out as a power, so what is left cannot underflow.
-    used = terms != 0
-    first, last = used.argmax(), width - 1 - used[::-1].argmax()
-    rising = jnp.where(first + index <= last, jnp.take(terms, first + index, mode="clip"), 0)
-    falling = jnp.where(last - index >= first, jnp.take(terms, last - index, mode="clip"), 0)
-    ratio = near / far
-    pairs = jnp.stack([padded(c, width + width % 2).reshape(-1, 2) for c in (rising, falling)], 1)
-
-    def step(total: Array, pair: Array) -> tuple[Array, None]:
-        # Two terms at a time halve the chain of operations that wait on each other.
-        even, odd = (jnp.where(t <= u, pair[0, k], pair[1, k]) for k in (0, 1))
-        return total * ratio**2 + (even + ratio * odd), None
-
-    unroll = 32 if t.size > 4096 else 1
-    mantissa, _ = jax.lax.scan(step, varying(0 * ratio, pairs), pairs, reverse=True, unroll=unroll)
-    power = jnp.where(t <= u, first, jnp.maximum(degree - last, 0))
-    scale = jnp.where(power > 0, power * jnp.log(near), 0) + (degree - power) * jnp.log(far)
-    return mantissa, scale
+@lru_cache(64)
+def _peaks(degree: int) -> np.ndarray:
+    """In three rows: where each b[m,i] peaks, 1 minus that, and the logarithm of its height."""
+    i = np.arange(degree + 1.0)
+    x, y = i / max(degree, 1), i[::-1] / max(degree, 1)
+    log_binomials = gammaln(degree + 1) - gammaln(i + 1) - gammaln(i[::-1] + 1)
+    return np.stack([x, y, log_binomials + xlogy(i, x) + xlogy(i[::-1], y)])
 
 
-def _by_logarithms(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
-    xp, width = namespace(coefficients, t), len(coefficients)
-    # An optimum has few positive weights, and NumPy can pass over the rest.
-    index = np.flatnonzero(coefficients) if xp is np and coefficients.any() else xp.arange(width)
-    coefficients = coefficients[index] if xp is np else coefficients
-    logs = log_basis(degree, index, t[..., None], u[..., None], width) + xp.log(abs(coefficients))
-    scale = _finite(logs.max(axis=-1))
-    return matmul(xp.exp(logs - scale[..., None]), xp.sign(coefficients)), scale
+def log_basis(degree: int, t: AnyArray, u: AnyArray) -> AnyArray:
+    """log b[degree, i](t), with i on a new first axis.
+
+    Each function is measured from its peak, which keeps large terms that would cancel out of the
+    sum.
+    """
+    xp, shape = namespace(t), (-1, *[1] * t.ndim)
+    x, y, peak = (row.reshape(shape) for row in _peaks(degree))
+    i = np.arange(degree + 1, dtype=t.dtype).reshape(shape)
+    rest = i[::-1]
+    log_x, log_y = (np.log(np.where(p > 0, p, 1)).astype(t.dtype) for p in (x, y))
+    log_t, log_u = xp.log(t) - log_x, xp.log(u) - log_y
+    if degree * np.finfo(t.dtype).eps > 4e-5:
+        # The degree multiplies the rounding of the two logarithms. Taking both from one difference
+        # makes those errors cancel, at the price of logarithms for every entry.
+        x, y = x.astype(t.dtype), y.astype(t.dtype)
+        step = xp.where(t <= u, t - x, y - u)
+        log_t = xp.where(abs(step) < x / 2, xp.log1p(step / x), log_t)
+        log_u = xp.where(abs(step) < y / 2, xp.log1p(-step / y), log_u)
+    powers = xp.where(i > 0, i * log_t, 0) + xp.where(rest > 0, rest * log_u, 0)
+    return peak.astype(t.dtype) + powers
 
 
-def _evaluate(coefficients: Array, degree: Degree, t: Array, u: Array) -> tuple[Array, Array]:
-    if not in_jax(coefficients, degree, t):
-        return _by_logarithms(coefficients, degree, t, u)
-    if len(coefficients) <= jnp.finfo(t.dtype).maxexp - 16:  # the binomials fit the dtype
-        return _by_horner(coefficients, degree, t, u)
-    return _in_blocks(_by_logarithms, coefficients, degree, t, u)
+def _largest_exponent(dtype: np.dtype) -> float:
+    """Entries of a table stop here, which leaves room to sum thousands and to multiply by 0."""
+    return math.log(np.finfo(dtype).max) - 12
 
 
-def _finite(log_scale: Array) -> Array:
-    xp = namespace(log_scale)
-    return xp.where(xp.isinf(log_scale), 0, log_scale)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _basis(degree: int, t: Array, u: Array, log_scale: Array) -> Array:
+    """b[degree, i](t) / exp(log_scale), where the scale counts as a constant."""
+    xp = namespace(t)
+    return xp.exp(xp.minimum(log_basis(degree, t, u) - log_scale, _largest_exponent(t.dtype)))
 
 
-@custom_jvp
-def log_polynomial(coefficients: Array, degree: Degree, t: Array, u: Array) -> Array:
-    mantissa, scale = _evaluate(coefficients, degree, t, u)
-    return namespace(scale).log(mantissa) + scale
-
-
-@custom_jvp
-def polynomial(coefficients: Array, degree: Degree, t: Array, u: Array) -> Array:
-    mantissa, scale = _evaluate(coefficients, degree, t, u)
-    xp = namespace(scale)
-    return xp.sign(mantissa) * xp.exp(xp.log(abs(mantissa)) + scale)
-
-
-def _powers(base: Array, count: int) -> Array:
-    """base^k for k < count, by squaring, with shape (count, len(base))."""
-    exponents, powers = jnp.arange(count)[:, None], jnp.ones((count, len(base)), base.dtype)
-    for bit in range((count - 1).bit_length()):
-        powers *= jnp.where(exponents >> bit & 1, base ** (1 << bit), 1)
-    return powers
-
-
-def _combination(terms: Array, degree: Degree, t: Array, u: Array, log_scale: Array) -> Array:
-    """sum_i terms_i b[degree,i](t) / exp(log_scale), as a linear function of `terms`."""
-    width, exponents = len(terms), jnp.finfo(t.dtype).maxexp
-
-    def anywhere() -> Array:
-        values = scaled_basis(width, degree, t, u, log_scale)
-        return jnp.tensordot(terms, values, 1, precision="highest")
-
-    def outside_the_tails() -> Array:
-        index, scaled = jnp.arange(width), _with_binomials(terms, degree)
-        mirrored = scaled[jnp.where(index <= degree, degree - index, index)]
-        near, far = jnp.where(t <= u, t, u), jnp.where(t <= u, u, t)
-        # With i = 8a + b, r^i = r^(8a) r^b: two short tables of powers and a matrix product.
-        ratio, count = (near / far).ravel(), -(-width // 8)
-        table = jnp.stack([padded(c, 8 * count).reshape(count, 8) for c in (scaled, mirrored)])
-        scale = jnp.exp(degree * jnp.log(far) - log_scale).ravel()
-        sides = jnp.stack([t <= u, t > u]).reshape(2, 1, -1)
-        coarse = jnp.where(sides, scale, 0) * _powers(ratio**8, count)
-        return jnp.sum(coarse * matmul(table, _powers(ratio, 8)), axis=(0, 1)).reshape(t.shape)
-
-    if t.size < 8192 or width > exponents // 2:
-        return anywhere()
-    # The second form saves an exponential for each entry, which pays for compiling both.
-    in_range = jnp.all(log_scale > -0.4 * exponents)
-    return jax.lax.cond(in_range, jax.checkpoint(outside_the_tails), jax.checkpoint(anywhere))
-
-
-def _tangent(primals: tuple, tangents: tuple, log_scale: Array) -> Array:
-    """The change in the polynomial, divided by exp(log_scale)."""
-    coefficients, degree, t, u = primals
-    coefficients_dot, _, t_dot, _ = tangents
-    change = jnp.zeros_like(t)
-    if not isinstance(coefficients_dot, SymbolicZero):
-        change += _in_blocks(_combination, coefficients_dot, degree, t, u, log_scale)
-    if not isinstance(t_dot, SymbolicZero):
-        slopes = degree * (shift_down(coefficients) - coefficients)
-        change += _in_blocks(_combination, slopes, degree - 1, t, u, log_scale) * t_dot
-    return change
-
-
-@partial(log_polynomial.defjvp, symbolic_zeros=True)
+@_basis.defjvp
 @lenient()
-def _log_polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = log_polynomial(*primals)
-    return value, _tangent(primals, tangents, _finite(value))
+def _basis_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # b'[i] = (m - i + 1) b[i - 1] + (2 i - m) b[i] - (i + 1) b[i + 1], within the same degree.
+    table = _basis(degree, *primals)
+    i = np.arange(degree + 1, dtype=table.dtype).reshape(-1, *[1] * (table.ndim - 1))
+    wider = jnp.pad(table, [(1, 1)] + [(0, 0)] * (table.ndim - 1))
+    slopes = (degree - i + 1) * wider[:-2] + (2 * i - degree) * table - (i + 1) * wider[2:]
+    return table, slopes * tangents[0]
 
 
-@partial(polynomial.defjvp, symbolic_zeros=True)
+def _by_table(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
+    xp, degree = namespace(coefficients, t), coefficients.shape[-1] - 1
+    rank = max(coefficients.ndim - 1, t.ndim)
+    terms = components_first(coefficients, rank)
+    t, u = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (t, u))
+    basis = _basis if xp is jnp else _basis.fun
+    if not log:
+        return (terms * basis(degree, t, u, xp.zeros((), t.dtype))).sum(axis=0)
+    # Dividing by the largest term keeps the sum from underflowing.
+    sizes = xp.maximum(xp.log(abs(constant(terms))), -_largest_exponent(t.dtype))
+    logs = xp.where(terms == 0, -np.inf, sizes) + log_basis(degree, *constant((t, u)))
+    scale = logs.max(axis=0)
+    is_zero = scale == -np.inf
+    scale = xp.where(is_zero, 0, scale)
+    total = (terms * basis(degree, t, u, scale)).sum(axis=0)
+    return xp.where(is_zero, -np.inf, xp.log(xp.where(is_zero, 1, total)) + scale)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_horner(log: bool, coefficients: Array, t: Array, u: Array) -> AnyArray:
+    return horner.on_device(log, coefficients, t, u)
+
+
+@partial(_by_horner.defjvp, symbolic_zeros=True)
 @lenient()
-def _polynomial_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = polynomial(*primals)
-    return value, _tangent(primals, tangents, jnp.zeros_like(value))
+def _by_horner_jvp(log: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (coefficients, t, u), (coefficients_dot, t_dot, _) = primals, tangents
+    value = _by_horner(log, *primals)
+    log_scale = jnp.where(jnp.isinf(value), 0, value) if log else jnp.zeros_like(value)
+    t, u = jnp.broadcast_to(t, value.shape), jnp.broadcast_to(u, value.shape)
+    change = jnp.zeros_like(value)
+    if not isinstance(coefficients_dot, jax.custom_derivatives.SymbolicZero):
+        change += in_blocks(_combination, coefficients_dot, t, u, log_scale)
+    if not isinstance(t_dot, jax.custom_derivatives.SymbolicZero) and coefficients.shape[-1] > 1:
+        slopes = (coefficients.shape[-1] - 1) * jnp.diff(coefficients)
+        change += in_blocks(_combination, slopes, t, u, log_scale) * t_dot
+    return value, change
+
+
+def _combination(terms: Array, t: Array, u: Array, log_scale: Array) -> Array:
+    """sum_i terms_i b[m,i](t) / exp(log_scale), as a linear function of `terms`."""
+    degree, exponents = terms.shape[-1] - 1, jnp.finfo(t.dtype).maxexp
+
+    def by_table() -> Array:
+        fixed = jax.lax.stop_gradient(log_scale)
+        total = (components_first(terms, t.ndim) * _basis(degree, t, u, fixed)).sum(axis=0)
+        return total * jnp.exp(fixed - log_scale)  # 1, but with the derivative of the scale
+
+    if terms.ndim > 1 or t.size < 8 * _HORNER_POINTS or degree >= exponents // 2:
+        return by_table()
+    # Outside the far tails, powers of t / u serve as well and save an exponential for each entry.
+    by_powers = partial(horner.by_powers, terms, t, u, log_scale)
+    in_range = _all(log_scale > -0.4 * exponents)
+    return jax.lax.cond(in_range, jax.checkpoint(by_powers), jax.checkpoint(by_table))
+
+
+@jax.custom_batching.custom_vmap
+def _all(flags: Array) -> Array:
+    """One answer for all the rows of a `vmap`, so that a `cond` on it still runs one branch."""
+    return flags.all()
+
+
+_all.def_vmap(lambda size, batched, flags: (_all(flags), False))

@@ -1,35 +1,124 @@
 """`Prediction`: the distributions F(h(y) + shift), one for each shift."""
 
+# pyright: reportIncompatibleMethodOverride=false
+
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import field, replace
-from functools import cache, partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, in_jax, namespace, precision, record
-from bernjax._runtime.checks import broadcasts, draws_shape, probabilities, real_in_place
-from bernjax._runtime.programs import lenient, quick
+from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace, precision, record
+from bernjax._runtime.programs import lenient
 
 from .baseline import Baseline
-from .dispatch import computed, in_chunks, uniform_draws
+from .batches import Index, spread, taken
+from .formulas import Formulas
 from .links import LINKS
-from .rules import OpenRule, open_nodes
+from .univariate import Univariate
 
-_KNOTS = 513
+_KNOTS = 513  # enough for a quintic spline through smooth summaries to be within 1e-8
+_LARGEST_LOG_HAZARD = 80.0  # its exponential, the cumulative hazard, still fits float32
 
 
-@record
-class Prediction:
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False)
+class Prediction(Univariate):
     """A batch of distributions, one for each row of covariates. A pytree.
 
     The batch broadcasts against a method's argument. For every time under every row, pass
-    `times[:, None]`.
+    `times[:, None]`. The ends of the support have a density of 0.
     """
 
+    baseline: Baseline
+    shift: AnyArray
+    link: str
+    _leaves_are_final: bool = False  # whether JAX built it, and must get back the leaves it gave
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.shift)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.baseline.axis.low, self.baseline.axis.high
+
+    # The argument of these five is named after the response, and callers may pass it as `y=`.
+    def log_prob(self, y: Any) -> Array:
+        return super().log_prob(y)
+
+    def prob(self, y: Any) -> Array:
+        return super().prob(y)
+
+    def cdf(self, y: Any) -> Array:
+        return super().cdf(y)
+
+    def survival(self, y: Any) -> Array:
+        return super().survival(y)
+
+    def hazard(self, y: Any) -> Array:
+        return super().hazard(y)
+
+    def __repr__(self) -> str:
+        return f"Prediction(link={self.link!r}, batch_shape={self.batch_shape})"
+
+    def tree_flatten_with_keys(self) -> tuple[list, str]:
+        baseline = self.baseline
+        if not self._leaves_are_final and self.batch_shape:
+            dtype = self.shift.dtype
+            baseline = self._changed(lambda a, own: spread(a, (*self.batch_shape, *own), dtype))
+        keys = map(jax.tree_util.GetAttrKey, ("baseline", "shift"))
+        return list(zip(keys, (baseline, self.shift), strict=True)), self.link
+
+    @classmethod
+    def tree_unflatten(cls, link: str, children: Sequence) -> Prediction:
+        return cls(children[0], children[1], link, _leaves_are_final=True)
+
+    @property
+    def _formulas(self) -> PredictionFormulas:
+        return PredictionFormulas(self.baseline, self.shift, self.link)
+
+    @lenient()
+    def _dtype(self, *arguments: Scalar) -> np.dtype:
+        return precision([a for a in (self.shift, *arguments) if in_jax(a)] or 0.0)
+
+    def _take(self, index: Index) -> Prediction:
+        shape, baseline = self.batch_shape, self.baseline
+        if baseline.weights.ndim > 1:
+            baseline = self._changed(lambda leaf, own: taken(leaf, shape, index, len(own)))
+        return Prediction(
+            baseline, namespace(self.shift, index).asarray(self.shift)[index], self.link
+        )
+
+    def _changed(self, change: Callable[[Scalar, tuple[int, ...]], Scalar]) -> Baseline:
+        """The baseline with `change(leaf, the shape of its own axes)` for each leaf."""
+        weights = self.baseline.weights
+        return jax.tree.map(
+            lambda leaf: change(leaf, weights.shape[-1:] if leaf is weights else ()), self.baseline
+        )
+
+    def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
+        """A summary is a smooth function of the shift, so very many are interpolated."""
+        is_shared = self.baseline.weights.ndim == 1 and not in_jax(self.baseline, self.shift)
+        if is_shared and not points and len(np.unique(self.shift)) > 2 * _KNOTS:
+            from scipy.interpolate import make_interp_spline  # slow to import
+
+            knots = np.linspace(self.shift.min(), self.shift.max(), _KNOTS)
+            with np.errstate(all="ignore"):
+                values = getattr(replace(self._formulas, shift=knots), name)(**options)
+                is_smooth = abs(np.diff(values, 6)).max() < 1e-6 * np.median(abs(values))
+            if is_smooth:
+                values = make_interp_spline(knots, values, 5)(self.shift)
+                return jax.device_put(values.astype(dtype))
+        return super()._summary(name, dtype, *points, **options)
+
+
+@record
+class PredictionFormulas(Formulas):
     baseline: Baseline
     shift: AnyArray
     link: str = field(metadata={"static": True})
@@ -42,118 +131,39 @@ class Prediction:
     def support(self) -> tuple[float, float]:
         return self.baseline.axis.low, self.baseline.axis.high
 
-    def log_prob(self, y: Any) -> Array:
-        """The logarithm of the density at `y`; -inf at and beyond the ends of the support."""
-        return self._at(log_prob, real_in_place(y, "y"))
+    def log_prob(self, at: AnyArray) -> AnyArray:
+        return self._log_rate(LINKS[self.link].log_density, at)
 
-    def prob(self, y: Any) -> Array:
-        """The density at `y`."""
-        return self._at(_prob, real_in_place(y, "y"))
+    def hazard(self, at: AnyArray) -> AnyArray:
+        return namespace(self, at).exp(self._log_rate(LINKS[self.link].log_hazard, at))
 
-    def cdf(self, y: Any) -> Array:
-        """P(Y <= y)."""
-        return self._at(cdf, real_in_place(y, "y"))
+    def logit(self, at: AnyArray) -> AnyArray:
+        xp, link, (low, high) = namespace(self, at), LINKS[self.link], self.support
+        eta = self._transformed(at)[0]
+        value = link.log_cdf(eta) - link.log_survival(eta)
+        return xp.where(at <= low, -np.inf, xp.where(at >= high, np.inf, value))
 
-    def survival(self, y: Any) -> Array:
-        """P(Y > y), accurate in the far tail too."""
-        return self._at(_survival, real_in_place(y, "y"))
+    def quantile(self, logit: AnyArray) -> AnyArray:
+        h = LINKS[self.link].quantile(logit) - self.shift
+        return self.baseline.axis.off(self.baseline.inverse(h))
 
-    def hazard(self, y: Any) -> Array:
-        """The density over the survival; 0 at and beyond the ends of the support."""
-        return self._at(_hazard, real_in_place(y, "y"))
+    def _transformed(self, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """h(y) + shift, and the logarithm of its slope in y; -inf at and beyond the ends."""
+        xp, (low, high) = namespace(self, y), self.support
+        inside = ~((y <= low) | (y >= high))
+        z, log_slope = self.baseline.axis.onto(y, inside)
+        h, slope = self.baseline.at(z)
+        eta = h + self.shift
+        if self.link == "hazards" and eta.dtype == np.float32:
+            eta = xp.minimum(eta, _LARGEST_LOG_HAZARD)
+        return eta, xp.where(inside, xp.log(slope) + log_slope, -np.inf)
 
-    def icdf(self, q: Any) -> Array:
-        """The quantile at probability `q`."""
-        return self._at(icdf, probabilities(q, "q"))
-
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape (*sample_shape, *batch_shape), differentiable in the parameters."""
-        shape = (*draws_shape(key, sample_shape), *self.batch_shape)
-        return self.icdf(uniform_draws(key, shape, self._dtype()))
-
-    def mean(self) -> Array:
-        """E Y, which may be infinite under "odds". Past the data it rests on the link's tail."""
-        return computed(_means, self._dtype(), self)
-
-    def __repr__(self) -> str:
-        return f"Prediction(link={self.link!r}, batch_shape={self.batch_shape})"
-
-    @lenient()
-    def _dtype(self, *arguments: AnyArray) -> np.dtype:
-        return precision([a for a in (self.shift, *arguments) if in_jax(a)] or 0.0)
-
-    def _at(self, method: Callable, x: AnyArray) -> Array:
-        broadcasts(x, "q" if method is icdf else "y", self.batch_shape)
-        return computed(partial(_in_pieces, _quick(method), 64), self._dtype(x), self, x)
+    def _log_rate(self, of_link: Callable[[AnyArray], AnyArray], y: AnyArray) -> AnyArray:
+        """The link's density or hazard, as one for each unit of y."""
+        eta, log_slope = self._transformed(y)
+        return of_link(eta) + log_slope
 
 
-_quick = cache(quick)
-
-
-def _in_pieces(method: Callable, cost: int, whole: Prediction, *points: AnyArray) -> AnyArray:
-    def piece(baseline: Baseline, shift: AnyArray, *points: AnyArray) -> AnyArray:
-        return method(Prediction(baseline, shift, whole.link), *points)
-
-    return in_chunks(piece, cost, whole.baseline, whole.shift, *points)
-
-
-def _of_link(name: str, ends: tuple[float, float], given: Prediction, y: AnyArray) -> AnyArray:
-    """One of the link's logarithms at h(y) + shift. A rate is turned into one per unit of y."""
-    xp, axis = namespace(given, y), given.baseline.axis
-    below, above = y <= axis.low, y >= axis.high
-    z, log_slope = axis.onto(xp.where(below | above, float(axis.off(np.zeros(()))), y))
-    h, slope = given.baseline.at(z)
-    value = getattr(LINKS[given.link], name)(h + given.shift)
-    value = value + xp.log(slope) + log_slope if ends[0] == ends[1] else value
-    return xp.where(below, ends[0], xp.where(above, ends[1], value))
-
-
-def log_prob(given: Prediction, y: AnyArray) -> AnyArray:
-    return _of_link("log_density", (-np.inf, -np.inf), given, y)
-
-
-def _prob(given: Prediction, y: AnyArray) -> AnyArray:
-    return namespace(given, y).exp(log_prob(given, y))
-
-
-def cdf(given: Prediction, y: AnyArray) -> AnyArray:
-    return namespace(given, y).exp(_of_link("log_cdf", (-np.inf, 0), given, y))
-
-
-def _survival(given: Prediction, y: AnyArray) -> AnyArray:
-    return namespace(given, y).exp(_of_link("log_survival", (0, -np.inf), given, y))
-
-
-def _hazard(given: Prediction, y: AnyArray) -> AnyArray:
-    return namespace(given, y).exp(_of_link("log_hazard", (-np.inf, -np.inf), given, y))
-
-
-def _quantile(given: Prediction, t: AnyArray, u: AnyArray) -> AnyArray:
-    h = LINKS[given.link].quantile(t, u) - given.shift
-    return given.baseline.axis.off(given.baseline.inverse(h))
-
-
+@np.errstate(all="ignore")
 def icdf(given: Prediction, q: AnyArray) -> AnyArray:
-    xp, (low, high), inner = namespace(given, q), given.support, (q > 0) & (q < 1)
-    t, ends = xp.where(inner, q, 0.5), xp.where(q == 0, low, xp.where(q == 1, high, np.nan))
-    return xp.where(inner, _quantile(given, t, 1 - t), ends)
-
-
-@quick
-def _mean(given: Prediction) -> AnyArray:
-    xp, (*nodes, span) = namespace(given), open_nodes(1, given.shift.dtype, False)
-    t, u, sizes, gauge = (xp.asarray(a).reshape(-1, *[1] * given.shift.ndim) for a in nodes)
-    points = _quantile(given, t, u)
-    return OpenRule(points, xp.broadcast_to(sizes, points.shape), gauge, span).average(points)
-
-
-def _means(given: Prediction) -> AnyArray:
-    """The mean is a smooth function of the shift, so very many concrete ones are interpolated."""
-    if not in_jax(given) and len(np.unique(given.shift)) > 2 * _KNOTS:
-        from scipy.interpolate import make_interp_spline  # slow to import
-
-        knots = np.linspace(given.shift.min(), given.shift.max(), _KNOTS)
-        means = _mean(replace(given, shift=knots))
-        if np.isfinite(means).all() and abs(np.diff(means, 6)).max() < 1e-6 * np.median(abs(means)):
-            return make_interp_spline(knots, means, 5)(given.shift)
-    return _in_pieces(_mean, 2**14, given)
+    return given._formulas.icdf(q)

@@ -2,23 +2,31 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, roots_sh_legendre
 
 from bernjax._runtime.arrays import AnyArray, constant, namespace
 
 PROBE = 48  # how many nodes from an end the integrand's decay is measured
+AnyRule = TypeVar("AnyRule", "Rule", "OpenRule")
+_legendre = cache(roots_sh_legendre)
 
 
 class Rule(NamedTuple):
+    """The nodes rise along the first axis. The other axes are those of the batch."""
+
     points: AnyArray
     masses: AnyArray
 
     def average(self, values: AnyArray) -> AnyArray:
-        return jnp.tensordot(self.masses, values, 1, precision="highest")
+        more = (..., *[None] * (values.ndim - self.masses.ndim))
+        return (self.masses[more] * values).sum(axis=0)
+
+    def with_axes(self, rank: int) -> Self:
+        """With `rank` axes after that of the nodes, to broadcast against an argument."""
+        return _with_axes(self, rank)
 
 
 class OpenRule(NamedTuple):
@@ -37,7 +45,7 @@ class OpenRule(NamedTuple):
         xp, more = namespace(self, values), (..., *[None] * (values.ndim - self.masses.ndim))
         masses = self.masses[more]
         terms = masses * xp.where((masses == 0) & ~xp.isfinite(values), 0, values)
-        heights = terms / self.gauge[more]
+        heights = terms / self.gauge.reshape(-1, *[1] * (terms.ndim - 1))
         total, sizes = terms.sum(axis=0), abs(constant(heights))
         for end, inner in ((0, PROBE), (-1, -1 - PROBE)):
             rate = xp.log(sizes[inner] / sizes[end]) / self.span
@@ -47,19 +55,39 @@ class OpenRule(NamedTuple):
             total = total + xp.where(diverges, constant(heights[end]) * np.inf, 0)
         return total
 
+    def with_axes(self, rank: int) -> Self:
+        return _with_axes(self, rank)
+
+
+def _with_axes(rule: AnyRule, rank: int) -> AnyRule:
+    index = (slice(None), *[None] * (rank + 1 - rule.points.ndim))
+    return rule._replace(points=rule.points[index], masses=rule.masses[index])
+
 
 @cache
-def open_nodes(width: int, dtype: np.dtype, by_cdf: bool) -> tuple:
+def closed_nodes(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes (t, 1 - t) and sizes in the angle a, with t = sin(a)^2.
+
+    In that angle all components are equally wide, about 1 / sqrt(degree), and a logarithm at an
+    end is tamed. Widths up to 1,024 share one rule, so elevation does not change a result.
+    """
+    angles, sizes = _legendre(max(512, 16 * math.isqrt(width)))
+    t = np.sin(angles * np.pi / 2) ** 2
+    return t, t[::-1], sizes * np.pi / 2 * np.sin(angles * np.pi)
+
+
+@cache
+def open_nodes(width: int, dtype: np.dtype, short: bool) -> tuple:
     """t, u, the nodes' sizes in t and in s, and the span of a probe.
 
-    A warp that is known `by_cdf` alone has no digits for a point where 1 - t is near rounding.
+    A `short` rule stops before 1 - t is lost to rounding, as a warp known by its cdf alone needs.
     """
-    tails = (1e-11, 1e-5) if by_cdf else (1e-100, 1e-30)
+    tails = (1e-11, 1e-5) if short else (1e-100, 1e-30)
     reach = math.asinh(-math.log(tails[dtype != np.float64]) / 2)
     v, step = np.linspace(-reach, reach, max(1024, 32 * math.isqrt(width)), retstep=True)
     s, gauge = 2 * np.sinh(v), 2 * np.cosh(v) * step
     gauge[[0, -1]] /= 2
     t, u = expit(s), expit(-s)
-    if by_cdf:  # move each node to where its t can be written
+    if short:  # move each node to where its t can be written
         u = np.where(t > 0.5, 1 - t.astype(dtype).astype(float), u)
     return *(a.astype(dtype) for a in (t, u, t * u * gauge, gauge)), float(s[PROBE] - s[0])

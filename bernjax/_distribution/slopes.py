@@ -17,10 +17,10 @@ from scipy.special import expit
 from bernjax._problem.basis import basis, sums_from_top
 from bernjax._runtime.arrays import AnyArray, cast, is_traced
 
-from . import methods, pointwise, summaries
-from .dispatch import computed, mapped
+from . import methods, pointwise
+from .dispatch import computed
 from .foreign import Foreign
-from .rules import open_nodes
+from .rules import closed_nodes, open_nodes
 from .support import Support
 from .warped import Located, Scale, warp_of
 
@@ -32,7 +32,10 @@ def weight_slopes(
     """The derivative of `method(weights, scale, *more)`, with the weights on a last axis."""
     width = len(weights)
     if method is methods.icdf:
-        z = np.asarray(mapped(pointwise.logit_quantile, weights, methods.UNIT, *more))
+        z = np.log(more[0]) - np.log1p(-more[0])
+        z = np.where(
+            np.isfinite(z), pointwise.logit_quantile(weights, np.where(np.isfinite(z), z, 0)), z
+        )
         t, u = expit(z), expit(-z)
         density = _components(width, t, u) @ weights * np.exp(scale.observe(scale.at(t, u))[1])
         density = np.where(np.isfinite(z) & (density > 0), density, np.inf)
@@ -52,9 +55,7 @@ def weight_slopes(
         return None
     is_plain = isinstance(scale, Support)
     by_cdf = isinstance(warp_of(scale), Foreign)
-    t, u, sizes = (
-        summaries.nodes(width) if is_plain else open_nodes(width, weights.dtype, by_cdf)[:3]
-    )
+    t, u, sizes = closed_nodes(width) if is_plain else open_nodes(width, weights.dtype, by_cdf)[:3]
     masses = _components(width, t, u) * sizes[:, None]
     x = scale.length * t if is_plain else scale.at(t, u)
     x = x - x @ masses @ weights

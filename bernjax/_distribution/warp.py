@@ -1,10 +1,10 @@
-"""`Warp`: one family of distributions, from the normal to flat ones with tails."""
+"""`Warp`: one family of distributions, from the normal and the logistic to flat ones with tails."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,46 +12,60 @@ from jax import Array
 
 from bernjax._runtime.arrays import (
     AnyArray,
+    Flag,
     Scalar,
-    constant,
     is_traced,
     namespace,
-    perhaps,
     precision,
     record,
     special,
 )
-from bernjax._runtime.checks import number_or_array, real_or_traced
+from bernjax._runtime.checks import number_or_array, one_of, real_or_traced
 from bernjax._runtime.programs import lenient
 
+from . import normal
 from .dispatch import computed
-
-# Stands for the logarithm of 0 where differences must be taken.
-NOTHING = -1e30
-_HALF_NORMAL = math.sqrt(math.pi / 2)
+from .tails import NOTHING, Tails, log_sigmoid
 
 
-class Tails(NamedTuple):
-    """The logarithms of a cdf, of its complement and of its density."""
+class Shoulder(NamedTuple):
+    """The lower half of a symmetric distribution of scale 1, as functions of z <= 0."""
 
-    lower: AnyArray
-    upper: AnyArray
-    density: AnyArray
+    area: float  # when its top has height 1
+    log_height: Callable[[AnyArray], AnyArray]
+    log_cdf: Callable[[AnyArray], AnyArray]
+    quantile: Callable[[AnyArray], AnyArray]  # of the logarithm of a probability
+
+
+def _logistic_quantile(log_p: AnyArray) -> AnyArray:
+    xp = namespace(log_p)
+    return log_p - xp.log1p(-xp.exp(log_p))
+
+
+SHOULDERS = {
+    "normal": Shoulder(
+        math.sqrt(math.pi / 2), lambda z: -z * z / 2, normal.log_lower_tail, normal.lower_quantile
+    ),
+    "logistic": Shoulder(
+        2.0, lambda z: 2 * log_sigmoid(z) - z + math.log(4), log_sigmoid, _logistic_quantile
+    ),
+}
 
 
 @record
 class Warp:
     """A distribution G whose cdf carries x onto [0, 1]. The warped density is g(x) B(G(x)).
 
-    Make one with `Warp.normal` or `Warp.lognormal`, or take `fit.dist.warp`. It is a pytree, and
-    its parameters broadcast. Those that a fit chooses are described in docs/tails.md.
+    Make one with `Warp.normal`, `Warp.lognormal`, `Warp.logistic` or `Warp.loglogistic`, or take
+    `fit.dist.warp`. It is a pytree, and its parameters broadcast. Those that a fit chooses are
+    described in docs/tails.md.
 
     >>> larger = bj.Bernstein([0.0, 1.0], warp=bj.Warp.normal(0, 1))  # of two normal values
     >>> print(f"{larger.mean():.4f}", larger.support)
     0.5642 (-inf, inf)
     """
 
-    # On its axis the density is flat within `flat` of `loc`, and beyond that half a normal: of
+    # On its axis the density is flat within `flat` of `loc`, and beyond that a `shoulder`: of
     # `scale` below, and `scale * skew` above.
     loc: Scalar = 0.0
     scale: Scalar = 1.0
@@ -64,6 +78,7 @@ class Warp:
     low: Scalar = -math.inf
     high: Scalar = math.inf
     floor: Scalar = 0.0  # the share of the weights that a fit keeps uniform, to keep the tails
+    shoulder: str = field(default="normal", metadata={"static": True})  # or "logistic"
 
     @classmethod
     def normal(cls, loc: Any = 0.0, scale: Any = 1.0) -> Warp:
@@ -75,13 +90,28 @@ class Warp:
         """The distribution whose logarithm has this mean and standard deviation."""
         return replace(cls.normal(loc, scale), low=0.0)
 
+    @classmethod
+    def logistic(cls, loc: Any = 0.0, scale: Any = 1.0) -> Warp:
+        """The distribution with cdf sigmoid((x - loc) / scale), whose tails are exponential."""
+        return replace(cls.normal(loc, scale), shoulder="logistic")
+
+    @classmethod
+    def loglogistic(cls, loc: Any = 0.0, scale: Any = 1.0) -> Warp:
+        """The distribution whose logarithm is logistic. Its survival falls as x^(-1 / scale)."""
+        return replace(cls.logistic(loc, scale), low=0.0)
+
+    @property
+    def parameters(self) -> dict[str, Scalar]:
+        """The numbers that define it, by name."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "shoulder"}
+
     @property
     def support(self) -> tuple[Scalar, Scalar]:
         return self.low, self.high
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, vars(self).values()))
+        return np.broadcast_shapes(*map(np.shape, self.parameters.values()))
 
     def log_prob(self, x: Any) -> Array:
         """log g(x)."""
@@ -102,11 +132,15 @@ class Warp:
         return self._at(quantile, q)
 
     def __repr__(self) -> str:
-        values = vars(self)
+        values = self.parameters
         if all(isinstance(value, float | int) for value in values.values()):
-            given = (f"{k}={v:.6g}" for k, v in values.items() if v != getattr(Warp, k))
-            return f"Warp({', '.join(given) or 'loc=0, scale=1'})"
-        return f"Warp({', '.join(f'{k}={v}' for k, v in values.items())})"
+            given = [f"{k}={v:.6g}" for k, v in values.items() if v != getattr(Warp, k)]
+            given = given or ["loc=0", "scale=1"]
+        else:
+            given = [f"{k}={v}" for k, v in values.items()]
+        if self.shoulder != "normal":
+            given.append(f"shoulder={self.shoulder!r}")
+        return f"Warp({', '.join(given)})"
 
     @property
     def _is_linear(self) -> bool:
@@ -120,7 +154,8 @@ class Warp:
 
     def _checked(self) -> Warp:
         positive, at_least_0 = ("scale", "skew"), ("flat", "bend", "floor")
-        for name, value in vars(self).items():
+        one_of(self.shoulder, SHOULDERS, "shoulder")
+        for name, value in self.parameters.items():
             if is_traced(value) or name in ("low", "high"):
                 continue
             least = 0 if name in positive + at_least_0 else -np.inf
@@ -133,29 +168,30 @@ class Warp:
                 )
         return self
 
-    def _axis(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Where `x` lies on the axis, and the logarithm of the slope there."""
+    def _axis(self, x: AnyArray, inside: Flag = True) -> tuple[AnyArray, AnyArray]:
+        """Where `x` lies on the axis, and the logarithm of the slope there.
+
+        Where `x` is not strictly `inside` the ends, the results are merely finite.
+        """
         xp = namespace(self, x)
-        has_low, has_high, bent = self.low > -np.inf, self.high < np.inf, self.bend > 0
-        y, log_slope = x - self.centre, 0 * x
-        if perhaps(xp.any(bent)):
-            bend = xp.where(bent, self.bend, 1)
-            log_slope = -xp.log(xp.hypot(1, self.bend * y))
-            y = xp.where(bent, xp.arcsinh(bend * y) / bend, y)
-        if perhaps(xp.any(logged := has_low | has_high)):
-            a, b = xp.where(has_low, x - self.low, 1), xp.where(has_high, self.high - x, 1)
-            log_a, log_b = xp.log(a), xp.log(b)
-            y = xp.where(logged, log_a - log_b, y)
-            sum_ = xp.where(has_low & has_high, a + b, 1)
-            log_slope = xp.where(logged, xp.log(sum_) - log_a - log_b, log_slope)
-        return y, log_slope
+        has_low, has_high = (self.low > -np.inf) & inside, (self.high < np.inf) & inside
+        logged, bent = has_low | has_high, self.bend > 0
+        offset, bend = xp.where(inside, x - self.centre, 0), xp.where(bent, self.bend, 1)
+        a = xp.where(has_low, x, 1) - xp.where(has_low, self.low, 0)
+        b = xp.where(has_high, self.high, 1) - xp.where(has_high, x, 0)
+        log_a, log_b = xp.log(a), xp.log(b)
+        y = xp.where(
+            logged, log_a - log_b, xp.where(bent, xp.arcsinh(bend * offset) / bend, offset)
+        )
+        # The slope is 1 / hypot(1, bend * offset), 1 / a, 1 / b or (a + b) / (a b).
+        rest = xp.where(bent, 1 / xp.hypot(1, bend * offset), 1)
+        rest = xp.where(has_low & has_high, a + b, xp.where(logged, 1, rest))
+        return y, xp.log(rest) - log_a - log_b
 
     def _off_axis(self, y: Scalar) -> AnyArray:
         xp, sigmoid = namespace(self, y), special(self, y).expit
         has_low, has_high, bent = self.low > -np.inf, self.high < np.inf, self.bend > 0
         x = self.centre + xp.where(bent, xp.sinh(self.bend * y) / xp.where(bent, self.bend, 1), y)
-        if not perhaps(xp.any(has_low | has_high)):
-            return x
         low, high = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
         near = (high - low) * sigmoid(xp.where(y < 0, y, -y))
         both = xp.where(y < 0, low + near, high - near)
@@ -164,37 +200,48 @@ class Warp:
         return xp.where(has_low & has_high, both, xp.where(has_low | has_high, one, x))
 
     def _masses(self) -> tuple[Scalar, Scalar, Scalar]:
-        """The areas of the two shoulders and of the whole, for a top of height 1."""
-        lower = _HALF_NORMAL * self.scale
-        return lower, lower * self.skew, lower * (1 + self.skew) + 2 * self.flat
+        """The areas of the two shoulders and of the whole, for a top of height 1.
+
+        A traced scale cannot be refused, so one that is not positive makes every result NaN.
+        """
+        lower = SHOULDERS[self.shoulder].area * self.scale
+        whole = lower * (1 + self.skew) + 2 * self.flat
+        is_valid = (self.scale > 0) & (self.skew > 0)
+        return lower, lower * self.skew, namespace(self).where(is_valid, whole, np.nan)
 
     def _tails(self, x: AnyArray) -> Tails:
-        xp, (lower, upper, whole) = namespace(self, x), self._masses()
+        xp, shoulder = namespace(self, x), SHOULDERS[self.shoulder]
+        lower, upper, whole = self._masses()
         first, last = x <= self.low, x >= self.high
-        if perhaps((ended := first | last).any()):
-            x = xp.where(ended, constant(self._off_axis(self.loc)), x)
-        y, log_slope = self._axis(x)
-        y = y - self.loc
+        inside = xp.logical_not(first | last)
+        y, log_slope = self._axis(x, inside)
+        y = xp.where(inside, y - self.loc, 0)
         below, above = y < -self.flat, y >= self.flat
         z = xp.where(below, y + self.flat, xp.where(above, (self.flat - y) / self.skew, 0))
         z = z / self.scale
-        shoulder = special(z).log_ndtr(z) + xp.log(xp.where(below, lower, upper) * (2 / whole))
-        # On the top, the side of `loc` that x is on plays the part of the shoulder.
-        left = below | (~above & (y < 0))
+        # The nearer tail is part of a shoulder, or all of one and part of the top.
+        left = y < 0
         top = xp.where(left, lower + y, upper - y) + self.flat
-        near = xp.where(below | above, shoulder, xp.log(xp.where(below | above, 1, top / whole)))
-        near = xp.maximum(near, NOTHING)
-        far, density = xp.log(-xp.expm1(near)), log_slope - z * z / 2 - xp.log(whole)
+        area = xp.where(below, lower, xp.where(above, upper, top))
+        near = xp.maximum(shoulder.log_cdf(z) + xp.log(2 * area / whole), NOTHING)
+        far, density = xp.log1p(-xp.exp(near)), log_slope + shoulder.log_height(z) - xp.log(whole)
         tails = Tails(xp.where(left, near, far), xp.where(left, far, near), density)
-        return at_ends(tails, first, last)
+        return tails.with_ends(first, last)
 
     def _quantile(self, t: AnyArray, u: AnyArray) -> AnyArray:
         """Where the cdf is t = 1 - u, strictly between 0 and 1."""
-        xp, (lower, upper, whole) = namespace(self, t), self._masses()
-        below, above = t * whole < lower, u * whole <= upper
-        share = xp.where(below, t * whole / lower, xp.where(above, u * whole / upper, 1))
-        z = self.scale * special(share).ndtri(share / 2)
-        y = xp.where(above, self.flat - z * self.skew, t * whole - lower - self.flat)
+        xp = namespace(t)
+        return self._inverse(xp.log(t), xp.log(u))
+
+    def _inverse(self, log_t: AnyArray, log_u: AnyArray) -> AnyArray:
+        """The same from the logarithms, which reach where t and u underflow."""
+        xp, (lower, upper, whole) = namespace(self, log_t), self._masses()
+        of_lower, of_upper = log_t + xp.log(whole / lower), log_u + xp.log(whole / upper)
+        # Rounding must not leave a gap between the shoulders of a warp that has no top.
+        below, above = of_lower < 0, (of_upper <= 0) | (self.flat == 0)
+        log_share = xp.where(below, of_lower, xp.where(above, of_upper, 0))
+        z = self.scale * SHOULDERS[self.shoulder].quantile(log_share - math.log(2))
+        y = xp.where(above, self.flat - z * self.skew, xp.exp(log_t) * whole - lower - self.flat)
         return self._off_axis(self.loc + xp.where(below, z - self.flat, y))
 
     def _moved(self, shift: AnyArray) -> Warp:
@@ -209,15 +256,3 @@ class Warp:
             centre=self.centre + to_centre * shift[2],
             bend=self.bend * xp.exp(normal * shift[3]),
         )
-
-
-def at_ends(tails: Tails, first: AnyArray, last: AnyArray) -> Tails:
-    """`tails`, except at or beyond the two ends of the distribution."""
-    if not perhaps((first | last).any()):
-        return tails
-    xp = namespace(tails)
-    return Tails(
-        xp.where(first, NOTHING, xp.where(last, 0, tails.lower)),
-        xp.where(first, 0, xp.where(last, NOTHING, tails.upper)),
-        xp.where(first | last, -np.inf, tails.density),
-    )

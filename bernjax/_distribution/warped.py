@@ -4,11 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace, perhaps
+from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace
 
 from .foreign import AnyWarp
 from .support import Place, Support
-from .warp import NOTHING, Tails
+from .tails import Tails, is_short, log_of, mass_between
 
 
 class Located(NamedTuple):
@@ -54,17 +54,8 @@ class Warped(NamedTuple):
     def locate(self, x: AnyArray) -> Located:
         xp = namespace(self, x)
         below, above = x < self.low, x > self.high
-        tails = self.warp._tails(xp.where(below, self.low, xp.where(above, self.high, x)))
-        if (ends := self._cuts()) is None:
-            log_t, log_u, log_slope = tails
-            t, u = xp.exp(log_t), xp.exp(log_u)
-        else:
-            whole = _log(*_between(*ends))
-            parts = _between(ends[0], tails), _between(tails, ends[1])
-            t, u = (xp.exp(scale - whole) * factor for scale, factor in parts)
-            log_t = _log(*parts[0]) - whole
-            log_u = _log(*parts[1]) - whole
-            log_slope = tails.density - whole
+        x = xp.where(below, self.low, xp.where(above, self.high, x))
+        t, u, (log_t, log_u, log_slope) = self._rescaled(x)
         # Derivatives go through t alone, and those of the smaller tail are the accurate ones.
         t, u = xp.where(t <= u, t, 1 - u), xp.where(t <= u, 1 - t, u)
         return Located(Place(t, u, below, above), log_t, log_u, log_slope)
@@ -77,30 +68,65 @@ class Warped(NamedTuple):
     def log_mass(self, first: AnyArray, last: AnyArray) -> AnyArray:
         """The logarithm of the length on the unit scale; for equal limits, of dt/dx."""
         xp, start = namespace(self, first), self.warp._tails(first)
-        scale, factor = _between(start, self.warp._tails(last))
-        short, length = factor < np.finfo(factor.dtype).eps ** 0.5, last - first
-        as_point = start.density + xp.log(xp.where(short & (length > 0), length, 1))
-        mass, ends = xp.where(short, as_point, _log(scale, factor)), self._cuts()
-        return mass if ends is None else mass - _log(*_between(*ends))
+        mass = log_of(*mass_between(start, self.warp._tails(last), _length(first, last)))
+        return xp.where(first == last, start.density, mass) - self._log_whole()
 
     def at(self, t: AnyArray, u: AnyArray) -> AnyArray:
         """The point at t = 1 - u."""
         xp, first, last = namespace(self, t), t <= 0, u <= 0
-        t, u = xp.where(first | last, 0.5, t), xp.where(first | last, 0.5, u)
-        if (ends := self._cuts()) is not None:
-            whole = xp.exp(_log(*_between(*ends)))
-            t, u = xp.exp(ends[0].lower) + whole * t, xp.exp(ends[1].upper) + whole * u
-        x = self.warp._quantile(t, u)
-        return xp.where(
-            first | (x < self.low), self.low, xp.where(last | (x > self.high), self.high, x)
-        )
+        own = namespace(t)
+        x = self.at_logs(*(own.log(own.where(first | last, 0.5, p)) for p in (t, u)))
+        return xp.where(first, self.low, xp.where(last, self.high, x))
 
-    def _cuts(self) -> tuple[Tails, Tails] | None:
-        """The warp's tails at the two ends, unless it is known that they cut nothing off."""
-        xp, (low, high) = namespace(self), self.warp.support
-        if not perhaps(xp.any((self.low > low) | (self.high < high))):
-            return None
+    def at_logs(self, log_t: AnyArray, log_u: AnyArray) -> AnyArray:
+        """The same from the finite logarithms of t and u."""
+        xp, (start, end), length = namespace(self, log_t), self._cuts(), _length(*self.ends)
+        scale, factor = mass_between(start, end, length)
+        whole = log_of(scale, factor)
+        x = self.warp._inverse(
+            xp.logaddexp(start.lower, whole + log_t), xp.logaddexp(end.upper, whole + log_u)
+        )
+        # A sliver of the warp is lost in the rounding of its cdf, but its density is almost linear.
+        is_sliver = is_short(factor) & (start.density > -np.inf) & (end.density > -np.inf)
+        tilt = xp.where(is_sliver, end.density, 0) - xp.where(is_sliver, start.density, 0)
+        is_sliver &= abs(tilt) < 0.01
+        share = xp.exp(log_t) * (1 + tilt * xp.exp(log_u) / 2)
+        x = xp.where(is_sliver, self.low + xp.where(is_sliver, length, 0) * share, x)
+        return xp.where(x < self.low, self.low, xp.where(x > self.high, self.high, x))
+
+    def _cuts(self) -> tuple[Tails, Tails]:
+        """The warp's tails at the two ends."""
+        xp = namespace(self)
         return self.warp._tails(xp.asarray(self.low)), self.warp._tails(xp.asarray(self.high))
+
+    def _log_whole(self) -> Scalar:
+        """The logarithm of the warp's mass between the ends."""
+        return log_of(*mass_between(*self._cuts(), _length(*self.ends)))
+
+    def _rescaled(self, x: AnyArray) -> tuple[AnyArray, AnyArray, Tails]:
+        """t and u at a point between the ends, and the tails of the warp as it is cut."""
+        xp, (start, end), tails = namespace(self, x), self._cuts(), self.warp._tails(x)
+        whole = log_of(*mass_between(start, end, _length(*self.ends)))
+        lower = mass_between(start, tails, _length(self.low, x))
+        upper = mass_between(tails, end, _length(x, self.high))
+        t, u = (xp.exp(scale - whole) * factor for scale, factor in (lower, upper))
+        return t, u, Tails(log_of(*lower) - whole, log_of(*upper) - whole, tails.density - whole)
+
+
+class Uncut(Warped):
+    """The same where the ends are the warp's own, which leaves a third of the work."""
+
+    __slots__ = ()
+
+    def at_logs(self, log_t: AnyArray, log_u: AnyArray) -> AnyArray:
+        return self.warp._inverse(log_t, log_u)
+
+    def _log_whole(self) -> Scalar:
+        return 0.0
+
+    def _rescaled(self, x: AnyArray) -> tuple[AnyArray, AnyArray, Tails]:
+        xp, tails = namespace(self, x), self.warp._tails(x)
+        return xp.exp(tails.lower), xp.exp(tails.upper), tails
 
 
 Scale = Support | Warped
@@ -110,14 +136,7 @@ def warp_of(scale: Scale) -> AnyWarp | None:
     return scale.warp if isinstance(scale, Warped) else None
 
 
-def _between(start: Tails, end: Tails) -> tuple[AnyArray, AnyArray]:
-    """The mass between two points as exp(scale) * factor, from the tail that keeps its digits."""
-    xp, left = namespace(start, end), end.lower < start.upper
-    scale = xp.where(left, end.lower, start.upper)
-    fall = xp.where(left, start.lower, end.upper) - scale
-    return scale, -xp.expm1(xp.where(fall > 0, 0, fall))
-
-
-def _log(scale: AnyArray, factor: AnyArray) -> AnyArray:
-    xp = namespace(factor)
-    return xp.where(factor <= 0, NOTHING, scale + xp.log(xp.where(factor <= 0, 1, factor)))
+def _length(first: Scalar, last: Scalar) -> AnyArray:
+    """last - first, and 0 between an infinite end and itself."""
+    xp, same = namespace(first, last), first == last
+    return xp.where(same & xp.isinf(first), 0, last) - xp.where(same & xp.isinf(first), 0, first)

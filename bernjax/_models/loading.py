@@ -1,4 +1,4 @@
-"""`load`: the door to everything that can be saved."""
+"""`load`: reading everything that can be saved."""
 
 import os
 from typing import Any
@@ -11,7 +11,12 @@ from bernjax._distribution.joint.joint import Joint
 from .regression.result import Regression
 
 # For each kind of file, the newest version and what builds it.
-_KINDS = {kind.__name__: (2, kind._from_fields) for kind in (Bernstein, Copula, Joint, Regression)}
+_KINDS = {
+    "Bernstein": (3, Bernstein._from_fields),
+    "Copula": (2, Copula._from_fields),
+    "Joint": (3, Joint._from_fields),
+    "Regression": (2, Regression._from_fields),
+}
 
 
 def load(path: str | os.PathLike[str]) -> Any:

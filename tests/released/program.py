@@ -27,7 +27,7 @@ def signatures():
     for name in ("Fit", "Status", "FitWarning"):
         del public[name]  # users do not construct these
     for owner in (bj.Bernstein, bj.Fit, bj.Grouped, bj.Sketch, bernjax.sklearn.BernsteinDensity):
-        for name in vars(owner):
+        for name in dir(owner):
             if name[0] != "_" and inspect.isroutine(method := getattr(owner, name)):
                 public[f"{owner.__name__}.{name}"] = method
     return {

@@ -142,7 +142,7 @@ class Regression:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its coding and its errors, but no data, for `bernjax.load`."""
-        low, high, loc, scale = self.baseline.axis
+        low, high, loc, scale = vars(self.baseline.axis).values()
         own = {
             name: real_array(getattr(self.baseline, name), name).tolist()
             for name in ("intercept", "slope", "weights")

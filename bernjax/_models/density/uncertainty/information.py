@@ -79,7 +79,7 @@ def _expected(weights: Array, indices: Array) -> Array:
     t, u = expit(np.pi * np.sinh(s)), expit(-np.pi * np.sinh(s))
     log_size = np.log(step * np.pi * np.cosh(s) * t * u)
     t, u, log_size = (jnp.asarray(array, weights.dtype) for array in (t, u, log_size))
-    log_density = log_polynomial(width * weights, degree, t, u)
+    log_density = log_polynomial(width * weights, t, u)
     components = width * scaled_basis(width, degree, t, u, (log_density - log_size) / 2)
     contrasts = components[indices] - components[0]
     zeros_at_top = jnp.argmax(weights[::-1] > 0)

@@ -1,0 +1,314 @@
+"""`Univariate`: the public methods of every distribution of one variable."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, Protocol, Self, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bernjax._runtime.arrays import AnyArray, Scalar, cast, is_placed, is_traced
+from bernjax._runtime.checks import (
+    broadcasts,
+    draws_shape,
+    probabilities,
+    real_in_place,
+    refuse,
+    whole_number,
+)
+from bernjax._runtime.programs import lenient
+
+from .batches import Index, batch_index
+from .dispatch import computed, uniform_draws
+from .formulas import Formulas, Point, gauss_nodes
+from .roots import system_root
+from .rules import OpenRule, Rule
+
+# A summary holds a thousand nodes for each result, so the host works on this many at a time.
+_SUMMARIES_AT_ONCE = 2048
+
+
+@runtime_checkable
+class _Intervals(Protocol):
+    """`Censored`, which is defined in a higher layer."""
+
+    lower: AnyArray
+    upper: AnyArray
+
+    @classmethod
+    def from_events(cls, durations: Any, observed: Any) -> Self: ...
+
+
+@runtime_checkable
+class _Histogram(Protocol):
+    """`Grouped`, likewise."""
+
+    edges: AnyArray
+    counts: AnyArray
+
+
+class Univariate(ABC):
+    """A batch of distributions of one variable. The batch broadcasts against a method's argument.
+
+    This class checks arguments and chooses the precision. The mathematics is in `_formulas`.
+    """
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def _formulas(self) -> Formulas: ...
+
+    @abstractmethod
+    def _dtype(self, *arguments: Any) -> np.dtype:
+        """The dtype of a result, given the method's arguments."""
+
+    @abstractmethod
+    def _take(self, index: Index) -> Self:
+        """The distributions at `index`, which has an array of positions for each batch axis."""
+
+    def log_prob(self, x: Any) -> Array:
+        """The logarithm of the density at `x`; -inf outside the support.
+
+        Of `Censored` data it is the log-likelihood of each row: the log-density of an exact value,
+        and the `log_mass` of an interval. Of `Grouped` data it is each bin's count times its
+        `log_mass`. So in every case the sum is the log-likelihood.
+        """
+        if isinstance(x, _Intervals):
+            exact, interval = self.log_prob(x.lower), self.log_mass(x.lower, x.upper)
+            with lenient():
+                return jnp.where(x.lower == x.upper, exact, interval)
+        if isinstance(x, _Histogram):
+            masses = self.log_mass(x.edges[:-1], x.edges[1:])
+            with lenient():
+                counts = jnp.asarray(x.counts, masses.dtype)
+                return counts * jnp.where(counts > 0, masses, 0)
+        return self._at("log_prob", x)
+
+    def prob(self, x: Any) -> Array:
+        """The density at `x`; 0 outside the support."""
+        return self._at("prob", x)
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x)."""
+        return self._at("cdf", x)
+
+    def survival(self, x: Any) -> Array:
+        """P(X > x), accurate in the far tail too."""
+        return self._at("survival", x)
+
+    def log_cdf(self, x: Any) -> Array:
+        """log P(X <= x), which stays finite and differentiable where the cdf underflows."""
+        return self._at("log_cdf", x)
+
+    def log_survival(self, x: Any) -> Array:
+        """log P(X > x), the log-likelihood of a time that was censored at `x`."""
+        return self._at("log_survival", x)
+
+    def log_mass(self, lower: Any, upper: Any) -> Array:
+        """log P(lower < X <= upper), accurate for short intervals and in the tails.
+
+        A limit may be infinite. Equal limits give -inf, and traced ones in the wrong order NaN.
+        """
+        first, lower = self._argument(lower, "lower")
+        last, upper = self._argument(upper, "upper")
+        with lenient(), np.errstate(invalid="ignore"):
+            nodes, length = gauss_nodes(lower, upper, len(self.batch_shape))
+        if isinstance(length, np.ndarray):
+            remedy = "Give the lower limit first."
+            refuse(length.ravel() < 0, length.ravel(), "intervals have a negative length", remedy)
+        points = map(self._located, (lower, upper, nodes))
+        return self._computed("log_mass", self._dtype(first, last), *points, length)
+
+    def hazard(self, x: Any) -> Array:
+        """The density over the survival; 0 wherever the density is."""
+        return self._at("hazard", x)
+
+    def crps(self, y: Any) -> Array:
+        """The continuous ranked probability score: the integral of (cdf(x) - 1[x >= y])^2 in x.
+
+        It is in the units of `y`, and smaller is better.
+        """
+        given, y = self._argument(y, "y")
+        return self._summary("crps", self._dtype(given), y)
+
+    def to_normal(self, x: Any) -> Array:
+        """The standard normal value with the same cdf as `x`; infinite at and beyond the ends."""
+        return self._at("to_normal", x)
+
+    def from_normal(self, z: Any) -> Array:
+        """The inverse of `to_normal`: the quantile at probability Phi(z), for any z."""
+        given, z = self._argument(z, "z")
+        return self._computed("from_normal", self._dtype(given), z)
+
+    def icdf(self, q: Any) -> Array:
+        """The quantile at probability `q`. A traced `q` outside [0, 1] gives NaN."""
+        given, q = self._argument(q, "q")
+        return self._computed("icdf", self._dtype(given), probabilities(q, "q"))
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Draws of shape (*sample_shape, *batch_shape), differentiable in the parameters."""
+        shape = (*draws_shape(key, sample_shape), *self.batch_shape)
+        return self.icdf(uniform_draws(key, shape, self._dtype()))
+
+    def mean(self) -> Array:
+        """E X. Under heavy tails it may be infinite, or NaN if both sides are."""
+        return self._summary("mean", self._dtype())
+
+    def variance(self) -> Array:
+        """E (X - E X)^2; infinite if that diverges, and NaN if the mean is."""
+        return self._summary("variance", self._dtype())
+
+    def stddev(self) -> Array:
+        """The square root of the variance."""
+        return self._summary("stddev", self._dtype())
+
+    def moment(self, k: int) -> Array:
+        """The raw moment E X^k, for a whole number k."""
+        return self._summary("moment", self._dtype(), order=whole_number(k, "k"))
+
+    def entropy(self) -> Array:
+        """-E log f(X), in nats."""
+        return self._summary("entropy", self._dtype())
+
+    def mode(self) -> Array:
+        """Where the density is highest; one such point, if there are several."""
+        return self._summary("mode", self._dtype())
+
+    @lenient()
+    def expect(self, fn: Callable[[Array], object]) -> Array:
+        """E fn(X), for a JAX function of one number. The shape is (*batch_shape, *fn's shape).
+
+        It is a rule of 512 points or more, so a jump in `fn` costs accuracy: use `cdf`.
+        """
+        return self._for_each_rule(partial(_expectation, fn))
+
+    @lenient()
+    def functional(self, psi: Callable[[Array, Array], object], guess: Any) -> Array:
+        """The root theta of E psi(X, theta) = 0, found from `guess` (the paper's Section 2.4).
+
+        `psi` takes one number and an array like `guess`, returns an array like `guess`, and must
+        be differentiable in theta. If no root is found this raises; under a trace it gives NaN.
+
+        >>> dist = bj.Bernstein([0.25, 0.75])
+        >>> print(f"{dist.functional(lambda x, theta: x - theta, 0.0):.4f}")
+        0.5833
+        """
+        guess = jnp.asarray(guess, self._dtype())
+
+        def terms(x: Array, theta: Array) -> Array:
+            value = jnp.asarray(psi(x, theta.reshape(guess.shape)), guess.dtype)
+            if value.size != guess.size:
+                raise ValueError(
+                    f"psi gives {value.size} equations for the {guess.size} unknowns in `guess`. "
+                    "Return one for each."
+                )
+            return value.ravel()
+
+        def solve(rule: Rule | OpenRule) -> Array:
+            def average(fn: Callable, theta: Array) -> AnyArray:
+                return _expectation(lambda x: fn(x, theta), rule)
+
+            size = partial(average, lambda x, theta: abs(terms(x, theta)))
+            return system_root(partial(average, terms), guess.ravel(), size).reshape(guess.shape)
+
+        theta = self._for_each_rule(solve)
+        if not is_traced(theta) and np.isnan(theta).any():
+            raise ValueError(
+                f"No root of E psi(x, theta) = 0 was found from the guess {guess}. Try a closer "
+                "guess, and see that psi is differentiable in theta (for a quantile, use `icdf`)."
+            )
+        return theta
+
+    def to_scipy(self) -> Any:
+        """This distribution as a frozen `scipy.stats` one, which works in float64."""
+        from .frozen import frozen  # scipy.stats is slow to import
+
+        self._require_concrete("to_scipy")
+        if self.batch_shape:
+            raise ValueError(
+                f"`to_scipy` takes one distribution, not a batch of shape {self.batch_shape}. "
+                "Pick one, as in `dist[0]`."
+            )
+        return frozen(cast(self._formulas, float, np))
+
+    def __getitem__(self, index: Any) -> Self:
+        """Part of a batch, indexed as an array of shape `batch_shape` would be."""
+        return self._take(batch_index(self.batch_shape, index))
+
+    def __iter__(self) -> Iterator[Self]:
+        if not self.batch_shape:
+            raise TypeError("This is one distribution, not a batch, so it cannot be iterated over.")
+        return (self[k] for k in range(self.batch_shape[0]))
+
+    def _require_concrete(self, method: str) -> None:
+        if is_traced(self):
+            raise TypeError(
+                f"`{method}` needs concrete weights. Call it outside jit, vmap or grad."
+            )
+
+    def _argument(self, x: Any, name: str) -> tuple[Scalar, AnyArray]:
+        """What has a say in the dtype, where a Python number has none; and `x` as an array."""
+        array = real_in_place(x, name)
+        broadcasts(array, name, self.batch_shape)
+        return x if isinstance(x, int | float) else array, array
+
+    def _located(self, x: AnyArray) -> Point:
+        """`_formulas.locate(x)`, before anything is rounded to the dtype of the result."""
+        return x
+
+    def _at(self, name: str, x: Any) -> Array:
+        given, x = self._argument(x, "x")
+        return self._computed(name, self._dtype(given), self._located(x))
+
+    def _computed(self, name: str, dtype: np.dtype, *points: Point, **options: int) -> Array:
+        """The formula of this name at the points."""
+
+        def formula(formulas: Formulas, *points: Point) -> AnyArray:
+            return getattr(formulas, name)(*points, **options)
+
+        return computed(formula, dtype, self._formulas, *points)
+
+    def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
+        """The same for a formula that integrates, in pieces if the host has very many to do."""
+        shape = np.broadcast_shapes(self.batch_shape, *map(np.shape, points))
+        size, arrays = math.prod(shape), (self._formulas, points)
+        if size <= _SUMMARIES_AT_ONCE or is_traced(arrays) or is_placed(arrays):
+            return self._computed(name, dtype, *points, **options)
+        pieces = []
+        for rows in np.array_split(np.arange(size), -(-size // _SUMMARIES_AT_ONCE)):
+            index = np.unravel_index(rows, shape)
+            own = (np.broadcast_to(k, shape)[index] for k in batch_index(self.batch_shape, ...))
+            part = self._take(tuple(own)) if self.batch_shape else self
+            there = (np.broadcast_to(point, shape)[index] for point in points)
+            pieces.append(part._computed(name, dtype, *there, **options))
+        return jax.device_put(np.concatenate(pieces).reshape(shape))
+
+    def _for_each_rule(self, reduce: Callable[[Rule | OpenRule], AnyArray]) -> Array:
+        """`reduce` of the quadrature rule of each distribution in the batch."""
+        formulas, dtype = self._formulas, self._dtype()
+        on_host = not (is_traced(formulas) or is_placed(formulas))
+        with np.errstate(all="ignore"):
+            rule = (cast(formulas, float, np) if on_host else cast(formulas, dtype)).rule()
+            points, masses = cast((rule.points, rule.masses), dtype)
+
+        def one(points: AnyArray, masses: AnyArray) -> AnyArray:
+            return reduce(rule._replace(points=points, masses=masses))
+
+        for _ in self.batch_shape:
+            one = jax.vmap(one, 1)
+        return jnp.asarray(one(points, masses), dtype)
+
+
+def _expectation(fn: Callable, rule: Rule | OpenRule) -> AnyArray:
+    return rule.average(jax.vmap(lambda x: jnp.asarray(fn(x)))(rule.points))
