@@ -106,8 +106,8 @@ def test_weights_and_sampling(run):
     assert found["weights"] == expected.dist.weights.tolist() and found["support"] == [None, None]
 
 
-def test_a_row_of_totals_is_named(run, tmp_path):
-    (tmp_path / "totals.csv").write_bytes(
-        CSV + f"{FRAME.eruptions.sum():.3f},{FRAME.waiting.sum()}\n".encode()
-    )
-    assert "line 274" in run("totals.csv")[1].lower()
+def test_a_row_of_totals_is_left_out(run, tmp_path):
+    totals = f"{FRAME.eruptions.sum():.3f},{FRAME.waiting.sum()}\n"
+    (tmp_path / "totals.csv").write_bytes(CSV + totals.encode())
+    found, warning = run("totals.csv")
+    assert found == run("clean.csv")[0] and "line 274" in warning

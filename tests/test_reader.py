@@ -173,7 +173,6 @@ REFUSED = {
     "text": (CLEAN + "abc,1\n1_0,2\n", "1", "2 of 6 cells.*line 6, is 'abc'"),
     "text in the first row": ("x\nabout 3.6\n1.8\n4", None, "line 2, is 'about 3.6'"),
     "mistyped first row": ("3..6\n1.8\n4", None, "line 1, is '3..6'"),
-    "units": ("x,y\nmin,min\n" + BODY, "x", "line 2, is 'min'.*--skip-lines 2"),
     "line after a long cell": ('x,y\n1,"a\nb"\n2,c\n-3-,d', "x", "line 5, is '-3-'"),
     "number broken by a line": ('x,y\n1,a\n"2\n3",b\n4,c', "x", "line 3"),
     "infinite": (SINGLE + "inf\n1e999\n", None, "2 of 6 cells.*'inf'"),

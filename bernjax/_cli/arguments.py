@@ -142,6 +142,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     about = "Needed only where a file is ambiguous; a message then names the flag."
     add = parser.add_argument_group("reading the file", about).add_argument
     add("--sheet", metavar="NAME", help="the sheet of a workbook, or its number from 1")
+    add("--member", metavar="NAME", help="the file to read in a zip archive")
     add("--encoding", type=_encoding, metavar="NAME", help="such as cp1252, cp1251 or shift-jis")
     add(
         "--delimiter",
@@ -157,6 +158,7 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--skip-lines", type=_count, default=0, metavar="N", help="ignore the first N lines")
     add("--skip-missing", action="store_true", help="leave out empty and NA cells, with a warning")
+    add("--keep-totals", action="store_true", help="fit the rows that look like totals too")
 
 
 def _is_negative(word: str) -> bool:

@@ -103,8 +103,12 @@ def _obstacle(name: str, taken: dict[str, str]) -> str | None:
     return None if os.access(path.parent, os.W_OK | os.X_OK) else "its folder is read-only"
 
 
+def hints_of(arguments: Namespace) -> Hints:
+    return Hints(**{field.name: getattr(arguments, field.name) for field in fields(Hints)})
+
+
 def _read(arguments: Namespace) -> Column:
-    hints = Hints(**{field.name: getattr(arguments, field.name) for field in fields(Hints)})
+    hints = hints_of(arguments)
     is_piped = arguments.file == "-"
     if is_piped and not sys.stdin:
         raise ValueError("Standard input is closed. Pipe the values in, or name a file.")

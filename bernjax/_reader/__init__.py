@@ -1,15 +1,14 @@
 """One column of a file, as the data of a fit.
 
 A file becomes values in steps: `containers` and `decoding` (bytes to text), `rows` (text to cells),
-`table` (the delimiter and the header), `layout` (which column, in which notation) and `scan` (its
-numbers).
+`table` (the delimiter and the header), `layout` (which column, in which notation), `scan` (its
+numbers) and `totals` (which rows are not observations).
 """
 
 import math
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import tee
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -18,10 +17,10 @@ from bernjax._data.sketch import Sketch
 
 from . import rows
 from .containers import DAMAGE, text_of
-from .faults import mention_total
 from .layout import find_layouts
 from .scan import Scan
 from .table import Hints
+from .totals import Chunk, Totals
 
 # `fit` sketches more values than this at any degree, so nothing is lost by not keeping them.
 KEPT_VALUES = 2**23
@@ -57,22 +56,32 @@ def _from_text(
     head, blocks = rows.peek(rows.without_lines(blocks, hints.skip_lines))
     layouts = find_layouts(head, hints)
     blocks = rows.without_lines(blocks, layouts[0].first_line - 1 - hints.skip_lines)
-    scans = list(map(Scan, layouts, (support, None)))
-    streams = list(map(Scan.chunks, scans, tee(blocks, len(scans))))
-    columns, sketch, passed, total = [array("d") for _ in scans], None, 0, 0.0
-    while streams:  # the columns are read side by side, so that little text is held
-        for column, chunk in zip(columns, chunks := [next(s, None) for s in streams], strict=True):
-            column.frombytes(chunk or b"")
-        streams = streams if any(chunk is not None for chunk in chunks) else []
-        if len(columns[0]) > KEPT_VALUES and may_sketch and np.isfinite(support).all():
-            values, columns[0] = np.frombuffer(columns[0])[:-8], columns[0][-8:]
-            sketch = (sketch or Sketch(support)).update(values, nan_policy="omit")
-            passed, total = passed + len(values), total + float(np.nansum(values))
-    for scan in scans:
-        scan.faults.report(passed + len(columns[0]), hints.skip_missing)
+    scan, totals = Scan(layouts, hints.keep_totals), Totals()
+    kept, sketch, count = array("d"), None, 0
+    may_sketch = may_sketch and bool(np.isfinite(support).all())
 
-    values, *weights = arrays = [np.frombuffer(column) for column in columns]
-    if not (complete := ~np.isnan(sum(weights, values))).all():
-        values, *weights = (entries[complete] for entries in arrays)
-    mention_total(values, total, layouts[0].name, scans[0].last_line)
+    def checked(chunk: Chunk) -> np.ndarray:
+        ranges = support, None  # weights have no support
+        for faults, values, ends in zip(scan.faults, chunk.values.T, ranges, strict=False):
+            faults.check_range(values, chunk.lines, ends)
+        return chunk.values
+
+    for chunk in scan.chunks(blocks):
+        chunk = chunk if hints.keep_totals else totals.hold_back(chunk)
+        kept.frombytes(checked(chunk).tobytes())
+        count += len(chunk.lines)
+        if may_sketch and len(kept) > KEPT_VALUES:
+            if not scan.faults[0].has_outside:
+                sketch = (sketch or Sketch(support)).update(np.frombuffer(kept), nan_policy="omit")
+            kept = array("d")
+    held, positions = totals.release(len(layouts))
+    table = np.frombuffer(kept).reshape(-1, len(layouts))
+    # Once part of the rows are in a sketch, their order no longer matters.
+    table = np.insert(table, np.minimum(positions, len(table)).astype(int), checked(held), axis=0)
+    for faults in scan.faults:
+        faults.report(count + len(positions), hints.skip_missing)
+
+    if not (complete := ~np.isnan(table).any(axis=1)).all():
+        table = table[complete]
+    values, *weights = table.T
     return Column(layouts[0].name, sketch.update(values) if sketch else values, *weights)

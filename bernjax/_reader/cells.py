@@ -26,6 +26,12 @@ _MISSING = {
     "NULL",
     "None",
 }
+# A workbook's formula with no saved result. The cell's address follows.
+UNCALCULATED = "#UNCALCULATED!"
+# The signs of currencies, and per cent. The last two are € and £ in a Windows code page.
+_UNIT = r"(?:[A-Z]{0,2}\$|[%£-¥\u20a0-\u20c0\udc80\udca3])"
+_UNIT_BEFORE = re.compile(rf"([-+(]?)({_UNIT})[\s\udca0]*(.+)")
+_UNIT_AFTER = re.compile(rf"(.*[\d)])[\s\udca0]*({_UNIT})(\)?)")
 _SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e", "--+.")  # typeset and full-width
 _OTHER = {".": ",", ",": "."}
 
@@ -58,8 +64,19 @@ def number(cell: str, decimal: str) -> float | None:
     return float(text.replace(match["separator"] or "_", "").replace(decimal, "."))
 
 
+def split_unit(cell: str) -> tuple[str, str]:
+    """Such as ("-1,200", "$") for -$1,200, or for ($1,200) as accountants write it."""
+    text = trimmed(cell).translate(_SIGNS)
+    if not (match := _UNIT_BEFORE.fullmatch(text) or _UNIT_AFTER.fullmatch(text)):
+        return text, ""
+    digits, unit = match[1] + match[3], match[2]
+    return re.sub(r"^\((.*)\)$", r"-\1", digits), unit.replace("\udca3", "£")
+
+
 def is_number(cell: str) -> bool:
-    return number(cell, ".") is not None or number(cell, ",") is not None
+    """Whether the cell holds a number in some notation, or a formula that should give one."""
+    digits, _ = split_unit(cell)
+    return any(number(digits, mark) is not None for mark in ".,") or cell.startswith(UNCALCULATED)
 
 
 def is_ambiguous(cell: str) -> bool:
@@ -93,15 +110,20 @@ class Notation(NamedTuple):
 
     decimal: str
     marks_thousands: bool  # whether the other mark is known to separate thousands
+    unit: str = ""  # a currency's sign, or %
 
     @property
     def other(self) -> str:
         return _OTHER[self.decimal]
 
     def value(self, cell: str) -> float | None:
-        if self.other in cell and not self.marks_thousands and is_ambiguous(cell):
+        digits, unit = split_unit(cell)
+        # Among amounts a bare 12 is twelve. Among percentages a bare 0.12 may be 12%.
+        if unit != self.unit and (unit or self.unit == "%"):
             return None
-        return number(cell, self.decimal)
+        if self.other in digits and not self.marks_thousands and is_ambiguous(digits):
+            return None
+        return number(digits, self.decimal)
 
 
 def plain(text: str) -> str:

@@ -1,12 +1,15 @@
 """The rows that give no value: how many, where the first is, and what to do."""
 
+import re
 import warnings
 from collections import Counter
 from enum import Enum, auto
 
 import numpy as np
 
-from .cells import counted, is_ambiguous, number, quoted
+from bernjax._distribution.support import Support
+
+from .cells import UNCALCULATED, counted, is_ambiguous, number, quoted, split_unit
 from .layout import Layout
 
 
@@ -21,8 +24,9 @@ class Fault(Enum):
 class Faults:
     """A count of each kind of fault, with its first line."""
 
-    def __init__(self, layout: Layout, support: tuple[float, float] | None) -> None:
-        self._layout, self._support = layout, support
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._support: tuple[float, float] | None = None
         self._counts: Counter[Fault] = Counter()
         self._first: dict[Fault, tuple[int, str]] = {}
         self._empty_run = range(0)  # the lines of the latest empty rows
@@ -33,6 +37,21 @@ class Faults:
         if fault is Fault.EMPTY_ROW:
             run = self._empty_run
             self._empty_run = range(run.start if run.stop == line else line, line + 1)
+
+    def check_range(
+        self, values: np.ndarray, lines: np.ndarray, support: tuple[float, float] | None
+    ) -> None:
+        """Note the values outside `support`; or without one, as for weights, those below 0."""
+        self._support = support
+        low, high = Support.between(*support or (0, np.inf)).tolerant(np.dtype(float))
+        if (outside := (values < float(low)) | (values > float(high))).any():
+            self._counts[Fault.OUTSIDE] += int(outside.sum())
+            first = int(lines[outside][0]), f"{values[outside][0]:.15g}"
+            self._first[Fault.OUTSIDE] = min(first, self._first.get(Fault.OUTSIDE, first))
+
+    @property
+    def has_outside(self) -> bool:
+        return self._counts[Fault.OUTSIDE] > 0
 
     def forget_final_empty_rows(self, last_line: int) -> None:
         if last_line in self._empty_run:
@@ -56,6 +75,11 @@ class Faults:
             what = f"rows do not have the table's {counted(self._layout.width, 'column')}"
             remedy = "Quote cells that contain the delimiter, or name another with --delimiter."
             raise ValueError(f"{tally(Fault.WIDTH, what)} {remedy}")
+        if counts[Fault.TEXT] and (cell := self._first[Fault.TEXT][1]).startswith(UNCALCULATED):
+            raise ValueError(
+                f"Cell {cell.removeprefix(UNCALCULATED)} of {name} has a formula that was never "
+                "calculated. Open the workbook in a spreadsheet program, recalculate, and save it."
+            )
         if counts[Fault.TEXT]:
             what = f"cells of {name} cannot be read as numbers"
             raise ValueError(f"{tally(Fault.TEXT, what)} {self._remedy_for_text()}")
@@ -81,30 +105,25 @@ class Faults:
             )
 
     def _remedy_for_text(self) -> str:
-        (line, cell), other = self._first[Fault.TEXT], self._layout.notation.other
-        if is_ambiguous(cell):
+        layout, (line, cell) = self._layout, self._first[Fault.TEXT]
+        (digits, unit), other = split_unit(cell), layout.notation.other
+        if is_ambiguous(digits) and unit in ("", layout.notation.unit):
             return (
-                f"It may mean {number(cell, '.'):g} or {number(cell, ','):g}: pass --decimal point "
-                "for the first, or --decimal comma for the second."
+                f"It may mean {number(digits, '.'):g} or {number(digits, ','):g}: pass --decimal "
+                "point for the first, or --decimal comma for the second."
             )
-        if number(cell, other) is not None and other in cell:
+        if number(digits, layout.notation.decimal) is not None:
+            return "Write every cell of the column in one unit, with the same sign for it."
+        if number(digits, other) is not None and other in cell:
             mark = "comma" if other == "," else "point"
             return f"Use one decimal mark throughout; if it is the {mark}, pass --decimal {mark}."
-        if line == self._layout.first_line:
-            return f"Correct it, or pass --skip-lines {line} if the values start below it."
-        return "Correct or remove them."
-
-
-def mention_total(values: np.ndarray, sketched: float, name: str, line: int) -> None:
-    """Warn if the last value is the sum of the others, which may be `values` or `sketched`."""
-    if len(values) < 5 or not (last := values[-1]):
-        return
-    with np.errstate(all="ignore"):
-        rest, is_largest = sketched + values[:-1].sum(), abs(last) > 2 * abs(values[:-1]).max()
-    # A total may have been rounded. One that does not stand out must be exact, and no small count.
-    if abs(last - rest) <= (2e-3 if is_largest else 1e-9 * (last % 1 != 0) - 1e-300) * abs(last):
-        warnings.warn(
-            f"The last value of {quoted(name)}, {last:.10g} in line {line}, is the sum of those "
-            "above it, and was fitted with them. If it is a total, remove that row.",
-            stacklevel=1,
-        )
+        if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+            return "Write a negative number with a minus sign before it."
+        if re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d+:\d\d|duration$", cell):
+            return "Convert dates and times to numbers, such as days, or choose another column."
+        if line == layout.first_line and self._counts[Fault.TEXT] == 1:
+            return (
+                f"Correct it. If the values start below it, pass --skip-lines {line} --no-header "
+                f"{layout.by_number}."
+            )
+        return "Write each as a number with no unit, or empty it and pass --skip-missing."

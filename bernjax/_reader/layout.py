@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,10 +13,12 @@ from .cells import (
     is_ambiguous,
     is_missing,
     is_named,
+    is_number,
     number,
     plain,
     quoted,
     resembles_number,
+    split_unit,
 )
 from .decoding import is_undecoded
 from .rows import SPACE
@@ -32,6 +35,7 @@ class Layout:
     index: int
     name: str
     notation: Notation
+    by_number: str = ""  # the flags that choose the same columns without their names
 
 
 def find_layouts(head: str, hints: Hints) -> list[Layout]:
@@ -52,24 +56,34 @@ def find_layouts(head: str, hints: Hints) -> list[Layout]:
         name = names[index] or f"column {index + 1}"
         if is_undecoded(name) and wanted and is_named(name, wanted):
             name = wanted
-        return Layout(
-            table.delimiter, start, width, index, plain(name), _notation(table, index, start)
-        )
+        notation = _notation(table, index, start)
+        if notation.unit == "%" and "%" not in name:
+            name = f"{name} (%)"
+        return Layout(table.delimiter, start, width, index, plain(name), notation)
 
     if hints.weights is None:
-        return [layout("--column", hints.column)]
+        values = layout("--column", hints.column)
+        return [replace(values, by_number=f"--column {values.index + 1}")]
     weights = layout("--weights", hints.weights)
     values = layout("--column", hints.column, weights.index)
     if values.index == weights.index:
         raise ValueError(f"{quoted(values.name)} cannot be its own weights. Name another column.")
-    return [values, weights]
+    flags = f"--column {values.index + 1} --weights {weights.index + 1}"
+    return [replace(values, by_number=flags), replace(weights, by_number=flags)]
 
 
 def _first_line_of_values(table: Table) -> int:
     top = table.top
     if top and table.header:
         _mention_doubtful_header(table, top)
-        return top.last_line + 1
+        units = table.rows_of_units(top)
+        for row in units:
+            warnings.warn(
+                f"Line {row.line}, {quoted(table.delimiter.join(row.cells))}, has no numbers, and "
+                "was left out as part of the header.",
+                stacklevel=1,
+            )
+        return [top, *units][-1].last_line + 1
     if top and (table.hints.header or (top.extent > 1 and table.delimiter != SPACE)):
         raise ValueError(
             f"Line {top.line} has {counted(top.extent, 'name')}, but line {table.regular[-1].line} "
@@ -115,6 +129,13 @@ def _chosen_column(
     if wanted is None:
         if len(numeric := [k for k in table.numeric if k != taken] or table.numeric) == 1:
             return numeric[0]
+        if len(bare := [k for k in numeric if not _unit(table.column(k))]) == 1:
+            warnings.warn(
+                f"Read column {_listing(names, bare)}, the only one of numbers with no unit. Pass "
+                f"--column to choose among {_listing(names, numeric)}.",
+                stacklevel=1,
+            )
+            return bare[0]
         raise ValueError(
             f"There are {len(numeric)} columns of numbers: {_listing(names, numeric)}. "
             f"Choose one with --column.{_about_names(table, names)}"
@@ -149,17 +170,44 @@ def _about_names(table: Table, names: list[str]) -> str:
     return ""
 
 
+def _unit(cells: list[str]) -> str:
+    """The commonest sign of a currency, or %, among the cells that are numbers."""
+    units = Counter(split_unit(cell)[1] for cell in cells if is_number(cell))
+    # A few percentages among plain numbers are the faults, but amounts may well be bare.
+    if units[""] > units["%"]:
+        del units["%"]
+    del units[""]
+    return max(units, key=units.__getitem__, default="")
+
+
 def _notation(table: Table, index: int, start: int) -> Notation:
-    if table.hints.decimal:
-        return Notation(table.hints.decimal, marks_thousands=True)
     body = [row for row in table.rows if row.line >= start and index < len(row.cells)]
-    own = [row.cells[index] for row in body]
+    unit = _unit([row.cells[index] for row in body])
+    if table.hints.decimal:
+        return Notation(table.hints.decimal, True, unit)
+    own = [split_unit(row.cells[index])[0] for row in body]
     if marks := decimal_marks(own):
-        notation = Notation(max(".,", key=marks.__getitem__), marks_thousands=False)
+        notation = Notation(max(".,", key=marks.__getitem__), False, unit)
         grouped = (cell for cell in own if notation.other in cell and not is_ambiguous(cell))
         is_shown = any(number(cell, notation.decimal) is not None for cell in grouped)
-        return notation._replace(marks_thousands=is_shown)
-    # The column does not tell. The others may, and semicolons are a sign of decimal commas.
-    others = list(decimal_marks(cell for row in body for cell in table.numeric_cells(row)))
-    usual = "," if table.delimiter == ";" else "."
-    return Notation(others[0] if len(others) == 1 else usual, marks_thousands=False)
+    else:
+        # The column does not tell. The others may, and semicolons are a sign of decimal commas.
+        others = list(decimal_marks(cell for row in body for cell in table.numeric_cells(row)))
+        usual = "," if table.delimiter == ";" else "."
+        notation, is_shown = Notation(others[0] if len(others) == 1 else usual, False, unit), False
+        if notation.decimal == ".":
+            _mention_thousands_points(own)
+    # These currencies are written with a decimal point, so $1,200 is not a dollar and a fifth.
+    is_usual = notation.decimal == "." and unit in ("$", "US$", "£", "¥", "₹")
+    return notation._replace(marks_thousands=is_shown or is_usual)
+
+
+def _mention_thousands_points(cells: list[str]) -> None:
+    """A program that pads 2.5 to 2.500 would not write 980 beside it."""
+    padded = [cell for cell in cells if re.fullmatch(r"-?\d+\.\d\d0", cell)]
+    if padded and any(re.fullmatch(r"-?\d{2,3}", cell) for cell in cells):
+        warnings.warn(
+            f"{quoted(padded[0])} was read as {number(padded[0], '.'):g}. If its point marks "
+            "thousands, pass --decimal comma; if not, --decimal point.",
+            stacklevel=1,
+        )

@@ -3,6 +3,7 @@
 import csv
 from collections import Counter
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 from . import rows
@@ -10,6 +11,7 @@ from .cells import is_missing, is_named, is_number, quoted, resembles_number, tr
 from .rows import NONE, SPACE
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACE, NONE)  # in a tie the earlier one wins
+_MOST_ROWS_OF_UNITS = 2  # a description and a unit; more are likelier to be bad cells
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,14 @@ class Hints:
     column: str | None = None
     weights: str | None = None
     sheet: str | None = None
+    member: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
     skip_lines: int = 0
     skip_missing: bool = False
+    keep_totals: bool = False
 
 
 class Row(NamedTuple):
@@ -75,8 +79,22 @@ class Table:
         # The name asked for also finds a header over a row of units, or under "Year,2020".
         named = next(filter(self._has_name, [*above, *self.rows]), None)
         # Under a true header, "about 3.6" is a bad cell, and is not to pass for the header itself.
-        fitting = sorted(filter(self.names, above), key=self.mentions_number)
+        # A row of units under the header, or of groups above it, has fewer different names.
+        fitting = sorted(
+            filter(self.names, above),
+            key=lambda row: (self.mentions_number(row), -len({*row.cells[: self.width]} - {""})),
+        )
         return named or next(iter(fitting + above), None)
+
+    def rows_of_units(self, header: Row) -> list[Row]:
+        """The rows under the header that have words, and no number, where the numbers belong."""
+
+        def has_only_words(row: Row) -> bool:
+            words = (word for cell in self.numeric_cells(row) for word in cell.split())
+            return self._is_text(row) and not any(map(is_number, words))
+
+        found = list(takewhile(has_only_words, (r for r in self.rows if r.line > header.line)))
+        return found if len(found) <= _MOST_ROWS_OF_UNITS else []
 
     def mentions_number(self, row: Row) -> bool:
         return all(any(map(is_number, cell.split())) for cell in self.numeric_cells(row))

@@ -9,7 +9,7 @@ import numpy as np
 from narwhals import dependencies
 from narwhals.exceptions import DuplicateError
 
-_STORED_INDEX = "__index_level_"  # how pandas names the index that it leaves in an Arrow table
+STORED_INDEX = "__index_level_"  # how pandas names the index that it leaves in an Arrow table
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ def frame_columns(table: Any) -> dict[Hashable, np.ndarray | Categories] | None:
         return None if series.name in (None, "") else {series.name: _converted(series)}
     if (frame := _as_frame(table)) is None:
         return None
-    names = [name for name in frame.columns if not str(name).startswith(_STORED_INDEX)]
+    names = [name for name in frame.columns if not str(name).startswith(STORED_INDEX)]
     return {name: _converted(frame.get_column(name)) for name in names}
 
 
