@@ -11,7 +11,9 @@ from bernjax._inference.covariance import Covariance, from_information
 from bernjax._inference.delta import delta_method
 from bernjax._inference.implicit import differentiable_maximum
 from bernjax._inference.sandwich import sandwich, variance_of_total
-from bernjax._models.estimate import estimate_of
+from bernjax._models.estimate import estimate_from, estimate_of
+
+from .support import compilations
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 Z = special.ndtri(0.975)
@@ -127,3 +129,28 @@ def test_a_function_in_numpy_gets_the_errors_of_its_twin_in_jax():
     expected = np.e, np.e / 2, np.exp(1 - Z / 2), np.exp(1 + Z / 2)
     np.testing.assert_allclose(np.ravel(estimate(jnp)), expected, rtol=1e-12)
     np.testing.assert_allclose(np.ravel(estimate(np)), expected, rtol=1e-6)
+
+
+def test_a_result_cast_to_float32_keeps_its_error():
+    covariance = Covariance(np.array([[0.01]]), np.zeros(1, bool))
+    for fn in (lambda p: p[0].astype("float32"), lambda p: float(np.float32(p[0]))):
+        found = estimate_of(fn, lambda p: p, np.array([100.1]), covariance, 0.95, False)
+        np.testing.assert_allclose(found.se, 0.01, rtol=3e-3)
+
+
+def test_estimates_of_any_shape_share_their_programs():
+    def estimate(shape):
+        value, k = np.arange(np.prod(shape), dtype=float).reshape(shape), len(shape) + 1
+        slopes, covariance = np.stack([value] * k), Covariance(np.eye(k), np.zeros(k, bool))
+
+        def at_points(points):
+            return np.multiply.outer(1 + points.sum(axis=1), value)
+
+        found = estimate_from(value, slopes, at_points, np.zeros(k), covariance, 0.95, False)
+        np.testing.assert_allclose(found.upper, value * (1 + Z * np.sqrt(k)))
+        return found
+
+    assert list(estimate(()).to_dict()["name"]) == ["estimate"]
+    with compilations() as seen:
+        columns = [estimate(shape) for shape in [(7,), (512,), (2, 3)]][-1].to_dict()
+    assert not seen and columns["name"][5] == "estimate[1, 2]" and columns["value"][5] == 5

@@ -143,8 +143,10 @@ def critical_value(steepest: Array, level: Scalar, simultaneous: bool) -> Array:
     if not simultaneous or steepest.shape[1] == 1:
         return z
     # The same draws every time make a band reproducible.
-    draws = np.random.default_rng(0).standard_normal((_DRAWS, len(steepest)))
-    largest = abs(matmul(draws.astype(steepest.dtype), steepest)).max(axis=1)
+    draws = np.random.default_rng(0).standard_normal((len(steepest), _DRAWS)).T
+    largest = jax.lax.map(  # in blocks, since a band may have a million entries
+        lambda draw: abs(matmul(draw, steepest)).max(), draws.astype(z.dtype), batch_size=100
+    )
     return jnp.maximum(jnp.quantile(largest, level).astype(z.dtype), z)
 
 

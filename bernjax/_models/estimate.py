@@ -14,10 +14,11 @@ from scipy.special import ndtri
 
 from bernjax._inference.covariance import Covariance, matmul
 from bernjax._inference.delta import Errors, Estimate, errors_of, linearised, probed_estimate
-from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, is_traced, namespace
+from bernjax._runtime.arrays import AnyArray, Scalar, T, bucket, is_traced, namespace, padded
 from bernjax._runtime.programs import float64, lenient, program
 
 Z95 = 1.959963984540054
+_ENTRIES, _DIRECTIONS = 512, 64  # the least size class: a plot's band, and a smooth fit
 _DRAWS, _STEP = 4000, 1e-5
 
 
@@ -89,29 +90,62 @@ def estimate_of(
                 raise
             at_points = partial(_one_by_one, quantity)
             value, slopes = quantity(params), _secants(at_points, params, covariance)
-        if not value.size:
-            raise ValueError("fn returned an empty array, so there is nothing to estimate.")
-        errors, points = _errors(simultaneous, value, slopes, params, covariance, level)
-        found = _estimate(widen, value, errors, at_points(points))
-    return jax.tree.map(lambda part: np.asarray(part)[()], found) if is_concrete else found
+        return estimate_from(
+            value, slopes, at_points, params, covariance, level, simultaneous, widen=widen
+        )
+
+
+def estimate_from(
+    value: AnyArray,
+    slopes: AnyArray,
+    at_points: Callable[[Any], AnyArray],
+    params: AnyArray,
+    covariance: Covariance,
+    level: float,
+    simultaneous: bool,
+    widen: bool = False,
+) -> Estimate:
+    """`estimate_of`, for a function whose value and slopes are known.
+
+    Args:
+        value: The function at `params`.
+        slopes: (k, *value.shape): its slopes along the rows of `covariance.factor`.
+        at_points: From (m, p) parameters to the (m, *value.shape) values there.
+    """
+    if not value.size:
+        raise ValueError("fn returned an empty array, so there is nothing to estimate.")
+    if is_traced(value, slopes, params, covariance):
+        errors = _errors(simultaneous, value, slopes, covariance.flat, level)
+        points = params[None, :] + matmul(errors.steps, covariance.factor)
+        return _estimate(widen, value, errors, at_points(points))
+
+    # Entries are repeated and directions padded, so that nearly all calls share two programs.
+    value, slopes, params, (factor, flat) = jax.tree.map(
+        np.asarray, (value, slopes, params, covariance)
+    )
+    width, rank = bucket(value.size, _ENTRIES, steps=4), bucket(len(flat), _DIRECTIONS)
+    entries = np.arange(width) * value.size // width
+    values = value.astype(float).ravel()[entries]
+    slopes = padded(slopes.astype(float).reshape(len(flat), value.size).T[entries], rank).T
+    errors = _errors(simultaneous and value.size > 1, values, slopes, padded(flat, rank), level)
+    steps, repeats = np.unique(errors.steps[:, : len(flat)], axis=0, return_inverse=True)
+    probes = np.asarray(at_points(params + steps @ factor), float).reshape(len(steps), -1)
+    found = _estimate(widen, values, errors, probes[repeats][:, entries])
+    firsts = np.searchsorted(entries, np.arange(value.size)).reshape(value.shape)
+    return jax.tree.map(lambda part: part[firsts], found)
 
 
 @partial(program, static=1)
 def _errors(
-    simultaneous: bool,
-    value: Array,
-    slopes: Array,
-    params: Array,
-    covariance: Covariance,
-    level: float,
-) -> tuple[Errors, Array]:
-    errors = errors_of(value, slopes, covariance, level, simultaneous)
-    return errors, params + matmul(errors.steps, covariance.factor)
+    simultaneous: bool, value: AnyArray, slopes: AnyArray, flat: AnyArray, level: float
+) -> Errors:
+    value, slopes = jnp.asarray(value), jnp.asarray(slopes)
+    return errors_of(value, slopes, Covariance(slopes, jnp.asarray(flat)), level, simultaneous)
 
 
 @partial(program, static=1)
-def _estimate(widen: bool, value: Array, errors: Errors, probes: Array) -> Estimate:
-    found = probed_estimate(value, errors, probes)
+def _estimate(widen: bool, value: AnyArray, errors: Errors, probes: AnyArray) -> Estimate:
+    found = probed_estimate(jnp.asarray(value), errors, jnp.asarray(probes))
     if not widen:
         return found
     at_limits = probes[: len(probes) // 2]
@@ -126,13 +160,18 @@ def _one_by_one(quantity: Callable[[Any], Array], points: AnyArray) -> Array:
     return jnp.asarray(np.stack([quantity(point) for point in np.asarray(points)]))
 
 
+@np.errstate(all="ignore")
 def _secants(
     at_points: Callable[[np.ndarray], Array], params: AnyArray, covariance: Covariance
 ) -> Array:
     """Slopes of a function that computes with NumPy, which autodiff cannot follow."""
-    length = 1e-3  # in standard errors: short beside any bend, and long beside float32's rounding
-    params, steps = np.asarray(params), length * np.asarray(covariance.factor)
-    return (at_points(params + steps) - at_points(params - steps)) / (2 * length)
+    params, factor = np.asarray(params), np.asarray(covariance.factor)
+    # In standard errors. The longer step is for results that were rounded to float32.
+    for length in (1e-3, 0.2):
+        ends = np.array([at_points(params + side * length * factor) for side in (-1, 1)])
+        if (ends != ends.astype(np.float32))[np.isfinite(ends)].any():
+            break
+    return jnp.asarray((ends[1] - ends[0]) / (2 * length))  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def same_shape(value: AnyArray, other: AnyArray) -> None:
