@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import re
 
 import jax
 import numpy as np
@@ -10,10 +11,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.random import default_rng
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import bernjax as bj
 from bernjax._data import covariates
+from bernjax._inference.clusters import cluster_codes
 from bernjax._runtime.columns import named_columns
 from bernjax._runtime.frames import same_rows
 
@@ -30,6 +32,8 @@ COLUMNS = {
     "smokes": [None if k == 1 else bool(v) for k, v in enumerate(RNG.random(200) < 0.4)],
     "price": [decimal.Decimal(int(v)) / 8 for v in RNG.integers(1, 900, 200)],
     "seen": [datetime.date(2020, 1, 1) + datetime.timedelta(k * k % 211) for k in range(200)],
+    "waited": [datetime.timedelta(hours=12 * k) for k in range(200)],
+    "site": [k % 3 for k in range(200)],
 }
 
 
@@ -43,6 +47,12 @@ def tables(*names):
         arrow = arrow.set_column(0, "arm", arrow["arm"].dictionary_encode())
     shuffled_index = frame.set_axis(RNG.permutation(200))
     return [*found, frame, polar, arrow, pa.Table.from_pandas(shuffled_index)]
+
+
+def series(name):
+    return [
+        make({name: COLUMNS[name]})[name] for make in (dict, pd.DataFrame, pl.DataFrame, pa.table)
+    ]
 
 
 def test_a_regression_is_the_same_from_every_library():
@@ -63,17 +73,47 @@ def test_a_copula_is_the_same_from_every_library():
         assert jax.tree.all(jax.tree.map(np.array_equal, fit.dist, fits[0].dist))
 
 
-def test_dates_are_refused_alike_with_advice_that_works():
-    messages = set()
-    for table in tables("dose", "seen"):
-        with pytest.raises(TypeError, match="'seen' must hold real numbers, not dates") as caught:
-            bj.fit_joint(table)
-        messages.add(str(caught.value))
+@pytest.mark.parametrize("name", ["seen", "waited"])
+def test_times_are_refused_alike_with_advice_that_works(name):
+    messages, calls = set(), (bj.fit_joint, bj.fit_copula, lambda t: bj.fit_regression(RESPONSE, t))
+    for table in tables("dose", name):
+        for call in calls:
+            with pytest.raises(TypeError, match=f"'{name}' must hold real numbers, not dates") as e:
+                call(table)
+            messages.add(str(e.value))
     assert len(messages) == 1
-    for library in (pd.DataFrame, pl.DataFrame, pa.table, dict):
-        dates = library({"seen": COLUMNS["seen"]})["seen"]
-        duration = np.asarray(dates, "datetime64[s]") - np.datetime64("2000-01-01")
-        assert (duration / np.timedelta64(1, "D"))[:3].tolist() == [7305, 7306, 7309]
+    to_duration, to_days = re.findall("`(.*?)`", messages.pop())
+    for column in series(name):
+        with pytest.raises(TypeError, match="not dates or durations"):
+            bj.fit(column)
+        duration = eval(to_duration, {"np": np, "dates": column}) if name == "seen" else column
+        days = eval(to_days, {"np": np, "duration": duration})
+        assert days[:3].tolist() == ([7305, 7306, 7309] if name == "seen" else [0, 0.5, 1])
+
+
+def test_one_column_is_the_same_from_every_library():
+    expected = bj.fit(COLUMNS["visits"][1:], degree=3)
+    coded = [pa.array(COLUMNS["visits"]).dictionary_encode(), pd.Categorical(COLUMNS["visits"])]
+    for data in [*series("visits"), *tables("visits")[1:], *coded]:
+        fit = bj.fit(data, degree=3, nan_policy="omit")
+        assert fit.n == 199
+        assert_allclose(fit.dist.weights, expected.dist.weights, atol=1e-9)
+
+
+def test_a_model_of_ones_own_is_the_same_from_every_library():
+    def log_likelihood(means, rows):  # whole numbers serve as indices
+        return -((rows["dose"] - means[rows["site"]]) ** 2) / 2
+
+    expected = [DOSE[np.equal(COLUMNS["site"], k)].mean() for k in range(3)]
+    for table in tables("dose", "site"):
+        assert_allclose(bj.fit_model(log_likelihood, np.zeros(3), table).params, expected, 1e-5)
+
+
+def test_labels_of_clusters_keep_their_nulls_and_their_digits():
+    with pytest.raises(ValueError, match="30 of 200 labels in clusters are missing"):
+        cluster_codes(pa.array(COLUMNS["arm"]).dictionary_encode(), 200)
+    for make in (pd.Series, pl.Series, pa.array, list):
+        assert cluster_codes(make([2**60, 2**60 + 1, 2**60]), 3).tolist() == [0, 1, 0]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.checks import real_in_place, real_or_traced, refuse
 from bernjax._runtime.columns import Name, columns_by_name, listing, named_columns
-from bernjax._runtime.frames import Categories, plain_column
+from bernjax._runtime.frames import Categories, is_null, plain_column
 
 from .table import real_column, refuse_unusable
 
@@ -116,7 +116,7 @@ def _new_values(term: Term, column: Any) -> AnyArray:
         raise TypeError(
             f"The {what} holds categories, which cannot be traced. Pass a dict of columns."
         )
-    labels = _labels(column)
+    labels = _labels(plain_column(column))
     if (unseen := ~np.isin(labels, term.levels)).any():
         label = str(labels.flat[unseen.argmax()])
         found = f"the level {label!r}, which the fit never saw" if label else "a missing value"
@@ -157,7 +157,7 @@ def read(name: Name, column: Any) -> Raw:
 
 def _label(entry: Any) -> str:
     """An entry as text; empty if it is missing."""
-    if entry is None or type(entry).__name__ in ("NAType", "NaTType") or entry != entry:
+    if is_null(entry):
         return ""
     if isinstance(entry, float | np.floating) and float(entry).is_integer():
         return str(int(entry))

@@ -1,7 +1,6 @@
 """The rows of a table that are to be fitted, with messages that name the columns."""
 
 from collections.abc import Mapping
-from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,21 +64,7 @@ def refuse_unusable(name: Name, values: np.ndarray, counts: np.ndarray) -> None:
 def real_column(name: Name, entries: Any) -> np.ndarray:
     """A column as float64, with NaN for a missing entry."""
     what = f"column {name!r}"
-    if _holds_times(entries):
-        raise TypeError(
-            f"The {what} must hold real numbers, not dates or durations, whose unit is for you to "
-            "choose. Convert to seconds or days: `np.asarray(dates, 'datetime64[s]') - "
-            "np.datetime64('2000-01-01')` is a duration, and a duration over "
-            "`np.timedelta64(1, 'D')` is in days."
-        )
     return np.asarray(column(real_array(entries, what), what))
-
-
-def _holds_times(entries: Any) -> bool:
-    if isinstance(entries, np.ndarray) and entries.dtype != object:
-        return entries.dtype.kind in "mM"
-    kinds = (date, timedelta, np.datetime64, np.timedelta64)
-    return isinstance(entries, list | np.ndarray) and any(isinstance(x, kinds) for x in entries)
 
 
 def _measurements(name: Name, entries: Any) -> np.ndarray:

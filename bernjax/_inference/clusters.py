@@ -7,6 +7,7 @@ import numpy as np
 
 from bernjax._runtime.arrays import AnyArray, Flag, is_traced
 from bernjax._runtime.checks import one_of
+from bernjax._runtime.frames import is_null, plain_array
 
 SAMPLINGS = ("independent", "weighted", "chain")
 
@@ -28,7 +29,7 @@ def are_counts(weights: AnyArray) -> Flag:
 def cluster_codes(labels: Any, size: int) -> AnyArray:
     """For each of `size` rows, an integer below `size` that rows with equal labels share."""
     is_concrete = not is_traced(labels)
-    labels = np.asarray(labels) if is_concrete else jnp.asarray(labels)
+    labels = np.asarray(plain_array(labels)) if is_concrete else jnp.asarray(labels)
     if labels.shape != (size,):
         raise ValueError(
             f"clusters must have one label for each of the {size} rows, but has shape "
@@ -57,5 +58,4 @@ def cluster_codes(labels: Any, size: int) -> AnyArray:
 def _missing(labels: np.ndarray) -> np.ndarray:
     if labels.dtype != object:
         return labels != labels
-    # pandas.NA cannot be compared, and is known by its name to spare the import.
-    return np.array([x is None or type(x).__name__ == "NAType" or x != x for x in labels], bool)
+    return np.array(list(map(is_null, labels)), bool)

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Collection
+from datetime import date, timedelta
 from typing import Any
 
 import jax
@@ -10,17 +11,20 @@ import numpy as np
 from jax import Array
 
 from .arrays import AnyArray, Flag, Scalar, Vector, is_placed, is_traced, namespace, precision
+from .frames import is_null, plain_array
 from .programs import float64, lenient
 
 MAX_DEGREE = 5000
 # Weights often come from float32 work, even when they arrive as float64.
 SUM_TOLERANCE = 1e-5
+_TIMES = (date, timedelta, np.datetime64, np.timedelta64)
 
 
 def real_array(data: Any, name: str) -> np.ndarray:
     """`data` as a float array, with NaN for missing entries. float32 and float64 are not copied."""
     if isinstance(data, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(data), np.nan, real_array(data.data, name))
+    data = data if isinstance(data, Array) else plain_array(data)
     try:
         array = np.asarray(jax.device_get(data) if isinstance(data, Array) else data)
     except jax.errors.TracerArrayConversionError:
@@ -33,17 +37,32 @@ def real_array(data: Any, name: str) -> np.ndarray:
             f"{name} has rows of different lengths. Pass one flat list of numbers; "
             "`fit_batch` takes a list of samples."
         ) from None
+    if _holds_times(array):
+        raise TypeError(
+            f"{name} must hold real numbers, not dates or durations, whose unit is for you to "
+            "choose. Convert to seconds or days: `np.asarray(dates, 'datetime64[s]') - "
+            "np.datetime64('2000-01-01')` is a duration, and `np.asarray(duration, "
+            "'timedelta64[s]') / np.timedelta64(1, 'D')` is in days."
+        )
     if array.dtype.kind in "OUS":
         return _from_objects(np.asarray(data, dtype=object), name)
-    if array.dtype.kind in "cmM":
-        remedy = "the real part or the modulus" if array.dtype.kind == "c" else "seconds or days"
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}. Convert to {remedy}.")
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{name} must hold real numbers, not {array.dtype}. Convert to the real part or the "
+            "modulus."
+        )
     return array if array.dtype in (np.float32, np.float64) else array.astype(float)
+
+
+def _holds_times(array: np.ndarray) -> bool:
+    if array.dtype != object:
+        return array.dtype.kind in "mM"
+    return any(isinstance(entry, _TIMES) for entry in array.flat)
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     def convert(entry: Any) -> float | None:
-        if entry is None or type(entry).__name__ == "NAType":  # pandas.NA, without the import
+        if is_null(entry):
             return np.nan
         if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
             return None

@@ -1,5 +1,6 @@
 """Data frames and series of any library as NumPy columns, by Narwhals; and their row labels."""
 
+import numbers
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -46,6 +47,32 @@ def plain_column(column: Any) -> Any:
     return column if series is None else _converted(series)
 
 
+def plain_array(data: Any) -> Any:
+    """A series or a frame as a NumPy array, with a row for each row. Anything else as it is."""
+    if isinstance(data, np.ndarray | numbers.Number | list | tuple):  # the usual cases, quickly
+        return data
+    if (series := _as_series(data)) is not None:
+        return np.asarray(_converted(series))
+    # NumPy reads a frame of pandas rightly, and at once however wide it is.
+    if dependencies.is_pandas_like_dataframe(data) or not (columns := frame_columns(data)):
+        return data
+    arrays = [np.asarray(column) for column in columns.values()]
+    are_numbers = all(array.dtype.kind in "biuf" for array in arrays)
+    return np.stack(arrays if are_numbers else list(map(_objects, arrays)), axis=1)
+
+
+def _objects(array: np.ndarray) -> np.ndarray:
+    return np.fromiter(array, object, len(array))  # `astype` makes integers of nanoseconds
+
+
+def is_null(entry: object) -> bool:
+    """Whether one entry is missing: None, NaN, NaT or pandas' NA."""
+    pandas = dependencies.get_pandas()
+    if entry is None or (pandas and entry is pandas.NA):
+        return True
+    return isinstance(unequal := entry != entry, bool | np.bool_) and bool(unequal)  # no array
+
+
 def _as_frame(table: Any) -> nw.DataFrame | None:
     arrow = dependencies.get_pyarrow()
     if arrow and isinstance(table, arrow.RecordBatch):
@@ -66,23 +93,24 @@ def _as_frame(table: Any) -> nw.DataFrame | None:
 def _as_series(column: Any) -> nw.Series | None:
     pandas, arrow = dependencies.get_pandas(), dependencies.get_pyarrow()
     if pandas and isinstance(column, pandas.Index | pandas.api.extensions.ExtensionArray):
-        column = pandas.Series(column)
+        column = pandas.Series(column.tolist() if hasattr(column, "levels") else column)
     elif arrow and isinstance(column, arrow.Array):
         column = arrow.chunked_array([column])
     return nw.from_native(column, series_only=True) if dependencies.is_into_series(column) else None
 
 
 def _converted(series: nw.Series) -> np.ndarray | Categories:
-    """Numbers as floats with NaN for a null, times as NumPy's, and the rest as objects."""
+    """Numbers with NaN for a null, times as NumPy's, and the rest as objects with None."""
+    series = series.cast(nw.Float64) if series.dtype == nw.Int128 else series  # NumPy has none
     dtype = series.dtype
-    if dtype in (nw.Float32, nw.Float64):
+    if dtype in (nw.Float32, nw.Float64, nw.Datetime, nw.Duration):
+        return series.to_numpy()
+    # Whole numbers stay whole where they can, as they may be indices or long identifiers.
+    if (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count():
         return series.to_numpy()
     if dtype.is_integer():
         return series.to_numpy().astype(float)
-    if dtype == nw.Datetime or dtype == nw.Duration:
-        return series.to_numpy()
-    entries = np.fromiter(series.to_list(), object, len(series))
-    entries[series.is_null().to_numpy()] = None
+    entries = _entries(series)
     if dtype == nw.Date:
         return entries.astype("datetime64[D]")
     if dtype != nw.Categorical and dtype != nw.Enum:
@@ -92,6 +120,12 @@ def _converted(series: nw.Series) -> np.ndarray | Categories:
     if series.implementation.is_pandas_like() or nw.is_ordered_categorical(series):
         return Categories(entries, tuple(series.cat.get_categories().to_list()))
     return Categories(entries, tuple(sorted(set(entries) - {None})))
+
+
+def _entries(series: nw.Series) -> np.ndarray:
+    entries = np.fromiter(series.to_list(), object, len(series))
+    entries[series.is_null().to_numpy()] = None
+    return entries
 
 
 def same_rows(inputs: Mapping[str, Any]) -> Any:
