@@ -5,7 +5,7 @@ READY := .venv/.ready
 PYTEST := -m pytest -n 2 --dist worksteal
 test test-lowest: export OMP_NUM_THREADS := 1
 
-.PHONY: demo test test-lowest lint notebooks benchmark
+.PHONY: demo test test-lowest lint docs notebooks benchmark
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -30,6 +30,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 notebooks: $(READY)
 	$(BIN)/python notebooks/run.py

@@ -2,6 +2,7 @@ import ast
 import doctest
 import graphlib
 import importlib.util
+import inspect
 import pickle
 import re
 import zipfile
@@ -120,6 +121,17 @@ def test_pickles_name_public_paths():
 def test_every_export_is_documented_with_an_example(name):
     assert ">>>" in getattr(bj, name).__doc__
     assert f"`{name}" in (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+
+
+def test_the_sites_reference_has_every_export_and_its_methods(tmp_path):
+    python("-m", "mkdocs", "build", "--quiet", "--no-strict", "--site-dir", tmp_path)
+    anchors = set(re.findall(r'id="(bernjax[\w.]+)"', (tmp_path / "reference.html").read_text()))
+    for module in map(importlib.import_module, ["bernjax", "bernjax.numpyro", "bernjax.sklearn"]):
+        assert {f"{module.__name__}.{name}" for name in module.__all__} <= anchors
+    for name in bj.__all__:
+        for member, value in inspect.getmembers(getattr(bj, name), inspect.isfunction):
+            if value.__module__.startswith("bernjax") and not member.startswith("_"):
+                assert f"bernjax.{name}.{member}" in anchors
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ class Constraint:
     """Side information for `fit`. Every part that is given must hold.
 
     Args:
-        at_low, at_high: The density at that end of the support.
+        at_low: The density at the lower end of the support.
+        at_high: The density at the upper end.
         symmetric: Whether the density is symmetric about the middle of the support.
         shape: "increasing", "decreasing", "convex", "concave", "convex-decreasing" or "unimodal".
             It is imposed on the weights, and the density inherits it.
