@@ -15,7 +15,7 @@ from ._distribution.foreign import as_warp
 from ._distribution.joint.copula import from_mixture
 from ._distribution.joint.formulas import Mixture
 from ._runtime.arrays import AnyArray, Scalar, is_traced, namespace
-from ._runtime.checks import STRICT, real_array
+from ._runtime.checks import check_ordered, real_array
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints, transforms
@@ -136,7 +136,7 @@ class Bernstein(Distribution):
         """NumPyro's checks, and that low < high, which it leaves out."""
         super().validate_args(strict)
         if self._warp is None and not is_traced(self.low, self.high):
-            STRICT.ordered(np.asarray(self.low), np.asarray(self.high))
+            check_ordered(np.asarray(self.low), np.asarray(self.high))
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore
     def support(self) -> constraints.Constraint:  # pyright: ignore

@@ -12,7 +12,7 @@ from ._models.density.constraint import Constraint
 from ._models.density.fit import fit
 from ._models.density.result import Fit
 from ._models.joint.table import JointFit, fit_joint
-from ._runtime.checks import STRICT, real_array, real_vector, same_length, whole_number
+from ._runtime.checks import check_counts, real_array, real_vector, same_length, whole_number
 from ._runtime.columns import has_names, named_columns
 from ._runtime.programs import float64
 from ._runtime.status import warn
@@ -105,7 +105,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         logs, weights = self._log_densities(table), _weights(sample_weight, len(table))
         counts = np.ones(len(table)) if weights is None else real_vector(weights, "sample weights")
         same_length(X=table, sample_weight=counts)
-        STRICT.counts(counts, "sample weights")
+        check_counts(counts, "sample weights")
         values, logs, counts = table[counts > 0, 0], logs[counts > 0], counts[counts > 0]
         if isinstance(self.result_, Fit) and self.warp is None:
             logs = _charged(logs, values, self.result_.dist.support, self.support)

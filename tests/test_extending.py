@@ -13,7 +13,7 @@ from bernjax._models.criteria import CRITERIA, Criterion
 from bernjax._problem.likelihood import Optimum, Problem, Start, certified_gap, scores
 from bernjax._problem.observations import Observations, Points
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import namespace, record
+from bernjax._runtime.arrays import record
 from bernjax._solvers import SOLVERS
 from bernjax._solvers.solver import Limits, Solver, differentiable
 
@@ -88,15 +88,14 @@ class Either(Data):
         self.first, self.second = column(first, "first"), column(second, "second")
 
     def _missing(self):
-        return namespace(self).isnan(self.first + self.second)
+        return (self.first != self.first) | (self.second != self.second)
 
-    def _support(self, given, counts, audit):
-        xp = namespace(self, counts)
-        return ends_around(xp.append(self.first, self.second), xp.tile(counts, 2), given, audit)
+    def _support(self, given, counts):
+        return ends_around(self.first, self.second, counts, given)
 
-    def _observe(self, support, counts, audit):
-        places = (support.place(values).t for values in (self.first, self.second))
-        return EitherPoint(counts, *places), namespace(support).log(2 / support.length)
+    def _observe(self, scale, counts):
+        first, base = scale.observe(self.first)
+        return EitherPoint(counts, first.t, scale.place(self.second).t), base + np.log(2)
 
 
 def test_a_kind_of_data():

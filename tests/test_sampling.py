@@ -113,7 +113,7 @@ def test_missing_p_values():
 
 def test_weights_with_a_shuffled_index():
     x = pd.Series([0.1, 0.5, 0.7])
-    with pytest.warns(bj.FitWarning, match="matched by position"):
+    with pytest.raises(ValueError, match="row labels of data and sample_weight"):
         bj.fit(x, (0, 1), degree=1, sample_weight=pd.Series([1, 2, 3], index=[2, 0, 1]))
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Scale
 from bernjax._problem.observations import Intervals
-from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, namespace, perhaps
+from bernjax._runtime.arrays import AnyArray, Scalar, is_traced
 from bernjax._runtime.checks import (
-    Audit,
+    check_counts,
     real_array,
     real_or_traced,
     real_vector,
@@ -21,6 +22,7 @@ from bernjax._runtime.checks import (
 
 from .data import Data, column
 from .ends import ends_around
+from .values import is_inside
 
 
 class Censored(Data):
@@ -44,7 +46,8 @@ class Censored(Data):
             )
         self.lower, self.upper = column(lower, "lower"), column(upper, "upper")
         same_length(lower=self.lower, upper=self.upper)
-        self._check(Audit(strict=not is_traced(self)))
+        if not is_traced(self):
+            self._check()
 
     @classmethod
     def from_events(cls, durations: Any, observed: Any) -> Censored:
@@ -55,32 +58,38 @@ class Censored(Data):
         """
         times, flags = column(durations, "durations"), column(observed, "observed")
         same_length(durations=times, observed=flags)
-        xp = namespace(times, flags)
+        if is_traced(times, flags):
+            return cls(times, jnp.where(flags == 1, times, jnp.where(flags == 0, np.inf, np.nan)))
         remedy = "Use 1 or True for an event, and 0 or False for a censored time."
-        bad = (flags != 0) & (flags != 1) & ~xp.isnan(flags)
-        Audit(strict=xp is np).refuse(bad, flags, "entries of observed are not flags", remedy)
-        return cls(times, xp.where(flags == 1, times, xp.where(flags == 0, np.inf, np.nan)))
+        bad = (flags != 0) & (flags != 1) & ~np.isnan(flags)
+        refuse(bad, flags, "entries of observed are not flags", remedy)
+        return cls(times, np.where(flags == 1, times, np.where(flags == 0, np.inf, np.nan)))
 
     def __repr__(self) -> str:
         return f"Censored({np.size(self.lower)} rows, {np.sum(self.lower == self.upper)} exact)"
 
-    def _check(self, audit: Audit) -> None:
+    def _check(self) -> None:
         lower, upper = limits = self.lower, self.upper
         remedy = "Swap their limits, or use upper=inf for a time that is only a lower limit."
-        audit.refuse(lower > upper, limits, "intervals have lower > upper", remedy)
+        refuse(lower > upper, limits, "intervals have lower > upper", remedy)
         nowhere = (lower == np.inf) | (upper == -np.inf)
         remedy = "An open side is -inf in `lower`, or inf in `upper`."
-        audit.refuse(nowhere, limits, "intervals hold no finite value", remedy)
+        refuse(nowhere, limits, "intervals hold no finite value", remedy)
 
     def _missing(self) -> AnyArray:
-        xp = namespace(self)
-        return xp.isnan(self.lower) | xp.isnan(self.upper)
+        return (self.lower != self.lower) | (self.upper != self.upper)
 
-    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
-        return _around(self.lower, self.upper, counts, given, audit)
+    def _impossible(self, scale: Scale) -> AnyArray:
+        return ~_overlaps(self.lower, self.upper, scale)
 
-    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Intervals, Scalar]:
-        return intervals(self.lower, self.upper, counts, support, audit)
+    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
+        _refuse_outside(self.lower, self.upper, counts, scale)
+
+    def _support(self, given: Support, counts: AnyArray) -> Support:
+        return ends_around(self.lower, self.upper, counts, given)
+
+    def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Intervals, Scalar]:
+        return intervals(self.lower, self.upper, counts, scale)
 
     def _limits(self) -> tuple[AnyArray, AnyArray]:
         return self.lower, self.upper
@@ -119,7 +128,8 @@ class Grouped(Data):
                 f"{len(self.edges)}, so row {min(len(self.counts), max(len(self.edges) - 1, 0))} "
                 "is incomplete. Give both ends of every bin."
             )
-        self._check(Audit(strict=not is_traced(self)))
+        if not is_traced(self):
+            self._check()
 
     @classmethod
     def from_rounded(cls, values: Any, step: float) -> Grouped:
@@ -148,11 +158,11 @@ class Grouped(Data):
             f"Grouped({np.size(self.counts)} bins, n={total:{'' if is_traced(total) else '.10g'}})"
         )
 
-    def _check(self, audit: Audit) -> None:
-        audit.counts(self.counts, "counts")
+    def _check(self) -> None:
+        check_counts(self.counts, "counts")
         lower, upper = limits = self.edges[:-1], self.edges[1:]
         remedy = "Sort the edges, and remove repeated ones and NaN."
-        audit.refuse(~(lower < upper), limits, "bins have edges that do not increase", remedy)
+        refuse(~(lower < upper), limits, "bins have edges that do not increase", remedy)
 
     def _missing(self) -> AnyArray:
         return np.zeros(len(self.counts), bool)
@@ -160,13 +170,26 @@ class Grouped(Data):
     def _counts(self) -> AnyArray:
         return self.counts
 
-    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
-        xp, outer = namespace(self.edges, given), (self.edges[0], self.edges[-1])
-        ends = (xp.where(xp.isinf(a), b, a)[()] for a, b in zip(given.ends, outer, strict=True))
-        return _around(self.edges[:-1], self.edges[1:], counts, Support.between(*ends), audit)
+    def _impossible(self, scale: Scale) -> AnyArray:
+        lower, upper = self._limits()
+        return ~(_overlaps(lower, upper, scale) & (lower < upper).all())
 
-    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Intervals, Scalar]:
-        return intervals(*self._limits(), counts, support, audit)
+    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
+        _refuse_outside(*self._limits(), counts, scale)
+
+    def _support(self, given: Support, counts: AnyArray) -> Support:
+        ends = [
+            jnp.where(jnp.isinf(end), edge, end)
+            if is_traced(end)
+            else edge
+            if np.isinf(end)
+            else end
+            for end, edge in zip(given.ends, (self.edges[0], self.edges[-1]), strict=True)
+        ]
+        return ends_around(*self._limits(), counts, Support.between(*ends))
+
+    def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Intervals, Scalar]:
+        return intervals(*self._limits(), counts, scale)
 
     def _limits(self) -> tuple[AnyArray, AnyArray]:
         return self.edges[:-1], self.edges[1:]
@@ -175,36 +198,21 @@ class Grouped(Data):
         return Censored(*(limit[index] for limit in self._limits()))
 
 
-def _around(
-    lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Support, audit: Audit
-) -> Support:
-    """A support that holds every finite limit, with a quarter more on a side left open."""
-    if not perhaps(is_open := given.length == np.inf):
-        return given
-    xp = namespace(lower, upper, counts, given)
-    limits = xp.concatenate([lower, upper])
-    weights = xp.where(xp.isfinite(limits), xp.tile(counts, 2) / 2, 0)
-    audit.require(
-        weights.any() | xp.logical_not(is_open),
-        lambda: "No interval has a finite limit to choose a support from. Pass one.",
-    )
-    low, high, length = ends_around(limits, weights, given, audit)
-    low -= length / 4 * (xp.isinf(given.low) & xp.any(xp.isinf(lower) & (counts > 0)))
-    high += length / 4 * (xp.isinf(given.high) & xp.any(xp.isinf(upper) & (counts > 0)))
-    return Support.between(low, high)
+def _overlaps(lower: AnyArray, upper: AnyArray, scale: Scale) -> AnyArray:
+    is_cut = (lower < upper) & (lower < scale.high) & (upper > scale.low)
+    return is_cut | ((lower == upper) & is_inside(lower, scale))
+
+
+def _refuse_outside(lower: AnyArray, upper: AnyArray, counts: AnyArray, scale: Scale) -> None:
+    what = f"intervals lie wholly outside the support {scale}"
+    bad = ~_overlaps(lower, upper, scale) & (counts > 0)
+    refuse(bad, (lower, upper), what, "Widen the support, or pass support=None.")
 
 
 def intervals(
-    lower: AnyArray, upper: AnyArray, counts: AnyArray, support: Scale, audit: Audit
+    lower: AnyArray, upper: AnyArray, counts: AnyArray, scale: Scale
 ) -> tuple[Intervals, Scalar]:
     """Intervals cut at the support, and the log-likelihood of each at degree 0."""
-    xp, (low, high) = namespace(lower, upper, support), support.ends
-    exact, (lowest, highest) = lower == upper, support.tolerant(lower.dtype)
-    first, last = (xp.where(x < low, low, xp.where(x > high, high, x)) for x in (lower, upper))
-    inside = xp.where(exact, (lower >= lowest) & (upper <= highest), first < last)
-    what = f"intervals lie wholly outside the support {support}"
-    remedy = "Widen the support, or pass support=None."
-    audit.refuse(~inside & (counts > 0), (lower, upper), what, remedy)
-    first, last = xp.where(inside, first, low), xp.where(inside, last, high)
-    start, end = support.place(first), support.place(last)
-    return Intervals(counts, start.t, start.u, end.t, end.u), support.log_mass(first, last)
+    first, last = lower.clip(*scale.ends), upper.clip(*scale.ends)
+    start, end = scale.place(first), scale.place(last)
+    return Intervals(counts, start.t, start.u, end.t, end.u), scale.log_mass(first, last)

@@ -11,14 +11,14 @@ from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Scale
 from bernjax._problem.observations import Observations
 from bernjax._runtime.arrays import AnyArray, Scalar
-from bernjax._runtime.checks import Audit, real_or_traced, vector
+from bernjax._runtime.checks import real_or_traced, vector
 
 
 class Data(ABC):
     """Rows of data. Every subclass is a pytree, whose leaves are its attributes.
 
-    The methods serve concrete and traced arrays alike. A row whose entry in `counts` is zero is no
-    observation: it may hold anything, and must still give finite results.
+    The two methods that raise are for concrete arrays, and the rest serve traced ones too. A row
+    whose entry in `counts` is zero is no observation, and may hold anything.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()  # attributes that are not leaves
@@ -39,25 +39,30 @@ class Data(ABC):
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def _check(self, audit: Audit) -> None:  # noqa: B027
-        """Refuse rows that make no sense on any support."""
+    def _check(self) -> None:  # noqa: B027
+        """Refuse concrete rows that make no sense on any support."""
 
     @abstractmethod
     def _missing(self) -> AnyArray:
         """Which rows hold a NaN."""
+
+    def _impossible(self, scale: Scale) -> AnyArray:
+        """Which rows cannot have been seen on this scale, missing ones among them."""
+        return self._missing()
+
+    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:  # noqa: B027
+        """Raise if such a concrete row counts, and say what is wrong with it."""
 
     def _counts(self) -> AnyArray:
         """How many observations each row stands for."""
         return np.ones(len(self._missing()))
 
     @abstractmethod
-    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
+    def _support(self, given: Support, counts: AnyArray) -> Support:
         """The support, with the infinite ends of `given` chosen from the data."""
 
     @abstractmethod
-    def _observe(
-        self, support: Scale, counts: AnyArray, audit: Audit
-    ) -> tuple[Observations, Scalar]:
+    def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Observations, Scalar]:
         """The rows on the unit scale, and the log-likelihood of each at degree 0."""
 
     def _limits(self) -> tuple[AnyArray, AnyArray] | None:

@@ -3,19 +3,24 @@
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erf, log_ndtr, logsumexp
 from scipy.special import roots_sh_legendre
 
 from bernjax._distribution.support import Support
 from bernjax._distribution.warp import NOTHING
 from bernjax._distribution.warped import Scale, Warped
-from bernjax._problem.observations import Blurred, Mixed, angle_of, from_angle
-from bernjax._runtime.arrays import AnyArray, Scalar, constant, is_traced, namespace, special
-from bernjax._runtime.checks import Audit, same_length
+from bernjax._problem.observations import Blurred, Mixed
+from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, padded
+from bernjax._runtime.checks import refuse, same_length
+from bernjax._runtime.programs import program
 
 from .data import Data, column
-from .ends import ends_around
-from .values import harmless, refuse_infinite, refuse_outside
+from .values import Values, is_inside, refuse_infinite, refuse_outside
+
+_BLOCK = 1024  # concrete rows go through one program, this many at a time
 
 
 class Noisy(Data):
@@ -34,49 +39,68 @@ class Noisy(Data):
         self.values, sigmas = column(values, "values"), column(sigma, "sigma")
         if np.iterable(sigma):
             same_length(values=self.values, sigma=sigmas)
-        self.sigma = namespace(sigmas).broadcast_to(sigmas, self.values.shape)
-        self._check(Audit(strict=not is_traced(self)))
+        self.sigma = sigmas * np.ones(self.values.shape, sigmas.dtype)
+        if not is_traced(self):
+            self._check()
 
     def __repr__(self) -> str:
         return f"Noisy({np.size(self.values)} values)"
 
-    def _check(self, audit: Audit) -> None:
-        bad = ~((self.sigma >= 0) & (self.sigma < np.inf))
+    def _check(self) -> None:
         remedy = "sigma is a standard deviation: finite, and 0 or more."
-        audit.refuse(bad, self.sigma, "sigmas are negative or not finite", remedy)
+        refuse(self._has_bad_sigma(), self.sigma, "sigmas are negative or not finite", remedy)
+
+    def _has_bad_sigma(self) -> AnyArray:
+        return ~((self.sigma >= 0) & (self.sigma < np.inf))
 
     def _missing(self) -> AnyArray:
-        return namespace(self).isnan(self.values)
+        return self.values != self.values
 
-    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
-        refuse_infinite(self.values, counts, audit)
-        return ends_around(self.values, counts, given, audit)
+    def _impossible(self, scale: Scale) -> AnyArray:
+        is_blurred = (self.sigma > 0) & (abs(self.values) < np.inf)
+        return self._has_bad_sigma() | ~(is_blurred | is_inside(self.values, scale))
+
+    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
+        refuse_infinite(self.values, counts)
+        refuse_outside(self.values, counts * (self.sigma == 0), scale)
+
+    def _support(self, given: Support, counts: AnyArray) -> Support:
+        return Values(self.values)._support(given, counts)
 
     def _limits(self) -> tuple[AnyArray, AnyArray]:
         return self.values, self.values
 
-    def _observe(
-        self, support: Scale, counts: AnyArray, audit: Audit
-    ) -> tuple[Blurred | Mixed, Scalar]:
-        xp, exact = namespace(self, support), ~((self.sigma > 0) & (self.sigma < np.inf))
-        refuse_infinite(self.values, counts, audit)
-        refuse_outside(self.values, counts * exact, support, audit)
-        values = harmless(self.values, support)
-        if isinstance(support, Warped):
-            return _under_warp(values, xp.where(exact, 0, self.sigma), counts, support)
-        low, high, length = support
-        t, u = (values - low) / length, (high - values) / length
-        scale = xp.where(exact, length, self.sigma) / length
-        mass = _log_normal_mass(xp.minimum(t, u) / scale, xp.maximum(t, u) / scale)
-        return Blurred(counts, t, u, scale * ~exact), xp.where(exact, 0, mass) - xp.log(length)
+    def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Blurred | Mixed, Scalar]:
+        columns = self.values, self.sigma, counts
+        if is_traced(columns, scale):
+            return _observed(*columns, scale)
+        size = len(counts)
+        blocks = [
+            _observed(*(padded(np.asarray(a[k : k + _BLOCK]), _BLOCK) for a in columns), scale)
+            for k in range(0, size, _BLOCK)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *blocks)
+
+
+@program
+def _observed(
+    values: AnyArray, sigma: AnyArray, counts: AnyArray, scale: Scale
+) -> tuple[Blurred | Mixed, AnyArray]:
+    exact = ~(sigma > 0)
+    if isinstance(scale, Warped):
+        return _under_warp(values, jnp.where(exact, 0, sigma), counts, scale)
+    low, high, length = scale
+    t, u = (values - low) / length, (high - values) / length
+    width = jnp.where(exact, length, sigma) / length
+    mass = _log_normal_mass(jnp.minimum(t, u) / width, jnp.maximum(t, u) / width)
+    return Blurred(counts, t, u, width * ~exact), jnp.where(exact, 0, mass) - jnp.log(length)
 
 
 def _log_normal_mass(near: AnyArray, far: AnyArray) -> AnyArray:
     """log P(-far < Z < near), for far >= |near|."""
-    xp, erf, log_ndtr = namespace(near), special(near).erf, special(near).log_ndtr
-    central = xp.where(near > -1, erf(near / 2**0.5) + erf(far / 2**0.5), 1) / 2
-    ratio = xp.where(near > -1, -1, log_ndtr(-far) - log_ndtr(near))
-    return xp.where(near > -1, xp.log(central), log_ndtr(near) + xp.log(-xp.expm1(ratio)))
+    central = jnp.where(near > -1, erf(near / 2**0.5) + erf(far / 2**0.5), 1) / 2
+    ratio = jnp.where(near > -1, -1, log_ndtr(-far) - log_ndtr(near))
+    return jnp.where(near > -1, jnp.log(central), log_ndtr(near) + jnp.log(-jnp.expm1(ratio)))
 
 
 def _under_warp(
@@ -87,32 +111,32 @@ def _under_warp(
     Panels that are equal in x follow the noise, and panels that are equal in the angle follow the
     components. Cutting at the edges of both kinds serves both.
     """
-    xp, dtype = namespace(values, scale), values.dtype
+    dtype = values.dtype
     values, sigma = values[:, None], sigma[:, None]
     at, point_base = scale.observe(values)
     flip = at.t > at.u  # angles are measured from the nearer end, where they keep their digits
 
-    y, s, fixed = constant((values, sigma, scale))
-    near = xp.clip(y, fixed.low, fixed.high)
-    reach = xp.hypot(8 * s, y - near) - abs(y - near)
-    t, u, _, _ = fixed.place(near + reach * xp.linspace(-1, 1, 9, dtype=dtype))
-    edges = xp.sort(angle_of(xp.where(flip, u, t), xp.where(flip, t, u)))
+    y, s, fixed = jax.lax.stop_gradient((values, sigma, scale))
+    near = jnp.clip(y, fixed.low, fixed.high)
+    reach = jnp.hypot(8 * s, y - near) - abs(y - near)
+    t, u, _, _ = fixed.place(near + reach * jnp.linspace(-1, 1, 9, dtype=dtype))
+    edges = jnp.sort(jnp.arctan2(jnp.where(flip, u, t) ** 0.5, jnp.where(flip, t, u) ** 0.5))
     first, last = edges[:, :1], edges[:, -1:]
-    even = first + (last - first) * xp.arange(1, 8, dtype=dtype) / 8
-    edges = xp.sort(xp.concatenate([edges, even], axis=1))
-    nodes, sizes = (xp.asarray(a, dtype) for a in roots_sh_legendre(8))
-    widths = xp.diff(edges)[..., None]
+    even = first + (last - first) * jnp.arange(1, 8, dtype=dtype) / 8
+    edges = jnp.sort(jnp.concatenate([edges, even], axis=1))
+    nodes, sizes = (jnp.asarray(a, dtype) for a in roots_sh_legendre(8))
+    widths = jnp.diff(edges)[..., None]
     angles = (edges[:, :-1, None] + widths * nodes).reshape(len(edges), -1)
-    sizes = (widths * sizes).reshape(angles.shape) * xp.sin(np.pi * angles) * (np.pi / 2)
+    sizes = (widths * sizes).reshape(angles.shape) * jnp.sin(2 * angles)
 
-    a, b = from_angle(angles)
-    t, u = xp.where(flip, b, a), xp.where(flip, a, b)
+    a, b = jnp.sin(angles) ** 2, jnp.sin(np.pi / 2 - angles) ** 2
+    t, u = jnp.where(flip, b, a), jnp.where(flip, a, b)
     sharp = last - first <= np.finfo(dtype).eps ** 0.5 * last
-    sigma, used = xp.where(sharp, 1, sigma), (sizes > 0) & (t > 0) & (u > 0)
-    z = (values - scale.at(xp.where(used, t, 0.5), xp.where(used, u, 0.5))) / sigma
-    logs = xp.where(used, xp.log(xp.where(used, sizes, 1) / sigma) - z * z / 2, NOTHING)
-    total = special(logs).logsumexp(logs, axis=1, keepdims=True)
-    shares = xp.where(sharp, 1 / logs.shape[1], xp.exp(logs - total))
-    point_base = xp.where(at.outside & (s > 0), -np.inf, point_base)
-    base = xp.where(sharp, point_base, total - math.log(2 * math.pi) / 2)
-    return Mixed(counts, xp.where(sharp, at.t, t), xp.where(sharp, at.u, u), shares), base[:, 0]
+    sigma, used = jnp.where(sharp, 1, sigma), (sizes > 0) & (t > 0) & (u > 0)
+    z = (values - scale.at(jnp.where(used, t, 0.5), jnp.where(used, u, 0.5))) / sigma
+    logs = jnp.where(used, jnp.log(jnp.where(used, sizes, 1) / sigma) - z * z / 2, NOTHING)
+    total = logsumexp(logs, axis=1, keepdims=True)
+    shares = jnp.where(sharp, 1 / logs.shape[1], jnp.exp(logs - total))
+    point_base = jnp.where(at.outside & (s > 0), -np.inf, point_base)
+    base = jnp.where(sharp, point_base, total - math.log(2 * math.pi) / 2)
+    return Mixed(counts, jnp.where(sharp, at.t, t), jnp.where(sharp, at.u, u), shares), base[:, 0]

@@ -1,4 +1,8 @@
-"""From what the user passed to one checked sample."""
+"""From what the user passed to one checked sample.
+
+`admit` checks the rows and weighs them, and `placed` puts them on the unit scale. Both raise on a
+fault. A trace cannot raise, so their traced twins clear the flag `valid` and go on.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -11,32 +15,25 @@ import numpy as np
 from bernjax._distribution.foreign import AnyWarp, same_warp
 from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Scale, Warped
+from bernjax._inference.clusters import check_sampling, cluster_codes
 from bernjax._problem.observations import Observations
-from bernjax._runtime.arrays import (
-    AnyArray,
-    Flag,
-    Scalar,
-    cast,
-    constant,
-    in_jax,
-    is_traced,
-    namespace,
-    precision,
-)
-from bernjax._runtime.checks import STRICT, Audit, real_or_traced, same_length, vector
-from bernjax._runtime.status import warn
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, cast, is_traced, precision
+from bernjax._runtime.checks import check_counts, check_ordered, real_or_traced, same_length, vector
+from bernjax._runtime.frames import same_rows
 
 from .data import Data, column
 from .ends import given_support, warped
-from .sampling import LONGEST_CHAIN, Design, design
+from .groups import MOST_GROUPS, Groups, cluster_efficiency
+from .sampling import Design, design
 from .sketch import Sketch
-from .thinning import Source, summarised, thinned
+from .thinning import Source, summarised, thinned, thinned_with_index
 from .ties import distinct
-from .values import Values, in_order, refuse_missing, refuse_outside, refuse_unreached
+from .values import Values, in_order, refuse_missing, refuse_outside, refuse_unreached, unreached
 
 # Values are sketched when there are more than this many, and their rows would be large too.
 _ALWAYS_EXACT = 20_000
 _EXACT_ENTRIES = 2**23
+_SOURCE_ROWS = 4096  # that are kept for errors: enough for the variance of any smooth score
 
 
 class Admitted(NamedTuple):
@@ -49,6 +46,8 @@ class Admitted(NamedTuple):
     design: Design = Design()
     source: Source | None = None
     sketched: Flag = False
+    valid: Flag = True
+    groups: Groups | None = None
 
 
 class Sample(NamedTuple):
@@ -62,6 +61,7 @@ class Sample(NamedTuple):
     source: Source | None = None
     sketched: Flag = False
     valid: Flag = True  # under a trace, where an invalid sample holds something harmless
+    groups: Groups | None = None  # if the rows are clustered, or a chain
 
 
 class Intake(NamedTuple):
@@ -74,124 +74,243 @@ class Intake(NamedTuple):
 
 
 def prepare(
-    data: Any,
-    support: Any,
-    sample_weight: Any = None,
-    warp: AnyWarp | None = None,
-    intake: Intake = Intake(),  # noqa: B008
-    *,
-    traced: bool = False,
+    data: Any, support: Any, sample_weight: Any = None, warp: AnyWarp | None = None
 ) -> Sample:
-    """Check the data, settle the support, and move both to the unit scale."""
-    audit = Audit(strict=not traced)
-    return placed(admit(data, support, sample_weight, intake, audit), warp, audit)
+    """Concrete rows, at their face value, on the unit scale."""
+    return placed(admit(data, support, sample_weight, Intake()), warp)
 
 
 @np.errstate(all="ignore")
-def admit(data: Any, support: Any, sample_weight: Any, intake: Intake, audit: Audit) -> Admitted:
-    given, sampling = given_support(support), intake.sampling
-    _mention_order(data, sample_weight)
+def admit(
+    data: Any, support: Any, sample_weight: Any, intake: Intake, clusters: Any = None
+) -> Admitted:
+    given, (data, weights, codes) = (
+        given_support(support),
+        _read(data, sample_weight, intake, clusters),
+    )
+    data._check()
+    if weights is not None:
+        check_counts(weights, "sample weights")
+    counts = _without_missing(data, _counts(data, weights), intake.nan_policy)
+    rows, source = _weighed(data, counts, weights, given, intake, codes)
+
+    size, top = len(counts), intake.top
+    is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES
+    if is_long and isinstance(data, Values):
+        uneven = None if rows.n == size and weights is None else np.asarray(rows.counts)
+        rows = _sketched(rows, np.asarray(data.values), uneven, intake)
+    if source is None and intake.is_warped and rows.data._limits() is not None:
+        source = Source(rows.data, rows.counts, rows.counts)
+    if source is None:
+        return rows
+    if codes is None and intake.sampling != "chain":
+        return rows._replace(source=cast(thinned(source, _SOURCE_ROWS), float, np))
+
+    kept, index = thinned_with_index(source, _SOURCE_ROWS)
+    own = source.counts[source.counts > 0]
+    if codes is None:  # the groups of a chain are consecutive stretches
+        group = np.arange(len(own)) // -(-len(own) // MOST_GROUPS)
+    else:
+        group = cluster_codes(codes[source.counts > 0], len(own)) % MOST_GROUPS
+    groups = Groups(index, group, own, np.bincount(group, own))
+    return _with_groups(rows, cast(kept, float, np), groups, codes is not None)
+
+
+@np.errstate(all="ignore")
+def admit_traced(
+    data: Any, support: Any, sample_weight: Any, intake: Intake, clusters: Any = None
+) -> Admitted:
+    given, (data, weights, codes) = (
+        given_support(support),
+        _read(data, sample_weight, intake, clusters),
+    )
+    counts = jnp.asarray(_counts(data, weights))
+    valid = jnp.all((counts >= 0) & (counts < jnp.inf))
+    if weights is not None:
+        valid &= jnp.all(weights >= 0)
+    if intake.nan_policy == "raise":
+        valid &= ~jnp.any(data._missing() & (counts > 0))
+    counts = jnp.where(data._missing(), 0, counts)
+    rows, source = _weighed(data, counts, weights, given, intake, codes)
+    rows = rows._replace(valid=valid & counts.any())
+
+    if source is None and intake.is_warped and data._limits() is not None:
+        source = Source(data, counts, counts)
+    if source is None:
+        return rows
+    source, index = source.select(slice(None)), jnp.arange(len(counts))
+    if codes is None and intake.sampling != "chain":
+        return rows._replace(source=source)
+    group = index if codes is None else jnp.asarray(codes)
+    totals = jax.ops.segment_sum(rows.counts, group, len(counts))
+    rows = rows._replace(valid=rows.valid & (jnp.sum(totals > 0) > 1))
+    return _with_groups(rows, source, Groups(index, group, rows.counts, totals), codes is not None)
+
+
+@np.errstate(all="ignore")
+def placed(rows: Admitted, warp: AnyWarp | None) -> Sample:
+    """The rows on the unit scale, merged where they tie."""
+    data, counts, scale = rows.data, rows.counts, _scale(rows, warp)
+    if isinstance(scale, Support):
+        check_ordered(*scale.ends)
+    data._refuse_impossible(scale, counts)
+    observations, base = data._observe(scale, counts)
+    if isinstance(scale, Warped):
+        refuse_unreached(base, (data._limits() or (counts,))[0], counts)
+    total = np.where(counts > 0, counts * base, 0).sum()
+    return Sample(distinct(observations), scale, total, *rows[3:])
+
+
+@np.errstate(all="ignore")
+def placed_traced(rows: Admitted, warp: AnyWarp | None) -> Sample:
+    """The rows on the unit scale. Any that is impossible is moved to the middle, with no count."""
+    data, counts, source, scale = rows.data, rows.counts, rows.source, _scale(rows, warp)
+    dtype = precision(data, rows.given, counts, warp)
+    valid = scale.low < scale.high
+    if isinstance(scale, Support):
+        valid &= scale.length < np.inf
+    if is_traced(scale):
+        scale = cast(scale, dtype)
+        if isinstance(scale, Support):
+            scale = jax.tree.map(partial(jnp.where, valid), scale, Support(0.0, 1.0, 1.0))
+    if isinstance(data, Sketch):
+        valid &= data._was_built_on(rows.given)
+
+    impossible = data._impossible(scale)
+    columns = data._limits() and data._select(slice(None))
+    if columns and is_traced(columns, scale):  # or a NaN would reach the derivatives
+        middle = jax.lax.stop_gradient(scale.at(*jnp.full(2, 0.5, dtype)))
+        data = jax.tree.map(partial(jnp.where, impossible, middle), columns)
+        source = source and source._replace(data=data)
+    observations, base = data._observe(scale, counts)
+    valid = rows.valid & valid & ~jnp.any(impossible & (counts > 0) | unreached(base, counts))
+
+    is_used = valid & (counts > 0)
+    observations = jax.tree.map(lambda a: jnp.where(valid & ~impossible, a.T, 0.5).T, observations)
+    counts = jnp.where(valid, counts, 1).astype(dtype)
+    observations, base = cast(
+        (replace(observations, counts=counts), jnp.where(is_used, base, 0)), dtype
+    )
+    n = rows.n if isinstance(data, Sketch) else counts.sum()
+    total = jnp.sum(counts * base)
+    return Sample(
+        observations, scale, total, n, rows.design, source, rows.sketched, valid, rows.groups
+    )
+
+
+def _read(
+    data: Any, sample_weight: Any, intake: Intake, clusters: Any
+) -> tuple[Data, AnyArray | None, AnyArray | None]:
+    """The rows, their weights and their clusters' codes. What is checked here needs no values."""
+    sampling = check_sampling(intake.sampling or "independent", clusters)
+    same_rows({"data": data, "sample_weight": sample_weight, "clusters": clusters})
     if not isinstance(data, Data):
         data = Values(_one_column(real_or_traced(data, "data"), sampling))
     elif not is_traced(data):
         data = cast(data, float, np)  # it may have come out of a jitted function
-    weights = None if sample_weight is None else column(sample_weight, "sample weights")
-    data._check(audit)
-    counts = _counts(data, weights, intake.nan_policy, audit)
-
-    is_sampled = sampling in ("weighted", "chain")
-    if is_sampled and (data._limits() is None or (data._is_tally and sampling == "chain")):
+    needs_order = sampling == "chain" or clusters is not None
+    if (needs_order and data._is_tally) or (
+        data._limits() is None and (needs_order or sampling == "weighted")
+    ):
+        name = f'sampling="{sampling}"' if clusters is None else "clusters"
         raise ValueError(
-            f'sampling="{sampling}" needs the rows as they were drawn, which a '
-            f"{type(data).__name__} does not keep. Pass the values themselves."
+            f"{name} needs the rows as they were drawn, which a {type(data).__name__} does not "
+            "keep. Pass the values themselves."
         )
+    weights = None if sample_weight is None else column(sample_weight, "sample weights")
+    codes = None if clusters is None else cluster_codes(clusters, len(data._counts()))
+    return data, weights, codes
+
+
+def _counts(data: Data, weights: AnyArray | None) -> AnyArray:
+    counts = data._counts()
+    if not len(counts):
+        raise ValueError("There is no data to fit. Pass at least one observation.")
+    if weights is None:
+        return counts
+    if isinstance(data, Sketch):
+        raise ValueError("A Sketch has no rows to weight. Pass sample_weight to its `update`.")
+    same_length(data=counts, sample_weight=weights)
+    return counts * weights
+
+
+def _without_missing(data: Data, counts: AnyArray, nan_policy: str) -> AnyArray:
+    missing = data._missing()
+    if missing.any():
+        missing = missing & (counts > 0)
+        if nan_policy == "raise":
+            refuse_missing(missing, data._nan_remedy)
+        counts = np.where(missing, 0, counts)
+    if counts[0] > 0 or counts.any():
+        return counts
+    if isinstance(data, Sketch):
+        raise ValueError(
+            "There is no data to fit: the sketch is empty. `update` returns a new sketch, so "
+            "write sketch = sketch.update(values)."
+        )
+    cause = f": all {missing.sum()} values are NaN" if missing.any() else ""
+    raise ValueError(f"There is no data to fit{cause}. Pass at least one observation.")
+
+
+def _weighed(
+    data: Data,
+    counts: AnyArray,
+    weights: AnyArray | None,
+    given: Support,
+    intake: Intake,
+    codes: AnyArray | None,
+) -> tuple[Admitted, Source | None]:
+    """The rows with their effective size; and if they are not independent copies, as drawn."""
+    sampling, is_sampled = intake.sampling, intake.sampling in ("weighted", "chain")
     if is_sampled and weights is not None:  # their scale means nothing
-        weights = weights / constant(weights.max())
-        present = (counts > 0) * data._counts()
+        present, weights = (counts > 0) * data._counts(), weights / weights.max()
         weights = weights * present.sum() / (weights * present).sum()
         counts = weights * present
+    if codes is not None:  # the clusters account for copies and for autocorrelation
+        sampling, is_sampled = "weighted", True
     found = Design() if sampling is None else design(data, counts, weights, sampling)
     n = data._moments[:, 0].sum() if isinstance(data, Sketch) else counts.sum()
     rows = Admitted(data, counts, given, n, found, sketched=isinstance(data, Sketch))
-
-    size, top = len(counts), intake.top if audit.strict else None
-    is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES
-    if is_long and isinstance(data, Values):
-        uneven = None if n == size and weights is None else np.asarray(counts)
-        rows = _sketched(rows, np.asarray(data.values), uneven, intake)
-    if is_sampled:
-        variances = counts if weights is None else counts * weights
-        return rows._replace(source=_kept(Source(data, counts, variances), sampling == "chain"))
-    if intake.is_warped and rows.data._limits() is not None:
-        return rows._replace(source=_kept(Source(rows.data, rows.counts, rows.counts), False))
-    return rows
+    if not is_sampled:
+        return rows, None
+    return rows, Source(data, counts, counts if weights is None else counts * weights)
 
 
-@np.errstate(all="ignore")
-def placed(rows: Admitted, warp: AnyWarp | None, audit: Audit) -> Sample:
-    """The rows on the unit scale. Concrete ones are merged where they tie."""
-    data, counts, traced = rows.data, rows.counts, not audit.strict
-    dtype = precision(data, rows.given, counts, warp) if traced else float
-    scale = _scale(rows, warp, audit)
-    if in_jax(scale):
-        scale = cast(scale, dtype)
-    observations, base = data._observe(scale, counts, audit)
-    if isinstance(scale, Warped):
-        refuse_unreached(base, (data._limits() or (counts,))[0], counts, audit)
-        base = namespace(base, counts).where((counts > 0) & audit.passed, base, 0)
-    if traced:
-        counts = jnp.where(audit.passed, counts, 1).astype(dtype)
-        observations, base = cast((replace(observations, counts=counts), base), dtype)
-    observations, total = observations if traced else distinct(observations), (counts * base).sum()
-    n = counts.sum() if traced and not isinstance(data, Sketch) else rows.n
-    return Sample(observations, scale, total, n, *rows[4:], audit.passed)
+def _with_groups(rows: Admitted, source: Source, groups: Groups, are_clusters: bool) -> Admitted:
+    found = rows.design
+    if are_clusters:
+        efficiency = cluster_efficiency(source, groups).clip(max=found.efficiency)
+        found = found._replace(efficiency=efficiency)
+    return rows._replace(design=found, source=source, groups=groups)
 
 
-def _scale(rows: Admitted, warp: AnyWarp | None, audit: Audit) -> Scale:
+def _scale(rows: Admitted, warp: AnyWarp | None) -> Scale:
     data = rows.data
-    if isinstance(data, Sketch):
-        if warp is not None and not is_traced(data, warp) and not same_warp(warp, data._warp):
-            raise ValueError(
-                "A Sketch lays out its bins before it sees data, so a fit has the sketch's own "
-                "warp. Give it there, as in Sketch(support, warp=bernjax.Warp.normal(0, 1))."
-            )
-        data._support(rows.given, rows.counts, audit)
-        return data._scale
-    if warp is not None:
-        return warped(rows.given, warp, audit)
-    chosen = data._support(rows.given, rows.counts, audit)
-    audit.ordered(*chosen.ends)
-    if in_jax(chosen) or not 0 < chosen.length < np.inf:
-        is_sound = (chosen.length > 0) & (chosen.length < np.inf)
-        return jax.tree.map(partial(jnp.where, is_sound), chosen, Support(0.0, 1.0, 1.0))
-    return chosen
+    if not isinstance(data, Sketch):
+        return data._support(rows.given, rows.counts) if warp is None else warped(rows.given, warp)
+    if warp is not None and not is_traced(data, warp) and not same_warp(warp, data._warp):
+        raise ValueError(
+            "A Sketch lays out its bins before it sees data, so a fit has the sketch's own "
+            "warp. Give it there, as in Sketch(support, warp=bernjax.Warp.normal(0, 1))."
+        )
+    data._support(rows.given, rows.counts)
+    return data._scale
 
 
 def _sketched(
     rows: Admitted, values: np.ndarray, counts: np.ndarray | None, intake: Intake
 ) -> Admitted:
     if intake.is_warped:
-        refuse_outside(values, rows.counts, rows.given, STRICT)
+        refuse_outside(values, rows.counts, rows.given)
         counts, nodes = summarised(*in_order(values, counts))
         return rows._replace(
             data=Values(nodes.clip(*rows.given.ends)), counts=counts, sketched=True
         )
     given = rows.given
     if given.length == np.inf:
-        given = rows.data._support(given, rows.counts, STRICT)
+        given = rows.data._support(given, rows.counts)
     sketch = Sketch(given.ends).update(values, counts, nan_policy="omit")
     return rows._replace(data=sketch, counts=sketch._counts(), given=given, sketched=True)
-
-
-def _kept(source: Source, is_chain: bool) -> Source:
-    """A copy, of bounded size if it is concrete. A chain keeps its order."""
-    if in_jax(source):
-        return source.select(slice(None))
-    if is_chain:
-        step = -(-len(source.counts) // LONGEST_CHAIN)
-        data, counts, variances = source.select(np.flatnonzero(source.counts > 0)[::step])
-        source = Source(data, counts * step, variances * step**2)
-    return cast(source if is_chain else thinned(source, 4096), float, np)
 
 
 def _one_column(array: AnyArray, sampling: str | None) -> AnyArray:
@@ -201,46 +320,3 @@ def _one_column(array: AnyArray, sampling: str | None) -> AnyArray:
             "after another: for shape (chains, draws), pass draws.ravel()."
         )
     return vector(array, "data")
-
-
-def _mention_order(data: Any, weights: Any) -> None:
-    """pandas would match two Series by their labels, and we match them by position."""
-    own, other = (getattr(series, "index", None) for series in (data, weights))
-    if not (hasattr(own, "equals") and hasattr(other, "equals")) or own.equals(other):  # pyright: ignore
-        return
-    if len(own) == len(other) and own.isin(other).all():  # pyright: ignore
-        warn(
-            "The sample weights have the data's index in another order, and were matched by "
-            "position. To match by label, pass sample_weight=weights.loc[data.index]."
-        )
-
-
-def _counts(data: Data, weights: AnyArray | None, nan_policy: str, audit: Audit) -> AnyArray:
-    counts, xp = data._counts(), namespace(data, weights)
-    if not len(counts):
-        raise ValueError("There is no data to fit. Pass at least one observation.")
-    if weights is not None:
-        if isinstance(data, Sketch):
-            raise ValueError("A Sketch has no rows to weight. Pass sample_weight to its `update`.")
-        audit.counts(weights, "sample weights")
-        same_length(data=counts, sample_weight=weights)
-        counts = counts * weights
-    missing = data._missing()
-    if xp is np and not missing.any() and counts[0] > 0:
-        return counts
-    missing = missing & (counts > 0)
-    if nan_policy == "raise":
-        refuse_missing(missing, audit, data._nan_remedy)
-    counts = xp.where(missing, 0, counts)
-
-    def nothing() -> str:
-        if isinstance(data, Sketch):
-            return (
-                "There is no data to fit: the sketch is empty. `update` returns a new sketch, so "
-                "write sketch = sketch.update(values)."
-            )
-        cause = f": all {missing.sum()} values are NaN" if missing.any() else ""
-        return f"There is no data to fit{cause}. Pass at least one observation."
-
-    audit.require(counts.any(), nothing)
-    return counts

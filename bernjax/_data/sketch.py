@@ -14,8 +14,8 @@ from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Scale, Warped
 from bernjax._problem.nodes import from_power_sums, power_sums
 from bernjax._problem.observations import Points
-from bernjax._runtime.arrays import AnyArray, Scalar, namespace
-from bernjax._runtime.checks import STRICT, Audit, one_of, real_vector, same_length
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, is_traced
+from bernjax._runtime.checks import check_counts, one_of, real_vector, same_length
 from bernjax._runtime.parallel import in_threads
 
 from .data import Data
@@ -24,6 +24,7 @@ from .values import (
     Values,
     in_order,
     refuse_missing,
+    refuse_outside,
     refuse_unreached,
 )
 
@@ -57,7 +58,7 @@ class Sketch(Data):
         low, high = map(float, given_support(support).ends)
         if warp is not None:
             self._warp = as_warp(warp, fixed=True)
-            low, high = map(float, warped(Support.between(low, high), self._warp, STRICT).ends)
+            low, high = map(float, warped(Support.between(low, high), self._warp).ends)
         elif high - low == np.inf:
             raise ValueError(
                 f"A Sketch lays out its bins before it sees data, so it needs both ends of the "
@@ -79,7 +80,7 @@ class Sketch(Data):
         values, counts = real_vector(values, "values"), None
         if sample_weight is not None:
             counts = real_vector(sample_weight, "sample weights").astype(float)
-            STRICT.counts(counts, "sample weights")
+            check_counts(counts, "sample weights")
             same_length(values=values, sample_weight=counts)
         scale = self._scale
 
@@ -93,10 +94,11 @@ class Sketch(Data):
         moments, base, strays = totals
         if strays or not np.isfinite(base):
             counts = np.ones(len(values), bool) if counts is None else counts
-            refuse_missing(np.isnan(values) & (counts > 0) & (nan_policy == "raise"), STRICT)
+            refuse_missing(np.isnan(values) & (counts > 0) & (nan_policy == "raise"))
+            refuse_outside(values, counts, scale)
             with np.errstate(all="ignore"):
-                logs = Values(values)._observe(scale, counts, STRICT)[1]
-            refuse_unreached(logs, values, counts, STRICT)
+                logs = Values(values)._observe(scale, counts)[1]
+            refuse_unreached(logs, values, counts)
         return self._with(moments, base)
 
     def __add__(self, other: Sketch) -> Sketch:
@@ -128,10 +130,10 @@ class Sketch(Data):
 
     def _nodes(self) -> Points:
         """The Gauss rule of each bin: two points with the same count and three moments."""
-        xp, (counts, offsets) = namespace(self), from_power_sums(self._moments)
+        counts, offsets = from_power_sums(self._moments)
         side, j = np.divmod(np.arange(2 * _BINS), _BINS)
         near = (j**2 + (2 * j + 1) * offsets) / _UNITS
-        t, u = xp.where(side, 1 - near, near), xp.where(side, near, 1 - near)
+        t, u = side + (1 - 2 * side) * near, 1 - side + (2 * side - 1) * near
         return Points(counts.ravel(), t.ravel(), u.ravel())
 
     def _missing(self) -> AnyArray:
@@ -140,21 +142,20 @@ class Sketch(Data):
     def _counts(self) -> AnyArray:
         return self._nodes().counts
 
-    def _support(self, given: Support, counts: AnyArray, audit: Audit) -> Support:
-        for end, own in zip(given.ends, self.support, strict=True):
-            audit.require(
-                (abs(end) == np.inf) | (end == own),
-                lambda: (
-                    f"The sketch was built on the support {self.support}, not {given}. Leave "
-                    "`support` out, or sketch the values again."
-                ),
+    def _support(self, given: Support, counts: AnyArray) -> Support:
+        if not is_traced(given) and not self._was_built_on(given):
+            raise ValueError(
+                f"The sketch was built on the support {self.support}, not {given}. Leave "
+                "`support` out, or sketch the values again."
             )
         return Support.between(*self.support)
 
-    def _observe(self, support: Scale, counts: AnyArray, audit: Audit) -> tuple[Points, Scalar]:
-        base = (
-            -np.log(support.length) if isinstance(support, Support) else self._base / counts.sum()
-        )
+    def _was_built_on(self, given: Support) -> Flag:
+        (low, high), (own_low, own_high) = given.ends, self.support
+        return ((low == -np.inf) | (low == own_low)) & ((high == np.inf) | (high == own_high))
+
+    def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Points, Scalar]:
+        base = -np.log(scale.length) if isinstance(scale, Support) else self._base / counts.sum()
         return replace(self._nodes(), counts=counts), base
 
 

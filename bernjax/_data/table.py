@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bernjax._runtime.checks import STRICT, one_of, real_array, same_length
+from bernjax._runtime.checks import check_counts, one_of, real_array, refuse, same_length
 from bernjax._runtime.columns import Name
 
 from .data import column
@@ -32,7 +32,7 @@ def row_counts(
     if sample_weight is not None:
         counts = np.array(column(sample_weight, "sample weights"))
         same_length(**{first: flags}, sample_weight=counts)
-        STRICT.counts(counts, "sample weights")
+        check_counts(counts, "sample weights")
     lacking = {
         name: rows for name, flags in missing.items() if (rows := flags & (counts > 0)).any()
     }
@@ -54,7 +54,7 @@ def row_counts(
 
 def refuse_unusable(name: Name, values: np.ndarray, counts: np.ndarray) -> None:
     what = f"values in column {name!r} are infinite"
-    STRICT.refuse(np.isinf(values) & (counts > 0), values, what, "Remove those rows.")
+    refuse(np.isinf(values) & (counts > 0), values, what, "Remove those rows.")
     if np.ptp(used := values[counts > 0]) == 0:
         raise ValueError(
             f"Column {name!r} is constant: every value is {used[0]:.10g}. Leave it out."

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from bernjax._problem.nodes import in_runs
-from bernjax._runtime.arrays import AnyArray, namespace
+from bernjax._runtime.arrays import AnyArray, bucket, is_traced, padded
 
 from .data import Data
 
@@ -17,17 +18,29 @@ class Source(NamedTuple):
     counts: AnyArray
     variances: AnyArray  # of the counts, from one sample to another
 
+    @property
+    def limits(self) -> tuple[AnyArray, AnyArray]:
+        return self.data._limits()  # pyright: ignore
+
+    def with_padding(self) -> "Source":
+        """Concrete rows at one of a few sizes, with copies of the last that count nothing."""
+        size = bucket(count := len(self.counts), 256, steps=1 if count <= 4096 else 4)
+        data = self.data._select(np.arange(size).clip(max=count - 1))
+        return Source(data, padded(self.counts, size), padded(self.variances, size))
+
     def select(self, index: AnyArray | slice) -> "Source":
         return Source(self.data._select(index), self.counts[index], self.variances[index])
 
 
 def typical(lower: AnyArray, upper: AnyArray) -> AnyArray:
     """One value for each row: the middle of its limits, or the one that is finite."""
-    xp = namespace(lower, upper)
     if lower is upper:
         return lower
-    lower, upper = xp.where(xp.isinf(lower), upper, lower), xp.where(xp.isinf(upper), lower, upper)
-    return xp.where(xp.isinf(lower), np.nan, lower / 2 + upper / 2)
+    if is_traced(lower, upper):
+        limits = jnp.stack([lower, upper])
+        return limits.mean(axis=0, where=~jnp.isinf(limits))
+    lower, upper = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
+    return np.where(np.isinf(lower), np.nan, lower / 2 + upper / 2)
 
 
 def quantiles(rising: AnyArray, counts: AnyArray, levels: np.ndarray) -> AnyArray:
@@ -44,21 +57,26 @@ def rank_starts(size: int, most: int) -> np.ndarray:
 
 def thinned(source: Source, most: int) -> Source:
     """About `most` of the concrete rows, each with the counts of its neighbours in rank."""
+    return thinned_with_index(source, most)[0]
+
+
+def thinned_with_index(source: Source, most: int) -> tuple[Source, np.ndarray]:
+    """Also, for each of the rows that count, the one that now stands for it."""
     present = np.flatnonzero(source.counts > 0)
     if len(present) <= most:
-        return source.select(present)
-    lower, upper = source.data._limits()  # pyright: ignore
-    values = typical(lower, upper)
-    sort = ((lower < upper) * (1 + np.isinf(lower) + 2 * np.isinf(upper)))[present]
-    parts = []
-    for kind in np.flatnonzero(np.bincount(sort)):  # exact, bounded, and open on either side
-        rows = present[sort == kind]
+        return source.select(present), np.arange(len(present))
+    lower, upper = (limit[present] for limit in source.limits)
+    kinds = (lower < upper) * (1 + np.isinf(lower) + 2 * np.isinf(upper))
+    values, index, chosen = typical(lower, upper), np.empty(len(present), int), np.zeros(0, int)
+    for kind in np.flatnonzero(np.bincount(kinds)):  # exact, bounded, and open on either side
+        rows = np.flatnonzero(kinds == kind)
         rows = rows[np.argsort(values[rows])]
         starts = rank_starts(len(rows), max(most * len(rows) // len(present), 32))
-        middles = (starts + np.r_[starts[1:], len(rows)] - 1) // 2
-        parts.append((rows[middles], *(np.add.reduceat(a[rows], starts) for a in source[1:])))
-    chosen, *sums = map(np.concatenate, zip(*parts, strict=True))
-    return Source(source.data._select(chosen), *sums)
+        sizes = np.diff(starts, append=len(rows))
+        index[rows] = len(chosen) + np.arange(len(starts)).repeat(sizes)
+        chosen = np.r_[chosen, present[rows[starts + (sizes - 1) // 2]]]
+    sums = (np.bincount(index, column[present]) for column in source[1:])
+    return Source(source.data._select(chosen), *sums), index
 
 
 def summarised(rising: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

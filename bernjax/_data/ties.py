@@ -13,8 +13,7 @@ from jax import Array
 from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Scale
 from bernjax._problem.observations import Intervals, Observations, Points
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, namespace, padded
-from bernjax._runtime.checks import Audit
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, padded
 from bernjax._runtime.programs import program
 
 from .censored import intervals
@@ -28,25 +27,26 @@ Some = TypeVar("Some", bound=Observations)
 
 
 def distinct(observations: Some) -> Some:
-    """Each observation once, in rising order, with the sum of its counts.
-
-    Traced ones keep their length, with counts of zero at the end.
-    """
-    xp, (counts, *columns) = namespace(observations), jax.tree.leaves(observations)
+    """Each concrete observation once, in rising order, with the sum of its counts."""
+    counts, *columns = jax.tree.leaves(observations)
     if columns[0].ndim > 1:
         return observations.select(counts > 0)
-    if isinstance(observations, Points):
-        order = xp.argsort(xp.where(counts > 0, observations.t, np.inf))
-    else:
-        order = xp.lexsort([*columns[::-1], counts <= 0])
-    order = order[: np.count_nonzero(counts)] if xp is np else order
-    table = xp.stack(columns)[:, order]
-    first = xp.concatenate([xp.ones(1, bool), (table[:, 1:] != table[:, :-1]).any(axis=0)])
-    if xp is np:
-        starts = np.flatnonzero(first)
-        return type(observations)(np.add.reduceat(counts[order], starts), *table[:, starts])
-    totals = jax.ops.segment_sum(counts[order], jnp.cumsum(first) - 1, len(counts))
-    return type(observations)(totals, *table[:, jnp.flatnonzero(first, size=len(counts))])
+    order = (
+        np.argsort(columns[0]) if isinstance(observations, Points) else np.lexsort(columns[::-1])
+    )
+    order = order[counts[order] > 0]
+    table = np.array([column[order] for column in columns])
+    starts = np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
+    return type(observations)(np.add.reduceat(counts[order], starts), *table[:, starts])
+
+
+def distinct_in_place(points: Points) -> Points:
+    """The same for traced points, which keep their length, with counts of zero at the end."""
+    order = jnp.argsort(jnp.where(points.counts > 0, points.t, jnp.inf))
+    counts, t, u = jax.tree.leaves(points.select(order))
+    is_first = jnp.append(True, (t[1:] != t[:-1]) | (u[1:] != u[:-1]))
+    firsts = jnp.flatnonzero(is_first, size=len(t))
+    return Points(jax.ops.segment_sum(counts, is_first.cumsum() - 1, len(t)), t[firsts], u[firsts])
 
 
 def grid_step(t: AnyArray, counts: AnyArray, finest: Scalar = _FINEST_STEP) -> Scalar:
@@ -100,7 +100,7 @@ def cells(points: Points, step: Scalar, scale: Scale) -> Intervals:
         x, step, scale = points.t, step / scale.length, Support(0.0, 1.0, 1.0)
     else:
         x = scale.at(points.t, points.u)
-    return intervals(x - step / 2, x + step / 2, points.counts, scale, Audit(strict=False))[0]
+    return intervals(x - step / 2, x + step / 2, points.counts, scale)[0]
 
 
 class Pile(NamedTuple):

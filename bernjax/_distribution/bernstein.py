@@ -23,8 +23,8 @@ from bernjax._runtime.arrays import (
     precision,
 )
 from bernjax._runtime.checks import (
-    STRICT,
     SUM_TOLERANCE,
+    check_ordered,
     number_or_array,
     pair,
     real_array,
@@ -314,7 +314,7 @@ def _on_simplex(given: AnyArray) -> AnyArray:
 def _ends(support: Sequence[Any]) -> tuple[Scalar, Scalar]:
     low, high = (number_or_array(end, "support") for end in pair(support))
     if not is_traced(low, high):
-        STRICT.ordered(low, high)
+        check_ordered(low, high)
     return low, high
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bernjax._runtime.arrays import AnyArray, Scalar
-from bernjax._runtime.checks import STRICT, SUM_TOLERANCE, number_or_array, real_array
+from bernjax._runtime.checks import SUM_TOLERANCE, check_ordered, number_or_array, real_array
 
 from .foreign import AnyWarp
 from .storage import Fields, entry, listed, numbers
@@ -24,7 +24,7 @@ def as_fields(
         "weights": weights.tolist(),
     }
     if warp is None:
-        STRICT.ordered(*(np.asarray(end, float) for end in support))
+        check_ordered(*(np.asarray(end, float) for end in support))
         return 1, fields
     if not isinstance(warp, Warp):
         raise TypeError(

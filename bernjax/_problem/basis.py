@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln, xlogy
 
-from bernjax._runtime.arrays import AnyArray, added, in_jax, namespace
+from bernjax._runtime.arrays import AnyArray, in_jax, namespace
 from bernjax._runtime.programs import lenient
 
 Degree = int | AnyArray
@@ -169,9 +169,11 @@ def transport(weights: AnyArray, degree: Degree, target: Degree) -> AnyArray:
 
     Unlike elevation this keeps sparse weights sparse. For `target = degree + 1` they are equal.
     """
-    xp, size = namespace(weights, degree, target), len(weights)
-    index = xp.arange(1, size + 1, dtype=weights.dtype)
-    position = xp.minimum(xp.maximum(index * (target + 2) / (degree + 2) - 1, 0), target)
+    size = len(weights)
+    index = jnp.arange(1, size + 1, dtype=weights.dtype)
+    position = jnp.clip(index * (target + 2) / (degree + 2) - 1, 0, target)
     below = position.astype(int)
     above = weights * (position - below)
-    return added(below, weights - above, size) + added(below + 1, above, size)
+    return (
+        jnp.zeros_like(index).at[below].add(weights - above).at[below + 1].add(above, mode="drop")
+    )

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, namespace
+from bernjax._runtime.arrays import AnyArray
 
 
 def gauss_rule(variance: AnyArray, third: AnyArray, varies: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The offsets from the mean, and the shares, of two nodes with these central moments."""
-    xp = namespace(variance)
-    spread = xp.sqrt(xp.where(varies, variance, 1))
-    upper = xp.exp(xp.arcsinh(varies * third / spread**3 / 2))  # standardised: this and -1 / this
-    share = varies / (1 + upper**2)
-    return varies * spread * xp.stack([-1 / upper, upper]), xp.stack([1 - share, share])
+    spread = (varies * variance + ~varies) ** 0.5
+    half_skew = varies * third / spread**3 / 2
+    # Standardised, the nodes are -1 / upper and upper, with upper = exp(arcsinh(half_skew)).
+    upper = (abs(half_skew) + (1 + half_skew**2) ** 0.5) ** (2 * (half_skew >= 0) - 1)
+    signs, share = np.array([[-1], [1]], np.int8), varies / (1 + upper**2)
+    return varies * spread * signs * upper**signs, (signs < 0) + signs * share
 
 
 def condensed(
@@ -58,12 +59,12 @@ def power_sums(offsets: np.ndarray, counts: np.ndarray | None, starts: np.ndarra
 
 def from_power_sums(sums: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The counts and the offsets, in [0, 1], of two nodes for each row of sums."""
-    xp, total = namespace(sums), sums[:, 0]
-    first, second, third = sums[:, 1:].T / xp.where(total > 0, total, 1)
+    total = sums[:, 0]
+    first, second, third = sums[:, 1:].T / (total + (total == 0))
     variance = second - first**2
-    varies = variance > max(1e-10, 100 * xp.finfo(total.dtype).eps)
+    varies = variance > max(1e-10, 100 * np.finfo(total.dtype).eps)
     steps, shares = gauss_rule(variance, third - 3 * first * variance - first**3, varies)
-    return total * shares, xp.clip(first + steps, 0, 1)
+    return total * shares, (first + steps).clip(0, 1)
 
 
 def in_runs(

@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_legendre
 
-from bernjax._runtime.arrays import AnyArray, in_jax, namespace, perhaps, record, varying
+from bernjax._runtime.arrays import AnyArray, record, varying
+from bernjax._runtime.programs import program
 
 from .basis import (
     Degree,
@@ -48,20 +49,9 @@ class Observations(ABC):
     @abstractmethod
     def rows(self, degree: Degree, width: int) -> Array: ...
 
-    def rows_in_blocks(self, degree: Degree, width: int) -> Array:
-        """`rows`. NumPy is several times faster when the steps to them fit the cache."""
-        size, block = len(self.counts), max(2**16 // width, 256)
-        if size <= 2 * block or in_jax(self, degree):
-            return self.rows(degree, width)
-        rows = np.empty((width, size))
-        for first in range(0, size, block):
-            part = slice(first, first + block)
-            rows[:, part] = self.select(part).rows(degree, width)
-        return rows  # pyright: ignore
-
     def for_path(self, top: Array, width: int) -> "Table | Points":
         """These observations in a form that gives the rows of many degrees cheaply."""
-        return Table(top, self.rows_in_blocks(top, width))
+        return Table(top, self.rows(top, width))
 
     def coarse(self, bins: int) -> Self:
         """For concrete, sorted observations: fewer, with almost the same likelihood."""
@@ -69,10 +59,15 @@ class Observations(ABC):
 
     def centres(self) -> Array:
         """One point for each observation: its mean position under the uniform density."""
-        return self.rows(1, 2)[1] / 2
+        return _centres(self)
 
     def select(self, index: AnyArray | slice) -> Self:
         return jax.tree.map(lambda column: column[index], self)
+
+
+@program
+def _centres(observations: Observations) -> Array:
+    return observations.rows(1, 2)[1] / 2
 
 
 class Table(NamedTuple):
@@ -83,9 +78,9 @@ class Table(NamedTuple):
 
     def rows(self, degree: Degree, width: int) -> Array:
         shape = width, len(self.top_rows)
-        if not in_jax(self, degree) and (degree, width) == (self.top, shape[1]):
-            return self.top_rows
-        return matmul(elevation(degree, self.top, shape, self.top_rows.dtype), self.top_rows)
+        return matmul(
+            elevation(jnp.asarray(degree), self.top, shape, self.top_rows.dtype), self.top_rows
+        )
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
         return self.rows(target, len(rows))
@@ -173,24 +168,21 @@ class Intervals(Observations):
         return Intervals(counts, *from_angle(lower), *from_angle(upper))
 
     def rows(self, degree: Degree, width: int) -> Array:
-        xp = namespace(self, degree)
         # Component i's cdf is the sum of b[m+1,k] over k > i, and its survival is the rest.
         lower = basis(width + 1, degree + 1, self.t_lower, self.u_lower)
         upper = basis(width + 1, degree + 1, self.t_upper, self.u_upper)
         cdf = [sums_from_top(shift_down(end)) for end in (lower, upper)]
-        survival = [xp.cumsum(end, axis=0) for end in (lower, upper)]
-        mass = xp.where(cdf[1] < survival[0], cdf[1] - cdf[0], survival[0] - survival[1])[:width]
+        survival = [jnp.cumsum(end, axis=0) for end in (lower, upper)]
+        mass = jnp.where(cdf[1] < survival[0], cdf[1] - cdf[0], survival[0] - survival[1])[:width]
 
         # In a short interval those differences cancel, and two Gauss nodes are exact enough.
         high = self.t_lower > 0.5
-        length = xp.where(high, self.u_lower - self.u_upper, self.t_upper - self.t_lower)
-        short = length * (degree + 1) < 10 * xp.finfo(length.dtype).eps ** 0.2
-        if not perhaps(short.any()):
-            return xp.maximum(mass, 0) / length
+        length = jnp.where(high, self.u_lower - self.u_upper, self.t_upper - self.t_lower)
+        short = length * (degree + 1) < 10 * jnp.finfo(length.dtype).eps ** 0.2
         offsets = [length * (0.5 + side / 12**0.5) for side in (-1, 1)]
         nodes = [Points(self.counts, self.t_lower + h, self.u_upper + length - h) for h in offsets]
         average = (nodes[0].rows(degree, width) + nodes[1].rows(degree, width)) / 2
-        return xp.where(short, average, xp.maximum(mass, 0) / xp.where(short, 1, length))
+        return jnp.where(short, average, jnp.maximum(mass, 0) / jnp.where(short, 1, length))
 
 
 @record
@@ -216,18 +208,17 @@ class Blurred(Observations):
         return Blurred(counts, t, 1 - t, np.exp(log_sigma))
 
     def rows(self, degree: Degree, width: int) -> Array:
-        xp = namespace(self, degree)
         # Gauss-Legendre quadrature over the part of [0, 1] where the noise density is within
         # exp(-32) of its largest value there. Positions are offsets from that largest value.
-        t, u = xp.clip(self.t, 0, 1), xp.clip(self.u, 0, 1)
-        outside = xp.maximum(-xp.minimum(self.t, self.u), 0)
-        sigma = xp.maximum(self.sigma, xp.finfo(t.dtype).eps ** 2)
-        reach = 8 * sigma / (xp.hypot(outside / (8 * sigma), 1) + outside / (8 * sigma))
-        left, right = xp.minimum(reach, t), xp.minimum(reach, u)
+        t, u = jnp.clip(self.t, 0, 1), jnp.clip(self.u, 0, 1)
+        outside = jnp.maximum(-jnp.minimum(self.t, self.u), 0)
+        sigma = jnp.maximum(self.sigma, jnp.finfo(t.dtype).eps ** 2)
+        reach = 8 * sigma / (jnp.hypot(outside / (8 * sigma), 1) + outside / (8 * sigma))
+        left, right = jnp.minimum(reach, t), jnp.minimum(reach, u)
         nodes, weights = _legendre(40 + 3 * int(width**0.5))
-        offsets = xp.asarray(nodes + 1, t.dtype)[:, None] / 2 * (left + right) - left
-        exponent = (offsets / sigma) * (offsets + 2 * outside * xp.sign(offsets)) / (2 * sigma)
-        shares = xp.asarray(weights, t.dtype)[:, None] * xp.exp(-exponent)
+        offsets = jnp.asarray(nodes + 1, t.dtype)[:, None] / 2 * (left + right) - left
+        exponent = (offsets / sigma) * (offsets + 2 * outside * jnp.sign(offsets)) / (2 * sigma)
+        shares = jnp.asarray(weights, t.dtype)[:, None] * jnp.exp(-exponent)
         return _mixed(t + offsets, u - offsets, shares / shares.sum(axis=0), degree, width)
 
 
@@ -274,17 +265,14 @@ def _mixed(t: AnyArray, u: AnyArray, shares: AnyArray, degree: Degree, width: in
     def part(node: tuple) -> Array:
         return (degree + 1) * node[2] * basis(width, degree, node[0], node[1])
 
-    if not in_jax(t, shares, degree):
-        return sum(map(part, zip(t, u, shares, strict=True)))  # pyright: ignore
     start = varying(jnp.zeros((width, t.shape[1]), t.dtype), t, shares, degree)
     return jax.lax.scan(lambda total, node: (total + part(node), None), start, (t, u, shares))[0]
 
 
 def angle_of(t: AnyArray, u: AnyArray) -> AnyArray:
     """From 0 to 1, a scale on which all components are equally wide."""
-    return namespace(t).arctan2(t**0.5, u**0.5) * (2 / np.pi)
+    return np.arctan2(t**0.5, u**0.5) * (2 / np.pi)
 
 
 def from_angle(angle: AnyArray) -> tuple[AnyArray, AnyArray]:
-    sin = namespace(angle).sin
-    return sin(angle * (np.pi / 2)) ** 2, sin((1 - angle) * (np.pi / 2)) ** 2
+    return np.sin(angle * (np.pi / 2)) ** 2, np.sin((1 - angle) * (np.pi / 2)) ** 2

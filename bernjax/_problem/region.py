@@ -9,10 +9,11 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, Scalar, T, namespace, record
+from bernjax._runtime.arrays import AnyArray, Scalar, T, record
 
 from .basis import Degree, basis, matmul
 
@@ -26,17 +27,14 @@ def _hinge(k: AnyArray, i: AnyArray, m: Degree) -> AnyArray:
 
 
 def _tent(k: AnyArray, i: AnyArray, m: Degree) -> Array:
-    xp = namespace(k, m)
-    return xp.where(i < k, i * xp.maximum(m - k, 1), (m - i + (k == m)) * xp.maximum(k, 1))
+    return jnp.where(i < k, i * jnp.maximum(m - k, 1), (m - i + (k == m)) * jnp.maximum(k, 1))
 
 
 SHAPES: dict[str, _Shape] = {
     "increasing": lambda k, i, m: i >= k,
     "decreasing": lambda k, i, m: i <= k,
-    "convex": lambda k, i, m: namespace(k).where(
-        k <= m, _hinge(k, i, m), _hinge(2 * m + 1 - k, m - i, m)
-    ),
-    "concave": lambda k, i, m: namespace(k).where(k == m, i + (m == 0), _tent(k, i, m)),
+    "convex": lambda k, i, m: jnp.where(k <= m, _hinge(k, i, m), _hinge(2 * m + 1 - k, m - i, m)),
+    "concave": lambda k, i, m: jnp.where(k == m, i + (m == 0), _tent(k, i, m)),
     "convex-decreasing": _hinge,
     "unimodal": lambda k, i, m: (i >= k) & (i <= m - k),  # the symmetric case; see `_around`
 }
@@ -48,8 +46,8 @@ def _around(k: AnyArray, i: AnyArray, modes: Modes) -> AnyArray:
 
     With both equal, they are unimodal. A wider range holds every narrower one.
     """
-    xp, (first, last) = namespace(k), modes
-    return (i >= xp.minimum(k, last + 1)) & (i <= xp.maximum(k, first))
+    first, last = modes
+    return (i >= jnp.minimum(k, last + 1)) & (i <= jnp.maximum(k, first))
 
 
 class Region(NamedTuple):
@@ -106,17 +104,16 @@ class Restriction:
         return 2 * width if self.shape == "convex" and not self.symmetric else width  # pyright: ignore
 
     def region(self, degree: Degree, modes: Modes, width: int, dtype: np.dtype) -> Region:
-        xp = namespace(self, degree)
-        index = xp.arange(width)
+        index = jnp.arange(width)
         if self.is_free:
             allowed = index <= degree
-            region = Region(None, allowed, xp.zeros((0, width), dtype))
+            region = Region(None, allowed, jnp.zeros((0, width), dtype))
             if self.floor is None:
                 return region
             return region._replace(floor=(allowed * self.floor / (degree + 1)).astype(dtype))
-        generators = xp.asarray(self._generators(degree, modes, width), dtype)
-        banned = xp.zeros(width, bool)
-        exists = xp.asarray(True)
+        generators = jnp.asarray(self._generators(degree, modes, width), dtype)
+        banned = jnp.zeros(width, bool)
+        exists = jnp.asarray(True)
         for zero in self.zeros:
             banned |= index == (zero if zero >= 0 else degree + 1 + zero)
             exists &= max(zero, -zero - 1) <= degree
@@ -133,15 +130,14 @@ class Restriction:
 
         total = generators.sum(axis=1)
         allowed = exists & (total > 0) & ~((generators > 0) & banned).any(axis=1)
-        generators *= (allowed / xp.where(allowed, total, 1))[:, None]
-        equalities = matmul(xp.asarray(lines, dtype).reshape(-1, width), generators.T)
+        generators *= (allowed / jnp.where(allowed, total, 1))[:, None]
+        equalities = matmul(jnp.asarray(lines, dtype).reshape(-1, width), generators.T)
         # Symmetry can settle an equality, and what is left of it then is rounding error.
-        settled = abs(equalities) < 8 * xp.finfo(dtype).eps
-        return Region(generators, allowed, xp.where(settled, 0, equalities))
+        settled = abs(equalities) < 8 * jnp.finfo(dtype).eps
+        return Region(generators, allowed, jnp.where(settled, 0, equalities))
 
     def _generators(self, m: Degree, modes: Modes, width: int) -> AnyArray:
-        xp = namespace(self, m)
-        k, i = xp.arange(self.size(width))[:, None], xp.arange(width)
+        k, i = jnp.arange(self.size(width))[:, None], jnp.arange(width)
         shape = SHAPES.get(self.shape or "", lambda k, i, m: i == k)
         if self.has_modes:
             entries = _around(k, i, modes)

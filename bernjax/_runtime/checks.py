@@ -1,7 +1,7 @@
-"""Checks on input that several public doors share."""
+"""Checks on input that several public functions share."""
 
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from datetime import date, timedelta
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import AnyArray, Flag, Scalar, Vector, is_placed, is_traced, namespace, precision
+from .arrays import AnyArray, Scalar, Vector, is_placed, is_traced, precision
 from .frames import is_null, plain_array
 from .programs import float64, lenient
 
@@ -147,58 +147,37 @@ def real_vector(data: Any, name: str) -> np.ndarray:
     return vector(real_array(data, name), name)
 
 
-class Audit:
-    """Checks on values. A strict audit raises; under a trace they add up to the flag `passed`."""
+def refuse(bad: AnyArray, shown: AnyArray | tuple, what: str, remedy: str) -> None:
+    """Raise if a row is `bad`. `what` completes "3 of 272 ...", as in "counts are negative"."""
+    if not bad.any():
+        return
+    row, columns = int(bad.argmax()), shown if isinstance(shown, tuple) else (shown,)
+    first = ", ".join(f"{column[row]:.10g}" for column in columns)
+    first = first if len(columns) == 1 else f"({first})"
+    raise ValueError(
+        f"{bad.sum()} of {len(bad)} {what}; the first is {first}, in row {row}. {remedy}"
+    )
 
-    def __init__(self, strict: bool = True) -> None:
-        self.strict = strict
-        self.passed: Flag = True
 
-    def require(self, holds: Flag, message: Callable[[], str]) -> None:
-        if not self.strict:
-            self.passed = self.passed & holds
-        elif not holds:
-            raise ValueError(message())
-
-    def refuse(self, bad: AnyArray, shown: AnyArray | tuple, what: str, remedy: str) -> None:
-        """No row may be `bad`. `what` completes "3 of 272 ...", as in "counts are negative"."""
-
-        def message() -> str:
-            row, columns = int(bad.argmax()), shown if isinstance(shown, tuple) else (shown,)
-            first = ", ".join(f"{column[row]:.10g}" for column in columns)
-            first = first if len(columns) == 1 else f"({first})"
-            return f"{bad.sum()} of {len(bad)} {what}; the first is {first}, in row {row}. {remedy}"
-
-        self.require(~bad.any(), message)
-
-    def counts(self, counts: AnyArray, name: str) -> None:
-        """Counts or sample weights are finite, not negative, and not all zero."""
-        infinite = ~namespace(counts).isfinite(counts)
-        self.refuse(infinite, counts, f"{name} are not finite", "Use 0 to leave a row out.")
-        remedy = "They count copies, so use 0 or more."
-        self.refuse(counts < 0, counts, f"{name} are negative", remedy)
-        self.require(
-            not len(counts) or counts.any(),
-            lambda: f"All {len(counts)} {name} are zero, so there is no data. Make one positive.",
+def check_counts(counts: AnyArray, name: str) -> None:
+    """Counts or sample weights are finite, not negative, and not all zero."""
+    refuse(~np.isfinite(counts), counts, f"{name} are not finite", "Use 0 to leave a row out.")
+    refuse(counts < 0, counts, f"{name} are negative", "They count copies, so use 0 or more.")
+    if len(counts) and not counts.any():
+        raise ValueError(
+            f"All {len(counts)} {name} are zero, so there is no data. Make one positive."
         )
 
-    def ordered(self, low: Scalar, high: Scalar) -> None:
-        xp = namespace(low, high)
-        with np.errstate(invalid="ignore", over="ignore"):
-            bad = ~(xp.less(low, high) & xp.isfinite(high - low))
 
-        def message() -> str:
-            a, b = (np.broadcast_to(end, bad.shape)[bad].flat[0] for end in (low, high))
-            return (
-                f"The support ({a:.10g}, {b:.10g}) is not an interval of finite, positive length. "
-                "Give (a, b) with a < b."
-            )
-
-        self.require(~bad.any(), message)
-
-
-STRICT = Audit()
-refuse, check_counts, check_ordered = STRICT.refuse, STRICT.counts, STRICT.ordered
+def check_ordered(low: Scalar, high: Scalar) -> None:
+    with np.errstate(invalid="ignore", over="ignore"):
+        bad = ~(np.less(low, high) & np.isfinite(high - low))
+    if bad.any():
+        a, b = (np.broadcast_to(end, bad.shape)[bad].flat[0] for end in (low, high))
+        raise ValueError(
+            f"The support ({a:.10g}, {b:.10g}) is not an interval of finite, positive length. "
+            "Give (a, b) with a < b."
+        )
 
 
 def same_length(**arrays: AnyArray) -> None:

@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import cache, partial, wraps
 from typing import ParamSpec
 
-import jax.core
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import T, in_jax, is_placed, varying
+from .arrays import T, in_jax, is_placed, is_traced, varying
 
 Arguments = ParamSpec("Arguments")
 
@@ -21,6 +21,9 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
+
+
+_nothing = jax.jit(lambda: False)
 
 
 @contextmanager
@@ -34,12 +37,14 @@ def lenient() -> Iterator[None]:
 def float64() -> Iterator[None]:
     """Compute now and in float64, whatever the caller is tracing and on whatever mesh."""
     mesh = jax.sharding.get_abstract_mesh()
-    with jax.core.eval_context(), jax.enable_x64(True), lenient(), ExitStack() as more:
+    with jax.enable_x64(True), lenient(), ExitStack() as more:
         more.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants
         if mesh.manual_axes:
             more.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         elif not mesh.empty:
             more.enter_context(jax.set_mesh(None))
+        if is_traced(_nothing()):  # inside the caller's `jit`, even constants are traced
+            more.enter_context(jax.ensure_compile_time_eval())
         yield
 
 
@@ -83,18 +88,6 @@ def quick(function: Callable[Arguments, T], static: int = 0) -> Callable[Argumen
     """Like `program`, for a function that NumPy can run as it stands, with nothing to compile."""
     compiled, direct = program(function, static), np.errstate(all="ignore")(function)
     return lambda *arguments: (compiled if in_jax(arguments[static:]) else direct)(*arguments)  # pyright: ignore
-
-
-def uncompiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """Like `program`, but run one operation at a time."""
-
-    def run(*arguments: Arguments.args, **named: Arguments.kwargs) -> T:
-        if in_jax(arguments):
-            return function(*arguments, **named)
-        with float64():
-            return jax.tree.map(np.asarray, function(*arguments, **named))
-
-    return run
 
 
 @cache

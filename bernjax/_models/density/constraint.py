@@ -12,7 +12,7 @@ from bernjax._distribution.foreign import Foreign
 from bernjax._distribution.rules import open_nodes
 from bernjax._distribution.warped import Scale, Warped
 from bernjax._problem.region import SHAPES, Restriction
-from bernjax._runtime.arrays import Scalar, is_traced, namespace, precision
+from bernjax._runtime.arrays import Scalar, is_traced, precision
 from bernjax._runtime.checks import one_of, real_array, whole_number
 
 
@@ -88,23 +88,21 @@ def on_unit_scale(constraint: Constraint, support: Scale) -> Restriction:
 def _under_warp(constraint: Constraint, scale: Warped) -> Restriction:
     if constraint == Constraint():
         return Restriction(floor=scale.warp.floor)
-    xp = namespace(scale)
+    dtype = precision(scale) if is_traced(scale) else np.dtype(float)
 
     def at_end(value: float | None, end: Scalar) -> Scalar | None:
-        if value is None:
-            return None
-        height = xp.exp(scale.observe(xp.asarray(end))[1])
-        return xp.where(value == 0, 0, value / height)[()]
+        if not value:
+            return value
+        return value * np.e ** -scale.observe(end * np.ones((), dtype))[1]
 
     ends = at_end(constraint.at_low, scale.low), at_end(constraint.at_high, scale.high)
     restriction = Restriction(*ends, zeros=tuple(constraint.zeros))
     if constraint.mean is None:
         return restriction
-    dtype = precision(scale) if xp is not np else np.dtype(float)
-    t, u, sizes = map(xp.asarray, open_nodes(1024, dtype, isinstance(scale.warp, Foreign))[:3])
+    t, u, sizes = open_nodes(1024, dtype, isinstance(scale.warp, Foreign))[:3]
     offsets = scale.at(t, u) - constraint.mean
     return replace(
-        restriction, mean=0.0, quadrature=(t, u, sizes * offsets / (sizes @ abs(offsets)))
+        restriction, mean=0.0, quadrature=(t, u, sizes * offsets / (abs(offsets) @ sizes))
     )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bernjax._data.rows import concrete_rows, traced_rows
-from bernjax._data.sample import prepare
+from bernjax._data.sample import Intake, admit_traced, placed_traced, prepare
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, is_traced
@@ -103,7 +103,7 @@ def _fit_traced(
             f'warp="{options.warp}" is estimated from concrete data. Under jit, vmap or grad, pass '
             "a warp with its parameters, such as Warp.normal(x.mean(), x.std()) or `fit.dist.warp`."
         )
-    sample = prepare(data, support, sample_weight, warp, options.intake(warp), traced=True)
+    sample = placed_traced(admit_traced(data, support, sample_weight, options.intake(warp)), warp)
     restriction = on_unit_scale(options.constraint, sample.support)
     outcome = fit_traced(
         options, sample, cast(restriction, sample.observations.counts.dtype), start
@@ -200,7 +200,8 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Sca
         value, gradient = in_chunks(observations, weights / weights.sum())
         return gap_from(value, gradient, observations.counts.sum(), cast(floor, float, np))[()]
     with lenient():
-        sample = prepare(data, dist.support, sample_weight, dist._warp, traced=True)
+        rows = admit_traced(data, dist.support, sample_weight, Intake())
+        sample = placed_traced(rows, dist._warp)
         weights = dist.weights / jax.lax.stop_gradient(jnp.sum(dist.weights))
         value, gradient = value_and_gradient(sample.observations, weights, dist.degree)
         gap = gap_from(value, gradient, sample.observations.counts.sum(), floor)

@@ -18,7 +18,6 @@ from bernjax._models.criteria import mixing_shares
 from bernjax._problem.observations import Intervals, Observations, Points
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, cast, padded
-from bernjax._runtime.checks import STRICT
 from bernjax._runtime.parallel import in_threads
 from bernjax._solvers.path import Solutions
 
@@ -68,12 +67,12 @@ def sample_of(
     data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None, options: Options
 ) -> Sample:
     """Check what the user passed, and put it on the unit scale."""
-    rows = admit(data, support, sample_weight, options.intake(warp), STRICT)
+    rows = admit(data, support, sample_weight, options.intake(warp))
     return on_scale(rows, cast(warp, float, np), options)
 
 
 def on_scale(rows: Admitted, warp: AnyWarp | None, options: Options) -> Sample:
-    return placed(rows, choose_warp(rows, options) if options.warp else warp, STRICT)
+    return placed(rows, choose_warp(rows, options) if options.warp else warp)
 
 
 def fit_one(sample: Sample, options: Options, start: AnyArray | None = None) -> Outcome:

@@ -10,7 +10,7 @@ import numpy as np
 from bernjax._models.batch import map_rows
 from bernjax._problem.observations import Observations, Points
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, Scalar, bucket, padded
+from bernjax._runtime.arrays import AnyArray, bucket, padded
 from bernjax._solvers.path import Solutions, Task
 from bernjax._solvers.solver import Solver
 
@@ -110,12 +110,13 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
         size, pruning = bucket(len(request.degrees), 1, steps=4), None
     listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
     task = Task(observations, restriction, listed, wanted, padded(start, width), len(start) - 1)
-    plan = Plan(solver, effort.init, _capacity(width, observations.counts.sum()))
+    plan = Plan(solver, effort.init, _capacity(width, request.observations.counts))
     return plan, task, effort.tolerance(observations.counts, restriction), effort.steps, pruning
 
 
-def _capacity(width: int, n: Scalar) -> int:
+def _capacity(width: int, counts: AnyArray) -> int:
     """A working set that is seldom too small. More observations support more positive weights."""
+    n = counts.sum() if len(counts) > 16 else 0  # but no more are positive than there are rows
     per_root = 1.3 if n <= 128 else 2 if n <= 256 else 3 if n < 1e5 else 4
     return max(24, 8 * round(per_root * width**0.5 / 8))
 

@@ -14,7 +14,7 @@ from bernjax._data.ties import (
     MOST_CELLS,
     Patterns,
     cells,
-    distinct,
+    distinct_in_place,
     find_patterns,
     rounding_step,
 )
@@ -51,7 +51,7 @@ def fit_traced(
 
     step, patterns, grid, on_cells = 0.0, Patterns(), None, found
     if options.selects and isinstance(observations, Points):
-        points = distinct(observations)
+        points = distinct_in_place(observations)
         if options.allows_for_rounding:
             # On rounded values the likelihood never stops rising, so their cells choose the degree.
             scaled = replace(points, counts=points.counts * jnp.maximum(efficiency, 1))

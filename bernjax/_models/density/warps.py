@@ -17,7 +17,7 @@ from bernjax._distribution.support import Support
 from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import Warped
 from bernjax._runtime.arrays import AnyArray, Scalar
-from bernjax._runtime.checks import STRICT, refuse
+from bernjax._runtime.checks import refuse
 
 from .constraint import Constraint, contradiction, on_unit_scale, unmet
 from .families import Outline, families, normal, uniform
@@ -57,7 +57,7 @@ def choose_warp(rows: Admitted, options: Options) -> Warp:
             warp = replace(warp, floor=floor * (options.constraint == Constraint()))
             warp = _polished(warp, pilot) if _is_censored(rows.data) else warp
         try:
-            score = _score(placed(pilot, warp, STRICT), options)
+            score = _score(placed(pilot, warp), options)
         except ValueError as error:  # this warp does not reach some row, or suit the constraint
             errors.append(error)
             continue
@@ -105,9 +105,9 @@ def _origin(given: Support) -> float:
 def _refuse_unusable(rows: Admitted, is_logged: bool) -> None:
     lower, upper = _limits(rows.data)
     if lower is upper:
-        refuse_infinite(lower, rows.counts, STRICT)
+        refuse_infinite(lower, rows.counts)
     if isinstance(rows.data, Values):
-        refuse_outside(lower, rows.counts, rows.given, STRICT)
+        refuse_outside(lower, rows.counts, rows.given)
     if is_logged and not isinstance(rows.data, Noisy):
         what = f"values are not above {_origin(rows.given):.10g}, as a lognormal's are"
         bad = (upper <= _origin(rows.given)) & (rows.counts > 0)

@@ -15,7 +15,6 @@ from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Warped
 from bernjax._models.density.outcome import Outcome
 from bernjax._problem.observations import Blurred, Intervals, Observations, Points
-from bernjax._runtime.checks import Audit
 
 # Closer together toward the ends, as the components are. One size, so one compilation.
 _GRID = np.sin(np.linspace(0, np.pi / 2, 512)) ** 2
@@ -95,7 +94,7 @@ def _on_a_line(outcome: Outcome) -> tuple[Observations, Support, tuple[float, fl
     last = np.clip(max(most, limits.max()) + margin, None, min(scale.high, upper + reach))
     ends = min(first, limits.min() - margin), max(last, limits.max() + margin)
     support = Support.between(max(ends[0], scale.low), min(ends[1], scale.high))
-    observations = distinct(data._observe(support, counts, Audit(strict=False))[0])
+    observations = distinct(data._observe(support, counts)[0])
     return observations, support, tuple(support.place(np.array([first, last])).t)
 
 

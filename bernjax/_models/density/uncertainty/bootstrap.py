@@ -46,7 +46,9 @@ def bootstrap_interval(
         if source is None:
             observations = distinct(replace(sample.observations, counts=1.0 * draws[index]))
             return sample._replace(observations=observations, n=n)
-        drawn = _resampled(source, sample, options, np.random.default_rng(seeds[index]))
+        drawn = _resampled(
+            source, sample, options.sampling == "chain", np.random.default_rng(seeds[index])
+        )
         given, again = Support.between(*sample.support.ends), source._replace(counts=drawn)
         rows = Admitted(source.data, drawn, given, drawn.sum(), sample.design, again)
         return on_scale(rows, warp_of(sample.support), options)._replace(source=None)
@@ -87,15 +89,19 @@ def bootstrap_interval(
 
 
 def _resampled(
-    source: Source, sample: Sample, options: Options, rng: np.random.Generator
+    source: Source, sample: Sample, is_chain: bool, rng: np.random.Generator
 ) -> AnyArray:
-    """New counts: a weighted row is drawn whole, and a chain in blocks that keep its memory."""
-    unit = source.variances / source.counts
-    if options.sampling != "chain":
+    """New counts: a weighted row or a cluster is drawn whole, and a chain in blocks."""
+    if sample.groups is None:
+        unit = source.variances / source.counts
         rows = source.counts / unit
         return unit * rng.multinomial(round(rows.sum()), rows / rows.sum())
-    size = len(unit)
-    memory = source.counts.sum() / source.variances.sum() / sample.design.efficiency
-    length = int(np.clip(8 * memory, 1, max(size // 10, 1)))
+    row, group, counts, totals = sample.groups
+    present = np.flatnonzero(totals > 0)
+    size, length = len(present), 1
+    if is_chain:  # a block spans 8 autocorrelation times, and there are at least 10 blocks
+        time = totals.sum() / (totals @ totals) / sample.design.efficiency
+        length = int(np.clip(8 * time, 1, max(size // 10, 1)))
     blocks = rng.integers(size, size=(-(-size // length), 1)) + np.arange(length)
-    return source.counts * np.bincount(blocks.ravel()[:size] % size, minlength=size)
+    times = np.bincount(present[blocks.ravel()[:size] % size], minlength=len(totals))
+    return np.bincount(row.astype(int), counts * times[group.astype(int)], len(source.counts))

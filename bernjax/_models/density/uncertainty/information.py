@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,32 +13,38 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.polynomial import log_polynomial
 from bernjax._models.density.programs import width_for, with_padding
 from bernjax._problem.basis import Degree, matmul, scaled_basis
-from bernjax._problem.likelihood import log_likelihood
 from bernjax._problem.observations import Observations
-from bernjax._runtime.arrays import AnyArray, is_traced, jacobian, padded
+from bernjax._runtime.arrays import AnyArray, in_jax, is_traced, padded
 from bernjax._runtime.checks import real_vector, refuse
 from bernjax._runtime.programs import program
 
 
 def observed_information(observations: Observations, weights: AnyArray) -> AnyArray:
     """Minus the Hessian of the log-likelihood at `weights`, of shape (m, m)."""
-    degree = len(weights) - 1
-    if is_traced(observations, weights):
-        return _observed(observations, weights, degree)
-    weights = padded(weights, width_for(degree))
-    return _observed(with_padding(observations), weights, degree)[:degree, :degree]
+    width = len(weights)
+    room = width if in_jax(weights) else width_for(width - 1)
+    whole = gradient_and_information(observations, padded(weights, room), width - 1)[1]
+    columns = whole[:width, 1:width] - whole[:width, :1]
+    return columns[1:] - columns[:1]
+
+
+def gradient_and_information(
+    observations: Observations, weights: AnyArray, degree: Degree
+) -> tuple[Array, Array]:
+    """The log-likelihood's gradient and minus its Hessian, with every weight a free coordinate."""
+    if not in_jax(observations, weights):
+        observations = with_padding(observations)
+    return _derivatives(observations, weights, degree)
 
 
 @program
-def _observed(observations: Observations, weights: AnyArray, degree: Degree) -> Array:
-    rows = observations.rows(degree, len(weights))
-
-    def objective(change: Array) -> Array:
-        moved = weights + jnp.concatenate([-change.sum(keepdims=True), change])
-        return log_likelihood(matmul(moved, rows), observations.counts)
-
-    hessian = jacobian(jax.grad(objective), 0 * jnp.asarray(weights[1:]))
-    return -(hessian + hessian.T) / 2
+def _derivatives(
+    observations: Observations, weights: AnyArray, degree: Degree
+) -> tuple[Array, Array]:
+    # Densities are linear in the weights, so the Hessian is minus the scores' outer product.
+    rows, counts = observations.rows(degree, len(weights)), observations.counts
+    scores = rows / jnp.where(counts > 0, matmul(weights, rows), 1)
+    return matmul(scores, counts), matmul(scores * counts, scores.T)
 
 
 def fisher_information(dist: Bernstein, indices: Sequence[int] | None = None) -> AnyArray:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,12 +18,10 @@ from bernjax._distribution.warped import Scale, warp_of
 from bernjax._models.density.options import Options
 from bernjax._models.estimate import called
 from bernjax._problem.basis import Degree
-from bernjax._runtime.arrays import AnyArray, in_jax, jacobian, namespace
+from bernjax._runtime.arrays import AnyArray, in_jax, is_traced, jacobian
 from bernjax._runtime.checks import MAX_DEGREE
-from bernjax._runtime.programs import float64, program, uncompiled
+from bernjax._runtime.programs import float64, program
 from bernjax._runtime.status import warn
-
-_STEP = 1e-5  # of a central difference in the warp's parameters
 
 
 def shifted(scale: Scale, shift: AnyArray) -> Scale:
@@ -38,86 +37,124 @@ class Quantity(ABC):
         self.shifts = shifts
 
     @abstractmethod
-    def _value(self, weights: AnyArray, scale: Scale) -> AnyArray: ...
+    def value(self, vector: AnyArray, scale: Scale) -> AnyArray: ...
 
     @abstractmethod
-    def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray: ...
-
-    def value(self, vector: AnyArray, scale: Scale) -> AnyArray:
-        width = len(vector) - self.shifts
-        return self._value(vector[:width], shifted(scale, vector[width:]))
+    def slopes(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        """The derivative of `value`, with the vector on a last axis."""
 
     def values(self, vectors: AnyArray, scale: Scale) -> Iterator[AnyArray]:
         """The value at each vector, in blocks, of which the caller may want only the first."""
         return (self.value(vector, scale)[None] for vector in vectors)
 
-    def slopes(self, vector: AnyArray, scale: Scale) -> AnyArray:
+    def _parts(self, vector: AnyArray, scale: Scale) -> tuple[AnyArray, Scale]:
         width = len(vector) - self.shifts
-        steps = _STEP * np.eye(len(vector))[width:]
-        changes = [self.value(vector + h, scale) - self.value(vector - h, scale) for h in steps]
-        own = self._weight_slopes(np.asarray(vector[:width]), scale)
-        return np.concatenate([own, *(c[..., None] / (2 * _STEP) for c in changes)], axis=-1)
+        return vector[:width], shifted(scale, vector[width:])
 
 
 class Methods(Quantity):
-    """Methods of a concrete distribution, joined into one vector. It needs nothing of JAX."""
+    """Methods of a concrete distribution, each with its argument if it has one, as one vector."""
 
     def __init__(self, shifts: int, *calls: tuple) -> None:
         super().__init__(shifts)
-        self.calls = calls
-
-    def _located(self, scale: Scale) -> list[tuple]:
-        return [
-            (method, *(x if method is methods.icdf else methods.locate(scale, x) for x in more))
-            for method, *more in self.calls
-        ]
+        self.methods = tuple(call[0] for call in calls)
+        self.arguments = [call[1:] for call in calls]
 
     @np.errstate(all="ignore")
-    def _value(self, weights: AnyArray, scale: Scale) -> AnyArray:
-        return np.hstack([method(weights, scale, *more) for method, *more in self._located(scale)])
+    def value(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        weights, scale = self._parts(vector, scale)
+        calls = _located(self.methods, self.arguments, scale)
+        return np.hstack([method(weights, scale, *more) for method, *more in calls])
 
-    def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray:
-        calls = self._located(scale)
-        return np.vstack([weight_slopes(method, weights, scale, *more) for method, *more in calls])  # pyright: ignore
+    @np.errstate(all="ignore")
+    def slopes(self, vector: AnyArray, scale: Scale) -> AnyArray:
+        weights, calls = (
+            self._parts(vector, scale)[0],
+            _located(self.methods, self.arguments, scale),
+        )
+        own = np.vstack([weight_slopes(method, weights, scale, *more) for method, *more in calls])  # pyright: ignore
+        if not self.shifts:
+            return own
+        return np.c_[own, _warp_slopes(self.methods, self.shifts, self.arguments, weights, scale)]
+
+
+def _located(names: tuple[Callable, ...], arguments: list[tuple], scale: Scale) -> list[tuple]:
+    return [
+        (method, *(x if method is methods.icdf else methods.locate(scale, x) for x in more))
+        for method, more in zip(names, arguments, strict=True)
+    ]
+
+
+@partial(program, static=2)
+def _warp_slopes(
+    names: tuple[Callable, ...],
+    shifts: int,
+    arguments: list[tuple],
+    weights: AnyArray,
+    scale: Scale,
+) -> Array:
+    def values(shift: Array) -> Array:
+        calls = _located(names, arguments, moved := shifted(scale, shift))
+        return jnp.hstack([method(weights, moved, *more) for method, *more in calls])
+
+    return jacobian(values, jnp.zeros(shifts))
 
 
 class Function(Quantity):
-    """The user's function. It is compiled only if that pays, over `many` rows."""
+    """The user's function. Compiling it pays only over `many` rows."""
 
     def __init__(self, shifts: int, fn: Callable[[Bernstein], object], *, many: bool) -> None:
         super().__init__(shifts)
         self.fn, self.many, self.is_cheap = fn, many, False
-        runner, value = program if many else uncompiled, partial(Quantity.value, self)
-        self._one, self._all = runner(value), runner(lambda v, s: jax.vmap(value, (0, None))(v, s))
-        self._jacobian = runner(lambda v, scale: jacobian(partial(value, scale=scale), v))
+        self._compiled_value = program(self._at)
+        self._compiled_values = program(jax.vmap(self._at, (0, None)))
+        self._compiled_slopes = program(
+            lambda v, scale: jacobian(partial(self._at, scale=scale), v)
+        )
 
-    def _value(self, weights: AnyArray, scale: Scale, centre: Centre | None = None) -> Array:
+    def _at(self, vector: AnyArray, scale: Scale) -> Array:
+        return self._of(*self._parts(vector, scale))
+
+    def _of(self, weights: AnyArray, scale: Scale, centre: Centre | None = None) -> Array:
         dist = unchecked(weights, *scale.ends, warp_of(scale), centre)
         return called(self.fn, dist, weights.dtype)
 
     def value(self, vector: AnyArray, scale: Scale) -> AnyArray:
-        return self._one(vector, scale)
+        if in_jax(vector):
+            return self._at(vector, scale)
+        with float64():
+            value = self._compiled_value(vector, scale) if self.many else self._at(vector, scale)
+        if is_traced(value):
+            raise TypeError(
+                "fn closes over a traced value, but the fit is concrete. Call `estimate` outside "
+                "jit, vmap or grad; fn may return an array for many points at once."
+            )
+        return np.asarray(value)
 
     def values(self, vectors: AnyArray, scale: Scale) -> Iterator[AnyArray]:
-        return (
-            super().values(vectors, scale) if self.is_cheap else iter([self._all(vectors, scale)])
-        )
+        if self.many or in_jax(vectors, scale):
+            return iter([self._compiled_values(vectors, scale)])
+        if self.is_cheap:
+            return super().values(vectors, scale)
+        with float64():
+            return iter([np.asarray(jax.vmap(self._at, (0, None))(vectors, scale))])
 
     def slopes(self, vector: AnyArray, scale: Scale) -> AnyArray:
         if self.many or in_jax(vector):
-            return self._jacobian(vector, scale)
-        return super().slopes(vector, scale)
+            return self._compiled_slopes(vector, scale)
+        weights, shift = np.split(vector, [len(vector) - self.shifts])
+        centre = Centre(weights)  # which knows the derivatives of the usual methods
 
-    def _weight_slopes(self, weights: np.ndarray, scale: Scale) -> np.ndarray:
-        centre = Centre(weights)
-
-        def slope(change: AnyArray) -> Array:
-            return jax.jvp(lambda w: self._value(w, scale, centre), (weights,), (change,))[1]
+        def slopes(function: Callable[[Array], Array], at: np.ndarray) -> np.ndarray:
+            found = jax.vmap(lambda change: jax.jvp(function, (at,), (change,))[1])(np.eye(len(at)))
+            return np.moveaxis(np.asarray(found), 0, -1)
 
         with float64():
-            slopes = np.asarray(jax.vmap(slope)(np.eye(len(weights))))
+            parts = [slopes(lambda weights: self._of(weights, scale, centre), weights)]
+            if self.shifts:
+                parts.append(slopes(lambda shift: self._of(weights, shifted(scale, shift)), shift))
         self.is_cheap = centre.sufficed
-        return np.moveaxis(slopes, 0, -1)
+        return np.concatenate(parts, axis=-1)
 
 
 def lifting(degree: Degree, width: int, options: Options) -> AnyArray:
@@ -127,8 +164,10 @@ def lifting(degree: Degree, width: int, options: Options) -> AnyArray:
     """
     if not options.selects:
         return np.eye(width)
+    if in_jax(degree):
+        return elevated(jnp.eye(width), degree, width - 1)
     size = next(size for size in (64, 256, 1024, 2048, MAX_DEGREE + 1) if size >= width)
-    return elevated(namespace(degree).eye(width), degree, (width if in_jax(degree) else size) - 1)
+    return elevated(np.eye(width), degree, size - 1)
 
 
 def same_value(value: AnyArray, other: AnyArray, se: AnyArray) -> None:
