@@ -9,7 +9,7 @@ from jax import Array
 
 from bernjax._inference.covariance import matmul
 from bernjax._inference.sandwich import variance_of_total
-from bernjax._runtime.arrays import AnyArray, Scalar, bucket, is_traced, padded
+from bernjax._runtime.arrays import AnyArray, bucket, is_traced, padded
 from bernjax._runtime.programs import program
 
 from .thinning import Source, typical
@@ -47,7 +47,7 @@ def variance_of_scores(
     return variance_of_total(jax.lax.map(means, scores.T).T, jnp.asarray(totals), chain=is_chain)
 
 
-def cluster_efficiency(source: Source, groups: Groups) -> Scalar:
+def cluster_efficiency(source: Source, groups: Groups) -> Array:
     """The effective sample size over the sum of the counts: 1 over the design effect."""
     if not is_traced(source, groups):
         source, groups = source.with_padding(), groups.with_padding()

@@ -74,11 +74,10 @@ class Noisy(Data):
         columns = self.values, self.sigma, counts
         if is_traced(columns, scale):
             return _observed(*columns, scale)
-        size = len(counts)
-        blocks = [
-            _observed(*(padded(np.asarray(a[k : k + _BLOCK]), _BLOCK) for a in columns), scale)
-            for k in range(0, size, _BLOCK)
-        ]
+        size, blocks = len(counts), []
+        for k in range(0, size, _BLOCK):
+            values, sigma, own = (padded(np.asarray(a[k : k + _BLOCK]), _BLOCK) for a in columns)
+            blocks.append(_observed(values, sigma, own, scale))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *blocks)
 
 

@@ -43,7 +43,7 @@ def sampled_spread(
     source, groups, scale = sample.source, sample.groups, sample.support
     is_sampled = options.sampling != "independent" or groups is not None
     if not in_jax(solution):
-        width = width_for(solution.degree)
+        width = width_for(len(solution.weights) - 1)
         solution = solution._replace(
             weights=padded(solution.weights, width),
             shares=padded(solution.shares, restriction.size(width)),
@@ -104,7 +104,7 @@ def _sandwich(
         prior = jnp.pad(prior, (0, shifts)) + matmul(response, response.T)
         moves = jnp.eye(shifts, len(weights) + shifts, len(weights))
         factor = jnp.vstack([padded(factor, moves.shape[1]), moves])
-    middle = variance_of_scores(efficiency * influence.T, source, groups, sampling == "chain")
+    middle = variance_of_scores(influence.T * efficiency, source, groups, sampling == "chain")
     factor = matmul(square_root(middle + prior), factor).astype(weights.dtype)
 
     if sampling == "weighted":  # a ray has the effective size of the rows that it rests on

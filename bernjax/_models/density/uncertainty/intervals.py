@@ -117,7 +117,7 @@ def _limits(
     """The errors and limits of linear functions, and the lower and higher of their two values."""
     slopes, rays = jnp.vstack([weight_slopes, warp_slopes]), found.rays
     loadings, gains = matmul(found.factor, slopes), matmul(rays.directions, slopes)
-    se = Covariance(found.factor, jnp.zeros(len(loadings), bool)).errors(loadings)
+    se = Covariance(loadings, jnp.zeros(len(loadings), bool)).errors(loadings)
     z = critical_value(jnp.where((se > 0) & (se < jnp.inf), loadings / se, 0), level, is_band)
 
     # Where a function rests on weights of zero, a ray goes further than the delta method. A band
