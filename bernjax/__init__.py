@@ -5,6 +5,7 @@ from ._data.censored import Censored, Grouped
 from ._data.noisy import Noisy
 from ._data.sketch import Sketch
 from ._distribution.bernstein import Bernstein
+from ._distribution.head import Head
 from ._distribution.joint.copula import Copula
 from ._distribution.warp import Warp
 from ._models.density.classical import degree_lower_bound, vitale
@@ -33,6 +34,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Grouped",
+    "Head",
     "ModelFit",
     "Noisy",
     "Sketch",
