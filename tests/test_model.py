@@ -206,3 +206,16 @@ def test_a_refit_compiles_nothing_and_pickles():
         fit = bj.fit_model(normal, START, VALUES + 1)
     assert not seen
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+
+
+@pytest.mark.parametrize("lag", [0, 1], ids=["independent rows", "a time series"])
+def test_many_rows_are_summed_in_blocks_only_where_that_is_right(lag):
+    x, y = np.split(np.random.default_rng(2).normal(size=(120_001, 11)), [10], axis=1)
+
+    def model(beta, rows):
+        return norm.logpdf(rows[1], jnp.roll(rows[0] @ beta, lag))
+
+    fit = bj.fit_model(model, np.zeros(10), (x, y[:, 0]), penalty=lambda b: 500 * b @ b)
+    information = x.T @ x + 1000 * np.eye(10)
+    close(fit.information(), information, 1e-9)
+    close(fit.params, np.linalg.solve(information, np.roll(x, lag, axis=0).T @ y[:, 0]), 1e-7)

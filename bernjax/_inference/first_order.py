@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .newton import Objective
+from .objective import Objective
 
 if TYPE_CHECKING:
     import optax
@@ -78,12 +78,14 @@ def approach(
             (progress.accepted, progress.accepted),
         )
         is_best = is_finite & (value < progress.least_loss)
+        # Steps shrink while they bring no gain, so a learning rate that is too high still settles.
+        factor = jnp.select([is_best, is_finite], [1.1, 0.99], 0.5).astype(start.dtype)
         return _Progress(
             trial=trial,
             accepted=accepted,
             best=jnp.where(is_best, position, progress.best),
             least_loss=jnp.where(is_best, value, progress.least_loss),
-            length=jnp.where(is_finite, jnp.minimum(1.1 * progress.length, 1), progress.length / 2),
+            length=jnp.minimum(factor * progress.length, 1),
             is_near=is_finite & (total * size / 2 < _NEAR),
             steps=progress.steps + 1,
         )

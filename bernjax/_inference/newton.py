@@ -1,6 +1,5 @@
 """Newton's method with Levenberg-Marquardt damping, for any smooth weighted sum of terms."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import DTypeLike
 from bernjax._runtime.arrays import Scalar
 
 from .covariance import matmul, principal_directions, rounding
+from .objective import Objective, Point
 
 MAX_STEPS = 200  # a start that is wrong by a factor of 1e6 takes up to 100
 
@@ -23,56 +23,14 @@ _LONGEST_STRETCH = 8
 # These took the fewest steps on peaks, mixtures and badly scaled regressions. Others do nearly
 # as well.
 _EASING, _STIFFENING, _LEAST_RETRY = 5, 10, 0.03
-
-
-class Point(NamedTuple):
-    """Parameters, and the objective's derivatives there."""
-
-    params: Array
-    terms: Array
-    gradient: Array
-    information: Array  # minus the Hessian
-    products: Array  # the weighted sum of the outer products of the terms' gradients
-
-    def is_finite(self) -> Array:
-        return jnp.isfinite(self.terms.sum() + self.gradient.sum() + self.information.sum())
-
-
-class Objective(NamedTuple):
-    """sum_i weights[i] * terms(params)[i], for parameters of shape (p,)."""
-
-    terms: Callable[[Array], Array]
-    weights: Array
-
-    def gradient(self, params: Array) -> Array:
-        return jax.vjp(self.terms, params)[1](self.weights)[0]
-
-    def at(self, params: Array) -> Point:
-        def with_gradient(params: Array) -> tuple[Array, Array]:
-            values, pull_back = jax.vjp(self.terms, params)
-            return values, pull_back(self.weights)[0]
-
-        def along(direction: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            return jax.jvp(with_gradient, (params,), (direction,))
-
-        axes = jnp.eye(len(params), dtype=params.dtype)
-        (values, gradient), (scores, hessian) = jax.vmap(along, out_axes=(None, 0))(axes)
-        products = matmul(scores * self.weights[None, :], scores.T)
-        return Point(params, values, gradient, -(hessian + hessian.T) / 2, products)
-
-    def change(self, before: Array, after: Array) -> Array:
-        """The gain between two sets of terms. A difference of sums would lose more digits."""
-        return jnp.sum(self.weights * (after - before))
-
-    def noise(self, terms: Array) -> Array:
-        """A bound on the rounding error of such a gain."""
-        return jnp.finfo(terms.dtype).eps * jnp.sum(self.weights * (abs(terms) + 1))
+# Squared scores over curvature: 1 to sqrt(n) at a saddle, and `tol` or 1 / `tol` for a faded logit.
+_ORDINARY = 1e-2, 1e4
 
 
 class Quadratic(NamedTuple):
     curvature: Array  # the information, with each eigenvalue replaced by its size
     gain: Array  # what Newton's step promises
-    is_concave: Array
+    is_reviving: Array  # whether it curves up along a parameter whose effect had faded
 
 
 def quadratic(point: Point) -> Quadratic:
@@ -82,7 +40,11 @@ def quadratic(point: Point) -> Quadratic:
     gains = matmul(directions, point.gradient) ** 2 / 2
     # Along a flat direction a gain is one rounding error over another, unless it is large.
     gain = jnp.where(signs == 0, least**0.5 * gains, gains).sum()
-    return Quadratic(curvature, gain, (signs >= 0).all())
+    # The objective curves up at a saddle, and also along a logit that has fallen too far and is
+    # coming back. Only at a saddle is that curvature as large as the scores lead one to expect.
+    expected = matmul(directions**2, point.products.diagonal())
+    is_saddle = ((signs < 0) & (_ORDINARY[0] < expected) & (expected < _ORDINARY[1])).any()
+    return Quadratic(curvature, gain, (signs < 0).any() & ~is_saddle)
 
 
 def default_tolerance(dtype: DTypeLike) -> float:
@@ -94,6 +56,7 @@ class Ascent(NamedTuple):
     point: Point
     previous: Array  # the information before the last step
     is_stationary: Array
+    is_blocked: Array  # whether the last steps had to be cut short to avoid NaN
 
 
 class _State(NamedTuple):
@@ -140,16 +103,17 @@ def maximise(objective: Objective, start: Array, tol: Scalar, max_steps: Array |
         # would be thrown far out, where its gradient vanishes too.
         diagonal = abs(point.information.diagonal())
         scales = jnp.maximum(diagonal, state.scales / 2)
+        is_blocked = (state.ascent.is_blocked | ~trial.is_finite()) & (damping > 1)
 
         model = quadratic(point)
         spacing = eps * jnp.where(jnp.isfinite(point.params), point.params, 0)
         # Rounding the parameters may cost more than `tol`. Up to one standard error is excused.
         is_stationary = model.gain <= tol + jnp.minimum(jnp.sum(spacing**2 * diagonal), 0.5)
-        is_last = is_stationary & model.is_concave
+        is_last = is_stationary & ~model.is_reviving
         step, promise = _damped_step(point, model, scales, jnp.where(is_last, 0, damping))
         is_done = (state.is_last & is_last) | (is_stationary & has_not_moved)
         return _State(
-            ascent=Ascent(point, previous, is_stationary),
+            ascent=Ascent(point, previous, is_stationary, is_blocked),
             trial=point.params + jnp.where(is_last, 1, stretch) * step,
             promise=promise,
             scales=scales,
@@ -164,7 +128,9 @@ def maximise(objective: Objective, start: Array, tol: Scalar, max_steps: Array |
     vector, matrix = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     blank = Point(start, jnp.zeros_like(objective.weights), vector, matrix, matrix)
     one, no = jnp.ones((), start.dtype), jnp.array(False)
-    state = _State(Ascent(blank, matrix, no), start, one, vector, one, one, no, no, jnp.array(0))
+    state = _State(
+        Ascent(blank, matrix, no, no), start, one, vector, one, one, no, no, jnp.array(0)
+    )
     return jax.lax.while_loop(lambda state: ~state.is_done, advance, state).ascent
 
 
@@ -185,7 +151,9 @@ def _damped_step(
     Damping first blends the curvature with the outer products of the scores, as in the method of
     Berndt, Hall, Hall and Hausman, which is the safer guide far from the maximum.
     """
-    blend, metric = jnp.minimum(damping, 1), point.products + jnp.diag(_positive(scales))
+    # Far out the products may have rank 1, and be so large that rounding them swamps the scales.
+    ridge = _positive(scales) + rounding(scales.dtype) * point.products.diagonal()
+    blend, metric = jnp.minimum(damping, 1), point.products + jnp.diag(ridge)
     matrix = (model.curvature + damping * metric) / (1 + blend)
     step = cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient)
     curvature = (model.curvature + blend * point.products) / (1 + blend)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .newton import MAX_STEPS, Objective, default_tolerance, maximise
+from .newton import MAX_STEPS, default_tolerance, maximise
+from .objective import Objective
 
 # At the limit the likelihood pulls back with a force of z^2, so the function ends up 1% short of
 # its target. A stiffer spring would only slow Newton's method.
@@ -41,10 +42,8 @@ def profile_limit(
     quantity that will not follow the spring has met an end of its range, and that is the limit.
     """
     top, value = objective.terms(maximum), quantity(maximum)
-    tol, weights = (
-        default_tolerance(maximum.dtype),
-        jnp.pad(objective.weights, (0, 1), constant_values=1),
-    )
+    tol = default_tolerance(maximum.dtype)
+    weights = jnp.pad(objective.weights, (0, 1), constant_values=1)
 
     def advance(search: _Search) -> _Search:
         shift = search.distance * guess

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._inference.covariance import from_information, matmul, principal_directions
-from bernjax._inference.newton import Ascent, Objective, Point
+from bernjax._inference.covariance import Covariance, from_information, matmul, principal_directions
+from bernjax._inference.newton import Ascent
+from bernjax._inference.objective import Objective, Point
 from bernjax._runtime.arrays import AnyArray, Scalar
 
 # Where the likelihood levels off towards infinity, a Newton step multiplies a parameter's variance
 # by e or more. At a true maximum the last step leaves it as it was.
 _GROWTH = 1.5
+_LEVEL = 0.01  # a drop this small is none: one standard error from a maximum, it is near 1/2
+_SHORTER = 0.25 ** np.arange(8)  # in standard errors: the steps that look for a way up
 _CERTAIN = 1e-3  # a row whose log-likelihood is this close to 0 has a probability of 1
 
 
@@ -22,6 +25,7 @@ class Diagnostics(NamedTuple):
 
     diverging: AnyArray  # best at infinity, as the logit of a weight of 0 is; that is no fault
     rising: AnyArray  # the search stopped while the objective still rose
+    blocked: AnyArray  # rising, and towards NaN
     saddle: AnyArray
     separating: AnyArray
 
@@ -30,29 +34,37 @@ def diagnose(objective: Objective, ascent: Ascent, start: Array, tol: Scalar) ->
     point, none = ascent.point, jnp.zeros(len(start), bool)
     factor, signs = principal_directions(point.information)
     variances = _variances(factor, signs)
-    diverging = variances > _GROWTH * _variances(*principal_directions(ascent.previous))
-    diverging &= ascent.is_stationary
-    scales = jnp.sqrt(abs(point.information.diagonal()))
+    has_grown = variances > _GROWTH * _variances(*principal_directions(ascent.previous))
+    has_grown &= ascent.is_stationary
+    scales = jnp.sqrt(jnp.maximum(abs(point.information), point.products).diagonal())
     scales = jnp.where(scales > 0, scales, 1)
+    rising = ~ascent.is_stationary & _largest(point.gradient / scales)
 
-    # Rounding can give a flat direction a negative curvature, so the values must confirm it.
-    is_saddle = jax.lax.cond(
-        ascent.is_stationary & (signs[0] < 0),
-        lambda: _rises(objective, point, factor[0], tol),
-        lambda: jnp.array(False),
+    # Rounding can give a flat direction a negative curvature, and a weak maximum a variance that
+    # grows. So the values must confirm both.
+    curves_up = ascent.is_stationary & (signs[0] < 0)
+    covariance = from_information(point.information)
+    steps = jnp.concatenate(
+        [shifts(covariance), _SHORTER[:, None].astype(start.dtype) * factor[:1]]
     )
+    is_needed = jnp.concatenate([has_grown, jnp.broadcast_to(curves_up, _SHORTER.shape)])
+    gains = _gains(objective, point, steps, is_needed)
+    is_saddle = (gains[len(start) :] > tol + objective.noise(point.terms)).any()
+    diverging = has_grown & ~(gains[: len(start)] < -_LEVEL).all(axis=1)
+
     is_certain = abs(point.terms) < _CERTAIN
     separating = jax.lax.cond(
-        is_certain.any() & (diverging.any() | (signs <= 0).any()),
+        is_certain.any() & (has_grown.any() | (signs <= 0).any()),
         lambda: _separating(objective, start, is_certain),
         lambda: none,
     )
-    is_unsettled = diverging | jnp.isinf(from_information(point.information).standard_errors())
+    separating &= has_grown | jnp.isinf(covariance.standard_errors())
     return Diagnostics(
-        diverging=diverging,
-        rising=~ascent.is_stationary & _largest(point.gradient / scales),
+        diverging=diverging | (separating & has_grown),
+        rising=rising,
+        blocked=rising & ascent.is_blocked,
         saddle=is_saddle & _largest(factor[0] * scales),
-        separating=separating & is_unsettled,
+        separating=separating,
     )
 
 
@@ -65,14 +77,25 @@ def _largest(sizes: Array) -> Array:
     return sizes >= sizes.max() / 2
 
 
-def _rises(objective: Objective, point: Point, direction: Array, tol: Scalar) -> Array:
-    """Whether some step of up to one standard error along the direction gains."""
+def shifts(covariance: Covariance) -> Array:
+    """Row j moves parameter j by one standard error, and the others as their best values follow."""
+    factor = covariance.determined()
+    inverse = matmul(factor.T, factor)
+    variances = inverse.diagonal()
+    return inverse * jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))[:, None]
 
-    def gain(length: Array) -> Array:
-        return objective.change(point.terms, objective.terms(point.params + length * direction))
 
-    lengths = np.outer([1, -1], 0.25 ** np.arange(8)).ravel().astype(direction.dtype)
-    return (jax.lax.map(gain, lengths) > tol + objective.noise(point.terms)).any()
+def _gains(objective: Objective, point: Point, steps: Array, is_needed: Array) -> Array:
+    """(m, 2): the gains of m steps forward and back; 0 for those that are not needed."""
+
+    def gain(step: Array) -> Array:
+        return objective.change(point.terms, objective.terms(point.params + step))
+
+    def if_needed(task: tuple[Array, Array]) -> Array:
+        return jax.lax.cond(task[0], gain, lambda step: jnp.zeros_like(step[0]), task[1])
+
+    tasks = jnp.tile(is_needed, 2), jnp.concatenate([steps, -steps])
+    return jax.lax.map(if_needed, tasks).reshape(2, -1).T
 
 
 def _separating(objective: Objective, start: Array, is_certain: Array) -> Array:
@@ -80,7 +103,7 @@ def _separating(objective: Objective, start: Array, is_certain: Array) -> Array:
 
     The scores are those at the start, since these rows' scores have vanished by the end.
     """
-    scores = jax.jacfwd(objective.terms)(start)
+    scores = objective.scores(start)
     whole, rest = (
         from_information(matmul(scores.T * weights[None, :], scores))
         for weights in (objective.weights, jnp.where(is_certain, 0, objective.weights))

@@ -62,7 +62,7 @@ def _profile(
     level: float,
 ) -> Estimate:
     params = jnp.asarray(solution.params)
-    dtype = params.dtype
+    dtype, likelihood = params.dtype, likelihood.filled(jnp.asarray(start))
 
     def quantity(params: AnyArray) -> Array:
         return called(fn, likelihood.model.layout.unravel(params), dtype)

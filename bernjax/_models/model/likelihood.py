@@ -1,7 +1,8 @@
 """A user's model and data, as a function of one flat vector of parameters."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from bernjax._inference.covariance import rounding
 from bernjax._inference.delta import indexed_names
-from bernjax._inference.newton import Objective
+from bernjax._inference.objective import Objective
 from bernjax._runtime.arrays import AnyArray, record
 
 from .function import Function
 
 PyTree = Any
+
+_BLOCK = 2**16  # scores: with the arrays that lead to them, they fit a processor's cache
+_LEAST_BLOCKS = 16  # fewer would not repay the longer compiling
 
 
 @dataclass(frozen=True)
@@ -73,14 +78,23 @@ class Likelihood:
     def size(self) -> int:
         return len(jax.tree.leaves(self.data)[0])
 
+    def filled(self, start: Array) -> "Likelihood":
+        """With another row's data in each row of weight 0, whose NaN would reach the gradient.
+
+        If that would change the other rows, as those of a time series, the data stay as they are.
+        """
+        if self.weights is None:
+            return self
+        rows = jnp.where(self.weights > 0, jnp.arange(self.size), self.weights.argmax())
+        filled = replace(self, data=jax.tree.map(lambda column: column[rows], self.data))
+        params = start + (abs(start) + 1) / 100  # a coefficient of 0 would hide the dependence
+        before, after = self.rows(params), filled.rows(params)
+        matters = (abs(after - before) > rounding(start.dtype) * (abs(before) + 1)).any()
+        return jax.tree.map(partial(jnp.where, matters), self, filled)
+
     def rows(self, params: Array) -> Array:
         """Each row's log-likelihood; 0 if its weight is."""
-        data = self.data
-        if self.weights is not None:
-            # An absent row borrows the data of another, since its own NaN would reach the gradient.
-            rows = jnp.where(self.weights > 0, jnp.arange(self.size), self.weights.argmax())
-            data = jax.tree.map(lambda column: column[rows], data)
-        values = self.model.log_likelihood(self.model.layout.unravel(params), data)
+        values = self.model.log_likelihood(self.model.layout.unravel(params), self.data)
         values = jnp.asarray(values, params.dtype)
         return values if self.weights is None else jnp.where(self.weights > 0, values, 0)
 
@@ -101,7 +115,7 @@ class Likelihood:
         """
         if self.weights is None or self.model.sampling == "independent":
             return jnp.ones((), dtype)
-        weights = jax.lax.stop_gradient(self.counts(dtype))
+        weights = self.counts(dtype)
         shares = weights / weights.max()  # whose squares cannot overflow
         return shares.sum() / jnp.sum(shares**2) / weights.max()
 
@@ -115,3 +129,25 @@ class Likelihood:
             return jnp.append(self.rows(params), -self.penalty(params))
 
         return Objective(terms, efficiency * jnp.pad(counts, (0, 1), constant_values=1))
+
+    def in_blocks(self, start: Array) -> Objective:
+        """The objective, with blocks of rows if there are many and the function accepts them."""
+        whole, size = self.objective(start.dtype), max(_BLOCK // len(start), 256)
+        count, extra = -(-self.size // size), np.arange(self.size, len(whole.weights))
+
+        def block(params: Array, k: Array) -> tuple[Array, Array, Array]:
+            first = jnp.minimum(k * size, self.size - size)  # the last overlaps the one before it
+            part = jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, size), self)
+            rows = first + jnp.arange(size)
+            weights = jnp.where(rows >= k * size, whole.weights[rows], 0)
+            weights = jnp.append(weights, whole.weights[extra] / count)
+            terms = part.objective(start.dtype).terms(params).reshape(weights.shape)
+            return jnp.append(rows, extra), terms, weights
+
+        if count < _LEAST_BLOCKS:
+            return whole
+        try:
+            jax.eval_shape(block, start, 0)
+        except (TypeError, ValueError, IndexError, AssertionError):  # it needs all the rows at once
+            return whole
+        return whole._replace(block=block, blocks=count)

@@ -74,7 +74,7 @@ def _listed(names: list[str], flags: AnyArray, values: AnyArray | None = None) -
 
 def warnings_of(solution: Solution, likelihood: Likelihood, start: AnyArray) -> list[str]:
     names, params = likelihood.model.layout.names(), np.asarray(solution.params)
-    _, rising, saddle, separating = map(np.asarray, solution.diagnostics)
+    _, rising, blocked, saddle, separating = map(np.asarray, solution.diagnostics)
     messages = []
     if solution.status & Status.INVALID_INPUT:
         return [f"{_bad_start(likelihood, start)} The results are NaN."]
@@ -85,12 +85,18 @@ def warnings_of(solution: Solution, likelihood: Likelihood, start: AnyArray) -> 
             "The data are separated, as by a group with no events. Add a `penalty`, or leave such "
             "a parameter out."
         )
+    elif blocked.any():
+        messages.append(
+            f"The fit did not converge: the likelihood still rises in "
+            f"{_listed(names, blocked, params)}, but further on it or its derivatives are not "
+            "finite. Fit a logarithm or a logit in place of a bounded parameter, and compute on "
+            "the log scale, as with `jax.nn.log_sigmoid`. If there is no maximum, add a `penalty`."
+        )
     elif rising.any():
         messages.append(
             f"The fit did not converge: the likelihood still rises in "
-            f"{_listed(names, rising, params)}. It may have no maximum, or one at a kink or at the "
-            "edge of a parameter's range. Add a `penalty`, fit a logarithm or a logit in place of "
-            "a bounded parameter, start nearer, or raise `max_steps`."
+            f"{_listed(names, rising, params)}. It may have no maximum, or one at a kink, as of "
+            "`abs` or `clip`. Add a `penalty`, smooth the kink, start nearer, or raise `max_steps`."
         )
     elif saddle.any():
         messages.append(
@@ -136,6 +142,6 @@ def _bad_start(likelihood: Likelihood, start: AnyArray) -> str:
 @program
 def _at_start(likelihood: Likelihood, start: AnyArray) -> tuple[Array, Array, Array]:
     params = jnp.asarray(start)
-    point = likelihood.objective(params.dtype).at(params)
+    point = likelihood.filled(params).objective(params.dtype).at(params)
     derivatives = point.gradient + point.information.diagonal()
     return point.terms[: likelihood.size], likelihood.penalty(params), derivatives

@@ -14,16 +14,17 @@ from bernjax._inference import first_order, newton
 from bernjax._inference.clusters import are_counts
 from bernjax._inference.covariance import Covariance, from_information, matmul
 from bernjax._inference.implicit import differentiable_maximum
-from bernjax._inference.newton import Objective, Point
+from bernjax._inference.objective import Objective, Point
 from bernjax._inference.sandwich import sandwich
-from bernjax._runtime.arrays import AnyArray, Scalar
+from bernjax._runtime.arrays import AnyArray, Scalar, T
 from bernjax._runtime.programs import program
 from bernjax._runtime.status import Status
 
-from .diagnostics import Diagnostics, diagnose
+from .diagnostics import Diagnostics, diagnose, shifts
 from .likelihood import Layout, Likelihood
 
 Solver: TypeAlias = 'Literal["newton"] | first_order.Optimiser'
+Inputs = tuple[Array, list[Array], list[Array]]
 
 
 class Settings(NamedTuple):
@@ -47,12 +48,12 @@ def solve(
     settings: Settings, likelihood: Likelihood, start: AnyArray, tol: Scalar | None
 ) -> Solution:
     start = jnp.asarray(start)
-    dtype = start.dtype
+    dtype, likelihood = start.dtype, likelihood.filled(start)
     tol = jnp.asarray(newton.default_tolerance(dtype) if tol is None else tol, dtype)
-    counts, objective = likelihood.counts(dtype), likelihood.objective(dtype)
-    objective_of, inputs = _with_explicit_inputs(objective, start)
+    counts = likelihood.counts(dtype)
+    objective_of, inputs = _with_explicit_inputs(likelihood.in_blocks(start), start)
 
-    def search(inputs: list[Array], start: Array, tol: Array) -> tuple[Point, Diagnostics]:
+    def search(inputs: Inputs, start: Array, tol: Array) -> tuple[Point, Diagnostics]:
         return _search(settings, likelihood.model.layout, objective_of(inputs), start, tol)
 
     # A loop that is vectorised keeps every sample going until the slowest is done. On a CPU that
@@ -61,10 +62,12 @@ def solve(
     point, diagnostics = search(*jax.lax.stop_gradient((inputs, start, tol)))
     point = _differentiable(objective_of, point, inputs)
 
-    covariance = from_information(point.information)
+    covariance = plain = from_information(point.information)
     if likelihood.needs_sandwich:
         covariance = _sandwich(likelihood, covariance, point.params)
-    covariance = with_diverging(covariance, point.information, diagnostics.diverging)
+    covariance = _with_diverging(
+        covariance, diagnostics.diverging, jax.lax.stop_gradient(shifts(plain))
+    )
 
     is_valid = point.is_finite() & (counts >= 0).all() & (counts.sum() > 0)
 
@@ -101,20 +104,37 @@ def _search(
 
 def _with_explicit_inputs(
     objective: Objective, params: Array
-) -> tuple[Callable[[list[Array]], Objective], list[Array]]:
+) -> tuple[Callable[[Inputs], Objective], Inputs]:
     """The objective as a function of all the arrays that it closes over, and those arrays."""
-    traced = jax.make_jaxpr(objective.terms)(params)
+    terms, of_terms = _without_closure(objective.terms, params)
+    block, of_block = (
+        _without_closure(objective.block, params, 0) if objective.block else (None, [])
+    )
 
-    def objective_of(inputs: list[Array]) -> Objective:
-        weights, *others = inputs
-        return Objective(lambda x: jax.core.eval_jaxpr(traced.jaxpr, others, x)[0], weights)
+    def objective_of(inputs: Inputs) -> Objective:
+        weights, of_terms, of_block = inputs
+        blocked = None if block is None else partial(block, of_block)
+        return Objective(partial(terms, of_terms), weights, blocked, objective.blocks)
 
-    return objective_of, [objective.weights, *traced.consts]
+    return objective_of, (objective.weights, of_terms, of_block)
+
+
+def _without_closure(
+    function: Callable[..., T], *examples: object
+) -> tuple[Callable[..., T], list]:
+    """Like `jax.closure_convert`, which leaves integers and undifferentiated arrays inside."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+
+    def explicit(constants: list[Array], *arguments: Array) -> T:
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return explicit, traced.consts
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(
-    objective_of: Callable[[list[Array]], Objective], maximum: Point, inputs: list[Array]
+    objective_of: Callable[[Inputs], Objective], maximum: Point, inputs: Inputs
 ) -> Point:
     """The maximum as it is. Only its derivative in the inputs computes anything."""
     return maximum
@@ -122,12 +142,13 @@ def _differentiable(
 
 @_differentiable.defjvp
 def _differentiable_jvp(
-    objective_of: Callable[[list[Array]], Objective], primals: tuple, tangents: tuple
+    objective_of: Callable[[Inputs], Objective], primals: tuple, tangents: tuple
 ) -> tuple[Point, Point]:
     maximum, inputs = primals
 
-    def moved(inputs: list[Array]) -> Point:
-        objective, covariance = objective_of(inputs), from_information(maximum.information)
+    def moved(inputs: Inputs) -> Point:
+        objective = objective_of(inputs)._replace(block=None)
+        covariance = from_information(maximum.information)
         return objective.at(differentiable_maximum(objective.gradient, maximum.params, covariance))
 
     return _differentiable(objective_of, *primals), jax.jvp(moved, (inputs,), (tangents[1],))[1]
@@ -135,31 +156,28 @@ def _differentiable_jvp(
 
 def _sandwich(likelihood: Likelihood, covariance: Covariance, params: Array) -> Covariance:
     efficiency = likelihood.efficiency(params.dtype)
+    weights = efficiency * likelihood.counts(params.dtype)
     return sandwich(
         covariance,
-        jax.jacfwd(likelihood.rows)(params),
-        efficiency * likelihood.counts(params.dtype),
+        Objective(likelihood.rows, weights).scores(params),
+        weights,
         chain=likelihood.model.sampling == "chain",
         clusters=None if likelihood.clusters is None else jnp.asarray(likelihood.clusters),
         penalty=efficiency * jax.hessian(likelihood.penalty)(params),
     )
 
 
-def with_diverging(covariance: Covariance, information: Array, diverging: AnyArray) -> Covariance:
+def _with_diverging(covariance: Covariance, diverging: AnyArray, shifts: Array) -> Covariance:
     """Add a flat direction for each parameter that is best at infinity.
 
     The curvature there says only how far the search went, and would give a tiny error.
     """
-    factor = from_information(jax.lax.stop_gradient(information)).determined()
-    inverse = matmul(factor.T, factor)
-    directions = inverse * jax.lax.rsqrt(inverse.diagonal())[:, None]
-    directions = jnp.where(diverging[:, None], directions, 0)
-    flat = jnp.concatenate([covariance.flat, diverging])
-    return Covariance(jnp.concatenate([covariance.factor, directions]), flat)
+    factor = jnp.concatenate([covariance.factor, jnp.where(diverging[:, None], shifts, 0)])
+    return Covariance(factor, jnp.concatenate([covariance.flat, diverging]))
 
 
 def _status(likelihood: Likelihood, diagnostics: Diagnostics, is_valid: Array) -> Array:
-    _, rising, saddle, separating = (flags.any() for flags in diagnostics)
+    _, rising, _, saddle, separating = (flags.any() for flags in diagnostics)
     status = jnp.where(rising | saddle | separating, Status.NOT_CONVERGED.value, 0)
     status |= jnp.where(separating, Status.DEGENERATE.value, 0)
     if likelihood.weights is not None and likelihood.model.sampling == "independent":
