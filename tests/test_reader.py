@@ -23,6 +23,11 @@ VALUES = [3.6, 1.8, 3.333, 4.0]
 CLEAN = "eruptions,waiting\n3.6,79\n1.8,54\n3.333,74\n4,62\n"
 BODY = CLEAN.partition("\n")[2]
 SINGLE = "eruptions\n3.6\n1.8\n3.333\n4\n"
+STAN = (
+    "# model = geyser\n#   num_samples = 4\nlp__,eruptions\n# Adaptation terminated\n"
+    "# Step size = 0.8\n# Diagonal elements of inverse mass matrix:\n# 0.5, 0.7\n"
+    "-7.1,3.6\n-7.5,1.8\n-6.9,3.333\n-7,4\n# \n#  Elapsed Time: 0.01 seconds (Warm-up)\n"
+)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
@@ -71,7 +76,10 @@ NAMED = {
     "empty rows": "\n\n" + CLEAN.replace("54\n", "54\n\n,\n  \n") + "\n,\n",
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters in rows": "eruptions,waiting\n" + BODY.replace("\n", ",,\n"),
-    "short rows": "eruptions,waiting,note\n3.6,79\n1.8,54,odd\n3.333,74\n4\n",
+    "short rows": "eruptions,waiting,note\n3.6,79\n1.8,54,odd\n3.333,74\n4,62\n",
+    "a tab after each row": "id\teruptions\tw\n"
+    + "".join(f"{k}\t{x}\t7\t\n" for k, x in enumerate(VALUES, 1)),
+    "labels with #": "order,eruptions\n#1,3.6\nx,1.8\n#3,3.333\n# 4,4\n",
     "case and spaces": CLEAN.replace("eruptions", "  ERUPTIONS "),
     "NumPy": "# " + CLEAN.replace(",", " "),
     "R": '"eruptions" "waiting"\n"1" 3.6 79\n"2" 1.8 54\n"3" 3.333 74\n"4" 4 62\n',
@@ -159,7 +167,7 @@ POINT, COMMA = {"decimal": "."}, {"decimal": ","}
     ],
     ids=lambda value: str(value)[:16],
 )
-def test_a_doubt_names_the_flag_that_settles_it(content, name, message, hints, values):
+def test_an_ambiguity_names_the_flag_that_settles_it(content, name, message, hints, values):
     with pytest.raises(ValueError, match=message):
         read(content, name)
     assert read(content, name, **hints) == values
@@ -175,6 +183,7 @@ REFUSED = {
     "mistyped first row": ("3..6\n1.8\n4", None, "line 1, is '3..6'"),
     "line after a long cell": ('x,y\n1,"a\nb"\n2,c\n-3-,d', "x", "line 5, is '-3-'"),
     "number broken by a line": ('x,y\n1,a\n"2\n3",b\n4,c', "x", "line 3"),
+    "spreadsheet errors": (CLEAN + "#DIV/0!,1\n#####,2\n", "1", "2 of 6 cells.*'#DIV/0!'"),
     "infinite": (SINGLE + "inf\n1e999\n", None, "2 of 6 cells.*'inf'"),
     "both marks": ("x;y\n1,5;a\n2,5;b\n3.5;c", None, "line 4.*one decimal mark"),
     "empty cell": (CLEAN + ",5\n", "1", "1 of 5 .* missing.*line 6, is empty.*--skip-missing"),
@@ -224,11 +233,25 @@ def test_values_outside_the_support_are_reported_by_line():
         (SINGLE.replace("eruptions", "2.5 min"), None, {}, "Line 1, '2.5 min', was read as"),
         ("Old Faithful\n" + BODY, "1", {}, "Line 1 was read as a title"),
         ("Year,1990\n\n" + CLEAN, "eruptions", {}, "all above it as a title"),
+        (CLEAN.replace("4,62", "4"), "1", {}, "1 of 4 rows .* 2 cells.*line 5, has 1 cell"),
+        ("x,k,note\n3.6,a,\n1.8,b,c,\n3.333,d,\n4,e,\n", "x", {}, "line 3, has 4 cells"),
+        (CLEAN.replace("4,62", "eruptions,waiting\n4,62"), "1", {}, "1 line of .* headers.*line 5"),
+        ("k,x\n1,3.6\n#2,99\n3,1.8\n4,3.333\n5,4\n", "x", {}, "line 3, is '#2,99'"),
+        (STAN, "eruptions", {}, "6 lines of comments.*line 4, is '# Adaptation terminated'"),
     ],
 )
 def test_what_might_have_been_a_value_is_not_left_out_silently(content, name, hints, message):
     with pytest.warns(UserWarning, match=message):
         assert read(content, name, **hints) == VALUES
+
+
+@pytest.mark.parametrize("names", ["2019,2020", "0,1", "1,2"])
+def test_names_that_are_numbers_are_not_fitted_in_silence(names):
+    with pytest.warns(UserWarning, match="Line 1.* was read as values.*--header.*--no-header"):
+        read(f"{names}\n{BODY}", "2")
+    assert read(f"{names}\n{BODY}", "2", header=True) == [79, 54, 74, 62]
+    assert len(read(f"{names}\n{BODY}", "2", header=False)) == 5
+    assert len(read(f"{names}\n{BODY}{names}\n", "2")) == 6  # such rows are usual here
 
 
 def test_a_line_past_the_limit_is_refused_without_reading_on():

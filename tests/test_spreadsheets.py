@@ -192,7 +192,7 @@ def test_a_column_in_two_units_is_refused(cells):
     assert re.search("line 4.* in one unit", refusal(f"x\n{cells}\n"))
 
 
-def test_a_doubt_about_amounts_names_a_flag_that_works():
+def test_an_ambiguous_amount_names_a_flag_that_works():
     content = 'k,x\na,"€1,659"\nb,"€1,712"\n'
     assert "--decimal comma for the second" in refusal(content)
     assert read(content, "--decimal comma") == [1.659, 1.712]
@@ -210,6 +210,8 @@ TOTALS = {
     "with a mean": TABLE + '"Grand total:",15,10\nMean,3,2\n',
     "with no value here": TABLE + "TOTAL,,10\n",
     "with the label in the column": TABLE + ",Total,10\n",
+    "a pivot table's margin": TABLE + "All,3.1,2\n",
+    "an unlabelled mean": TABLE + ",2.9966,2\n",
     "in German": (TABLE + "Summe,14.983,10\n").replace(",", ";").replace(".", ","),
     "at the top": f"place,x,w\nTotal,14.983,10\n{BODY}",
     "subtotals": TABLE.replace("c,", "North Total,5.4,1\nc,") + "South Total,9.583,9\nTotal,15,10",
@@ -257,6 +259,6 @@ def test_a_total_under_a_file_that_goes_into_a_sketch(monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK", 4096)
     values = np.random.default_rng(0).random(3000)
     content = "\n".join(map(str, [*values.tolist(), values.sum()]))
-    with pytest.warns(UserWarning, match="line 3001 sums those above it"):
+    with pytest.warns(UserWarning, match="line 3001 is the sum"):
         assert read_column(content, "--support 0 1").data.n == 3000
     assert "lie outside the support" in refusal(content, "--support 0 0.9 --keep-totals")

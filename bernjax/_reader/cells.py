@@ -79,6 +79,11 @@ def is_number(cell: str) -> bool:
     return any(number(digits, mark) is not None for mark in ".,") or cell.startswith(UNCALCULATED)
 
 
+def is_comment(cell: str) -> bool:
+    """Whether the cell starts with #, and is not a spreadsheet's error such as #N/A or ####."""
+    return cell.startswith("#") and not re.fullmatch(r"#{3,}|#[A-Z][A-Z/0]*(?:[!?]\w*)?", cell)
+
+
 def is_ambiguous(cell: str) -> bool:
     """Whether the cell has two values, as 1,234 and 1.234 have."""
     return len({number(cell, "."), number(cell, ",")} - {None}) == 2

@@ -14,11 +14,16 @@ from .layout import Layout
 
 
 class Fault(Enum):
+    # These rows give no value:
     WIDTH = auto()
     TEXT = auto()
     MISSING = auto()
     OUTSIDE = auto()
+    # These lines are not rows of the table:
     EMPTY_ROW = auto()
+    REMARK = auto()
+    # This row gives a value, but with a cell too few or too many it may be another column's:
+    RAGGED = auto()
 
 
 class Faults:
@@ -60,20 +65,20 @@ class Faults:
     def report(self, rows: int, skip_missing: bool) -> None:
         """Raise for the gravest fault, or warn of what was left out of so many `rows`."""
         counts, name = self._counts, quoted(self._layout.name)
-        values = rows - counts.total() + counts[Fault.EMPTY_ROW]
 
         def tally(fault: Fault, what: str) -> str:
             line, shown = self._first[fault]
-            first = shown if fault is Fault.WIDTH else quoted(shown) if shown else "empty"
-            verb = "has" if fault is Fault.WIDTH else "is"
-            return (
-                f"{counts[fault]:,} of {rows:,} {what}; the first, in line {line}, {verb} {first}."
-            )
+            first = f"is {quoted(shown) if shown else 'empty'}"
+            first = f"has {shown}" if fault in (Fault.WIDTH, Fault.RAGGED) else first
+            return f"{counts[fault]:,} of {rows:,} {what}; the first, in line {line}, {first}."
 
         missing = f"values of {name} are missing"
         if counts[Fault.WIDTH]:
             what = f"rows do not have the table's {counted(self._layout.width, 'column')}"
-            remedy = "Quote cells that contain the delimiter, or name another with --delimiter."
+            remedy = (
+                "Give each row a cell in each column, and quote cells that contain the delimiter. "
+                "Or name another with --delimiter."
+            )
             raise ValueError(f"{tally(Fault.WIDTH, what)} {remedy}")
         if counts[Fault.TEXT] and (cell := self._first[Fault.TEXT][1]).startswith(UNCALCULATED):
             raise ValueError(
@@ -93,10 +98,24 @@ class Faults:
         if counts[Fault.OUTSIDE] and self._support:
             what = "values lie outside the support ({:.10g}, {:.10g})".format(*self._support)
             raise ValueError(f"{tally(Fault.OUTSIDE, what)} Widen --support, or leave it out.")
-        if not values:
+        if rows <= counts[Fault.MISSING]:
             raise ValueError(f"There are no values in {name}. Choose another with --column.")
         if counts[Fault.MISSING]:
             warnings.warn(tally(Fault.MISSING, f"{missing} and were left out"), stacklevel=1)
+        if counts[Fault.REMARK]:
+            line, shown = self._first[Fault.REMARK]
+            warnings.warn(
+                f"Left out {counted(counts[Fault.REMARK], 'line')} of comments or repeated "
+                f"headers; the first, line {line}, is {quoted(shown)}.",
+                stacklevel=1,
+            )
+        if counts[Fault.RAGGED]:
+            what = f"rows do not have the usual {counted(self._layout.usual_length, 'cell')}"
+            warnings.warn(
+                f"{tally(Fault.RAGGED, what)} Their cells were matched to the columns from the "
+                "left. If a cell has slipped or the line is a note, correct or delete it.",
+                stacklevel=1,
+            )
         if counts[Fault.EMPTY_ROW] and self._layout.width == 1:
             warnings.warn(
                 f"Left out {counted(counts[Fault.EMPTY_ROW], 'empty line')}, from line "
@@ -126,4 +145,7 @@ class Faults:
                 f"Correct it. If the values start below it, pass --skip-lines {line} --no-header "
                 f"{layout.by_number}."
             )
-        return "Write each as a number with no unit, or empty it and pass --skip-missing."
+        return (
+            "Write each as a number with no unit, or empty it and pass --skip-missing. Delete any "
+            "line that is a note."
+        )

@@ -11,6 +11,7 @@ from .cells import (
     counted,
     decimal_marks,
     is_ambiguous,
+    is_comment,
     is_missing,
     is_named,
     is_number,
@@ -35,7 +36,16 @@ class Layout:
     index: int
     name: str
     notation: Notation
+    usual_length: int  # of a row, which may leave out the last columns
+    header: list[str] | None
+    may_have_comments: bool
     by_number: str = ""  # the flags that choose the same columns without their names
+
+    def is_remark(self, cells: list[str]) -> bool:
+        """Whether the row is a comment, or the header again, as in files that were joined."""
+        if self.may_have_comments and is_comment(cells[0]):
+            return True
+        return self.header is not None and cells[: len(self.header)] == self.header
 
 
 def find_layouts(head: str, hints: Hints) -> list[Layout]:
@@ -59,23 +69,22 @@ def find_layouts(head: str, hints: Hints) -> list[Layout]:
         notation = _notation(table, index, start)
         if notation.unit == "%" and "%" not in name:
             name = f"{name} (%)"
-        return Layout(table.delimiter, start, width, index, plain(name), notation)
+        rows = table.width, table.header, table.may_have_comments
+        return Layout(table.delimiter, start, width, index, plain(name), notation, *rows)
 
-    if hints.weights is None:
-        values = layout("--column", hints.column)
-        return [replace(values, by_number=f"--column {values.index + 1}")]
-    weights = layout("--weights", hints.weights)
-    values = layout("--column", hints.column, weights.index)
-    if values.index == weights.index:
+    weights = None if hints.weights is None else layout("--weights", hints.weights)
+    values = layout("--column", hints.column, weights.index if weights else None)
+    if weights and values.index == weights.index:
         raise ValueError(f"{quoted(values.name)} cannot be its own weights. Name another column.")
-    flags = f"--column {values.index + 1} --weights {weights.index + 1}"
-    return [replace(values, by_number=flags), replace(weights, by_number=flags)]
+    _mention_numbers_as_names(table, start)
+    flags = f"--column {values.index + 1}" + (f" --weights {weights.index + 1}" if weights else "")
+    return [replace(column, by_number=flags) for column in (values, weights) if column]
 
 
 def _first_line_of_values(table: Table) -> int:
     top = table.top
     if top and table.header:
-        _mention_doubtful_header(table, top)
+        _mention_uncertain_header(table, top)
         units = table.rows_of_units(top)
         for row in units:
             warnings.warn(
@@ -108,13 +117,31 @@ def _first_line_of_values(table: Table) -> int:
     return first.line
 
 
-def _mention_doubtful_header(table: Table, top: Row) -> None:
+def _mention_numbers_as_names(table: Table, start: int) -> None:
+    """A first row of years, or of 0, 1, 2 as pandas writes, may be a header if no other is such."""
+
+    def may_be_names(row: Row) -> bool:
+        cells = table.numeric_cells(row)
+        counts = [str(k) for k in range(len(cells) + 1)]
+        are_years = all(re.fullmatch(r"(?:19|20)\d\d", cell) for cell in cells)
+        return are_years or cells == counts[:-1] or (len(cells) > 1 and cells == counts[1:])
+
+    found = list(filter(may_be_names, table.regular))
+    if table.hints.header is None and not table.header and [row.line for row in found] == [start]:
+        warnings.warn(
+            f"Line {start}, {quoted(table.delimiter.join(found[0].cells))}, was read as values. "
+            "If it names the columns, pass --header; if not, --no-header.",
+            stacklevel=1,
+        )
+
+
+def _mention_uncertain_header(table: Table, top: Row) -> None:
     """The header might be a row of bad cells, and what passes for a title might be data."""
     above = [row for row in table.rows if row.line < top.line and row.extent == table.width]
     is_adjacent = bool(above) and above[-1].last_line + 1 == top.line
     is_confirmed = table.hints.header or table.has_named_header
-    is_doubtful = not is_confirmed and (is_adjacent or table.mentions_number(top))
-    if is_doubtful or any(map(table.has_values, above)):
+    is_uncertain = not is_confirmed and (is_adjacent or table.mentions_number(top))
+    if is_uncertain or any(map(table.has_values, above)):
         title, flag = ", and all above it as a title", f"--skip-lines {top.line - 1} "
         warnings.warn(
             f"Line {top.line}, {quoted(table.delimiter.join(top.cells))}, was read as the "

@@ -44,7 +44,7 @@ class Scan:
         notations = {(layout.notation.decimal, layout.notation.unit) for layout in self._layouts}
         if notations not in ({(".", "")}, {(",", "")}) or not block.strip():
             return None
-        if self._may_have_label(block):
+        if self._may_have_label(block) or self._may_have_remark(block):
             return None
         delimiter, indices = self._delimiter, [layout.index for layout in self._layouts]
         if notations == {(",", "")}:
@@ -62,6 +62,10 @@ class Scan:
     def _may_have_label(self, text: str) -> bool:
         return not self._keep_totals and may_have_label(text)
 
+    def _may_have_remark(self, text: str) -> bool:
+        """A comment can have numbers in the chosen columns, so `float` alone would pass it."""
+        return self._layouts[0].may_have_comments and "#" in text
+
     def _row_by_row(self, blocks: Iterable[str]) -> Iterator[Chunk]:
         reader, first_line = rows.reader(blocks, self._delimiter), self._line
         while True:
@@ -78,17 +82,22 @@ class Scan:
             yield self._chunk(table, lines)
 
     def _chunk(self, table: list[list[str]], lines: list[int]) -> Chunk:
-        labels = {}
-        if self._may_have_label("\t".join(chain.from_iterable(table))):
+        labels, first, text = {}, self._layouts[0], "\t".join(chain.from_iterable(table))
+        if self._may_have_label(text):
             labels = {n: s for n, row in zip(lines, table, strict=True) if (s := label_of(row))}
         values = np.array([_plain_numbers(table, layout) for layout in self._layouts]).T
-        is_row = np.ones(len(table), bool)
-        for k in np.flatnonzero(~np.isfinite(values).all(axis=1)):
+        is_row, is_plain = np.ones(len(table), bool), np.isfinite(values).all(axis=1)
+        if self._may_have_remark(text):
+            is_plain &= np.array([not row or "#" not in row[0] for row in table])
+        for k in np.flatnonzero(~is_plain):
             cells, line = [trimmed(cell) for cell in table[k]], lines[k]
-            if not any(cells):
-                self.faults[0].note(Fault.EMPTY_ROW, "", line)
+            if not any(cells) or first.is_remark(cells):
+                fault = Fault.REMARK if any(cells) else Fault.EMPTY_ROW
+                self.faults[0].note(fault, self._delimiter.join(cells), line)
                 is_row[k] = False
                 continue
+            if len(cells) not in (first.width, first.usual_length) and line not in labels:
+                self.faults[0].note(Fault.RAGGED, counted(len(cells), "cell"), line)
             for column, layout in enumerate(self._layouts):
                 found = _examined(cells, layout)
                 values[k, column] = math.nan if isinstance(found, tuple) else found

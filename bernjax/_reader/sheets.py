@@ -128,6 +128,16 @@ def _chosen_sheet(has_numbers: dict[str, bool], wanted: str | None) -> str:
     raise ValueError(f"There is no sheet {quoted(wanted)}. Give --sheet one of these: {listed}.")
 
 
+def _refuse_other_types(fields: list, arrow: ModuleType) -> None:
+    tests = arrow.types.is_temporal, arrow.types.is_boolean, arrow.types.is_nested
+    for field in fields:
+        if any(test(field.type) for test in (*tests, arrow.types.is_null)):
+            raise ValueError(
+                f"Column {quoted(field.name)} has the type {field.type!s:.60}. Convert it to "
+                "numbers, or choose another with --column."
+            )
+
+
 def parquet_blocks(
     stream: BinaryIO, hints: Hints, refuse_size: Callable[[float], None]
 ) -> Iterator[str]:
@@ -142,7 +152,9 @@ def parquet_blocks(
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         parts = [group.column(k) for group in groups for k in range(group.num_columns)]
     wanted = [hints.column, *filter(None, [hints.weights])]
-    names = [name for name in names if name in wanted] if set(wanted) <= set(names) else names
+    if set(wanted) <= set(names):
+        names = [name for name in names if name in wanted]
+        _refuse_other_types([field for field in file.schema_arrow if field.name in names], arrow)
     used = [
         part
         for part in parts

@@ -7,7 +7,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from . import rows
-from .cells import is_missing, is_named, is_number, quoted, resembles_number, trimmed
+from .cells import is_comment, is_missing, is_named, is_number, quoted, resembles_number, trimmed
 from .rows import NONE, SPACE
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACE, NONE)  # in a tie the earlier one wins
@@ -47,7 +47,7 @@ class Table:
 
     def __init__(self, head: str, first_line: int, delimiter: str, hints: Hints) -> None:
         self.delimiter, self.hints = delimiter, hints
-        self.rows, self.broken = _split(head, first_line, delimiter)
+        self.rows, self.quote_error = _split(head, first_line, delimiter)
         with_numbers = [row for row in self.rows if any(map(is_number, row.cells))]
         widths = Counter(len(row.cells) for row in reversed(with_numbers))  # in a tie, not a title
         self.width = max(widths, key=widths.__getitem__, default=0)
@@ -91,7 +91,8 @@ class Table:
 
         def has_only_words(row: Row) -> bool:
             words = (word for cell in self.numeric_cells(row) for word in cell.split())
-            return self._is_text(row) and not any(map(is_number, words))
+            is_remark = self.may_have_comments and is_comment(row.cells[0])
+            return self._is_text(row) and not is_remark and not any(map(is_number, words))
 
         found = list(takewhile(has_only_words, (r for r in self.rows if r.line > header.line)))
         return found if len(found) <= _MOST_ROWS_OF_UNITS else []
@@ -126,11 +127,18 @@ class Table:
 
     def _has_row_numbers(self) -> bool:
         counting = (cell == str(count) for count, cell in enumerate(self.column(0), 1))
-        return self.delimiter in "\t " and len(self.regular) > 2 and all(counting)
+        # A delimiter at the end of each row also makes the rows one cell longer than the header.
+        is_padded = not any(self.column(self.width - 1))
+        return self.delimiter in "\t " and len(self.regular) > 2 and all(counting) and not is_padded
 
     @property
     def header(self) -> list[str] | None:
         return self.top and self.names(self.top)
+
+    @property
+    def may_have_comments(self) -> bool:
+        """In a first column of text, # may be part of a label such as #12."""
+        return 0 in self.numeric
 
     @property
     def has_named_header(self) -> bool:
@@ -138,7 +146,7 @@ class Table:
         return self.top is not None and self._has_name(self.top)
 
     @property
-    def has_misfit(self) -> bool:
+    def has_incomplete_header(self) -> bool:
         return self.top is not None and self.header is None
 
 
@@ -165,30 +173,30 @@ def find_table(head: str, first_line: int, hints: Hints) -> Table:
     tables = [Table(head, first_line, delimiter, hints) for delimiter in tried]
     usable = [t for t in tables if t.numeric and (t.width > 1 or t is tables[-1])]
     if not usable:
-        raise min((t.broken for t in tables), key=bool) or _no_numbers(tables[-1])
+        raise min((t.quote_error for t in tables), key=bool) or _no_numbers(tables[-1])
     most = max(len(table.regular) for table in usable)
-    rivals = {table.delimiter: table for table in usable if 2 * len(table.regular) >= most}
-    best = max(rivals.values(), key=lambda table: _merit(table, head, most))
-    whole = rivals.get(NONE)
-    split = rivals.get(",") or rivals.get(SPACE)
+    candidates = {table.delimiter: table for table in usable if 2 * len(table.regular) >= most}
+    best = max(candidates.values(), key=lambda table: _plausibility(table, head, most))
+    whole = candidates.get(NONE)
+    split = candidates.get(",") or candidates.get(SPACE)
     if whole and split and best in (whole, split) and len(split.regular) <= len(whole.regular):
         return _one_column_or_several(whole, split)
     return best
 
 
-def _merit(table: Table, head: str, most_rows: int) -> tuple:
+def _plausibility(table: Table, head: str, most_rows: int) -> tuple:
     """The signs that a delimiter is the right one, strongest first."""
     cells = [cell for row in table.regular for cell in row.cells]
     # Spaces also occur inside text, so they give way to any other delimiter that does as well.
-    is_doubtful = table.delimiter == SPACE and (
+    splits_text = table.delimiter == SPACE and (
         "\t" in head or any(set(cell) & set(",;|") and not is_number(cell) for cell in cells)
     )
     return (
         table.has_named_header,
         len(table.regular) >= 0.9 * most_rows,
-        not table.has_misfit,
+        not table.has_incomplete_header,
         len(table.regular),
-        not is_doubtful,
+        not splits_text,
         sum(len(cell) for cell in cells if is_number(cell)),
     )
 

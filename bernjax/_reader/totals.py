@@ -1,5 +1,6 @@
 """Rows of totals and averages, which sum up the observations and are not among them."""
 
+import math
 import re
 import warnings
 from collections import Counter
@@ -10,7 +11,7 @@ import numpy as np
 from .cells import counted, quoted, trimmed
 
 _TOTALS = ("total", "totaal", "sum", "gesamt", "итого", "всего", "合计", "总计", "合計", "합계")
-_AVERAGES = ("mean", "average", "median")
+_AVERAGES = ("mean", "average", "median", "all")  # the last is the margin of a pivot table
 _ENDING = "(?:s|e|me|a)?"  # totals, totale, Summe, suma
 _TOTAL = rf"(?:grand |sub[- ]?|ins)?(?:{'|'.join(_TOTALS)}){_ENDING}"
 # A search for one word is many times faster than one for any of several.
@@ -47,7 +48,7 @@ def says_total(label: str) -> bool:
     return bool(_SAYS_TOTAL.fullmatch(label))
 
 
-class _Suspect(NamedTuple):
+class _Candidate(NamedTuple):
     values: np.ndarray
     line: int
     label: str
@@ -60,7 +61,7 @@ class Totals:
     """Holds back each row that may be a total, until the end of the file shows whether it is."""
 
     def __init__(self) -> None:
-        self._suspects: list[_Suspect] = []
+        self._candidates: list[_Candidate] = []
         self._passed, self._rows, self._sum, self._largest = 0, 0, 0.0, 0.0
 
     @np.errstate(all="ignore")
@@ -68,7 +69,7 @@ class Totals:
         """The chunk without its labelled rows, and without its last, which may end the file."""
         if not len(chunk.lines):
             return chunk
-        labels = chunk.labels if len(self._suspects) < _MOST_LABELS else {}
+        labels = chunk.labels if len(self._candidates) < _MOST_LABELS else {}
         is_labelled = np.isin(chunk.lines, list(labels))
         is_held = is_labelled | (chunk.lines == chunk.lines[-1])
         plain = np.where(is_labelled, 0, np.nan_to_num(chunk.values[:, 0]))
@@ -77,8 +78,8 @@ class Totals:
             line, own = int(chunk.lines[k]), int(not is_labelled[k])
             above = int(rows[k]) - own, float(sums[k] - plain[k])
             position = self._passed + k - before
-            self._suspects.append(
-                _Suspect(chunk.values[k].copy(), line, labels.get(line, ""), position, *above)
+            self._candidates.append(
+                _Candidate(chunk.values[k].copy(), line, labels.get(line, ""), position, *above)
             )
         self._passed += int((~is_held).sum())
         self._rows, self._sum = int(rows[-1]), float(sums[-1])
@@ -87,36 +88,37 @@ class Totals:
 
     def release(self, columns: int) -> tuple[Chunk, list[int]]:
         """The held rows that are data, and where each belongs. A warning tells of the others."""
-        labelled = [row for row in self._suspects if row.label]
+        labelled = [row for row in self._candidates if row.label]
         times = Counter(row.label for row in labelled)
         # A label that recurs may be a category, such as the grade "Average".
         lone = [r for r in labelled if times[r.label] == 1 and _SAYS_SUMMARY.fullmatch(r.label)]
         totals = {row.line for row in lone if 0 < row.rows_above == self._rows}
         totals |= {r.line for r in labelled if says_total(r.label) and np.isnan(r.values).any()}
         totals |= self._sums_of_groups([row for row in labelled if row.line not in totals])
-        if self._suspects and self._is_unlabelled_total(last := self._suspects[-1]):
+        if self._candidates and self._is_unlabelled_summary(last := self._candidates[-1]):
             totals.add(last.line)
-        if left_out := [row for row in self._suspects if row.line in totals]:
+        if left_out := [row for row in self._candidates if row.line in totals]:
             first = left_out[0]
-            sign = f"is labelled {quoted(first.label)}" if first.label else "sums those above it"
+            by_value = "is the sum or the mean of those above it"
+            sign = f"is labelled {quoted(first.label)}" if first.label else by_value
             warnings.warn(
                 f"Left out {counted(len(left_out), 'row')} of totals or averages: line "
                 f"{first.line} {sign}. Pass --keep-totals to fit every row.",
                 stacklevel=1,
             )
-        if doubtful := [row for row in lone if row.line not in totals]:
+        if unclear := [row for row in lone if row.line not in totals]:
             warnings.warn(
-                f"Line {doubtful[0].line} is labelled {quoted(doubtful[0].label)}, and was fitted "
+                f"Line {unclear[0].line} is labelled {quoted(unclear[0].label)}, and was fitted "
                 "with the others. Remove it if it is no observation, or else pass --keep-totals.",
                 stacklevel=1,
             )
-        data = [row for row in self._suspects if row.line not in totals]
+        data = [row for row in self._candidates if row.line not in totals]
         values = np.reshape([row.values for row in data], (len(data), columns))
         lines = np.array([row.line for row in data], int)
         return Chunk(values, lines, {}), [row.position for row in data]
 
     @np.errstate(all="ignore")
-    def _sums_of_groups(self, labelled: list[_Suspect]) -> set[int]:
+    def _sums_of_groups(self, labelled: list[_Candidate]) -> set[int]:
         """The lines whose value is the sum of the group above, the group below, or all rows."""
         values = np.array([row.values[0] for row in labelled])
         groups = np.diff([0, *(row.sum_above for row in labelled), self._sum])
@@ -127,12 +129,15 @@ class Totals:
             return set()
         return {row.line for row, match in zip(labelled, matches, strict=True) if match}
 
-    def _is_unlabelled_total(self, last: _Suspect) -> bool:
+    def _is_unlabelled_summary(self, last: _Candidate) -> bool:
         value, rest = float(last.values[0]), last.sum_above
         if last.label or last.rows_above < 4 or value == 0:  # among fewer, chance is too likely
             return False
-        others = [abs(row.values[0]) for row in self._suspects[:-1]]
+        # A mean that was calculated has many digits, and no observation meets them all by chance.
+        if round(value, 3) != value and math.isclose(value, rest / last.rows_above):
+            return True
+        others = [abs(row.values[0]) for row in self._candidates[:-1]]
         if abs(value) > 2 * np.nanmax([self._largest, *others]):
             return abs(value - rest) <= _ROUNDING * abs(value)
         # One that does not stand out must be exact, and not a small count.
-        return value % 1 != 0 and abs(value - rest) <= 1e-9 * abs(value)
+        return value % 1 != 0 and math.isclose(value, rest)
