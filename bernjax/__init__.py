@@ -21,6 +21,7 @@ from ._models.loading import load
 from ._models.model.fit import fit_model
 from ._models.model.result import ModelFit
 from ._models.regression.fit import fit_regression
+from ._models.regression.result import Regression
 from ._runtime.status import FitWarning, Status
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "Head",
     "ModelFit",
     "Noisy",
+    "Regression",
     "Sketch",
     "Status",
     "Warp",

@@ -299,7 +299,7 @@ def test_separation_names_the_column():
         ({"covariates": COVARIATES[:5]}, "686 entries but column"),
         ({"entry": np.where(GBSG2.index == 4, 5000, 0)}, "entries come after.*row 4"),
         ({"response": bj.Censored.from_events(GBSG2.time, 0 * GBSG2.cens)}, "no events"),
-        ({"response": GBSG2.time - 8}, "not inside the support.*row"),
+        ({"response": GBSG2.time - 9}, "not inside the support.*row"),
         ({"link": "cox"}, "'hazards'"),
     ],
 )

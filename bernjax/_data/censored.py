@@ -19,6 +19,7 @@ from bernjax._runtime.checks import (
     refuse,
     same_length,
 )
+from bernjax._runtime.frames import same_rows
 
 from .data import Data, column
 from .ends import ends_around
@@ -36,7 +37,13 @@ class Censored(Data):
     True
     """
 
-    _nan_remedy = 'Write an open side as -inf or inf. To drop those rows, pass nan_policy="omit".'
+    # What series brought with them. Slots keep it out of `vars`, and so out of the pytree's leaves.
+    __slots__ = ("_name", "_row_labels")
+
+    _nan_remedy = (
+        'Write an open side as -inf or inf: "not yet" is an upper limit of inf. Only for rows that '
+        'are truly missing, pass nan_policy="omit".'
+    )
 
     def __init__(self, lower: Any, upper: Any) -> None:
         if getattr(upper, "dtype", None) == np.dtype(bool):
@@ -44,6 +51,7 @@ class Censored(Data):
                 "upper holds flags, but Censored takes two limits. For times with event flags, "
                 "use Censored.from_events(time, event)."
             )
+        self._name, self._row_labels = None, same_rows({"lower": lower, "upper": upper})
         self.lower, self.upper = column(lower, "lower"), column(upper, "upper")
         same_length(lower=self.lower, upper=self.upper)
         if not is_traced(self):
@@ -56,6 +64,7 @@ class Censored(Data):
         >>> bj.Censored.from_events([3.0, 5.0, 8.0], [True, False, True]).upper
         array([ 3., inf,  8.])
         """
+        labels = same_rows({"durations": durations, "observed": observed})
         times, flags = column(durations, "durations"), column(observed, "observed")
         same_length(durations=times, observed=flags)
         if is_traced(times, flags):
@@ -63,7 +72,13 @@ class Censored(Data):
         remedy = "Use 1 or True for an event, and 0 or False for a censored time."
         bad = (flags != 0) & (flags != 1) & ~np.isnan(flags)
         refuse(bad, flags, "entries of observed are not flags", remedy)
-        return cls(times, np.where(flags == 1, times, np.where(flags == 0, np.inf, np.nan)))
+        lower = np.where(np.isnan(flags), np.nan, times)
+        data = cls(lower, np.where((flags == 0) & ~np.isnan(times), np.inf, lower))
+        data._name, data._row_labels = getattr(durations, "name", None), labels
+        return data
+
+    def __getstate__(self) -> dict[str, AnyArray]:
+        return vars(self)  # without the labels, a pickle opens without pandas
 
     def __repr__(self) -> str:
         return f"Censored({np.size(self.lower)} rows, {np.sum(self.lower == self.upper)} exact)"

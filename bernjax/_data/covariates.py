@@ -24,7 +24,6 @@ class Term(NamedTuple):
 
     name: Name
     levels: tuple[str, ...]  # the baseline first; none for a column of numbers
-    centres: tuple[float, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -38,11 +37,6 @@ class Term(NamedTuple):
 
     def codes(self, values: AnyArray) -> list[AnyArray]:
         return [np.asarray(values) == level for level in self.levels[1:]] or [values]
-
-    def coded(self, column: Any) -> list[AnyArray]:
-        """The centred codes of new values."""
-        codes = self.codes(_new_values(self, column))
-        return [code - centre for code, centre in zip(codes, self.centres, strict=True)]
 
 
 class Raw(NamedTuple):
@@ -167,25 +161,6 @@ def _label(entry: Any) -> str:
 def _labels(column: Any) -> np.ndarray:
     entries = np.asarray(column, dtype=object)
     return np.array([_label(entry) for entry in entries.flat], str).reshape(entries.shape)
-
-
-def code(columns: Mapping[Name, Raw], counts: np.ndarray) -> tuple[tuple[Term, ...], np.ndarray]:
-    """The terms, and the centred codes of the rows that count, with shape (codes, rows)."""
-    terms, codes, kept = [], [], counts > 0
-    for name, raw in columns.items():
-        values, order = np.asarray(raw.values), raw.order
-        if values.dtype.kind == "U":
-            levels = _levels(name, values[kept], order)
-            own = [values[kept] == level for level in levels[1:]]
-        else:
-            refuse_unusable(name, values, counts)
-            levels, own = (), [values[kept]]
-        centres = tuple(float(np.average(x, weights=counts[kept])) for x in own)
-        terms.append(Term(name, levels, centres))
-        codes += [x - centre for x, centre in zip(own, centres, strict=True)]
-    table = np.reshape(codes, (len(codes), kept.sum()))
-    _refuse_collinear(table, owners(terms))
-    return tuple(terms), table
 
 
 def owners(terms: Sequence[Term]) -> list[Name]:

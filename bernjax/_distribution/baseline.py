@@ -3,11 +3,12 @@
 import math
 from dataclasses import field
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._problem.basis import basis, sums_from_top
+from bernjax._problem.basis import basis
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax, namespace, record, special
 from bernjax._runtime.programs import program
 
@@ -62,6 +63,24 @@ class Baseline:
         return in_tiles(_inverse, parameters, rise, size=1024)
 
 
+@record
+class Paced(Baseline):
+    """A baseline whose z runs at `pace` times its rate after `end`. At 0, h rises no further."""
+
+    end: Scalar
+    pace: Scalar
+
+    def at(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp, is_after = namespace(self, z), z > self.end
+        h, slope = super().at(z + (self.pace - 1) * xp.where(is_after, z - self.end, 0))
+        return h, slope * xp.where(is_after, self.pace, 1)
+
+    def inverse(self, h: AnyArray) -> AnyArray:
+        xp, z = namespace(self, h), super().inverse(h)
+        after, pace = xp.where(z > self.end, z - self.end, 0), xp.where(z > self.end, self.pace, 1)
+        return z - after + after / pace
+
+
 def _rise(slope: Scalar, weights: AnyArray, z: AnyArray) -> tuple[AnyArray, AnyArray]:
     """h - a, and dh/dz."""
     xp, degree = namespace(weights), weights.shape[-1]
@@ -86,17 +105,20 @@ def _inverse(parameters: AnyArray, rise: AnyArray) -> AnyArray:
     return rising_root(excess, (parameters, rise), jnp.clip(0, low, high), low, high)
 
 
-def design(z: np.ndarray, degree: int) -> np.ndarray:
-    """What multiplies theta, b and a in h, with shape (degree + 2, len(z))."""
-    t, u, _ = _normal(z)
-    return np.r_[sums_from_top(basis(degree + 1, degree, t, u))[1:], [z, np.ones_like(z)]]
+def design(z: Array, degree: AnyArray, width: int) -> tuple[Array, Array]:
+    """What multiplies theta, b and a in h, and in dh/dz: each has shape (width + 2, *z.shape).
 
+    Theta is padded to `width`, and its entries past the degree multiply 0.
+    """
 
-def slope_design(z: np.ndarray, degree: int) -> np.ndarray:
-    """What multiplies theta and b in dh/dz."""
-    t, u, height = _normal(z)
-    own = height * basis(degree, degree - 1, t, u, degree) if degree else np.zeros((0, len(z)))
-    return np.r_[own, [np.ones_like(z)]]
+    def of_h(z: Array) -> Array:
+        t, u, _ = _normal(z)
+        # The cdf B_k is the sum of the basis polynomials from k on.
+        from_k = np.triu(np.ones((width, width + 1), z.dtype), 1)
+        cdfs = jnp.tensordot(from_k, basis(width + 1, degree, t, u), 1, precision="highest")
+        return jnp.concatenate([cdfs, jnp.stack([z, jnp.ones_like(z)])])
+
+    return jax.jvp(of_h, (z,), (jnp.ones_like(z),))
 
 
 def _normal(z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

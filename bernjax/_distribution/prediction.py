@@ -162,8 +162,3 @@ class PredictionFormulas(Formulas):
         """The link's density or hazard, as one for each unit of y."""
         eta, log_slope = self._transformed(y)
         return of_link(eta) + log_slope
-
-
-@np.errstate(all="ignore")
-def icdf(given: Prediction, q: AnyArray) -> AnyArray:
-    return given._formulas.icdf(q)

@@ -37,7 +37,7 @@ def cluster_codes(labels: Any, size: int) -> AnyArray:
         )
     if not is_concrete:
         return jnp.searchsorted(jnp.sort(labels), labels)
-    if (missing := _missing(labels)).any():
+    if (missing := missing_labels(labels)).any():
         raise ValueError(
             f"{missing.sum()} of {size} labels in clusters are missing; the first is in row "
             f"{missing.argmax()}. Give each such row a label of its own, or leave it out."
@@ -55,7 +55,7 @@ def cluster_codes(labels: Any, size: int) -> AnyArray:
     return codes.astype(np.int32)
 
 
-def _missing(labels: np.ndarray) -> np.ndarray:
+def missing_labels(labels: np.ndarray) -> np.ndarray:
     if labels.dtype != object:
         return labels != labels
     return np.array(list(map(is_null, labels)), bool)

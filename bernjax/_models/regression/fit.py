@@ -1,20 +1,28 @@
-"""`fit_regression`: the public door, and what it finds doubtful."""
+"""`fit_regression`: check the input, standardise, maximise, find the errors, and report."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bernjax._data.covariates import owners
-from bernjax._data.responses import Responses, responses
+from bernjax._data.responses import Responses, checked, response_name, support_ends
 from bernjax._distribution.links import LINKS
+from bernjax._inference.clusters import check_sampling
+from bernjax._runtime.arrays import AnyArray, is_traced, padded
 from bernjax._runtime.checks import candidate_degrees, one_of
-from bernjax._runtime.columns import listing
+from bernjax._runtime.programs import lenient
 from bernjax._runtime.status import Status, warn
 
-from .evidence import Evidence
+from .check import check
+from .details import Description, Details, Wider, count_rows
+from .diagnostics import count_clusters, diagnose
+from .errors import Errors, errors
 from .result import Regression, from_parameters
-from .search import MAX_DEGREE, Found, Spread, search
+from .rows import Rows, Sampling, Units, in_standard_shapes, standardise
+from .search import MAX_DEGREE, Choice, at_degree, search
+from .ties import Rounding, rounding_of
 
 
 def fit_regression(
@@ -26,12 +34,18 @@ def fit_regression(
     degree: int | Sequence[int] | None = None,
     entry: Any = None,
     sample_weight: Any = None,
+    sampling: str = "independent",
+    clusters: Any = None,
     nan_policy: str = "raise",
 ) -> Regression:
     """Estimate the whole distribution of a response given covariates: F(h(y) + x'beta).
 
+    At one given degree it runs under `jit`, `vmap` and `grad`. Traced input cannot be refused: bad
+    input then gives NaN and `Status.INVALID_INPUT`. Concrete input is fitted in float64.
+
     Args:
-        response: Concrete numbers, or `Censored`.
+        response: Numbers, or `Censored`. If the degree is chosen, tied values on a grid are taken
+            as intervals.
         covariates: An array with a row for each response, a data frame, a dict of columns, or None.
             Text and categories are coded against their first level. There is no intercept to add.
         support: The ends (a, b). One that is None or infinite is open. For times, pass (0, np.inf).
@@ -40,83 +54,130 @@ def fit_regression(
         degree: How many beta components h has: a number, a sequence of candidates, or None to
             search. At 0 the model is the Weibull, the log-logistic, or least squares.
         entry: When each row came under observation, if later than the start of the support.
-        sample_weight: A count for each row. Weights that are not whole are taken as survey weights.
+        sample_weight: A count for each row, unless `sampling` says otherwise. Weights that are not
+            whole numbers cannot be counts, and are taken as survey weights.
+        sampling: "independent"; "weighted" for survey or importance weights, or with no weights
+            for robust errors; or "chain" for rows that depend on those before them.
+        clusters: A label for each row. Rows with one label may depend on each other.
         nan_policy: "raise", or "omit" to leave out rows that lack a value.
 
+    Returns:
+        A `Regression`. If it may be wrong, its `status` says how, and a `FitWarning` why.
+
     >>> rng = np.random.default_rng(0)
-    >>> treated = rng.random(4000) < 0.5
-    >>> time = rng.weibull(2, 4000) * np.exp(0.25 * treated)  # a hazard ratio of 0.61
+    >>> treated = rng.random(1000) < 0.5
+    >>> time = rng.weibull(2, 1000) * np.exp(0.25 * treated)  # a hazard ratio of 0.61
     >>> seen = bj.Censored.from_events(np.minimum(time, 1.5), time < 1.5)
     >>> model = bj.fit_regression(seen, {"treated": treated}, (0, np.inf), link="hazards")
     >>> print(model.names, np.exp(model.coefficients).round(1))
     ('treated',) [0.6]
     """
     one_of(link, LINKS, "link")
-    candidates = candidate_degrees(degree, MAX_DEGREE)
-    rows = responses(response, covariates, support, entry, sample_weight, nan_policy)
-    units = LINKS[link].sign * abs(rows.codes).max(axis=1)
-    found = search(rows._replace(codes=rows.codes / abs(units)[:, None]), link, candidates)
+    check_sampling(sampling, clusters)
+    candidates, ends = candidate_degrees(degree, MAX_DEGREE), support_ends(support)
+    is_selected = candidates is None or len(candidates) > 1
+    data, terms = checked(response, covariates, ends, entry, sample_weight, clusters, nan_policy)
+    if is_selected and is_traced(data):
+        raise TypeError(
+            "Under jit, vmap or grad a regression needs one degree, such as degree=6. To choose "
+            "it, fit a typical sample outside the transformation, and pass its `degree`."
+        )
+    description = Description(link, terms, response_name(response), sampling, is_selected)
+    data = in_standard_shapes(data)
+    is_weighted = sampling == "weighted" or sample_weight is not None
+    drawn = Sampling(data.clusters, sampling == "chain", is_weighted)
+    model = _fit(description, drawn, ends, candidates, data._replace(clusters=None))
+    if not is_traced(model) and (warnings := model._warnings()):
+        warn(warnings)
+    return model
 
-    def in_units(spread: Spread) -> Spread:
-        scales = np.r_[np.ones(len(spread.parameters) - len(units)), units]
-        return Spread(spread.parameters / scales, spread.factor / scales)
 
-    doubts, (parameters, factor) = _doubts(found, rows), in_units(found.own)
-    own = factor[:, found.best.degree + 2 :]
-    evidence = Evidence(
-        link=link,
-        terms=rows.terms,
-        sizes=_sizes(rows),
-        log_likelihood=found.best.ascent.local.value / rows.efficiency + rows.log_slope,
-        selected=candidates is None or len(candidates) > 1,
-        status=Status(sum(doubts)),
-        doubts=" ".join(filter(None, doubts.values())),
-        covariance=own.T @ own,
-        wider=in_units(found.wider),
-        rows=rows,
+@lenient()
+def _fit(
+    description: Description,
+    sampling: Sampling,
+    support: tuple[float, float],
+    candidates: tuple[int, ...] | None,
+    data: Responses,
+) -> Regression:
+    link, is_selected, rounding = description.link, description.is_selected, Rounding()
+    if is_selected:
+        is_censored = bool(((data.upper >= support[1]) & (data.lower < data.upper)).any())
+        rounding = rounding_of(data, are_times=link != "normal" or is_censored)
+    is_independent = description.sampling == "independent"
+    rows, units = standardise(support, data, rounding, is_independent, is_selected)
+
+    if candidates and not is_selected:
+        choice = at_degree(link, rows, candidates[0])
+    else:
+        choice = search(link, rows, candidates, sampling, is_rounded=bool(rounding.step))
+
+    best, wider = choice.best, choice.wider
+    own_errors = wider_errors = errors(link, sampling, rows, best.degree, best.params, False)
+    if is_selected:
+        wider_errors = errors(link, sampling, rows, wider.degree, wider.params, True)
+
+    model = _assemble(
+        description, sampling, data, rounding, rows, units, choice, own_errors, wider_errors
     )
-    if doubts:
-        warn(evidence.doubts)
-    return from_parameters(parameters, rows.axis, evidence)
+    return _unless_invalid(model, data) if is_traced(data) else model
 
 
-def _sizes(rows: Responses) -> dict[str, float]:
-    left, right, exact = np.isinf(rows.lower), np.isinf(rows.upper), rows.lower == rows.upper
-    kinds = {
-        "n": np.ones_like(exact),
-        "exact": exact,
-        "right-censored": right,
-        "left-censored": left & ~right,
-        "in an interval": ~(left | right | exact),
-        "entered late": rows.entry > -np.inf,
-    }
-    sizes = {name: float(rows.counts[flags].sum()) for name, flags in kinds.items() if flags.any()}
-    return sizes | ({"effective": sizes["n"] * rows.efficiency} if rows.efficiency != 1 else {})
+def _assemble(
+    description: Description,
+    sampling: Sampling,
+    data: Responses,
+    rounding: Rounding,
+    rows: Rows,
+    units: Units,
+    choice: Choice,
+    own_errors: Errors,
+    wider_errors: Errors,
+) -> Regression:
+    """Diagnose the fit, and take it back to the data's units and true sizes."""
+    link, best = description.link, choice.best
+    size, padded_size = sum(term.size for term in description.terms), len(rows.codes)
+    beta = np.arange(padded_size) + len(best.params) - padded_size
+    gaps = check(link, sampling, rows, best.predictors, best.params[beta])
+    clusters = 0 if sampling.clusters is None else count_clusters(sampling.clusters, rows.weights)
+    diagnostics = diagnose(data, rounding, rows, units, best, choice.is_at_edge, clusters, gaps)
+    diagnostics = diagnostics.for_coefficients(size)
+    sizes, follow_up = count_rows(data, rows, units.axis.low, units.axis.high)
+    beta, scales = beta[:size], LINKS[link].sign * units.scales[:size]
+
+    def in_units(array: AnyArray, degree: int) -> AnyArray:
+        """Parameters along the last axis, without their padding."""
+        slope = array.shape[-1] - padded_size - 2
+        divisors = padded(scales[::-1], degree + 2 + size, 1)[::-1]  # 1 for theta, b and a
+        return array[..., np.r_[:degree, slope : slope + 2 + size]] / divisors
+
+    factor = in_units(wider_errors.factor, choice.wider_degree)
+    if not is_traced(factor):  # a triangular factor drops the directions that padding added
+        factor = np.linalg.qr(factor).R
+    details = Details(
+        centres=units.centres[:size],
+        sizes=sizes | {"clusters": diagnostics.clusters},
+        log_likelihood=own_errors.log_likelihood / units.efficiency + units.log_jacobian,
+        status=diagnostics.status().astype(scales.dtype),
+        covariance=own_errors.covariance[np.ix_(beta, beta)] / scales / scales[:, None],
+        standard_errors=own_errors.standard_errors[beta] / abs(scales),
+        wider=Wider(in_units(choice.wider.params, choice.wider_degree), factor),
+        step=np.asarray(rounding.step, scales.dtype),
+        follow_up=follow_up,
+        diagnostics=diagnostics,
+    )
+    return from_parameters(in_units(best.params, choice.degree), units.axis, details, description)
 
 
-def _doubts(found: Found, rows: Responses) -> dict[Status, str]:
-    (degree, ascent, converged), doubts = found.best, {}
-    # With no maximum, the gain dies away while the steps stay long.
-    names = owners(rows.terms)
-    labels = [label for term in rows.terms for label in term.labels]
-    if len(away := np.flatnonzero(abs(ascent.step[degree + 2 :]) > 0.02)):
-        doubts[Status.DEGENERATE | Status.NOT_CONVERGED] = (
-            "The responses are separated by "
-            f"{listing(list(dict.fromkeys(names[k] for k in away)))}, as by a level with no "
-            f"events, so the likelihood rises without end in {', '.join(labels[k] for k in away)}. "
-            "Such a coefficient and its error mean nothing. Merge the level with another, or leave "
-            "the column out."
-        )
-    elif not converged:
-        doubts[Status.NOT_CONVERGED] = (
-            f"The fit did not converge: a further step promises {ascent.gain:.2g} in "
-            "log-likelihood. There may be too few events for this model. Use a lower degree or "
-            "fewer covariates."
-        )
-    if found.at_edge:
-        doubts[Status.AT_EDGE] = (
-            f"Degree {degree} is the highest candidate, so the baseline may have more detail. Pass "
-            f"higher ones, up to {MAX_DEGREE}, or give tied responses as intervals, with "
-            "`Censored`."
-        )
-    return doubts
+def _unless_invalid(model: Regression, data: Responses) -> Regression:
+    """What concrete input would have been refused for, traced input gets NaN and a status for."""
+    details = model._details
+    is_valid = data.is_valid & jnp.isfinite(details.log_likelihood + details.standard_errors.sum())
+    is_valid &= (model.baseline.axis.scale > 0) & (details.sizes["right-censored"] < model.n)
+    is_valid |= data.is_valid & (model.status & Status.DEGENERATE.value > 0)
+    model = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), model)
+    status = jnp.where(
+        is_valid, details.status, (Status.INVALID_INPUT | Status.NOT_CONVERGED).value
+    )
+    details = model._details._replace(status=status, sizes=details.sizes)
+    return Regression(model.coefficients, model.baseline, details, model._description)

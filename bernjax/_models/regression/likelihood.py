@@ -1,116 +1,99 @@
-"""The log-likelihood of a regression, with its derivatives in theta, b, a and beta, in that order.
+"""The log-likelihood of each row, in the parameters theta, b, a and beta, in that order.
 
-A row's term depends on three numbers that are linear in the parameters: h + x'beta at its two
-limits, and dh/dz. JAX differentiates the term in those, and the chain rule is a matrix product.
+With eta(z) = h(z) + x'beta, it is
+
+    log f(eta(z)) + log h'(z)                 for an exact response z,
+    log(F(eta(upper)) - F(eta(lower)))        for an interval, perhaps open on one side,
+
+less log(1 - F(eta(entry))) if the row entered late. So a row depends on two or three *predictors*,
+which are linear in the parameters: eta(lower); eta(upper), or h'(z) if it is exact; and eta(entry).
 """
 
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bernjax._data.responses import Responses
-from bernjax._distribution.baseline import design, slope_design
-from bernjax._distribution.links import LINKS, Link
-from bernjax._runtime.arrays import AnyArray, padded
-from bernjax._runtime.programs import program
+from bernjax._distribution.baseline import design
+from bernjax._distribution.links import Link
+from bernjax._inference.covariance import matmul
+from bernjax._runtime.arrays import AnyArray
 from bernjax._solvers.bounded import Local
 
-_EXACT, _RIGHT, _LEFT, _BETWEEN = range(4)
+from .rows import Rows
 
 
-def _term(link: Link, numbers: Array, kind: AnyArray) -> Array:
-    # Each kind sees harmless numbers in the rows of the others, which keeps NaN out of derivatives.
-    def own(wanted: int) -> Array:
-        return jnp.where(kind == wanted, numbers, jnp.array([0.0, 1, 1]))
+class Likelihood(NamedTuple):
+    link: Link
+    rows: Rows
+    matrix: Array  # (parameters, predictors, n): what multiplies each parameter
 
-    lower, upper, _ = own(_BETWEEN)
-    near = jnp.where(lower > 0, link.log_survival(lower), link.log_cdf(upper))
-    far = jnp.where(lower > 0, link.log_survival(upper), link.log_cdf(lower))
-    terms = [
-        link.log_density(own(_EXACT)[0]) + jnp.log(own(_EXACT)[2]),
-        link.log_survival(own(_RIGHT)[0]),
-        link.log_cdf(own(_LEFT)[0]),
-        near + jnp.log(-jnp.expm1(jnp.maximum(far - near, -300))),
-    ]
-    return jax.lax.select_n(kind, *terms)
+    @classmethod
+    def at_degree(cls, link: Link, rows: Rows, degree: AnyArray, params: AnyArray) -> "Likelihood":
+        """For parameters of this length. The entries of theta past the degree have no effect."""
+        width = len(params) - 2 - len(rows.codes)
+        limits = jnp.stack([rows.lower, rows.upper, *([] if rows.entry is None else [rows.entry])])
+        h, slope = design(jnp.where(jnp.isfinite(limits), limits, 0), degree, width)
+        codes = jnp.broadcast_to(rows.codes[:, None], (len(rows.codes), *limits.shape))
+        is_slope = (jnp.arange(len(limits)) == 1)[:, None] & (rows.lower == rows.upper)
+        parts = jnp.where(is_slope, slope, h), jnp.where(is_slope, 0, codes)
+        return cls(link, rows, jnp.concatenate(parts))
+
+    def predictors(self, params: AnyArray) -> Array:
+        return matmul(params, self.matrix.reshape(len(params), -1)).reshape(self.matrix.shape[1:])
+
+    def of_rows(self, params: AnyArray) -> Array:
+        """Each row's log-likelihood, without its weight."""
+        return _terms(self.link, self.rows, self.predictors(params))
+
+    def total(self, params: AnyArray) -> Array:
+        return matmul(self.rows.weights, self.of_rows(params))
+
+    def local(self, params: AnyArray) -> Local:
+        """The total, with its derivatives.
+
+        JAX differentiates in the few predictors, and the chain rule is a matrix product. That is
+        several times quicker than `jax.hessian` in all the parameters.
+        """
+
+        def total(predictors: Array) -> Array:
+            return matmul(self.rows.weights, _terms(self.link, self.rows, predictors))
+
+        def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
+            change = jnp.broadcast_to(direction[:, None], predictors.shape)
+            found, changes = jax.jvp(jax.value_and_grad(total), (predictors,), (change,))
+            return found, changes[1]
+
+        predictors, flat = self.predictors(params), self.matrix.reshape(len(params), -1)
+        axes = jnp.eye(len(predictors), dtype=predictors.dtype)
+        (value, slopes), curvatures = jax.vmap(along, out_axes=(None, 0))(axes)
+        weighted = sum(self.matrix[:, k, None] * curvatures[k] for k in range(len(axes)))
+        hessian = matmul(jnp.reshape(weighted, flat.shape), flat.T)
+        return Local(value, matmul(flat, slopes.ravel()), -hessian)
 
 
-@partial(program, static=1)
-def _derivatives(link: str, numbers: AnyArray, kinds: AnyArray) -> tuple[Array, Array, Array]:
-    """Each term, its three slopes, and its curvatures in the first limit, the second and dh/dz."""
-    gradient = jax.value_and_grad(partial(_term, LINKS[link]))
+def _terms(link: Link, rows: Rows, predictors: Array) -> Array:
+    # Each formula sees harmless numbers in the rows of the others, to keep NaN out of derivatives.
+    first, second = predictors[0], predictors[1]
+    is_exact = rows.lower == rows.upper
+    density = link.log_density(jnp.where(is_exact, first, 0))
+    density += jnp.log(jnp.where(is_exact, second, 1))
 
-    def one(numbers: AnyArray, kind: AnyArray) -> tuple[Array, Array, Array]:
-        # dh/dz has a term of its own, so one direction serves it and the first limit.
-        (value, slopes), along = jax.linearize(lambda x: gradient(x, kind), numbers)
-        first, second = (along(jnp.array(d))[1] for d in ([1.0, 0, 1], [0.0, 1, 0]))
-        return value, slopes, jnp.append(first, second[1])
+    # An interval is the difference of two tails, on the side where they are small.
+    has_lower, has_upper = ~is_exact & (rows.lower > -jnp.inf), ~is_exact & (rows.upper < jnp.inf)
+    is_above = has_lower & (~has_upper | (first > 0))
+    is_below, is_bounded = has_upper & ~is_above, has_lower & has_upper
+    above = link.log_survival(
+        jnp.where(jnp.stack([is_above, is_above & has_upper]), predictors[:2], 0)
+    )
+    below = link.log_cdf(jnp.where(jnp.stack([is_below & has_lower, is_below]), predictors[:2], 0))
+    near, far = jnp.where(is_above, above[0], below[1]), jnp.where(is_above, above[1], below[0])
+    ratio = jnp.where(is_bounded, far - near, -1)
+    mass = near + jnp.where(is_bounded, jnp.log(-jnp.expm1(ratio)), 0)
 
-    return jax.vmap(one, (1, 0), -1)(numbers, kinds)
-
-
-class Likelihood:
-    """At one degree. An entry counts as a right-censored row whose count is negative."""
-
-    def __init__(self, rows: Responses, link: str, degree: int) -> None:
-        lower, upper, entry = rows[:3]
-        own = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        late = np.flatnonzero(entry > -np.inf)
-        kinds = np.select(
-            [lower == upper, np.isinf(upper), np.isinf(lower)], [_EXACT, _RIGHT, _LEFT], _BETWEEN
-        )
-        self.link, self.size, self.owner = link, len(lower), np.r_[own, late]
-        self.kinds = np.r_[kinds[own], np.full(len(late), _RIGHT)].astype(np.int32)
-        self.counts = np.r_[rows.counts[own], -rows.counts[late]] * rows.efficiency
-        self.between, self.exact = (
-            np.flatnonzero(self.kinds == kind) for kind in (_BETWEEN, _EXACT)
-        )
-        z = np.r_[np.where(kinds == _LEFT, upper, lower)[own], entry[late]]
-        codes = rows.codes[:, self.owner]
-        self.first = np.r_[design(z, degree), codes]
-        self.second = np.r_[design(upper[self.owner[self.between]], degree), codes[:, self.between]]
-        self.slope = slope_design(z[self.exact], degree)
-
-    def __call__(self, parameters: np.ndarray) -> Local:
-        first = self.first
-        second = self.second
-        slope = self.slope
-        between = self.between
-        exact = self.exact
-        values, slopes, curvatures = (self.counts * a for a in self._terms(parameters))
-        gradient = first @ slopes[0] + second @ slopes[1, between]
-        gradient[: len(slope)] += slope @ slopes[2, exact]
-        cross = first[:, between] * curvatures[1, between] @ second.T
-        hessian = (
-            first * curvatures[0] @ first.T
-            + second * curvatures[3, between] @ second.T
-            + cross
-            + cross.T
-        )
-        hessian[: len(slope), : len(slope)] += slope * curvatures[2, exact] @ slope.T
-        return Local(float(values.sum()), gradient, -hessian)
-
-    def scores(self, parameters: np.ndarray) -> np.ndarray:
-        """Each row's part in the gradient, with shape (parameters, rows)."""
-        slopes = self.counts * self._terms(parameters)[1]
-        scores = self.first * slopes[0]
-        scores[:, self.between] += self.second * slopes[1, self.between]
-        scores[: len(self.slope), self.exact] += self.slope * slopes[2, self.exact]
-        return np.array([np.bincount(self.owner, score, self.size) for score in scores])
-
-    def _terms(self, parameters: np.ndarray) -> list[np.ndarray]:
-        count = len(self.kinds)
-        block = 512 if count <= 2048 else 4096  # so two programs serve all sizes
-        numbers = np.zeros((3, -(-count // block) * block))
-        kinds = padded(self.kinds, -(-count // block) * block, _RIGHT)
-        numbers[0, :count] = parameters @ self.first
-        numbers[1, self.between] = parameters @ self.second
-        numbers[2, self.exact] = parameters[: len(self.slope)] @ self.slope
-        parts = [
-            _derivatives(self.link, numbers[:, k : k + block], kinds[k : k + block])
-            for k in range(0, count, block)
-        ]
-        return [np.concatenate(arrays, axis=-1)[..., :count] for arrays in zip(*parts, strict=True)]
+    terms = jnp.where(is_exact, density, jnp.where(has_lower | has_upper, mass, 0))
+    if rows.entry is None:
+        return terms
+    is_late = rows.entry > -jnp.inf
+    return terms - jnp.where(is_late, link.log_survival(jnp.where(is_late, predictors[2], 0)), 0)

@@ -3,99 +3,120 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bernjax._data.empirical import turnbull
-from bernjax._distribution import prediction
-from bernjax._distribution.baseline import Baseline
 from bernjax._distribution.links import LINKS
+from bernjax._distribution.prediction import Prediction
 from bernjax._models.estimate import Z95, Estimate
-from bernjax._models.pyplot import DATA, FIT, finish, load_pyplot, one_axes
+from bernjax._models.pyplot import DATA, DATA_FILL, FIT, finish, load_pyplot, one_axes
 from bernjax._runtime.checks import one_of
 
-from .evidence import Evidence
+from .check import LEVELS
+from .details import Parts
+from .diagnostics import group_names, worst_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_CURVES = 10  # matplotlib has as many colours
 
-class Subject(NamedTuple):
-    evidence: Evidence
-    baseline: Baseline
-    names: tuple[str, ...]
-    coefficients: np.ndarray
-    band: Callable[[str, np.ndarray], Estimate]  # of a method of the average row's distribution
+
+class Curves(NamedTuple):
+    codes: np.ndarray | None  # (rows, coefficients); None for the average row
+    prediction: Prediction
+    band: Callable[[str, np.ndarray], Estimate]  # of a method at points: shape (points, rows)
 
 
 @np.errstate(all="ignore")
-def draw(subject: Subject, kind: str | None, ax: Axes | None) -> Figure:
-    panels = {"coefficients": _coefficients} if subject.names else {}
-    panels |= {"baseline": _baseline} | ({} if subject.evidence.rows is None else {"check": _check})
+def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Figure:
+    if not (kind is None or isinstance(kind, str)):
+        raise TypeError("plot takes a kind first. For some rows' curves, pass `covariates=rows`.")
+    if curves.codes is not None and len(curves.codes) > _MOST_CURVES:
+        raise ValueError(
+            f"{len(curves.codes)} curves could not be told apart. Pass at most {_MOST_CURVES} rows."
+        )
+    sizes = model.details.sizes
+    is_time = model.description.link != "normal" or sizes["right-censored"] or not sizes["exact"]
+    survival, density = (partial(_curves, curves, method) for method in ("survival", "prob"))
+    panels = {"coefficients": _coefficients} if model.description.terms else {}
+    panels |= {"baseline": survival if is_time else density}
+    panels |= {} if model.details.diagnostics is None else {"check": _check}
+    kind = kind or (None if curves.codes is None else "baseline")
     if kind is None and ax is None:
-        size = 4.2 * len(panels), max(3.8, 0.22 * len(subject.names))
+        size = 4.4 * len(panels), max(3.8, 0.22 * len(model.coefficients))
         figure = load_pyplot().figure(figsize=size, layout="constrained")
         chosen = dict(zip(panels, np.ravel(figure.subplots(1, len(panels))), strict=True))
     else:
+        panels |= {"survival": survival, "density": density}
         chosen = {one_of(kind or next(iter(panels)), panels, "kind for this model:"): one_axes(ax)}
     for name, own in chosen.items():
-        panels[name](own, subject)
+        panels[name](own, model)
     return next(iter(chosen.values())).figure.figure
 
 
-def _coefficients(ax: Axes, subject: Subject) -> None:
-    values, errors = subject.coefficients, np.sqrt(subject.evidence.covariance.diagonal())
-    places, ratio = -np.arange(len(values)), LINKS[subject.evidence.link].ratio
+def _coefficients(ax: Axes, model: Parts) -> None:
+    values, errors = model.coefficients, model.details.standard_errors
+    names = [label for term in model.description.terms for label in term.labels]
+    places, ratio = -np.arange(len(values)), LINKS[model.description.link].ratio
     ax.errorbar(values, places, xerr=Z95 * errors, fmt="o", color=FIT, ms=4)
     ax.axvline(0, color=DATA, lw=0.8, zorder=0)
-    ax.set(yticks=places, yticklabels=subject.names, ylim=(0.4 - len(values), 0.6))
+    ax.set(yticks=places, yticklabels=names, ylim=(0.4 - len(values), 0.6))
     finish(ax, "Coefficients, with 95% intervals", f"log {ratio}" if ratio else "coefficient", "")
 
 
-def _baseline(ax: Axes, subject: Subject) -> None:
-    evidence, axis = subject.evidence, subject.baseline.axis
-    average = prediction.Prediction(subject.baseline, np.zeros(()), evidence.link)
-    first, last = prediction.icdf(average, np.array([0.002, 0.99 if axis.low > -np.inf else 0.998]))
-    if evidence.rows is not None:  # no further than the data go
-        limits = np.r_[evidence.rows.lower, evidence.rows.upper]
-        furthest = axis.off(limits[np.isfinite(limits)].max())
-        last = max(min(last, furthest), first + (last - first) / 1e3)
-    is_censored = "exact" not in evidence.sizes or "right-censored" in evidence.sizes
-    is_time = evidence.link != "normal" or is_censored
-    y = np.linspace(first, last, 200)
-    band = subject.band("survival" if is_time else "prob", y)
-    ax.plot(y, band.value, color=FIT, lw=2, label="fit")
-    ax.fill_between(
-        y, band.lower, band.upper, color=FIT, alpha=0.22, lw=0, label="95% pointwise band"
-    )
-    ax.set(ylim=(0, 1.02 if is_time else 1.35 * band.value.max()))
-    title = "The average row" if subject.names else "Fit"
-    finish(ax, title, "response", "survival" if is_time else "density")
-
-
-def _check(ax: Axes, subject: Subject) -> None:
-    """If the model holds, each row's own cdf at its response is uniform, in any group of rows."""
-    rows, link = subject.evidence.rows, LINKS[subject.evidence.link]
-    assert rows is not None
-    shift = link.sign * subject.coefficients @ rows.codes
-
-    def log_survival(z: np.ndarray) -> np.ndarray:
-        own = link.log_survival(subject.baseline.at(np.where(np.isinf(z), 0, z))[0] + shift)
-        return np.where(z == -np.inf, 0, np.where(z == np.inf, -np.inf, own))
-
-    lower, upper = (-np.expm1(log_survival(z) - log_survival(rows.entry)) for z in rows[:2])
-    cuts = np.unique(np.quantile(shift, [1 / 3, 2 / 3], method="lower"))
-    group = cuts[cuts < shift.max()].searchsorted(shift)
-    labels = (["data"], ["high", "low"], ["high", "middling", "low"])[group.max()]
+def _curves(curves: Curves, method: str, ax: Axes, model: Parts) -> None:
+    axis, is_survival = model.baseline.axis, method == "survival"
+    levels = np.array([[0.002], [0.99 if axis.low > -np.inf else 0.998]])
+    quantiles = curves.prediction._formulas.icdf(levels)
+    first, last = quantiles[0].min(), quantiles[1].max()
+    last = min(last, axis.off(np.asarray(model.details.follow_up)))  # no further than the data go
+    y = np.linspace(min(first, last - (last - axis.off(np.asarray(-3.0))) / 2), last, 200)
+    values = getattr(curves.prediction._formulas, method)(y[:, None])
+    band = curves.band(method, y)
+    lower, upper = np.fmin(band.lower, values), np.fmax(band.upper, values)
+    labels = [None] if curves.codes is None else _row_names(model, curves.codes)
     for k, label in enumerate(labels):
-        own = np.flatnonzero(group == k)
-        own = np.random.default_rng(0).permutation(own)[:3000]
-        masses = turnbull(lower[own], upper[own], rows.counts[own])
-        x, y = masses.staircase()
-        outlives = masses.right[-1] == 1 > masses.left[-1]  # some mass lies past the last event
-        shown = slice(-1 if outlives else None)
-        ax.plot(x[shown], y[shown], lw=1.2, label=label + " predicted response" * (len(labels) > 1))
-    ax.plot([0, 1], [0, 1], "--", color=DATA, lw=1, zorder=0, label="a right model")
-    finish(ax, "Check", "probability under the fit", "nonparametric estimate")
+        (line,) = ax.plot(y, values[:, k], lw=2, label=label)
+        ax.fill_between(y, lower[:, k], upper[:, k], color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(ylim=(0, 1.02 if is_survival else 1.35 * values.max()))
+    subject = "The average row" if curves.codes is None and model.description.terms else "The fit"
+    title = f"{subject}, with 95% pointwise band{'s' * (len(labels) > 1)}"
+    finish(ax, title, model.description.response, "survival" if is_survival else "density")
+
+
+def _row_names(model: Parts, codes: np.ndarray) -> list[str]:
+    """Each row by its values in the columns that differ between the rows."""
+    columns, start = [], 0
+    for term in model.description.terms:
+        own, start = codes[:, start : start + term.size], start + term.size
+        if term.levels:
+            places = (own @ np.arange(1, term.size + 1)).astype(int)
+            columns.append([f"{term.name} = {term.levels[place]}" for place in places])
+        else:
+            columns.append([f"{term.labels[0]} = {value:.4g}" for value in own[:, 0]])
+    shown = [column for column in columns if len(set(column)) > 1] or columns
+    if len(shown) > 3:  # more would cover the curves
+        return [f"row {k}" for k in range(len(codes))]
+    return [", ".join(values) for values in zip(*shown, strict=True)]
+
+
+def _check(ax: Axes, model: Parts) -> None:
+    """The groups that the model misses most; if it misses none, those of the predicted response."""
+    assert model.details.diagnostics is not None
+    check = model.details.diagnostics.check
+    column = worst_column(check)
+    groups = np.flatnonzero(np.isfinite(check.limits[column]))
+    for group in groups:
+        label = group_names(model.description.terms, column)[group]
+        gaps, limit = np.r_[0, check.gaps[column, group], 0], check.limits[column, group]
+        (line,) = ax.plot(np.r_[0, LEVELS, 1], gaps, lw=1.6, label=label)
+        ax.hlines([-limit, limit], 0, 1, colors=line.get_color(), linestyles=":", lw=1)
+    ax.axhline(0, color=DATA_FILL, lw=1, zorder=0)
+    reach = 1.7 * max(check.limits[column, groups].max(), abs(check.gaps[column]).max())
+    ax.set(xlim=(0, 1), ylim=(-reach / 1.4, reach))
+    title = "Check: a misfit crosses its dotted limit"
+    finish(ax, title, "level p of the fitted quantile", "share of rows below it, less p")

@@ -1,31 +1,34 @@
-"""`Regression`: a fitted model, and the door to what can be asked of it."""
+"""`Regression`: a fitted model, and what can be asked of it."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
 from dataclasses import field, replace
-from itertools import chain
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bernjax._data.covariates import Term
+from bernjax._data.covariates import coded_like
 from bernjax._distribution import storage
-from bernjax._distribution.baseline import Axis, Baseline
+from bernjax._distribution.baseline import Axis, Baseline, Paced
 from bernjax._distribution.links import LINKS
 from bernjax._distribution.prediction import Prediction
-from bernjax._distribution.storage import Fields, finite, listed, numbers
-from bernjax._models.estimate import Estimate, Neighbourhood, delta_interval
-from bernjax._runtime.arrays import AnyArray, is_traced, namespace, record
-from bernjax._runtime.checks import real_array
-from bernjax._runtime.columns import columns_by_name, listing
-from bernjax._runtime.programs import lenient
-from bernjax._runtime.status import Status
+from bernjax._inference.delta import delta_method
+from bernjax._models.estimate import Estimate, check_request
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, is_traced, record
+from bernjax._runtime.columns import listing
+from bernjax._runtime.programs import lenient, program
+from bernjax._runtime.status import Status, warn
 
-from . import plot
-from .evidence import Evidence
-from .summary import summary
+from . import file, plot, summary
+from .details import Description, Details, Parts
+from .diagnostics import messages
+from .intervals import interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,68 +37,88 @@ if TYPE_CHECKING:
 
 @record
 class Regression:
-    """What `fit_regression` returns: a pytree whose leaves are the parameters.
+    """What `fit_regression` returns. A pytree of floats; from `vmap` each has a leading axis.
 
-    `baseline` is h for the average row: its `intercept`, `slope` and `weights` are a, b and theta.
+    Attributes:
+        coefficients: beta, in the order of `names`.
+        baseline: h for the average row. Its `intercept`, `slope` and `weights` are a, b and theta.
+
+    >>> eruptions, waiting = bj.datasets.old_faithful()
+    >>> model = bj.fit_regression(waiting, {"eruptions": eruptions}, degree=0)
+    >>> print(f"{model.predict({'eruptions': 4.0}).mean():.1f}")
+    76.4
     """
 
     coefficients: AnyArray
     baseline: Baseline
-    _evidence: Evidence = field(metadata={"static": True})
+    _details: Details
+    _description: Description = field(metadata={"static": True})
 
     @property
     def names(self) -> tuple[str, ...]:
         """One for each coefficient. That of a level is written as "column[level]"."""
-        return tuple(label for term in self._evidence.terms for label in term.labels)
+        return tuple(label for term in self._description.terms for label in term.labels)
 
     @property
     def degree(self) -> int:
-        return len(self.baseline.weights)
+        """How many beta components the baseline has."""
+        return self.baseline.weights.shape[-1]
 
     @property
-    def n(self) -> float:
+    def n(self) -> Scalar:
         """The number of rows, or the sum of their weights."""
-        return self._evidence.sizes["n"]
+        return _number(self._details.sizes["n"])
 
     @property
-    def log_likelihood(self) -> float:
+    def log_likelihood(self) -> Scalar:
         """The full log-likelihood, in the units of the response."""
-        return self._evidence.log_likelihood
+        return _number(self._details.log_likelihood)
 
     @property
-    def converged(self) -> bool:
-        """Whether the optimality conditions hold, to 1e-8 in log-likelihood."""
-        return not self.status & Status.NOT_CONVERGED
+    def status(self) -> Status | AnyArray:
+        """Flags for what may be wrong; an integer array in a batch or under a trace."""
+        status = _number(self._details.status)
+        return Status(int(status)) if isinstance(status, float | int) else status.astype(np.int32)
 
     @property
-    def status(self) -> Status:
-        return self._evidence.status
+    def converged(self) -> Flag:
+        """Whether a further step could gain at most 1e-8 in log-likelihood, or 1e-5 in float32."""
+        return self.status & Status.NOT_CONVERGED.value == 0
 
-    def covariance(self) -> np.ndarray:
-        """That of the coefficients, from the information about all parameters."""
-        return self._evidence.covariance.copy()
+    def covariance(self) -> AnyArray:
+        """That of the coefficients, allowing for the baseline's being estimated too."""
+        return self._details.covariance.copy()
 
-    def standard_errors(self) -> np.ndarray:
+    def standard_errors(self) -> AnyArray:
         """The square roots of the diagonal of `covariance()`."""
-        return np.sqrt(self._evidence.covariance.diagonal())
+        return self._details.standard_errors.copy()
 
     @lenient()
     def predict(self, covariates: Any = None) -> Prediction:
-        """The distribution of the response for each row. Columns with names are matched by name."""
-        terms, link = self._evidence.terms, self._evidence.link
-        if not terms:
+        """The distribution of the response for each row of covariates.
+
+        Args:
+            covariates: As for the fit. Columns with names are matched by name, and a dict may mix
+                columns with single values.
+
+        Returns:
+            A batch of distributions, with the methods of a `Bernstein`.
+        """
+        if not (terms := self._description.terms):
             rows = () if covariates is None else np.shape(covariates)[:1]
-            return Prediction(self.baseline, np.zeros(rows), link)
-        names = [term.name for term in terms]
+            return self._given(np.zeros((*rows, 0), np.float32))
         if covariates is None:
-            raise TypeError(f"predict needs covariates: the model was fitted to {listing(names)}.")
-        columns = columns_by_name(covariates, names, "covariates")
-        codes = chain.from_iterable(map(Term.coded, terms, columns))
-        shift = sum(code * self.coefficients[k] for k, code in enumerate(codes))
-        return Prediction(self.baseline, namespace(shift).asarray(LINKS[link].sign * shift), link)
+            names = listing([term.name for term in terms])
+            raise TypeError(f"predict needs covariates: the model was fitted to {names}.")
+        return self._given(coded_like(terms, covariates))
 
     def estimate(
-        self, fn: Callable[[Regression], object], level: float = 0.95, *, simultaneous: bool = False
+        self,
+        fn: Callable[[Regression], object],
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        extrapolate: bool = False,
     ) -> Estimate:
         """`fn(model)`, with its standard error and confidence interval.
 
@@ -104,84 +127,139 @@ class Regression:
                 `lambda model: model.predict(rows).icdf(0.5)`.
             level: The confidence level.
             simultaneous: Whether the intervals should hold for all entries at once, as a band.
+            extrapolate: Whether to trust the fitted tail after the end of follow-up. By default a
+                quantity that depends on it gets a warning, and an interval that holds for any tail.
         """
-        self._require_concrete("estimate")
-        evidence, (centre, factor) = self._evidence, self._evidence.wider
-        degree = len(centre) - len(self.coefficients) - 2
-        lowest = np.full(len(centre), -np.inf)
-        lowest[:degree], lowest[degree] = 0, centre[degree] / 10  # h must still rise
-
-        def moved(step: np.ndarray, lowest: np.ndarray | float = -np.inf) -> Regression:
-            parameters = np.maximum(centre + step @ factor, lowest)
-            return from_parameters(parameters, self.baseline.axis, evidence)
-
-        shifted = (replace(self.baseline, intercept=self.baseline.intercept + h) for h in (-8, 8))
-        extremes = [replace(self, baseline=baseline) for baseline in shifted]
-        around = Neighbourhood(len(factor), moved, lambda step: moved(step, lowest), extremes)
-        return delta_interval(fn, self, around, level, simultaneous)
+        check_request(fn, level, "the model, such as `lambda m: m.predict(rows).icdf(0.5)`")
+        if np.ndim(self._details.status):
+            options = {"level": level, "simultaneous": simultaneous, "extrapolate": extrapolate}
+            return jax.vmap(lambda model: model.estimate(fn, **options))(self)
+        model = self if is_traced(self) else self._on_host("estimate")
+        details, axis = model._details, model.baseline.axis
+        build = partial(from_parameters, axis=axis, details=details, description=self._description)
+        is_trusted = extrapolate or (not is_traced(model) and details.follow_up == np.inf)
+        with_pace = None if is_trusted else _with_pace
+        found, beyond = interval(fn, model, build, details.wider, with_pace, level, simultaneous)
+        if not is_traced(model) and np.any(beyond):
+            some = f"{np.sum(beyond)} of the {np.size(beyond)} estimates lie"
+            warn(
+                f"{some if np.size(beyond) > 1 else 'The estimate lies'} beyond follow-up, or "
+                f"depend{'s' * (np.size(beyond) == 1)} on what does: nothing was seen after "
+                f"{axis.off(np.asarray(details.follow_up)):.6g}. The value rests on the model's "
+                "tail, and the interval allows for any tail. Ask for the survival at an earlier "
+                "time, or pass extrapolate=True to trust the tail."
+            )
+        return found
 
     def summary(self) -> str:
-        """A report to print: the table of coefficients, the baseline levels, and any doubt."""
-        self._require_concrete("summary")
-        return summary(self._evidence, self.baseline, self.names, np.asarray(self.coefficients))
+        """A report to print: the data, the coefficients with their intervals, and any warning."""
+        model = self._on_host("summary")
+        return summary.summary(model._parts(), model._warnings())
 
-    def plot(self, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
-        """Draw "coefficients", "baseline" or "check" with matplotlib; by default all that apply."""
-        self._require_concrete("plot")
+    def to_dict(self) -> dict[str, Any]:
+        """The coefficients, as columns for `pandas.DataFrame` or `polars.DataFrame`.
 
-        evidence, coefficients = self._evidence, np.asarray(self.coefficients)
+        Returns:
+            `name`, `value`, `standard_error`, the 95% limits `lower` and `upper`, and `p_value`.
+            Under the links "hazards" and "odds" also `ratio`, `ratio_lower` and `ratio_upper`.
+        """
+        return summary.columns(self._on_host("to_dict")._parts())
 
-        def band(method: str, y: np.ndarray) -> Estimate:
-            def of_average_row(model: Regression) -> object:
-                return getattr(Prediction(model.baseline, np.zeros(()), evidence.link), method)(y)
+    def plot(
+        self, kind: str | None = None, *, ax: Axes | None = None, covariates: Any = None
+    ) -> Figure:
+        """Draw the model with matplotlib.
 
-            return self.estimate(of_average_row)
-
-        subject = plot.Subject(evidence, self.baseline, self.names, coefficients, band)
-        return plot.draw(subject, kind, ax)
+        Args:
+            kind: "coefficients"; "survival" or "density", with a band; "baseline", which is the
+                survival for times and else the density; or "check". By default the coefficients,
+                the baseline and the check are drawn side by side.
+            ax: Where to draw one kind.
+            covariates: Rows, as for `predict`. Each gets a curve, in place of the average row's,
+                and by default only the curves are drawn.
+        """
+        model, codes = self._on_host("plot"), None
+        if covariates is not None and self.names:
+            codes = np.asarray(coded_like(self._description.terms, covariates), float)
+            codes = codes.reshape(-1, len(self.names))
+        rows = model._details.centres[None, :] if codes is None else codes
+        curves = plot.Curves(codes, model._given(rows), lambda of, y: _band(of, y, model, rows))
+        return plot.draw(model._parts(), curves, kind, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its coding and its errors, but no data, for `bernjax.load`."""
-        low, high, loc, scale = vars(self.baseline.axis).values()
-        own = {
-            name: real_array(getattr(self.baseline, name), name).tolist()
-            for name in ("intercept", "slope", "weights")
-        }
-        own |= {"support": [listed(low), listed(high)], "loc": loc, "scale": scale}
-        own |= {"coefficients": real_array(self.coefficients, "coefficients").tolist()}
-        storage.write(path, "Regression", 2, own | self._evidence.as_fields())
+        model = self._on_host("save")
+        if model.status & Status.INVALID_INPUT:
+            raise ValueError("This fit's input was invalid, so it has only NaN to save.")
+        storage.write(path, "Regression", 2, file.to_fields(model._parts(), model._warnings()))
 
     @classmethod
-    def _from_fields(cls, fields: Fields) -> Regression:
-        evidence = Evidence.from_fields(fields)
-        ends = numbers(fields.get("support"), "support", np.nan)
-        loc, scale, intercept, slope = (
-            float(finite(fields, k, ())) for k in ("loc", "scale", "intercept", "slope")
-        )
-        weights = finite(fields, "weights", (-1,))
-        ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
-        rises = scale > 0 and slope > 0 and (weights >= 0).all()
-        if not (rises and ends.shape == (2,) and ends[0] < ends[1]):
-            raise ValueError("The baseline does not rise over the support.")
-        coefficients = finite(fields, "coefficients", (len(evidence.covariance),))
-        parameters = np.r_[weights, slope, intercept, coefficients]
-        return from_parameters(parameters, Axis(ends.item(0), ends.item(1), loc, scale), evidence)
+    def _from_fields(cls, fields: storage.Fields) -> Regression:
+        return cls(*file.from_fields(fields))
 
-    def _require_concrete(self, method: str) -> None:
-        if is_traced(self):
+    def _given(self, codes: AnyArray) -> Prediction:
+        link = self._description.link
+        shift = ((codes - self._details.centres) * self.coefficients).sum(axis=-1)
+        return Prediction(self.baseline, (LINKS[link].sign * shift)[...], link)
+
+    def _parts(self) -> Parts:
+        return Parts(self.coefficients, self.baseline, self._details, self._description)
+
+    def _warnings(self) -> str:
+        details, description = self._details, self._description
+        if details.diagnostics is None:
+            return description.saved_warnings
+        if self.status & Status.INVALID_INPUT:
+            return "The input was invalid. Fit it outside jit, vmap or grad to be told why."
+        found, terms, step = details.diagnostics, description.terms, float(details.step)
+        return " ".join(messages(found, terms, self.degree, description.is_selected, step))
+
+    def _on_host(self, method: str) -> Regression:
+        """One concrete model, as NumPy arrays of float64."""
+        if is_traced(self) or np.ndim(self._details.status):
             raise TypeError(
-                f"`{method}` needs a concrete model. Call it outside jit, vmap or grad."
+                f"`{method}` needs one concrete model. Call it outside jit, vmap or grad, and take "
+                "one of a batch with `jax.tree.map(lambda leaf: leaf[0], models)`."
             )
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
 
     def __repr__(self) -> str:
+        head, status = f"link={self._description.link!r}, degree={self.degree}", self.status
+        if not isinstance(status, Status):
+            return f"Regression({head}, batch_shape={status.shape})"
         return (
-            f"Regression(link={self._evidence.link!r}, degree={self.degree}, n={self.n:.12g}, "
-            f"log_likelihood={self.log_likelihood:.6f}, converged={self.converged}, "
-            f"status={self.status.name})"
+            f"Regression({head}, n={self.n:.12g}, log_likelihood={self.log_likelihood:.6f}, "
+            f"converged={self.converged}, status={status.name})"
         )
 
 
-def from_parameters(parameters: np.ndarray, axis: Axis, evidence: Evidence) -> Regression:
-    degree = len(parameters) - len(evidence.covariance) - 2
-    weights, (slope, intercept), coefficients = np.split(parameters, [degree, degree + 2])
-    return Regression(coefficients, Baseline(intercept, slope, weights, axis), evidence)
+def from_parameters(
+    parameters: AnyArray, axis: Axis, details: Details, description: Description
+) -> Regression:
+    """The model whose theta, b, a and coefficients these are."""
+    degree = len(parameters) - len(details.centres) - 2
+    baseline = Baseline(parameters[degree + 1], parameters[degree], parameters[:degree], axis)
+    return Regression(parameters[degree + 2 :], baseline, details, description)
+
+
+@partial(program, static=1)
+def _band(method: str, y: AnyArray, model: Regression, codes: AnyArray) -> Estimate:
+    """The survival or density of the wider fit, with shape (points, rows)."""
+    details, axis = model._details, model.baseline.axis
+
+    def curves(parameters: Array) -> Array:
+        moved = from_parameters(parameters, axis, details, model._description)
+        return getattr(moved._given(codes), method)(y[:, None])
+
+    parameters, bounds = details.wider.parameters, (0, 1 if method == "survival" else np.inf)
+    return delta_method(curves, jnp.asarray(parameters), details.wider.covariance, bounds=bounds)
+
+
+def _with_pace(pace: float, model: Regression) -> Regression:
+    own = model.baseline
+    paced = Paced(own.intercept, own.slope, own.weights, own.axis, model._details.follow_up, pace)
+    return replace(model, baseline=paced)
+
+
+def _number(array: Scalar) -> Scalar:
+    return array if is_traced(array) or np.ndim(array) else float(array)

@@ -1,90 +1,170 @@
-"""The maximum at rising degrees, the choice among them, and its errors."""
+"""The maximum at one degree, and the choice among degrees."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bernjax._data.responses import Responses
+from bernjax._distribution.links import LINKS
+from bernjax._inference.covariance import from_information
+from bernjax._inference.implicit import differentiable_maximum
+from bernjax._inference.newton import default_tolerance
 from bernjax._models.criteria import Criterion
 from bernjax._problem.basis import elevate
-from bernjax._solvers.bounded import Ascent, ascend, factor
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, is_traced, padded
+from bernjax._runtime.programs import program
+from bernjax._solvers.bounded import maximise
 
+from .check import design_effect
 from .likelihood import Likelihood
+from .rows import Rows, Sampling
 
 MAX_DEGREE = 200
-LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85)
+LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85)  # each a third above the last
+_ALWAYS_TRIED = 8  # lower degrees can all miss a second peak, so they do not end the search
+# Degree m resolves about sqrt(m) features. The price of one was tuned on held-out survival data.
 _CRITERION = Criterion("penalized", lambda degrees, log_n: 2.2 * np.sqrt(degrees + 1))
-_TOLERANCE = 1e-8
+# The slope b alone gives the tails, so it stays above a share of its value at degree 0. The refit
+# behind intervals may go lower, since tails are uncertain too.
+_LEAST_SLOPE, _LEAST_WIDER_SLOPE = 1 / 5, 1 / 50
+_TINY_SLOPE = 1e-8  # at degree 0, where the slope need only be positive
 
 
 class Maximum(NamedTuple):
+    degree: AnyArray
+    params: AnyArray  # theta, padded with zeros to a width; then b, a and beta
+    log_likelihood: AnyArray  # on the axis z
+    step: AnyArray  # Newton's next
+    gain: AnyArray  # what that promises
+    converged: Flag
+    predictors: AnyArray
+
+
+class Choice(NamedTuple):
     degree: int
-    ascent: Ascent
-    converged: bool
-
-
-class Spread(NamedTuple):
-    """Parameters, and a factor of their covariance."""
-
-    parameters: np.ndarray
-    factor: np.ndarray
-
-
-class Found(NamedTuple):
     best: Maximum
-    own: Spread
-    wider: Spread  # for intervals, which must allow for the choice of degree
-    at_edge: bool
+    wider_degree: int
+    wider: Maximum  # intervals come from a higher degree, to allow for the choice
+    is_at_edge: bool
 
 
-@np.errstate(all="ignore")
-def search(rows: Responses, link: str, candidates: tuple[int, ...] | None) -> Found:
-    def raised(before: Maximum, degree: int, least_slope: float) -> Maximum:
-        return _solve(rows, link, degree, before.ascent.parameters, before.degree, least_slope)
+def at_degree(link: str, rows: Rows, degree: int) -> Choice:
+    """The maximum at one degree. The rows may be traced."""
+    best = line = _maximum(link, rows, 0)
+    if degree:
+        best = _maximum(link, rows, degree, line, _LEAST_SLOPE * _slope(line, rows))
+    return Choice(degree, best, degree, best, False)
 
-    limits = np.r_[rows.lower, rows.upper]
-    limits = np.unique(limits[np.isfinite(limits)])
-    start = np.r_[min(1, 3 / abs(limits).max()), np.zeros(1 + len(rows.codes))]
-    line = _solve(rows, link, 0, start, 0, 1e-8)
-    slope = line.ascent.parameters[0]
-    events = rows.counts[np.isfinite(rows.upper)].sum() * rows.efficiency
-    # With few distinct values, a higher degree would only put a spike on each.
-    most = min(len(limits), len(limits) ** 2 // 8) if line.converged else 0
-    degrees, path = np.array(candidates or [m for m in LADDER if m <= most]), []
-    for degree in degrees.tolist():
-        before = path[-1] if path else line
-        path.append(raised(before, degree, slope / 5) if degree else line)
-        tried, values = degrees[: len(path)], np.array([found.ascent.local.value for found in path])
-        if not candidates and degree >= 8 and not _CRITERION.goes_on(tried, values, events):
+
+def search(
+    link: str, rows: Rows, candidates: tuple[int, ...] | None, sampling: Sampling, is_rounded: bool
+) -> Choice:
+    """Go up the degrees, each from the last, and take the best penalised log-likelihood."""
+    line = _maximum(link, rows, 0)
+    slope = _slope(line, rows)
+    # Dependent rows repeat each other, and gain more likelihood than they hold evidence.
+    effect = design_effect(link, sampling, rows, line.predictors)
+    # With few distinct exact values, a high degree would only put a spike on each.
+    distinct = np.isfinite(np.unique(np.r_[rows.lower, rows.upper])).sum()
+    most = MAX_DEGREE if is_rounded else int(min(distinct, distinct**2 // 8, MAX_DEGREE))
+    most = most if line.converged else 0
+
+    degrees, path = np.array(candidates or [m for m in LADDER if m <= most]), [line]
+    values, n = np.full(len(degrees), -np.inf), rows.weights.sum()
+    for k, degree in enumerate(degrees.tolist()):
+        path.append(
+            _maximum(link, rows, degree, path[-1], _LEAST_SLOPE * slope) if degree else line
+        )
+        values[k] = path[-1].log_likelihood / effect
+        may_stop = not candidates and degree >= _ALWAYS_TRIED
+        if may_stop and not _CRITERION.goes_on(degrees[: k + 1], values[: k + 1], n):
             break
-    best = path[np.argmax(_CRITERION.scores(tried, values, events))]  # pyright: ignore
-    own = wider = _spread(rows, link, best)
-    if selects := len(degrees) > 1:
-        degree = min(2 * best.degree + 4, MAX_DEGREE, max(most, best.degree))
-        wider = _spread(rows, link, raised(best, degree, slope / 50), holds_zeros=True)
-    return Found(best, own, wider, selects and best.degree == (candidates or LADDER)[-1])
+    best = path[
+        1 + int(np.argmax(np.nan_to_num(_CRITERION.scores(degrees, values, n), nan=-np.inf)))
+    ]
+    degree = int(best.degree)
+    wider_degree = min(2 * degree + 4, max(most, degree))
+    wider = _maximum(link, rows, wider_degree, best, _LEAST_WIDER_SLOPE * slope)
+    return Choice(degree, best, wider_degree, wider, degree == (candidates or LADDER)[-1])
 
 
-def _solve(
-    rows: Responses, link: str, degree: int, start: np.ndarray, before: int, least_slope: float
+def _slope(found: Maximum, rows: Rows) -> AnyArray:
+    return found.params[-2 - len(rows.codes)]
+
+
+def _maximum(
+    link: str,
+    rows: Rows,
+    degree: int,
+    before: Maximum | None = None,
+    least_slope: Scalar = _TINY_SLOPE,
 ) -> Maximum:
-    """From the parameters of the degree `before`. The slope b stays positive, to keep the tails."""
-    weights = np.zeros(degree)
-    if before:
-        weights = elevate(start[:before], before - 1, degree - 1, degree)
-    start, bounds = np.r_[weights, start[before:]], np.r_[np.zeros(degree), least_slope]
-    tol = _TOLERANCE + 1e-14 * rows.efficiency * rows.counts.sum()
-    ascent = ascend(Likelihood(rows, link, degree), start, bounds, tol)
-    return Maximum(degree, ascent, bool(ascent.gain <= tol))
+    """The maximum at `degree`, from that at a lower one."""
+    others = 2 + len(rows.codes)
+    # Concrete fits share a program for all the degrees up to its width.
+    width = degree if is_traced(rows) else bucket(degree, 32)
+    if before is None:
+        start, lower_degree = np.zeros(others), np.zeros((), int)
+    else:
+        start, lower_degree = before.params, before.degree
+    theta, rest = padded(start[:-others], width), start[-others:]
+    found = _solve(link, rows, least_slope, theta, rest, lower_degree, degree)
+    if is_traced(rows):
+        return found._replace(params=_differentiable(link, rows, least_slope, found))
+    return found
 
 
-def _spread(rows: Responses, link: str, found: Maximum, holds_zeros: bool = False) -> Spread:
-    parameters, information = found.ascent.parameters, found.ascent.local.information
-    # A faint prior on theta bounds the directions that the data leave open.
-    prior = np.where((parameters == 0) & holds_zeros, 1e10, 1e-2)
-    prior[found.degree :] = 0
-    root = factor(information + np.diag(prior))[1]
-    if rows.efficiency != 1:  # survey weights: a sandwich
-        scores = root @ Likelihood(rows, link, found.degree).scores(parameters)
-        root = factor(scores @ scores.T + root * prior @ root.T)[0] @ root
-    return Spread(parameters, root)
+def _bounds(rows: Rows, params: AnyArray, least_slope: Scalar) -> Array:
+    free = 1 + len(rows.codes)
+    lower = jnp.where(jnp.arange(len(params)) < len(params) - free, 0, -jnp.inf)
+    return lower.astype(params.dtype).at[-1 - free].set(jnp.asarray(least_slope, params.dtype))
+
+
+@partial(program, static=1)
+def _solve(
+    link: str,
+    rows: Rows,
+    least_slope: Scalar,
+    theta: AnyArray,
+    rest: AnyArray,
+    lower_degree: AnyArray,
+    degree: AnyArray | int,
+) -> Maximum:
+    rows, least_slope, theta, rest = jax.lax.stop_gradient((rows, least_slope, theta, rest))
+    dtype, degree = rows.weights.dtype, jnp.asarray(degree)
+    if len(theta):  # the same h, at the higher degree
+        theta = elevate(
+            theta, jnp.maximum(lower_degree - 1, 0), jnp.maximum(degree - 1, 0), len(theta)
+        )
+    # With no slope to start from, one at which no row lies far out in a tail.
+    limits = jnp.stack([rows.lower, rows.upper])
+    furthest = abs(limits).max(where=jnp.isfinite(limits), initial=3)
+    slope = jnp.where(rest[0] > 0, rest[0], 3 / furthest)
+    start = jnp.concatenate([theta, slope[None], rest[1:]], dtype=dtype)
+
+    likelihood = Likelihood.at_degree(LINKS[link], rows, degree, start)
+    noise = 64 * jnp.finfo(dtype).eps * rows.weights.sum()
+    tol = default_tolerance(dtype) + 1e-14 * rows.weights.sum()
+    lower = _bounds(rows, start, least_slope)
+    params, local, target, gain = maximise(likelihood.local, start, lower, tol, noise)
+    predictors = likelihood.predictors(params)
+    return Maximum(degree, params, local.value, target - params, gain, gain <= tol, predictors)
+
+
+@partial(program, static=1)
+def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) -> Array:
+    """The parameters as a function of the rows. Those at their bounds move with the bounds."""
+    likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
+    lower = _bounds(rows, found.params, least_slope)
+    is_free = found.params > lower
+
+    def within_bounds(params: Array) -> Array:
+        return jnp.where(is_free, params, lower)
+
+    information = jax.lax.stop_gradient(likelihood.local(found.params).information)
+    covariance = from_information(jnp.where(is_free[:, None] & is_free, information, 0))
+    gradient = jax.grad(lambda params: likelihood.total(within_bounds(params)))
+    return within_bounds(differentiable_maximum(gradient, jnp.asarray(found.params), covariance))

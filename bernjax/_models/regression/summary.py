@@ -1,56 +1,125 @@
-"""A regression in words."""
+"""A regression in words, and as a table."""
+
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from bernjax._distribution import prediction
-from bernjax._distribution.baseline import Baseline
 from bernjax._distribution.links import LINKS
-from bernjax._models.estimate import Z95
+from bernjax._distribution.prediction import Prediction
+from bernjax._models.estimate import Z95, Estimate
 from bernjax._models.text import Text, facts, report, status_in_words, table, to_precision
+from bernjax._runtime.status import Status
 
-from .evidence import Evidence
+from .details import KINDS, Parts
 
 _MODELS = {
-    "hazards": "proportional hazards",
-    "odds": "proportional odds of the event",
-    "normal": "normal; a positive coefficient raises the response",
+    "hazards": "proportional hazards; a positive coefficient brings the event sooner",
+    "odds": "proportional odds; a positive coefficient brings the event sooner",
+    "normal": "a positive coefficient raises the response, in standard deviations of h",
 }
 
 
 @np.errstate(all="ignore")
-def summary(
-    evidence: Evidence, baseline: Baseline, names: tuple[str, ...], coefficients: np.ndarray
-) -> Text:
-    kinds = ", ".join(f"{size:.10g} {kind}" for kind, size in evidence.sizes.items() if kind != "n")
-    average = prediction.Prediction(baseline, np.zeros(()), evidence.link)
-    quartiles = prediction.icdf(average, np.array([0.25, 0.5, 0.75]))
-    model = {
-        "link": f'"{evidence.link}": {_MODELS[evidence.link]}',
-        "observations": f"{evidence.sizes['n']:.12g}: {kinds}",
-        "support": f"({baseline.axis.low:.12g}, {baseline.axis.high:.12g})",
+def columns(model: Parts) -> dict[str, Any]:
+    names = [label for term in model.description.terms for label in term.labels]
+    value, se = model.coefficients, model.details.standard_errors
+    lower, upper = value - Z95 * se, value + Z95 * se
+    found = Estimate(value, se, lower, upper).to_dict(names) | {
+        "p_value": 2 * ndtr(-abs(value) / se)
+    }
+    if not LINKS[model.description.link].ratio:
+        return found
+    return found | {
+        "ratio": np.exp(value),
+        "ratio_lower": np.exp(lower),
+        "ratio_upper": np.exp(upper),
+    }
+
+
+@np.errstate(all="ignore")
+def summary(model: Parts, warnings: str) -> Text:
+    _, baseline, details, description = model
+    sizes, axis, link = details.sizes, baseline.axis, description.link
+    kinds = [f"{sizes[kind]:.10g} {kind}" for kind in KINDS if sizes[kind]]
+    late = f"; {sizes['entered late']:.10g} entered late" * bool(sizes["entered late"])
+    data = {
+        "link": f'"{link}": {_MODELS[link]}',
+        "observations": f"{sizes['n']:.12g}: {', '.join(kinds)}{late}",
+        "left out": bool(sizes["left out"]) and f"{sizes['left out']:.0f} rows with missing values",
+        "support": f"({axis.low:.12g}, {axis.high:.12g})",
+        "ties": _ties(model),
         "baseline levels": ", ".join(
-            f"{t.name} = {t.levels[0]}" for t in evidence.terms if t.levels
+            f"{t.name} = {t.levels[0]}" for t in description.terms if t.levels
         ),
-        "quartiles": ", ".join(to_precision(q, np.ptp(quartiles) / 20) for q in quartiles)
-        + ", for the average row" * bool(names),
+        "quartiles": _quartiles(model),
     }
-    ratio, errors = LINKS[evidence.link].ratio or "exp", np.sqrt(evidence.covariance.diagonal())
-    heading = "", "coefficient", ratio, "std. error", "95% from", "to", "p"
-    rows = [heading, *map(_row, names, coefficients, errors)]
     method = {
-        "degree": f"{len(baseline.weights)} ({'chosen' if evidence.selected else 'fixed'})",
-        "log-likelihood": f"{evidence.log_likelihood:.6f}",
-        "errors": "effective" in evidence.sizes and "a sandwich, since the weights are not counts",
-        "status": status_in_words(evidence.status, [evidence.doubts]),
+        "degree": f"{len(baseline.weights)} ({'chosen' if description.is_selected else 'fixed'})",
+        "log-likelihood": f"{details.log_likelihood:.6f}",
+        "errors": _errors(model),
+        "status": status_in_words(Status(int(details.status)), [warnings]),
     }
-    return report(facts(model, "Bernstein regression"), table(*rows) * bool(names), facts(method))
+    title = f"Bernstein regression of {description.response}".removesuffix(" of response")
+    return report(facts(data, title), _coefficients(model), facts(method))
 
 
-def _row(name: str, value: float, se: float) -> tuple[str, ...]:
-    own, *spread = (
-        to_precision(x, se / 10) for x in (value, se, value - Z95 * se, value + Z95 * se)
+def _ties(model: Parts) -> str:
+    step, at_end = model.details.step, model.details.sizes["at an end"]
+    notes = [
+        f"exact values lie on a grid, and were taken as intervals of width {step:.6g}" * bool(step),
+        f"{at_end:.10g} at an end of the support were taken as lying near it" * bool(at_end),
+    ]
+    return "; ".join(filter(None, notes))
+
+
+def _quartiles(model: Parts) -> str:
+    average = Prediction(model.baseline, np.zeros(()), model.description.link)
+    quartiles = average._formulas.icdf(np.array([0.25, 0.5, 0.75]))
+    last = model.baseline.axis.off(np.asarray(model.details.follow_up))
+    precision = np.ptp(np.fmin(quartiles, last)) / 20 or last / 100
+    shown = [to_precision(float(q), float(precision)) for q in quartiles if not q > last]
+    shown += ["not reached"] * (3 - len(shown))
+    ends = f"; follow-up ends at {last:.6g}" * bool(model.details.follow_up < np.inf)
+    return ", ".join(shown) + " for the average row" * bool(model.description.terms) + ends
+
+
+def _errors(model: Parts) -> str:
+    sizes = model.details.sizes
+    if sizes["clusters"]:
+        return f"a sandwich, for {sizes['clusters']:.0f} clusters"
+    if model.description.sampling == "chain":
+        return "a sandwich, for a chain"
+    if sizes["effective"]:
+        return f"a sandwich, for weights that are worth {sizes['effective']:.0f} rows"
+    return "from the observed information"
+
+
+def _coefficients(model: Parts) -> list[str]:
+    found, ratio = columns(model), LINKS[model.description.link].ratio
+    rows = [
+        [
+            "",
+            "coefficient",
+            "95% interval",
+            "std. error",
+            "p",
+            *[ratio, "95% interval"] * bool(ratio),
+        ]
+    ]
+    for k, name in enumerate(found["name"]):
+        se, p = found["standard_error"][k], found["p_value"][k]
+        row = [name, *_with_interval([found[key][k] for key in ("value", "lower", "upper")], se)]
+        row += [to_precision(se, se), "<0.0001" if p < 1e-4 else f"{p:.2g}"]
+        if ratio:
+            ratios = [found[key][k] for key in ("ratio", "ratio_lower", "ratio_upper")]
+            row += _with_interval(ratios, ratios[0] * min(se, 1))
+        rows.append(row)
+    return table(*rows) if len(rows) > 1 else []
+
+
+def _with_interval(numbers: list[float], error: float) -> list[str]:
+    value, lower, upper = (
+        to_precision(x, error) if x < 1e9 * error else f"{x:.3g}" for x in numbers
     )
-    ratio, p = np.exp(value), 2 * ndtr(-abs(value) / se)
-    shown = f"{p:.2g}" if p > 1e-99 else "<1e-99"
-    return name, own, to_precision(ratio, ratio * min(se, 1) / 10), *spread, shown
+    return [value, f"{lower} to {upper}"]
