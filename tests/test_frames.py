@@ -46,7 +46,8 @@ def tables(*names):
         polar = polar.cast({"arm": pl.Categorical})
         arrow = arrow.set_column(0, "arm", arrow["arm"].dictionary_encode())
     shuffled_index = frame.set_axis(RNG.permutation(200))
-    return [*found, frame, polar, arrow, pa.Table.from_pandas(shuffled_index)]
+    held_by_pandas = arrow.to_pandas(types_mapper=pd.ArrowDtype)
+    return [*found, frame, polar, arrow, held_by_pandas, pa.Table.from_pandas(shuffled_index)]
 
 
 def series(name):
@@ -71,6 +72,24 @@ def test_a_copula_is_the_same_from_every_library():
     for fit in fits:
         assert (fit.names, fit.n) == (("visits", "price"), 199)
         assert jax.tree.all(jax.tree.map(np.array_equal, fit.dist, fits[0].dist))
+
+
+def test_a_joint_density_is_the_same_from_every_library():
+    columns = {name: COLUMNS[name] for name in ("visits", "price")}
+    libraries = dict, pd.DataFrame, pl.DataFrame, pa.table
+    fits = [bj.fit_joint(make(columns), warp="normal", nan_policy="omit") for make in libraries]
+    for fit in fits:
+        assert (fit.names, fit.n) == (("visits", "price"), 199)
+        assert fit.log_likelihood == fits[0].log_likelihood
+
+
+def test_a_batch_is_the_same_from_every_library():
+    rows = [COLUMNS["visits"], COLUMNS["dose"]]
+    expected = bj.fit_batch(np.array(rows, float), degree=3, nan_policy="omit")
+    for samples in zip(series("visits"), series("dose"), strict=True):
+        fits = bj.fit_batch(list(samples), degree=3, nan_policy="omit")
+        assert fits.n.tolist() == [199, 200]
+        assert_allclose(fits.dist.weights, expected.dist.weights, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["seen", "waited"])
@@ -124,6 +143,7 @@ def test_labels_of_clusters_keep_their_nulls_and_their_digits():
         (pl.Series(list("abba"), dtype=pl.Enum(["b", "a"])), ("b", "a")),
         (pl.Series(list("baab"), dtype=pl.Categorical), ("a", "b")),
         (pa.array([10, 2, 1, 2]).dictionary_encode(), ("1", "2", "10")),
+        (pa.array([2.5, np.nan, 1.5, None]).dictionary_encode(), ("1.5", "2.5")),
         (pa.DictionaryArray.from_arrays([1, 0, 0, 1], ["b", "a"], ordered=True), ("b", "a")),
     ],
 )
@@ -145,6 +165,8 @@ def test_row_labels_that_disagree_are_refused_with_advice_that_works():
         bj.fit_copula({"a": a, "b": b})
     with pytest.raises(ValueError, match=r"of data\[0\] and weights disagree"):
         same_rows({"data": (a, DOSE), "weights": b.to_frame()})
+    with pytest.raises(ValueError, match="disagree: row 1"):  # two missing labels agree
+        same_rows({name: pd.Series([0, 0], pd.array([None, k])) for k, name in enumerate("ab")})
     assert same_rows({"a": a, "b": b.to_numpy(), "c": None}) is a.index
     found = bj.fit_copula({"a": a, "b": b.loc[a.index]}, degree=2)
     assert found.log_likelihood == bj.fit_copula(np.c_[DOSE, RESPONSE], degree=2).log_likelihood

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -115,11 +116,18 @@ def _converted(series: nw.Series) -> np.ndarray | Categories:
         return entries.astype("datetime64[D]")
     if dtype != nw.Categorical and dtype != nw.Enum:
         return entries
+    if hasattr(getattr(native := series.to_native(), "dtype", None), "pyarrow_dtype"):
+        return plain_column(dependencies.get_pyarrow().array(native))  # Arrow's, held by pandas
     # In pandas the order of the levels is always the user's. In polars and Arrow it is that of
     # the rows, unless the type says that it is meant.
-    if series.implementation.is_pandas_like() or nw.is_ordered_categorical(series):
-        return Categories(entries, tuple(series.cat.get_categories().to_list()))
-    return Categories(entries, tuple(sorted(set(entries) - {None})))
+    library = series.implementation
+    if library.is_pandas_like() or (library.is_pyarrow() and native.type.ordered):
+        levels = series.cat.get_categories().to_list()
+    elif isinstance(dtype, nw.Enum):
+        levels = dtype.categories
+    else:
+        levels = sorted(filterfalse(is_null, set(entries)))
+    return Categories(entries, tuple(filterfalse(is_null, levels)))
 
 
 def _entries(series: nw.Series) -> np.ndarray:
@@ -143,7 +151,7 @@ def same_rows(inputs: Mapping[str, Any]) -> Any:
         if len(own) != len(labels) or own.equals(labels):  # a wrong length has its own message
             continue
         pairs = enumerate(zip(labels, own, strict=True))
-        if differing := next(((row, a, b) for row, (a, b) in pairs if a != b), None):
+        if differing := next(((row, a, b) for row, (a, b) in pairs if _differ(a, b)), None):
             row, a, b = differing
             raise ValueError(
                 f"The row labels of {first} and {name} disagree: row {row} is labelled {a!r:.40} "
@@ -151,6 +159,10 @@ def same_rows(inputs: Mapping[str, Any]) -> Any:
                 "the other, as in `b.loc[a.index]`. To match by position, pass `b.to_numpy()`."
             )
     return labels
+
+
+def _differ(a: object, b: object) -> bool:
+    return is_null(a) != is_null(b) if is_null(a) or is_null(b) else bool(a != b)
 
 
 def _row_labels(name: str, given: Any) -> Iterator[tuple[str, Any]]:
