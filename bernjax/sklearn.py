@@ -30,9 +30,9 @@ except ImportError as error:
 __all__ = ["BernsteinDensity"]
 
 
-# What `score` charges for a row beyond an end that was chosen: the least density there is.
+# The log-density that `score` gives a row beyond an end that was chosen: the least there is.
 _BEYOND = float(np.log(np.finfo(float).tiny))
-_FOR_ONE_COLUMN = ("degree", "criterion", "constraint")
+_FOR_ONE_COLUMN = ("degree", "criterion", "constraint", "smooth")
 
 
 class BernsteinDensity(DensityMixin, BaseEstimator):
@@ -41,10 +41,10 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
     For one column, or a plain vector, the parameters are those of `bernjax.fit`. Several columns
     go to `bernjax.fit_joint`, which takes `support` and `warp`; there a warp of None is "auto".
 
-    Without a warp, the density of one column is zero outside its support. So for cross-validation
-    pass `warp="auto"`, or a `support` that holds all the data. A held-out value beyond an end that
-    a fold chose gets -inf from `score_samples`. `score` warns and charges it -708, so that a search
-    over `degree` still compares like with like.
+    Without a warp, the exact fit of one column is zero outside its support. So for cross-validation
+    pass `smooth=True`, `warp="auto"`, or a `support` that holds all the data. A held-out value
+    beyond an end that a fold chose gets -inf from `score_samples`. `score` warns and counts it as
+    -708, so that a search over `degree` still compares like with like.
 
     Attributes:
         degree_: The degree that was fixed or chosen; for several columns, that of each margin.
@@ -59,7 +59,9 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
     (5, 1)
     """
 
-    warp: Any = None  # for estimators that were pickled without one
+    # For estimators that were pickled without them.
+    warp: Any = None
+    smooth: bool = False
 
     def __init__(
         self,
@@ -69,12 +71,14 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         criterion: str = "penalized",
         constraint: Constraint | None = None,
         warp: Any = None,
+        smooth: bool = False,
     ) -> None:
         self.support = support
         self.degree = degree
         self.criterion = criterion
         self.constraint = constraint
         self.warp = warp
+        self.smooth = smooth
 
     def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
         """Fit the density. `y` is ignored, and a `sample_weight` of 3 counts as three copies."""
@@ -107,8 +111,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         same_length(X=table, sample_weight=counts)
         check_counts(counts, "sample weights")
         values, logs, counts = table[counts > 0, 0], logs[counts > 0], counts[counts > 0]
-        if isinstance(self.result_, Fit) and self.warp is None:
-            logs = _charged(logs, values, self.result_.dist.support, self.support)
+        if isinstance(self.result_, Fit) and self.warp is None and not self.smooth:
+            logs = _floored(logs, values, self.result_.dist.support, self.support)
         return float((counts * logs).sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
@@ -127,7 +131,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         default = BernsteinDensity()
         if any(getattr(self, name) != getattr(default, name) for name in _FOR_ONE_COLUMN):
             raise ValueError(
-                "degree, criterion and constraint are for one column, but X has "
+                "degree, criterion, constraint and smooth are for one column, but X has "
                 f"{table.shape[1]}. Leave them out, or pick a column, as in X[:, [0]]."
             )
         if len(table) < 2:
@@ -156,8 +160,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         return validate_data(self, X, reset=reset, dtype=[np.float64, np.float32])  # pyright: ignore
 
 
-def _charged(logs: np.ndarray, values: np.ndarray, ends: tuple, support: Any) -> np.ndarray:
-    """The log-densities, with a finite charge for values beyond an end that the fit chose."""
+def _floored(logs: np.ndarray, values: np.ndarray, ends: tuple, support: Any) -> np.ndarray:
+    """The log-densities, with a finite one for values beyond an end that the fit chose."""
     (low, high), given = ends, given_support(support)
     below, above = (values < low) & np.isinf(given.low), (values > high) & np.isinf(given.high)
     if not (beyond := below | above).any():

@@ -7,7 +7,7 @@ import bernjax as bj
 from benchmarks import densities, kernel
 
 from . import reference
-from .support import beta_sample, profile, real_data
+from .support import beta_sample, profile, quiet, real_data
 
 
 @pytest.mark.parametrize(
@@ -42,11 +42,11 @@ def test_the_change_point_score_is_the_papers_likelihood_ratio():
 @pytest.mark.parametrize(("criterion", "price"), [("aic", 1), ("bic", np.log(272) / 2)])
 def test_information_criteria(criterion, price):
     degrees = np.arange(101)
-    fit = bj.fit(*real_data("faithful"), degree=degrees, criterion=criterion)
+    with quiet():  # BIC stops at a degree that misses the data
+        fit = bj.fit(*real_data("faithful"), degree=degrees, criterion=criterion)
+        searched = bj.fit(*real_data("faithful"), criterion=criterion)
     assert fit.degree == np.argmax(profile("faithful", degrees) - price * degrees)
-    assert bj.fit(*real_data("faithful"), criterion=criterion).degree == pytest.approx(
-        fit.degree, rel=0.1
-    )
+    assert searched.degree == pytest.approx(fit.degree, rel=0.1)
 
 
 def test_the_search_finds_what_every_degree_would():
@@ -63,7 +63,7 @@ def test_the_search_finds_what_every_degree_would():
 )
 def test_a_choice_at_the_upper_edge_warns(degree, message):
     with pytest.warns(bj.FitWarning, match=message):
-        assert bj.fit(*real_data("faithful"), degree=degree).status == bj.Status.AT_EDGE
+        assert bj.fit(*real_data("faithful"), degree=degree).status & bj.Status.AT_EDGE
 
 
 def test_a_choice_at_the_lower_edge_warns_unless_it_is_zero():
@@ -74,8 +74,10 @@ def test_a_choice_at_the_lower_edge_warns_unless_it_is_zero():
 
 
 def test_data_too_narrow_for_the_support():
-    with pytest.warns(bj.FitWarning, match="limit of 1000.*Narrow the support"):
-        assert bj.fit(0.5 + 1e-4 * beta_sample(120), (0, 1)).degree == 1000
+    x = 0.5 + 1e-4 * beta_sample(120)
+    with pytest.warns(bj.FitWarning, match="limit of 1000.*smooth=True and warp"):
+        assert bj.fit(x, (0, 1)).degree == 1000
+    assert bj.fit(x, (0, 1), smooth=True, warp="auto").dist.stddev() == pytest.approx(x.std(), 0.1)
 
 
 def test_the_average_mixes_the_candidates_by_their_scores():

@@ -211,8 +211,22 @@ def test_a_given_warp_under_a_trace_and_in_a_sketch(x64):
     traced = jax.jit(lambda x, warp: bj.fit(x, warp=warp, degree=6).log_likelihood)(X, warp)
     sketched = bj.fit(bj.Sketch((0, np.inf), warp=warp).update(X), degree=6).log_likelihood
     assert_allclose([traced, sketched], concrete, atol=1e-3)
-    with pytest.raises(TypeError, match="concrete data"):
-        jax.jit(lambda x: bj.fit(x, warp="auto").gap)(X)
+
+
+@pytest.mark.parametrize("name", ["auto", "loglogistic"])
+def test_a_warp_is_estimated_under_a_trace(x64, name):
+    def quantiles(x):
+        return bj.fit(x, warp=name, degree=range(6)).dist.icdf(jnp.array([0.1, 0.5, 0.99]))
+
+    rows = X[:400].reshape(2, 200)
+    with quiet():
+        assert_allclose(jax.jit(jax.vmap(quantiles))(rows), [quantiles(x) for x in rows], 1e-4)
+
+
+def test_a_refit_with_the_chosen_warp_has_the_same_degree():
+    x = default_rng(0).lognormal(size=200)
+    fit = bj.fit(x, warp="auto")
+    assert bj.fit(x, warp=fit.dist.warp).degree == fit.degree
 
 
 def test_constraints_keep_their_meaning_or_are_refused(x64):

@@ -24,6 +24,7 @@ from bernjax._runtime.frames import same_rows
 from .data import Data, column
 from .ends import given_support, warped
 from .groups import MOST_GROUPS, Groups, cluster_efficiency
+from .noisy import Noisy
 from .sampling import Design, design
 from .sketch import Sketch
 from .thinning import Source, summarised, thinned, thinned_with_index
@@ -282,6 +283,18 @@ def _with_groups(rows: Admitted, source: Source, groups: Groups, are_clusters: b
         efficiency = cluster_efficiency(source, groups).clip(max=found.efficiency)
         found = found._replace(efficiency=efficiency)
     return rows._replace(design=found, source=source, groups=groups)
+
+
+@np.errstate(all="ignore")
+def checked_scale(rows: Admitted, warp: AnyWarp | None) -> Scale:
+    """The scale of `placed`, after its checks, for a fit that puts the rows on it by itself."""
+    data, counts, scale = rows.data, rows.counts, _scale(rows, warp)
+    if isinstance(scale, Support):
+        check_ordered(*scale.ends)
+    data._refuse_impossible(scale, counts)
+    if isinstance(scale, Warped) and not isinstance(data, Noisy) and (limits := data._limits()):
+        refuse_unreached(data._observe(scale, counts)[1], limits[0], counts)
+    return scale
 
 
 def _scale(rows: Admitted, warp: AnyWarp | None) -> Scale:

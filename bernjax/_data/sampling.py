@@ -1,144 +1,126 @@
-"""How much less than their number the rows are worth: for copies, uneven weights and chains."""
+"""How much less than their number the rows are worth: for copies, uneven weights and chains.
+
+The order of the rows matters only with `sampling="chain"`. Otherwise it can only raise a warning.
+"""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bernjax._runtime.arrays import (
-    AnyArray,
-    Flag,
-    Scalar,
-    added,
-    bucket,
-    constant,
-    namespace,
-    perhaps,
-)
+from bernjax._inference.sandwich import autocorrelation_time
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, is_traced, padded
+from bernjax._runtime.programs import program
 
+from . import distinct
 from .data import Data
 from .thinning import typical
 
 SAMPLINGS = ("independent", "weighted", "chain")
-LONGEST_CHAIN = 2**17  # a longer one is thinned to this before it is examined
-_EXAMINED = 2**14  # about how many rows the default looks at
+_EXAMINED = 2**15  # rows: enough to see ties or autocorrelation in any number
+_SHORTEST_CHAIN = 200  # in fewer rows, an autocorrelation of 0.3 can be chance
+# However slowly a chain mixes, its fit shows the draws in as much detail as this many rows would.
+_LEAST_SIZE = 200
 
 
 class Design(NamedTuple):
-    efficiency: Scalar = 1.0  # the effective sample size over the sum of the counts
+    """Effective sample sizes, over the sum of the counts, and signs of a wrong `sampling`."""
+
+    efficiency: Scalar = 1.0  # for the choice of smoothness
+    error_efficiency: Scalar = 1.0  # for how far the sample may stray from its distribution
     fractional: Flag = False  # whether the default met sample weights that cannot be counts
-    chained: Flag = False  # whether it met rows that follow each other closely
+    chained: Flag = False  # whether it met rows that look like a chain
 
 
 def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str) -> Design:
     if (limits := data._limits()) is None:
         return Design()
-    (lower, upper), counts, xp = constant(limits), constant(counts), namespace(data, counts)
-    values, kish = typical(lower, upper), 1.0
+    kish = 1.0
     if weights is not None:  # Kish's effective size is sum(w)^2 / sum(w^2)
-        top = (weights := constant(weights)).max()
+        top = weights.max()
         kish = counts.sum() / (counts * (weights / top)).sum() / top  # squares might overflow
     if sampling == "weighted":
-        return Design(kish)
+        return Design(kish, kish)
+    values = typical(*limits)
     if sampling == "chain":
-        step = -(-len(values) // LONGEST_CHAIN)
-        return Design(kish / (step * memory(values[::step], counts[::step] > 0)))
+        size = len(values) if is_traced(values, counts) else bucket(len(values), 1024)
+        time = _autocorrelation_time(padded(values, size), padded(counts, size))
+        least = (_LEAST_SIZE / (kish * counts.sum())).clip(max=1)
+        return Design(kish * (1 / time).clip(min=least), kish / time)
 
+    fractional = weights is not None and _are_fractional(weights if data._is_tally else counts)
+    error_efficiency = 1 + fractional * (kish - 1)
     if data._is_tally:
-        fractional = weights is not None and _are_fractional(weights, counts)
-        return Design(xp.where(fractional, kish, 1.0)[()], fractional)
-    fractional = weights is not None and _are_fractional(counts, counts)
-    exact = counts if lower is upper else counts * (lower == upper)
-    efficiency = xp.where(fractional, kish, 1 / _copies(values, exact))
-    head = values[: 2 * _EXAMINED], counts[: 2 * _EXAMINED] > 0
-    chained, repeats = _is_chain(*head)
-    if perhaps(metropolis := chained & repeats):
-        efficiency = xp.where(metropolis, xp.minimum(efficiency, kish / memory(*head)), efficiency)
-    return Design(efficiency[()], fractional, chained)
+        return Design(error_efficiency, error_efficiency, fractional)
+    exact = counts if limits[0] is limits[1] else counts * (limits[0] == limits[1])
+    examine = _examine_traced if is_traced(values, counts) else _examine
+    copies, chained = examine(values, counts, exact)
+    efficiency = fractional * kish + (1 - fractional) / copies
+    return Design(efficiency, error_efficiency, fractional, chained)
 
 
-def _are_fractional(weights: AnyArray, counts: AnyArray) -> Flag:
-    return ((abs(weights - weights.round()) > 1e-6 * weights) & (counts > 0)).any()
+def _are_fractional(weights: AnyArray) -> Flag:
+    return (abs(weights - weights.round()) > 1e-6 * weights).any()
+
+
+def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:
+    """`_copies` and `_is_chain`, for concrete rows."""
+    values, exact, present = np.asarray(values), np.asarray(exact), counts[:_EXAMINED] > 0
+    head, chained = values[:_EXAMINED], False
+    if len(head) >= _SHORTEST_CHAIN and present.any():
+        chained = _is_chain(head, present, np.sort(head[present])[present.sum() // 2])
+    if len(values) > 4 * _EXAMINED:  # a random part shows whether there are ties to sort for
+        some = np.random.default_rng(0).choice(len(values), _EXAMINED, replace=False)
+        if distinct.on_host(values[some], exact[some])[1].max(initial=0) <= 1:
+            return 1.0, chained
+    values, exact = distinct.on_host(values, exact)
+    return _copies(values.astype(float), exact) if exact.max(initial=0) > 1 else 1.0, chained
+
+
+def _examine_traced(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:
+    head, present, chained = values[:_EXAMINED], counts[:_EXAMINED] > 0, False
+    if len(head) >= _SHORTEST_CHAIN:
+        rising = jnp.sort(jnp.where(present, head, jnp.inf))
+        chained = _is_chain(head, present, rising[present.sum() // 2])
+    values, exact = distinct.padded_with_last(values, exact)
+    return _copies(jnp.where(exact > 0, values, 0), exact), chained
 
 
 def _copies(values: AnyArray, counts: AnyArray) -> Scalar:
-    """How many copies the typical observation has, unless the ties look like rounding: then 1."""
-    xp = namespace(values, counts)
-    if xp is np and len(values) > 2 * _EXAMINED:  # a range of values holds all their copies
-        some = np.sort(values[:: len(values) // _EXAMINED])
-        middle, half = np.isfinite(some).sum() // 2, max(_EXAMINED**2 // len(values) // 2, 8)
-        rows = np.flatnonzero(
-            (values >= some[max(middle - half, 0)]) & (values <= some[middle + half])
-        )
-        values, counts = values[rows], counts[rows]
-    values = xp.where(counts > 0, values, np.inf)
-    is_plain = xp is np and counts.max(initial=0) <= 1
-    if is_plain and np.diff(np.sort(values)[: np.count_nonzero(counts)]).all():  # no ties
-        return 1.0
-    order = xp.argsort(values)
-    values, size = values[order], len(values)
-    first = xp.concatenate([xp.ones(1, bool), values[1:] != values[:-1]])
-    counts = added(first.cumsum() - 1, counts[order], size)
-    values = values[_packed(first)]
-    counts = xp.minimum(counts, xp.sort(counts)[-min(4, size)])  # a spike is another matter
-    copies = (counts**2).sum() / xp.maximum(counts.sum(), 1e-30)
+    """How many ties are worth one observation: the overdispersion of the distinct values' counts.
 
-    # Rounding to cells that hold a values on average gives 1 + a copies, and leaves equal gaps.
-    distinct, tied = (counts > 0).sum(), (counts > 1).sum()
-    even = _evenness(values, distinct) + 0.45 / xp.sqrt(xp.maximum(distinct, 1))
-    crowding = -xp.log(xp.maximum((1 - even) / (1 + even), 1e-9))
-    heaped = _evenness(values[_packed(counts > 1)], tied) > 0.15 + 0.7 / xp.sqrt(tied + 1.0)
-    rounded = (distinct < 20) | (even > 0.4) | heaped | (copies < 1.25 + 3 * crowding)
-    return xp.where(rounded, 1.0, copies)[()]
-
-
-def _packed(flags: AnyArray) -> AnyArray:
-    """An order that puts the flagged rows first."""
-    return namespace(flags).argsort(~flags, stable=True)
-
-
-def _evenness(rising: AnyArray, size: AnyArray) -> Scalar:
-    """Among the first `size` values, the share of gaps that continue a pattern, beyond chance."""
-    xp = namespace(rising)
-    ratios = xp.diff(xp.log(xp.diff(rising)))
-    used = xp.arange(len(ratios)) < size - 2
-    equal, geometric = used & (abs(ratios) < 0.1), used[1:] & (abs(xp.diff(ratios)) < 0.1)
-    return xp.maximum(xp.maximum(equal.sum(), geometric.sum()) / xp.maximum(size - 2, 1) - 0.05, 0)
-
-
-def _waves(values: AnyArray, present: AnyArray, count: int) -> AnyArray:
-    """Cosines of the ranks, which stand for what a density can depend on. Shape (count, n)."""
-    xp = namespace(values, present)
-    values = xp.where(present, values, np.inf)
-    rising = xp.sort(values)
-    ranks = (rising.searchsorted(values) + rising.searchsorted(values, "right")) / 2 / present.sum()
-    waves = xp.cos(np.pi * xp.arange(1, count + 1)[:, None] * ranks) * present
-    return (waves - waves.sum(axis=1, keepdims=True) / present.sum()) * present
-
-
-def memory(values: AnyArray, present: AnyArray) -> Scalar:
-    """How many rows of a chain are worth one: Geyer's sum of its positive autocorrelations."""
-    xp, size = namespace(values, present), len(values)
-    spectrum = abs(xp.fft.rfft(_waves(values, present, 4), bucket(2 * size, 4))) ** 2
-    covariances = xp.fft.irfft(spectrum.sum(axis=0))[: size + size % 2]
-    pairs = covariances.reshape(-1, 2).sum(axis=1) / xp.maximum(covariances[0], 1e-30)
-    return xp.maximum(2 * (pairs * xp.cumprod(pairs > 0)).sum() - 1, 1)
-
-
-def _is_chain(values: AnyArray, present: AnyArray) -> tuple[Flag, Flag]:
-    """Whether neighbouring rows are alike and distant ones are not; and whether many are repeats.
-
-    Sorted rows are alike at any distance, and repeated ones only until they are merged.
+    Rounding leaves Poisson counts in the gaps between values. The root of a count over its gap then
+    has the variance 1 / (4 gap), and its third differences hold little else. Copies of continuous
+    values, and heaps on round ones, raise that variance by their number.
     """
-    xp, size = namespace(values, present), len(values)
-    if size < 200:
-        return False, False
-    if xp is np and present.all():  # most data are cleared by their signs alone
-        above = values > np.median(values[:: size // 199])
-        if np.mean(above[1:] == above[:-1]) + 2 * above.var() < 1.05:
-            return False, False
-    wave, far = _waves(values, present, 1)[0], size // 20
-    moves = values[1:] != values[:-1]
-    near = (wave[1:] * wave[:-1]).mean() / (variance := xp.maximum((wave**2).mean(), 1e-30))
-    distant = (wave[far:] * wave[:-far]).mean() / variance
-    moved = (wave[1:] * wave[:-1] * moves).sum() / variance / xp.sqrt(moves.sum() + 1.0)
-    return (near - distant > 0.25) & (moved > 4), moves.mean() < 0.98
+    is_gap = counts[1:] > 0
+    gaps = (values[1:] - values[:-1]) * is_gap
+    gaps = gaps / (gaps.sum() + ~is_gap.any()) + ~is_gap
+    roots = ((counts[1:] + counts[:-1] + ~is_gap) / (2 * gaps)) ** 0.5
+    third = roots[3:] - 3 * roots[2:-1] + 3 * roots[1:-2] - roots[:-3]
+    variances = (1 / gaps[3:] + 9 / gaps[2:-1] + 9 / gaps[1:-2] + 1 / gaps[:-3]) / 4
+    dispersion = (is_gap[3:] * third**2 / variances).sum() / is_gap[3:].sum().clip(min=1)
+    most = counts.sum() / (counts > 0).sum().clip(min=1)  # each distinct value is worth one
+    return dispersion.clip(max=most).clip(min=1)
+
+
+def _is_chain(values: AnyArray, present: AnyArray, median: Scalar) -> Flag:
+    """Whether neighbouring rows are alike, and distant ones are not, as they are in sorted rows."""
+    above = (values > median) * present
+    signs = (above - above.sum() / present.sum()) * present
+    lags = 0, 1, len(values) // 50, len(values) // 20
+    total, near, *distant = (signs[lag:] @ signs[: len(signs) - lag] for lag in lags)
+    return (near > 0.3 * total) & (distant[0] < 0.1 * total) & (distant[1] < 0.1 * total)
+
+
+@program
+def _autocorrelation_time(values: AnyArray, counts: AnyArray) -> Array:
+    """How many rows are worth one, for cosines of the ranks: what a density can depend on."""
+    present = counts > 0
+    values = jax.lax.stop_gradient(jnp.where(present, values, jnp.inf))
+    ranks = jnp.searchsorted(jnp.sort(values), values).astype(values.dtype) / present.sum()
+    waves = jnp.cos(np.pi * ranks[:, None] * jnp.arange(1, 5))
+    waves -= waves.mean(axis=0, where=present[:, None])
+    return autocorrelation_time(jnp.where(present[:, None], waves, 0)).mean()

@@ -133,7 +133,7 @@ def find_patterns(points: Points, step: Scalar, efficiency: Scalar) -> Patterns:
     present = counts > 0
     distances = jnp.stack([points.t, points.u[::-1]])
     poles = jax.vmap(_has_pole)(distances, jnp.stack([counts, counts[::-1]])) & (step == 0)
-    spike = _has_spike(counts, present.sum(), step > 0)
+    spike = has_spike(counts, present.sum(), step > 0)
     return Patterns((poles[0], poles[1]), spike, _degree_for_tail(points.t, counts))
 
 
@@ -152,7 +152,7 @@ def _degree_for_tail(t: AnyArray, counts: Array) -> Array:
     return jnp.where((n >= 20) & (reach > jnp.log(n) + 2.5), degree, 0)
 
 
-def _has_spike(counts: Array, size: Array, on_grid: Flag) -> Array:
+def has_spike(counts: Array, size: Array, on_grid: Flag) -> Array:
     """Whether one of `size` values has far more copies than the others can explain."""
     most, is_beside = counts.max(), abs(jnp.arange(len(counts)) - counts.argmax()) == 1
     rivals = 5 * counts > most  # itself among them

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,10 +17,42 @@ from bernjax._runtime.programs import program
 FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
 _MAPPED_ENTRIES = 2**24  # about how many numbers an accelerator is given to work on at once
 
+Case = TypeVar("Case")
+
 
 def block_size() -> int:
     """How many rows one call of a stacked program takes."""
     return len(_devices()) * (16 if _devices()[0].platform == "cpu" else 256)
+
+
+def in_blocks(
+    prepare: Callable[[int], Case],
+    fit: Callable[[list[Case], bool], Sequence[T]],
+    rows: Sequence[int],
+    done: Callable[[int], object],
+) -> list[T | Exception]:
+    """Each row's result, or the error with which `prepare` refused it.
+
+    `fit` takes a block of prepared rows, and whether to stack them. `done` counts finished rows.
+    """
+    stacked = len(rows) >= FEWEST_STACKED
+
+    def fit_block(block: Sequence[int]) -> list[T | Exception]:
+        cases, results = {}, {}
+        for row in block:
+            try:
+                cases[row] = prepare(row)
+            except (ValueError, TypeError) as error:
+                results[row] = error.with_traceback(None)
+        results.update(zip(cases, fit(list(cases.values()), stacked), strict=True))
+        return [results[row] for row in block]
+
+    size, results = block_size() if stacked else 1, []
+    blocks = [rows[first : first + size] for first in range(0, len(rows), size)]
+    for finished in in_threads(fit_block, blocks) if stacked else map(fit_block, blocks):
+        results += finished
+        done(len(finished))
+    return results
 
 
 def map_rows(function: Callable[..., T], rows: Sequence[tuple], stacked: bool) -> list[T]:

@@ -101,15 +101,6 @@ def _penalized(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     return (1.2 + log_n / 10) * np.sqrt(degrees + 1) + guard * np.log(degrees + 1)
 
 
-def _open_ended(price: float, first: float) -> Criterion:
-    """The default under a chosen warp with an open end. Leaving degree 0 costs `first` more."""
-
-    def penalty(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
-        return (price + log_n / 3) * np.sqrt(degrees + 1) + first * (degrees > 0)
-
-    return Criterion("penalized", penalty)
-
-
 def _aic(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     return degrees
 
@@ -129,11 +120,6 @@ CRITERIA = {
     "average": Criterion("average", _averaging, averages=True),
     "changepoint": ChangePoint("changepoint", _penalized, "change-point ratio"),
 }
-# A flat warp is a rough outline, which low degrees should be quick to correct. A normal one may be
-# right as it is, and crowds the components into its middle, where high degrees follow noise.
-UNDER_FLAT, UNDER_NORMAL = _open_ended(0.3, 1), _open_ended(0.7, 4)
-# On uniform values any degree gains by trimming a flat warp's tails, which says nothing.
-UNDER_LEVEL = Criterion("penalized", lambda m, log_n: UNDER_FLAT.penalty(m, log_n) - 8 * (m == 0))
 
 
 @program

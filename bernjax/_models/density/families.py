@@ -1,4 +1,4 @@
-"""The warps that a fit can choose, each with its parameters set from the values.
+"""Warps with their parameters set from the rows: the named families, and the candidates.
 
 A warp is a shape on an axis. Thin tails want a normal shape, and sharp edges a flat one. The axis
 is the data's own, an asinh that draws in heavy tails, or a logarithm or logit at hard ends.
@@ -7,52 +7,94 @@ is the data's own, an asinh that draws in heavy tails, or a logarithm or logit a
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bernjax._data.thinning import quantiles, rank_starts
+from bernjax._data import distinct
+from bernjax._data.compression import Rows
+from bernjax._data.thinning import typical
 from bernjax._distribution.support import Support
 from bernjax._distribution.warp import Warp
-from bernjax._problem.nodes import in_runs
+from bernjax._distribution.warped import Warped
+from bernjax._inference.covariance import from_information, matmul
+from bernjax._inference.implicit import differentiable_maximum
+from bernjax._inference.newton import MAX_STEPS, Objective, default_tolerance, maximise
+from bernjax._runtime.arrays import AnyArray
 
-
-class Family(NamedTuple):
-    warp: Warp
-    charge: float  # in log-likelihood: for what was estimated, and for how often it misleads
+# A flat top's shoulder is this many times as wide as the five outermost values are far apart, and
+# starts 0.65 of its width inside the last. Held-out scores on real columns hardly depend on these.
+_OUTERMOST, _SHOULDER, _INSET = 4, 1.7, 0.65
+# What an asinh axis costs, in log-likelihood for each e-fold of its sharpness. Without it, a small
+# sample gets a sharp turn at any two values that happen to be close.
+_SHARPNESS_PENALTY = 2.0
+# Censored or truncated rows may have no best warp. It stays within this many e-folds of its first
+# scale, and five times as many scales of its first location.
+_FURTHEST = 4.0
 
 
 class Outline(NamedTuple):
-    """Distinct, rising values with their counts, which sum to the effective size."""
+    """Distinct, rising values, whose counts sum to the effective size. Padding repeats the last."""
 
-    x: np.ndarray
-    counts: np.ndarray
+    x: Array
+    counts: Array
     given: Support
-    noise: float = 0.0  # the variance of a measurement's error
+    noise: Array | float = 0.0  # the variance of a measurement's error
 
-    def quantiles(self, *levels: float) -> np.ndarray:
-        # Off the round levels, where the last bit of a sum of counts would pick the value.
-        return np.asarray(quantiles(self.x, self.counts, np.array(levels) * (1 - 1e-9)))
+    @classmethod
+    def of(cls, rows: Rows, given: Support) -> "Outline":
+        """One value within the support for each of the `merged` rows."""
+        x, upper, sigma, counts = jax.tree.map(jnp.asarray, rows)
+        if rows.are_values:
+            return cls(x.clip(*given.ends), counts, given)
+        noise = 0.0 if sigma is None else matmul(counts, sigma**2) / counts.sum()
+        if upper is None:
+            x = 2 * x.clip(*given.ends) - x
+        else:
+            x = typical(jnp.where(x < upper, jnp.maximum(x, given.low), x), upper)
+        counts = jnp.where(jnp.isnan(x), 0, counts)
+        return cls(*distinct.padded_with_last(x.clip(*given.ends), counts), given, noise)
 
-    @property
-    def spread(self) -> float:
-        lower, upper = self.quantiles(0.25, 0.75)
-        return upper - lower or np.ptp(self.x)
+    def quantiles(self, levels: np.ndarray) -> Array:
+        total = jnp.cumsum(self.counts)
+        return _interpolated(
+            levels.astype(total.dtype) * total[-1], total - self.counts / 2, self.x
+        )
 
 
-def families(outline: Outline) -> list[Family]:
-    """The candidates of `warp="auto"`, simplest first."""
-    x, (low, high, length), median = outline.x, outline.given, outline.quantiles(0.5)[0]
-    axes = [Warp(centre=median)]
-    if x[0] > low and x[-1] < high and (low > -np.inf or high < np.inf):
-        axes.append(Warp(low=low, high=high))
-    found = [Family(normal(axis, outline), 6) for axis in axes]
-    found += [Family(flat(axis, outline), 3) for axis in axes]
-    if len(x) >= 15:
-        bent = _bent(outline)
-        found += [Family(flat(bent, outline), 3), Family(normal(bent, outline), 9.5)]
-    if length == np.inf:
-        return found
-    # Between two hard ends the plain model is hard to beat, and the best of many rivals flatters.
-    return [Family(uniform(outline.given), 0), *(Family(w, charge + 9) for w, charge in found)]
+def named(rows: Rows, given: Support, family: Warp, is_cut: bool) -> Warp:
+    """The family's location and scale, by maximum likelihood; from noisy rows, by moments."""
+    warp = _by_moments(family, Outline.of(rows, given))
+    if is_logistic := family.shoulder == "logistic":
+        warp = replace(warp, scale=warp.scale * 3**0.5 / np.pi)
+    has_formula = rows.upper is None and not (is_cut or is_logistic)
+    return warp if has_formula or rows.noise is not None else _by_likelihood(warp, rows, given)
+
+
+def candidates(rows: Rows, given: Support, count: int) -> Warp:
+    """A flat and a normal shape on each of the first `count` axes: plain, asinh and logarithmic.
+
+    Between two hard ends, the first is the plain model.
+    """
+    outline = Outline.of(rows, given)
+    x, (low, high, length) = outline.x, given
+    axes = [*_plain_and_asinh(outline), Warp(low=low, high=high)][:count]
+    is_inside = (x[0] > low) & (x[-1] < high) & (jnp.isfinite(low) | jnp.isfinite(high))
+
+    def shapes(axis: Warp) -> Warp:
+        normal = _by_moments(axis, outline)
+        # A new value lies further from the sample's mean than the sample's own values do.
+        wider = normal.scale * (1 + 1.5 / jnp.maximum(outline.counts.sum(), 2))
+        return _stacked([_flat(axis, outline), replace(normal, scale=wider)], x.dtype)
+
+    # Where the logarithm cannot be taken, the plain axis is tried twice.
+    axes[2:] = [_choose(is_inside, axis, axes[0]) for axis in axes[2:]]
+    warps = jax.tree.map(jnp.ravel, jax.vmap(shapes)(_stacked(axes, x.dtype)))
+    if rows.upper is not None:
+        warps = jax.vmap(lambda warp: _by_likelihood(warp, rows, given))(warps)
+    plain = uniform(jax.tree.map(lambda a: jnp.where(length < np.inf, a, 1), given))
+    return _choose((np.arange(2 * count) == 0) & (length < np.inf), plain, warps)
 
 
 def uniform(given: Support) -> Warp:
@@ -60,60 +102,107 @@ def uniform(given: Support) -> Warp:
     return Warp(scale=given.length, flat=given.length, centre=given.low + given.length / 2)
 
 
-def normal(axis: Warp, outline: Outline) -> Warp:
+def _by_moments(axis: Warp, outline: Outline) -> Warp:
+    """The mean and the standard deviation on this axis, less the noise."""
     (y, log_slope), shares = axis._axis(outline.x), outline.counts / outline.counts.sum()
-    mean = shares @ y
-    variance = shares @ (y - mean) ** 2
-    variance = max(variance - outline.noise * np.exp(2 * shares @ log_slope), variance / 4)
-    return replace(axis, loc=float(mean), scale=float(variance**0.5))
+    mean = y[0] + matmul(shares, y - y[0])
+    variance = matmul(shares, (y - mean) ** 2)
+    noise = outline.noise * jnp.exp(2 * matmul(shares, log_slope))
+    return replace(axis, loc=mean, scale=jnp.sqrt(jnp.maximum(variance - noise, variance / 4)))
 
 
-def flat(axis: Warp, outline: Outline) -> Warp:
+def _by_likelihood(warp: Warp, rows: Rows, given: Support) -> Warp:
+    """With the two of its parameters that `Warp._moved` takes first at their most likely values."""
+    dtype = rows.counts.dtype
+
+    def moved(warp: Warp, shift: Array) -> Warp:
+        return warp._moved(jnp.pad(shift, (0, 2)))
+
+    def objective(warp: Warp, rows: Rows, given: Support) -> Objective:
+        ends = Warped.within(*given.ends, warp).ends
+        upper = rows.lower if rows.upper is None else rows.upper
+        limits = [jnp.clip(limit, *ends) for limit in (rows.lower, upper)]
+        furthest = _FURTHEST * jnp.stack([1, jnp.where(warp.flat > 0, 1, 5)]).astype(dtype)
+
+        def terms(shift: Array) -> Array:
+            excess = jnp.maximum(abs(shift) - furthest, 0)
+            return -matmul(excess, excess) + Warped(*ends, moved(warp, shift)).log_mass(*limits)
+
+        return Objective(terms, jnp.asarray(rows.counts))
+
+    fixed = objective(*jax.lax.stop_gradient((warp, rows, given)))
+    best = maximise(fixed, jnp.zeros(2, dtype), default_tolerance(dtype), MAX_STEPS).point
+    gradient, covariance = objective(warp, rows, given).gradient, from_information(best.information)
+    return moved(warp, differentiable_maximum(gradient, best.params, covariance))
+
+
+def _flat(axis: Warp, outline: Outline) -> Warp:
     """Flat between the extremes, with shoulders as wide as the outermost values are far apart."""
-    y, n = axis._axis(outline.x)[0], outline.counts.sum()
-    k, length = min(6, len(y) - 1), y[-1] - y[0]
-    margins = 1.3 * np.array([y[k] - y[0], y[-1] - y[-1 - k]])
-    lower, upper = margins.clip(min(length / n, length / 4), length / 4)
-    first, last = y[0] + 0.8 * lower, y[-1] - 0.8 * upper
-    # At a hard end that is within the shoulder's reach, the top runs up to it.
-    if axis.support == (-np.inf, np.inf):
-        low, high = (
-            axis._axis(np.array(end))[0] if np.isfinite(end) else end for end in outline.given.ends
-        )
-        first, last = low if low > y[0] - lower else first, high if high < y[-1] + upper else last
+    last_row = jnp.sum(outline.counts > 0) - 1
+    k = jnp.minimum(_OUTERMOST, last_row)
+    # A hard end that the axis does not stretch away, and that a shoulder would reach, ends the top.
+    ends, x = jnp.stack(outline.given.ends), outline.x[jnp.stack([0, k, last_row - k, last_row])]
+    is_hard = jnp.isfinite(ends) & jnp.isinf(axis.low) & jnp.isinf(axis.high)
+    least, inner_low, inner_high, most, low, high = axis._axis(
+        jnp.concatenate([x, jnp.where(is_hard, ends, x[0])])
+    )[0]
+    widths, length = _SHOULDER * jnp.stack([inner_low - least, most - inner_high]), most - least
+    lower, upper = jnp.clip(widths, length / outline.counts.sum(), length / 4)
+    first = jnp.where(is_hard[0] & (low > least - lower), low, least + _INSET * lower)
+    last = jnp.where(is_hard[1] & (high < most + upper), high, most - _INSET * upper)
     return replace(
-        axis,
-        loc=float(first + last) / 2,
-        flat=float(last - first) / 2,
-        scale=float(lower),
-        skew=float(upper / lower),
+        axis, loc=(first + last) / 2, flat=(last - first) / 2, scale=lower, skew=upper / lower
     )
 
 
-def _bent(outline: Outline) -> Warp:
-    """The axis asinh((x - c) / s) on which the values are most like a normal sample.
+def _plain_and_asinh(outline: Outline) -> tuple[Warp, Warp]:
+    """The axes x - median, and asinh((x - c) / s) on which the values are most nearly normal.
 
-    The likelihood is unbounded as s shrinks onto a value, so s stays above the gaps around c.
+    The search is on a grid, and then on a finer one around its best point. The likelihood is
+    unbounded as s shrinks onto a value, so s stays above the gaps around c.
     """
-    median, spread = outline.quantiles(0.5)[0], outline.spread
-    x, counts = (outline.x - median) / spread, outline.counts
-    if len(x) > 256:
-        counts, x = in_runs(x, counts, rank_starts(len(x), 96))
-    shares, outside = counts / counts.sum(), np.array([1 / 64, 1 / 4, 4])
-    inside = (outline.quantiles(0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1) - median) / spread
-    knots = np.r_[inside[0] - outside[::-1], inside, inside[-1] + outside]
-    gaps = (outline.x[1:] + outline.x[:-1] - 2 * median) / 2 / spread, np.diff(outline.x) / spread
+    dtype, edges = outline.x.dtype, np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
+    levels = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1], (edges[1:] + edges[:-1]) / 2
+    quantiles = outline.quantiles(np.r_[0.25, 0.5, 0.75, *levels])
+    lower, median, upper = quantiles[:3]
+    spread = jnp.where(upper > lower, upper - lower, outline.x[-1] - outline.x[0])
+    # The 32 groups of ranks, which are finer in the tails, stand for the values.
+    inside, x = jnp.split((quantiles[3:] - median) / spread, [len(levels[0])])
+    shares, outside = np.diff(edges).astype(dtype), np.array([1 / 64, 1 / 4, 4], dtype)
+    centres = jnp.concatenate([inside[0] - outside[::-1], inside, inside[-1] + outside])
+    places, gaps = jnp.arange(len(centres), dtype=dtype), jnp.diff(outline.x) / spread
+    middles = (outline.x[:-1] - median) / spread + gaps / 2
 
-    places, logs, step = np.arange(len(knots)), np.arange(-6, 3.1, 1.5), 1.0
-    for _ in range(3):  # a grid, and finer ones around its best point
-        c = np.interp(places, np.arange(len(knots)), knots)[:, None]
-        s = np.maximum(np.exp(logs), np.interp(c, *gaps, left=0, right=0))
-        z = (x - c[..., None]) / s[..., None]
-        root = np.sqrt(1 + z * z)
-        y = np.sign(z) * np.log(abs(z) + root)
-        variance = y**2 @ shares - (y @ shares) ** 2
-        value = -np.log(variance * s * s) / 2 - np.log(root) @ shares
-        i, j = np.unravel_index(value.round(9).argmax(), value.shape)
-        around = (step := step / 3) * np.arange(-2, 3)
-        places, logs = places[i] + around, (logs[j] + 1.5 * around).clip(-6, 3)
-    return Warp(centre=float(median + spread * c[i, 0]), bend=float(1 / (spread * s[i, j])))  # pyright: ignore
+    def best(at: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
+        c = _interpolated(at, places, centres)[:, None]
+        is_among = (middles[0] <= c) & (c <= middles[-1])
+        s = jnp.maximum(jnp.exp(logs), _interpolated(c, middles, gaps) * is_among)
+        z = jax.lax.stop_gradient((x - c[..., None]) / s[..., None])
+        root = jnp.sqrt(1 + z * z)
+        y = jnp.sign(z) * jnp.log(abs(z) + root)
+        variance = matmul((y - matmul(y, shares)[..., None]) ** 2, shares)
+        values = -jnp.log(variance * s * s) / 2 - matmul(jnp.log(root), shares)
+        values -= _SHARPNESS_PENALTY * jnp.log1p(1 / s) / outline.counts.sum()
+        i, j = jnp.divmod(values.argmax(), len(logs))
+        return at[i], logs[j], c[i, 0], s[i, j]
+
+    at, log, _, _ = best(places, jnp.arange(-6, 3.1, 1.5, dtype))
+    around = jnp.arange(-2, 3, dtype=dtype) / 3
+    _, _, c, s = best(at + around, jnp.clip(log + 1.5 * around, -6, 3))
+    return Warp(centre=median), Warp(centre=median + spread * c, bend=1 / (spread * s))
+
+
+def _interpolated(at: AnyArray, x: Array, y: Array) -> Array:
+    """`jnp.interp` for a few points, without the loop that it would compile."""
+    right = jnp.searchsorted(x, at, "right", method="compare_all").clip(1, len(x) - 1)
+    length = x[right] - x[right - 1]
+    share = ((at - x[right - 1]) / jnp.where(length > 0, length, 1)).clip(0, 1)
+    return y[right - 1] + share * (y[right] - y[right - 1])
+
+
+def _choose(flag: Array, if_true: Warp, if_false: Warp) -> Warp:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def _stacked(warps: list[Warp], dtype: np.dtype) -> Warp:
+    return jax.tree.map(lambda *leaves: jnp.stack([jnp.asarray(a, dtype) for a in leaves]), *warps)

@@ -1,4 +1,4 @@
-"""The public doors: `fit`, `fit_batch` and `optimality_gap`."""
+"""The public functions `fit`, `fit_batch` and `optimality_gap`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,6 +10,7 @@ import numpy as np
 
 from bernjax._data.rows import concrete_rows, traced_rows
 from bernjax._data.sample import Intake, admit_traced, placed_traced, prepare
+from bernjax._data.sketch import Sketch
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, is_traced
@@ -20,12 +21,16 @@ from bernjax._runtime.status import Status, warn
 
 from .certificate import gap_from, in_chunks, value_and_gradient
 from .constraint import Constraint, InfeasibleError, on_unit_scale
-from .doubts import about_rows, in_words
 from .fitting import fit_many, fit_one, sample_of
+from .messages import about_rows, in_words
 from .options import Options, parse
-from .outcome import Outcome, failed, stack
+from .outcome import Outcome, failed, stack, stacked
 from .result import Fit
+from .smooth import fitting as smooth_fitting
+from .smooth import outcome as smooth_outcome
+from .smooth.outcome import SmoothOutcome
 from .traced import fit_traced
+from .warps import with_warp
 
 
 def fit(
@@ -45,8 +50,12 @@ def fit(
     progress: bool | None = None,
     warp: Any = None,
     sampling: str = "independent",
+    smooth: bool = False,
 ) -> Fit:
-    """Estimate a density by maximum likelihood, and certify the maximum.
+    """Estimate a density by maximum likelihood.
+
+    The exact fit, which is the default, chooses a degree and certifies its maximum. The smooth fit
+    keeps a high degree and penalises roughness. It is faster, and safer on data as they come.
 
     Concrete data are fitted in float64. Under `jit`, `vmap` or `grad` the fit runs in the caller's
     precision, and `status` and `converged` carry what would have been an error or a warning.
@@ -68,25 +77,45 @@ def fit(
         max_steps: The most steps that `solver` takes at a degree, not counting the polish.
         nan_policy: "raise" or "omit".
         progress: Whether to show a bar. None shows one for long work that someone may be watching.
-        warp: "auto" chooses tails to suit the data, and "normal" and "lognormal" estimate those. A
-            `Warp`, or any object with `cdf`, `log_prob` and `icdf`, is used as it is.
+        warp: "auto" chooses tails to suit the data. "normal", "lognormal", "logistic" and
+            "loglogistic" estimate those. A `Warp`, or any object with `cdf`, `log_prob` and `icdf`,
+            is used as it is.
         sampling: "independent"; "weighted", for survey or importance weights; or "chain", for rows
             that are in order and autocorrelated.
+        smooth: Whether to make the smooth fit. With an open end, it implies `warp="auto"`. It has
+            one `degree`, by default 1,000, and one constraint, `symmetric`. It refuses `criterion`,
+            `solver`, `polish` and `init`.
 
     >>> fit = bj.fit(bj.datasets.old_faithful().eruptions, support=(0, 7))
     >>> print(fit.converged, f"{fit.dist.mode():.1f}")
     True 4.5
     """
-    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling, warp
+    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling
+    how += (_implied_warp(data, support, warp) if smooth is True else warp), smooth
     options, start, warp = parse(degree, criterion, *how)
     if is_traced(data, support, sample_weight, start, warp):
         return _fit_traced(data, support, sample_weight, warp, start, options)
     with beside(data), progress_bar(progress, None, " degrees") as bar:
-        outcome = fit_one(sample_of(data, support, sample_weight, warp, options), options, start)
-        bar.update(len(outcome.path.degrees))
+        if options.smooth:
+            outcome = smooth_fitting.fit_one(data, support, sample_weight, warp, options)
+        else:
+            sample = sample_of(data, support, sample_weight, warp, options)
+            outcome = fit_one(sample, options, start)
+            bar.update(len(outcome.path.degrees))
     if messages := in_words(outcome, options):
         warn(" ".join(messages))
     return Fit._from_outcome(outcome, options)
+
+
+def _implied_warp(data: Any, support: Any, warp: Any) -> Any:
+    """A smooth fit leaves an open end open, which takes a warp. A sketch has its own."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if warp is not None or isinstance(first, Sketch):
+        return warp
+    ends = jax.tree.leaves(support, is_leaf=lambda end: end is None)
+    known = (end for end in ends if not is_traced(end))
+    is_open = any(end is None or np.isinf(real_array(end, "support")).any() for end in known)
+    return "auto" if is_open else None
 
 
 @lenient()
@@ -98,12 +127,10 @@ def _fit_traced(
     start: AnyArray | None,
     options: Options,
 ) -> Fit:
-    if options.warp:
-        raise TypeError(
-            f'warp="{options.warp}" is estimated from concrete data. Under jit, vmap or grad, pass '
-            "a warp with its parameters, such as Warp.normal(x.mean(), x.std()) or `fit.dist.warp`."
-        )
-    sample = placed_traced(admit_traced(data, support, sample_weight, options.intake(warp)), warp)
+    rows = admit_traced(data, support, sample_weight, options.intake(warp))
+    if options.smooth:
+        return Fit._from_outcome(smooth_fitting.fit_traced(rows, warp, options), options)
+    sample = placed_traced(*with_warp(rows, warp, options))
     restriction = on_unit_scale(options.constraint, sample.support)
     outcome = fit_traced(
         options, sample, cast(restriction, sample.observations.counts.dtype), start
@@ -129,6 +156,7 @@ def fit_batch(
     progress: bool | None = None,
     warp: Any = None,
     sampling: str = "independent",
+    smooth: bool = False,
 ) -> Fit:
     """`fit` for each row of a 2-D array, or each sample of a list, on all cores and devices.
 
@@ -144,7 +172,8 @@ def fit_batch(
     >>> print(fits.n, fits.converged.all())
     [ 50  80 120] True
     """
-    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling, warp
+    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling
+    how += (_implied_warp(data, support, warp) if smooth is True else warp), smooth
     if is_traced(data, support, sample_weight, init, warp):
         options, start, warp = parse(degree, criterion, *how)
         arrays, axes = traced_rows(data, support, sample_weight, warp)
@@ -155,6 +184,13 @@ def fit_batch(
 
     def share(indices: range) -> list:
         with beside(data), progress_bar(progress, len(indices), " samples") as bar:
+            if options.smooth:
+                return smooth_fitting.fit_many(
+                    lambda row: smooth_fitting.sample_of(*rows[row], options),
+                    indices,
+                    options,
+                    bar.update,
+                )
             return fit_many(
                 lambda row: sample_of(*rows[row], options), indices, options, start, bar.update
             )
@@ -162,17 +198,19 @@ def fit_batch(
     results = across_processes(len(rows), (rows, start, repr(options)), share)
     like = next((result for result in results if not isinstance(result, Exception)), None)
 
-    def settled(result: Outcome | Exception) -> tuple[Outcome, list[str]]:
+    def settled(result: Outcome | SmoothOutcome | Exception) -> tuple[Any, list[str]]:
         if not isinstance(result, Exception):
             return result, in_words(result, options)
         status = Status.INFEASIBLE if isinstance(result, InfeasibleError) else Status.INVALID_INPUT
+        if options.smooth:
+            return smooth_outcome.failed(status, like, options.top), [str(result)]
         return failed(status, like, options), [str(result)]
 
     outcomes, messages = zip(*map(settled, results), strict=True)
-    stacked = stack(outcomes)
-    if np.any(stacked.status):
-        warn(about_rows(np.asarray(stacked.status), messages))
-    return Fit._from_outcome(stacked, options)
+    batch = stacked(outcomes) if options.smooth else stack(outcomes)
+    if np.any(batch.status):
+        warn(about_rows(np.asarray(batch.status), messages))
+    return Fit._from_outcome(batch, options)
 
 
 def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Scalar:

@@ -13,12 +13,11 @@ from bernjax._data.sample import Admitted, Sample, admit, placed
 from bernjax._data.ties import MOST_CELLS, Patterns, cells, find_patterns, rounding_step
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._models.batch import FEWEST_STACKED, block_size, map_rows
+from bernjax._models.batch import in_blocks, map_rows
 from bernjax._models.criteria import mixing_shares
 from bernjax._problem.observations import Intervals, Observations, Points
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, cast, padded
-from bernjax._runtime.parallel import in_threads
 from bernjax._solvers.path import Solutions
 
 from .certificate import in_chunks
@@ -27,7 +26,7 @@ from .options import Options
 from .outcome import Candidates, Outcome, Solution, reported
 from .programs import MAX_ENTRIES, Request, solve_all, width_for, with_padding
 from .search import LADDER, Pruning, out_of_reach
-from .warps import choose_warp
+from .warps import with_warp
 
 # The automatic search has programs for these highest degrees, and tries them in turn.
 _TOPS = (63, 255, 1000)
@@ -72,7 +71,7 @@ def sample_of(
 
 
 def on_scale(rows: Admitted, warp: AnyWarp | None, options: Options) -> Sample:
-    return placed(rows, choose_warp(rows, options) if options.warp else warp)
+    return placed(*with_warp(rows, warp, options))
 
 
 def fit_one(sample: Sample, options: Options, start: AnyArray | None = None) -> Outcome:
@@ -90,29 +89,15 @@ def fit_many(
     done: Callable[[int], object] = lambda count: None,
 ) -> list[Outcome | Exception]:
     """Each row's outcome, or the error with which its input was refused."""
-    stacked = len(rows) >= FEWEST_STACKED
 
-    def fit_block(block: Sequence[int]) -> list[Outcome | Exception]:
-        cases, results = {}, {}
-        for row in block:
-            try:
-                cases[row] = _case(sample_at(row), options)
-            except (ValueError, TypeError) as error:
-                results[row] = error.with_traceback(None)
-        outcomes = _fit_cases(list(cases.values()), options, start, stacked)
-        results.update(zip(cases, outcomes, strict=True))
-        return [results[row] for row in block]
+    def fit_cases(cases: list[_Case], stacked: bool) -> list[Outcome | Exception]:
+        return _fit_cases(cases, options, start, stacked)
 
-    size, results = block_size() if stacked else 1, []
-    blocks = [rows[first : first + size] for first in range(0, len(rows), size)]
-    for finished in in_threads(fit_block, blocks) if stacked else map(fit_block, blocks):
-        results += finished
-        done(len(finished))
-    return results
+    return in_blocks(lambda row: _case(sample_at(row), options), fit_cases, rows, done)
 
 
 def _case(sample: Sample, options: Options) -> _Case:
-    options, observations = options.suited_to(sample.support), sample.observations
+    observations = sample.observations
     if reason := contradiction(options.constraint, sample.support, options.top):
         raise unmet(options.constraint, reason)
     if not _has_room(observations, top := options.top if options.candidates else _TOPS[0]):
@@ -283,6 +268,7 @@ def _outcome(
         candidates,
         solution,
         mixture,
+        sample.observations if isinstance(sample.observations, Points) else None,
         case.patterns,
         case.step,
         loss,

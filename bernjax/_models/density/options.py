@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,7 @@ from bernjax._data.sample import Intake
 from bernjax._data.sampling import SAMPLINGS
 from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._distribution.warp import Warp
-from bernjax._distribution.warped import Scale, warp_of
-from bernjax._models.criteria import (
-    CRITERIA,
-    UNDER_FLAT,
-    UNDER_LEVEL,
-    UNDER_NORMAL,
-    Criterion,
-)
+from bernjax._models.criteria import CRITERIA, Criterion
 from bernjax._problem.likelihood import default_tolerance
 from bernjax._problem.region import Restriction
 from bernjax._runtime.arrays import AnyArray, Scalar, is_traced
@@ -30,8 +23,15 @@ from bernjax._solvers.starts import STARTS
 
 from .constraint import Constraint
 from .search import LADDER
+from .smooth.tables import DEGREE
 
-WARPS = ("auto", "normal", "lognormal")
+FAMILIES = {
+    "normal": Warp.normal(),
+    "lognormal": Warp.lognormal(),
+    "logistic": Warp.logistic(),
+    "loglogistic": Warp.loglogistic(),
+}
+WARPS = ("auto", *FAMILIES)
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Options:
     sampling: str = "independent"
     warp: str | None = None  # if it is to be estimated
     whole_path: bool = False  # whether the automatic search must solve every candidate
+    smooth: bool = False
 
     @property
     def selects(self) -> bool:
@@ -91,16 +92,9 @@ class Options:
         """How many of the warp's parameters intervals allow for. A constraint ties them down."""
         return 4 * (self.warp is not None and self.constraint == Constraint())
 
-    def suited_to(self, scale: Scale) -> Self:
-        """With an open end and a chosen warp, the default criterion has constants of its own."""
-        warp, is_default = warp_of(scale), self.criterion == Options.criterion
-        if self.warp != "auto" or not is_default or scale.high - scale.low < np.inf:
-            return self
-        if not (isinstance(warp, Warp) and warp.flat > 0):
-            return replace(self, criterion=UNDER_NORMAL)
-        return replace(self, criterion=UNDER_LEVEL if warp._is_linear else UNDER_FLAT)
-
     def intake(self, warp: AnyWarp | None) -> Intake:
+        if self.smooth:
+            return Intake(self.nan_policy, self.sampling)
         matters = self.selects or self.sampling != "independent"
         is_warped = self.warp is not None or warp is not None
         return Intake(self.nan_policy, self.sampling if matters else None, self.top, is_warped)
@@ -118,17 +112,19 @@ def parse(
     nan_policy: str = "raise",
     sampling: str = "independent",
     warp: Any = None,
+    smooth: bool = False,
 ) -> tuple[Options, AnyArray | None, AnyWarp | None]:
     """The options; the starting weights, if `init` gives any; and the warp, if one is given."""
-    if is_traced(degree, tol, max_steps, polish):
+    if is_traced(degree, tol, max_steps, polish, smooth):
         raise TypeError(
-            "degree, tol, max_steps and polish must be concrete, since they shape the program. "
-            "Close over them, or list them in jit's static_argnames."
+            "degree, tol, max_steps, polish and smooth must be concrete, since they shape the "
+            "program. Close over them, or list them in jit's static_argnames."
         )
     if not isinstance(constraint, Constraint | None):
         raise TypeError(f"constraint must be a bernjax.Constraint or None, not {constraint!r:.60}.")
-    if not isinstance(polish, bool | np.bool_):
-        raise TypeError(f"polish must be True or False, not {polish!r:.60}.")
+    for name, flag in (("polish", polish), ("smooth", smooth)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf):
         raise ValueError(
             f"tol is the gap to reach, and must be a positive number, not {tol!r:.60}."
@@ -140,14 +136,17 @@ def parse(
         max_steps=None if max_steps is None else min(whole_number(max_steps, "max_steps"), 2**30),
     )
     options = Options(
-        candidates=candidate_degrees(degree),
+        candidates=candidate_degrees(DEGREE if smooth and degree is None else degree),
         criterion=CRITERIA[one_of(criterion, CRITERIA, "criterion")],
         constraint=constraint or Constraint(),
         effort=effort,
         nan_policy=one_of(nan_policy, ("raise", "omit"), "nan_policy"),
         sampling=one_of(sampling, SAMPLINGS, "sampling"),
         warp=one_of(warp, WARPS, "warp") if isinstance(warp, str) else None,
+        smooth=bool(smooth),
     )
+    if smooth:
+        _refuse_for_smooth(options, solver, polish, init)
     if warp is not None and (options.constraint.shape or options.constraint.symmetric):
         raise ValueError(
             f"{constraint} cannot be kept with a warp: a shape or a symmetry of the polynomial is "
@@ -166,6 +165,31 @@ def parse(
         )
     start = None if init is None or effort.init else _starting_weights(init, options)
     return options, start, None if warp is None or options.warp else as_warp(warp, fixed=True)
+
+
+def _refuse_for_smooth(options: Options, solver: str, polish: bool, init: Any) -> None:
+    """Name an argument that only the exact fit has a use for."""
+    constraint, name = options.constraint, options.criterion.name
+    linear = "Of the constraints only `symmetric` is linear in the logits that it penalises"
+    refused = {
+        "A list of degrees": (options.selects, "It has one degree, and estimates a penalty"),
+        f'criterion="{name}"': (name != "penalized", "It has no degrees to choose among"),
+        f'solver="{solver}"': (solver != "newton", "It always takes Newton steps"),
+        "polish=False": (not polish, "It always takes Newton steps"),
+        "init": (init is not None, "It starts from a pilot fit"),
+        repr(rest := replace(constraint, symmetric=False)): (rest != Constraint(), linear),
+    }
+    for argument, (is_given, reason) in refused.items():
+        if is_given:
+            raise ValueError(
+                f"{argument} cannot be used with smooth=True. {reason}. Leave that argument out, "
+                "or leave out smooth=True for the exact fit."
+            )
+    if constraint.symmetric and options.warp == "auto":
+        raise ValueError(
+            "A symmetric smooth fit needs both ends of the support, and no warp: its centre is "
+            "their middle. Pass support=(a, b)."
+        )
 
 
 def _starting_weights(init: Any, options: Options) -> AnyArray:

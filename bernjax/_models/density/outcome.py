@@ -8,15 +8,17 @@ import numpy as np
 
 from bernjax._data.sample import Sample
 from bernjax._data.ties import Patterns, Pile
+from bernjax._distribution import pointwise
 from bernjax._distribution.dispatch import elevated
-from bernjax._distribution.support import Support
+from bernjax._distribution.support import Place, Support
 from bernjax._problem.basis import Degree
 from bernjax._problem.observations import Points
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar, T, in_jax
 from bernjax._runtime.status import Status
 
 from .constraint import on_unit_scale
+from .diagnostics import Diagnostics, Misfit
 from .options import Options
 
 
@@ -38,31 +40,6 @@ class Solution(NamedTuple):
     mode: Degree
 
 
-class Doubts(NamedTuple):
-    short: Scalar = 0  # how many candidates did not converge
-    shortfall: Scalar = 0.0  # the largest of their gaps
-    at_lower: Flag = False  # whether the choice is at that edge of the candidates
-    at_upper: Flag = False
-    pile: Pile = Pile()
-    heavy_tail: Flag = False
-    rounding_loss: Scalar = 0.0  # how far the fit is below the best for the rounding cells
-    small_weights: Flag = False
-    dependent: Flag = False  # whether the rows cannot be independent copies
-
-    @property
-    def status(self) -> AnyArray | int:
-        flags = {
-            Status.NOT_CONVERGED: self.short > 0,
-            Status.AT_EDGE: self.at_lower | self.at_upper,
-            Status.SPIKE: self.pile.found,
-            Status.COARSE_ROUNDING: self.rounding_loss > 1,
-            Status.SMALL_WEIGHTS: self.small_weights,
-            Status.HEAVY_TAIL: self.heavy_tail,
-            Status.NOT_INDEPENDENT: self.dependent,
-        }
-        return sum(status.value * flag for status, flag in flags.items())
-
-
 class Outcome(NamedTuple):
     sample: Sample
     restriction: Restriction
@@ -75,8 +52,26 @@ class Outcome(NamedTuple):
     status: AnyArray | int
     path: Path
     step: Scalar  # of the rounding that was noticed, or 0
-    doubts: Doubts = Doubts()
+    diagnostics: Diagnostics = Diagnostics()
     pruned: Flag = False  # whether the path is exact only at the chosen degree
+
+    @property
+    def degree(self) -> Degree:
+        return self.solution.degree
+
+    def trimmed(self) -> "Outcome":
+        """One concrete row of a batch or a trace, without its padding, in float64."""
+        outcome = widened(self)
+        sample, solution, path = outcome.sample, outcome.solution, outcome.path
+        observations = sample.observations.select(sample.observations.counts > 0)
+        source = sample.source and sample.source.select(sample.source.counts > 0)
+        last = np.flatnonzero((path.log_likelihood != -np.inf) | (path.gap != np.inf))[-1]
+        return outcome._replace(
+            sample=sample._replace(observations=observations, source=source),
+            solution=solution._replace(weights=solution.weights[: solution.degree + 1]),
+            weights=outcome.weights[: outcome.weights_degree + 1],
+            path=Path(*(column[: last + 1] for column in path)),
+        )
 
 
 class Candidates(NamedTuple):
@@ -98,11 +93,15 @@ def reported(
     candidates: Candidates,
     solution: Solution,
     estimate: tuple[AnyArray, Degree, Scalar],
+    points: Points | None,
     patterns: Patterns,
     step: Scalar,
     rounding_loss: Scalar,
 ) -> Outcome:
-    """The outcome with its status. `estimate` has the weights, their degree and log-likelihood."""
+    """The outcome with its status. `estimate` has the weights, their degree and log-likelihood.
+
+    `points` are the distinct exact values, if the degree was chosen from any.
+    """
     degrees, values, gaps, scores, solved, used, best = candidates
     counts, (weights, weights_degree, value) = sample.observations.counts, estimate
     converged = gaps <= options.effort.tolerance(counts, restriction)
@@ -112,9 +111,11 @@ def reported(
     if options.candidates:  # then a pile matters only if it drives the choice to the top
         pile = Pile(*(flag & at_upper for flag in pile))
     is_plain = isinstance(sample.support, Support)
-    below_two = sample.n < 2 - max(1e-9, 64 * np.finfo(gaps.dtype).eps)
-    small_weights = options.selects & below_two & ((counts > 0).sum() > 1)
-    doubts = Doubts(
+    diagnostics = Diagnostics()
+    if options.selects:
+        misfit = Misfit() if points is None else _misfit(points, weights, weights_degree)
+        diagnostics = Diagnostics.of_sample(sample.n, sample.design, counts, misfit)
+    diagnostics = diagnostics._replace(
         short=short.sum(),
         shortfall=gaps.max(where=short, initial=0),
         at_lower=at_lower,
@@ -122,8 +123,6 @@ def reported(
         pile=pile,
         heavy_tail=is_plain and (solution.degree < patterns.degree_for_tail * ~pile.found),
         rounding_loss=sample.design.efficiency * rounding_loss,
-        small_weights=small_weights,
-        dependent=(sample.design.fractional & ~small_weights) | sample.design.chained,
     )
     return Outcome(
         sample=sample,
@@ -134,11 +133,20 @@ def reported(
         log_likelihood=value + sample.base_log_likelihood,
         gap=gaps.max(where=used, initial=0),
         converged=(converged | ~used).all(),
-        status=doubts.status,
+        status=diagnostics.status,
         path=Path(degrees, values + sample.base_log_likelihood, gaps, scores),
         step=step,
-        doubts=doubts,
+        diagnostics=diagnostics,
     )
+
+
+@np.errstate(all="ignore")
+def _misfit(points: Points, weights: AnyArray, degree: Degree) -> Misfit:
+    """With its place on the unit scale."""
+    inside = np.zeros((), bool)
+    weights = elevated(weights, degree, len(weights) - 1)
+    cdf = pointwise.cdf(weights, Place(points.t, points.u, inside, inside))
+    return Misfit.largest(points.t, points.counts, cdf)
 
 
 def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
@@ -149,10 +157,7 @@ def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
     restriction = on_unit_scale(options.constraint, nowhere)
     if like is not None:
         sample, restriction = like.sample, like.restriction
-    sample, restriction = jax.tree.map(
-        lambda leaf: np.zeros_like(leaf[:1]) if np.ndim(leaf) else np.zeros_like(leaf)[()],
-        (sample, restriction),
-    )
+    sample, restriction = blank((sample, restriction))
     support = jax.tree.map(lambda _: np.nan, sample.support)
     return Outcome(
         sample=sample._replace(support=support, base_log_likelihood=np.nan),
@@ -178,14 +183,20 @@ def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
     return table
 
 
-def stack(outcomes: Sequence[Outcome]) -> Outcome:
-    rest = [outcome._replace(path=None) for outcome in outcomes]
-    if len(kinds := set(map(jax.tree.structure, rest))) > 1:
+def stacked(trees: Sequence[T]) -> T:
+    """As one tree with a leading axis. Zeros fill the shorter rows."""
+    flat = [jax.tree.flatten(tree) for tree in trees]
+    if len(kinds := {structure for _, structure in flat}) > 1:
         raise TypeError(
             f"A batch holds one kind of data, but this one mixes {len(kinds)}. Fit each kind in a "
             "batch of its own; `Censored(x, x)` and `Noisy(x, 0)` are exact values."
         )
-    return jax.tree.map(_rows, *rest)._replace(path=stacked_paths([o.path for o in outcomes]))
+    return flat[0][1].unflatten(map(_rows, *(leaves for leaves, _ in flat)))
+
+
+def stack(outcomes: Sequence[Outcome]) -> Outcome:
+    rest = stacked([outcome._replace(path=None) for outcome in outcomes])
+    return rest._replace(path=stacked_paths([outcome.path for outcome in outcomes]))
 
 
 def stacked_paths(paths: Sequence[Path]) -> Path:
@@ -210,21 +221,16 @@ def common_weights(outcome: Outcome, options: Options) -> AnyArray:
     return weights
 
 
-def trimmed(outcome: Outcome) -> Outcome:
-    """One concrete row of a batch or a trace, without its padding, in float64."""
+def widened(tree: T) -> T:
+    """With NumPy's float64, int and bool for leaves."""
 
-    def widened(leaf: AnyArray) -> np.ndarray:
+    def convert(leaf: AnyArray) -> np.ndarray:
         leaf = np.asarray(leaf)
         return leaf.astype({"f": float, "i": int}.get(leaf.dtype.kind, bool))[()]
 
-    outcome = jax.tree.map(widened, outcome)
-    sample, solution, path = outcome.sample, outcome.solution, outcome.path
-    observations = sample.observations.select(sample.observations.counts > 0)
-    source = sample.source and sample.source.select(sample.source.counts > 0)
-    last = np.flatnonzero((path.log_likelihood != -np.inf) | (path.gap != np.inf))[-1]
-    return outcome._replace(
-        sample=sample._replace(observations=observations, source=source),
-        solution=solution._replace(weights=solution.weights[: solution.degree + 1]),
-        weights=outcome.weights[: outcome.weights_degree + 1],
-        path=Path(*(column[: last + 1] for column in path)),
-    )
+    return jax.tree.map(convert, tree)
+
+
+def blank(tree: T) -> T:
+    """With zeros for leaves, and one row in each array."""
+    return jax.tree.map(lambda a: np.zeros_like(a[:1] if np.ndim(a) else a)[()], tree)

@@ -25,10 +25,12 @@ from bernjax._runtime.status import Status, warn
 
 from .fitting import fit_many
 from .options import Options
-from .outcome import Outcome, Path, common_weights, stacked_paths, trimmed
+from .outcome import Outcome, Path, common_weights, stacked_paths
 from .plot import draw
+from .smooth import errors as smooth
+from .smooth.outcome import AnyOutcome, SmoothOutcome
 from .summary import of_batch, of_one
-from .uncertainty.bootstrap import bootstrap_interval
+from .uncertainty.bootstrap import bootstrap_interval, smooth_bootstrap
 from .uncertainty.influence import weight_errors
 from .uncertainty.information import observed_information
 from .uncertainty.intervals import information_interval
@@ -53,32 +55,42 @@ class Fit:
     """
 
     dist: Bernstein
-    _outcome: Outcome
+    _outcome: AnyOutcome
     _options: Options = field(metadata={"static": True})
 
     @classmethod
-    def _from_outcome(cls, outcome: Outcome, options: Options) -> Fit:
+    def _from_outcome(cls, outcome: AnyOutcome, options: Options) -> Fit:
         if not in_jax(outcome):
             outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[()], outcome)
         scale = jax.tree.map(
             lambda a: float(a) if isinstance(a, float) else a, outcome.sample.support
         )
-        dist = unchecked(common_weights(outcome, options), scale.low, scale.high, warp_of(scale))
-        return cls(dist, outcome, options)
+        is_smooth = isinstance(outcome, SmoothOutcome)
+        weights = outcome.weights if is_smooth else common_weights(outcome, options)
+        return cls(unchecked(weights, scale.low, scale.high, warp_of(scale)), outcome, options)
 
     @property
     def degree(self) -> Degree:
         """The chosen degree; with `criterion="average"`, the one with the best score."""
-        return self._outcome.solution.degree
+        return self._outcome.degree
 
     @property
     def log_likelihood(self) -> Scalar:
         """In the data's units: for exact values, the sum of `dist.log_prob`."""
-        return self._outcome.log_likelihood
+        if isinstance(self._outcome, SmoothOutcome) and np.any(is_traced(self) or self._fitted):
+            return self._each_row(lambda outcome, *_: outcome.log_likelihood)
+        return (
+            self._outcome.log_likelihood
+            if isinstance(self._outcome, Outcome)
+            else self.gap * np.nan
+        )
 
     @property
     def gap(self) -> Scalar:
-        """No weights of this degree have a log-likelihood higher by more than this."""
+        """No weights of this degree have a log-likelihood higher by more than this.
+
+        For a smooth fit it is no proof: it is the gain that the last Newton step promised.
+        """
         return self._outcome.gap
 
     @property
@@ -105,6 +117,9 @@ class Fit:
 
         The automatic search rules most candidates out unsolved, so the first use solves them.
         """
+        if isinstance(self._outcome, SmoothOutcome):
+            value = self.log_likelihood
+            return Path(*(a[..., None] for a in (self.degree, value, self.gap, value)))  # pyright: ignore
         is_whole = is_traced(self) or not np.any(self._outcome.pruned)
         return self._outcome.path if is_whole else self._solved_path
 
@@ -126,13 +141,20 @@ class Fit:
         self._require_concrete("summary")
         if self._batch_shape:
             return of_batch(self._outcome, self._options)
-        return of_one(trimmed(self._outcome), self._options, weights)
+        return of_one(self._outcome.trimmed(), self._options, weights)
 
     def information(self) -> AnyArray:
-        """The observed information about `dist`'s weights p_1..p_m, with p_0 = 1 - their sum."""
-        return self._each_row(
-            lambda outcome, weights, _: observed_information(outcome.sample.observations, weights)
-        )
+        """The observed information about `dist`'s weights p_1..p_m, with p_0 = 1 - their sum.
+
+        For a smooth fit it is the penalised information about the 58 coefficients of its logits.
+        """
+
+        def one(outcome: AnyOutcome, weights: AnyArray, _: int) -> AnyArray:
+            if isinstance(outcome, SmoothOutcome):
+                return smooth.errors(outcome, self._options).information
+            return observed_information(outcome.sample.observations, weights)
+
+        return self._each_row(one)
 
     def covariance(self) -> AnyArray:
         """The covariance of all of `dist`'s weights, with the degree taken as given.
@@ -173,7 +195,12 @@ class Fit:
             self._require_concrete('estimate(method="bootstrap")')
         seed = [] if key is None or method != "bootstrap" else jax.random.key_data(key).tolist()
 
-        def one(outcome: Outcome, weights: AnyArray, row: int) -> Estimate:
+        def one(outcome: AnyOutcome, weights: AnyArray, row: int) -> Estimate:
+            if isinstance(outcome, SmoothOutcome):
+                request = outcome, self._options, fn, level, simultaneous
+                if method == "bootstrap":
+                    return smooth_bootstrap(*request, np.random.default_rng([*seed, row]))
+                return smooth.interval(*request)
             value = quantity.value(
                 padded(weights, len(weights) + quantity.shifts), outcome.sample.support
             )
@@ -195,7 +222,7 @@ class Fit:
         self._require_concrete("plot")
         if self._batch_shape:
             raise ValueError("A batch cannot be plotted whole. Pick a row, as in `fits[0].plot()`.")
-        return draw(trimmed(self._outcome), self._options, kind, ax)
+        return draw(self._outcome.trimmed(), self._options, kind, ax)
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -214,7 +241,7 @@ class Fit:
         part = jax.tree.map(lambda leaf: leaf[index], self)
         if is_traced(part) or part._batch_shape:
             return part
-        return self._from_outcome(trimmed(part._outcome), self._options)
+        return self._from_outcome(part._outcome.trimmed(), self._options)
 
     def __repr__(self) -> str:
         if not isinstance(self.gap, np.ndarray | np.floating | Array) or is_traced(self):
@@ -231,12 +258,18 @@ class Fit:
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.gap)
 
+    @property
+    def _fitted(self) -> np.ndarray:
+        return ~np.isnan(np.asarray(self._outcome.weights)[..., 0])
+
     def _require_concrete(self, method: str) -> None:
         if is_traced(self):
             raise TypeError(f"`{method}` needs a concrete fit. Call it outside jit, vmap or grad.")
 
     def _weight_errors(self, reduce: Callable[[AnyArray], AnyArray]) -> AnyArray:
-        def one(outcome: Outcome, weights: AnyArray, _: int) -> tuple:
+        def one(outcome: AnyOutcome, weights: AnyArray, _: int) -> tuple:
+            if isinstance(outcome, SmoothOutcome):
+                return reduce(smooth.errors(outcome, self._options).of_weights.factor), False, False
             factor, *flags = weight_errors(outcome, self._options, len(weights) - 1)
             return reduce(factor), *flags
 
@@ -245,18 +278,18 @@ class Fit:
             warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
         return result
 
-    def _rows(self) -> list[Outcome]:
+    def _rows(self) -> list:
         whole = jax.tree.map(np.asarray, jax.device_get(self._outcome))
         return [
-            trimmed(jax.tree.map(itemgetter(at), whole)) for at in np.ndindex(self._batch_shape)
+            jax.tree.map(itemgetter(at), whole).trimmed() for at in np.ndindex(self._batch_shape)
         ]
 
-    def _each_row(self, function: Callable[[Outcome, AnyArray, int], T]) -> T:
+    def _each_row(self, function: Callable[[AnyOutcome, AnyArray, int], T]) -> T:
         """`function(outcome, dist.weights, row)` for each row. A row that failed gets NaN."""
         shape = self._batch_shape
         if is_traced(self):
 
-            def mapped(outcome: Outcome, weights: Array) -> T:
+            def mapped(outcome: AnyOutcome, weights: Array) -> T:
                 return function(outcome, weights, 0)
 
             for _ in shape:
@@ -266,7 +299,7 @@ class Fit:
 
         outcomes = self._rows()
         weights = np.reshape(jax.device_get(self.dist.weights), (len(outcomes), -1)).astype(float)
-        fitted = np.flatnonzero([not np.isnan(outcome.log_likelihood) for outcome in outcomes])
+        fitted = np.flatnonzero(self._fitted)
         if not len(fitted):
             raise ValueError("There is no fitted density to work from. See `status` for the cause.")
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import jax.numpy as jnp
 import numpy as np
 
 from bernjax._distribution import methods
@@ -22,9 +23,11 @@ from bernjax._problem.observations import from_angle
 from bernjax._runtime.arrays import Scalar
 from bernjax._runtime.status import Status
 
-from .doubts import in_words
+from .messages import in_words
 from .options import Options
 from .outcome import Outcome
+from .smooth import errors as smooth
+from .smooth.outcome import AnyOutcome, SmoothOutcome
 from .uncertainty.influence import weight_errors
 from .uncertainty.intervals import of_methods
 from .uncertainty.spread import caution
@@ -36,43 +39,74 @@ def _constraint(options: Options) -> str:
     return "" if options.constraint == Options.constraint else repr(options.constraint)
 
 
-def of_one(outcome: Outcome, options: Options, with_weights: bool) -> Text:
-    sample, degrees, status = outcome.sample, outcome.path.degrees, Status(int(outcome.status))
-    if np.isnan(outcome.log_likelihood):
+def of_one(outcome: AnyOutcome, options: Options, with_weights: bool) -> Text:
+    sample, status = outcome.sample, Status(int(outcome.status))
+    if np.isnan(outcome.weights[0]):
         return Text(f"Bernstein fit that failed: {status.name}")
-    how = f'"{options.criterion.name}" among {len(degrees)} candidates, {degrees[0]}..{degrees[-1]}'
-    how = f"chosen by {how}" if options.selects else "fixed"
-    if options.averages:
-        how += f"; their mixture has degree {outcome.weights_degree}"
-    size, (low, high) = f"{sample.n:.12g}", sample.support.ends
-    if options.sampling != "independent" or sample.design.efficiency != 1:
-        use = "the degree" if options.sampling == "independent" else options.sampling
-        size += f", with an effective size of {sample.n * sample.design.efficiency:.0f} ({use})"
+    low, high = sample.support.ends
     model = {
-        "observations": size,
+        "observations": f"{sample.n:.12g}",
+        "effective size": _effective_size(outcome, options),
         "support": f"{'[('[int(np.isinf(low))]}{low:.12g}, {high:.12g}{'])'[int(np.isinf(high))]}",
         "warp": warp_in_words(warp_of(sample.support), sample.support.ends),
         "constraint": _constraint(options),
     }
-    method = {
-        "degree": f"{outcome.solution.degree} ({how})",
+    method = _exact(outcome, options) if isinstance(outcome, Outcome) else _smooth(outcome, options)
+    method["status"] = status_in_words(status, in_words(outcome, options))
+    weights = _weights(outcome, options) if with_weights else []
+    title = "Smooth Bernstein density fit" if options.smooth else "Bernstein density fit"
+    return report(facts(model, title), _findings(outcome, options), facts(method), weights)
+
+
+def _effective_size(outcome: AnyOutcome, options: Options) -> str:
+    design = outcome.sample.design
+    size = f"{outcome.sample.n * design.efficiency:.0f}"
+    if options.sampling != "independent":
+        return (
+            f'{size}: the rows are worth that many independent ones (sampling="{options.sampling}")'
+        )
+    cause = "the weights are uneven" if design.fractional else "values repeat"
+    if size == f"{outcome.sample.n:.0f}":
+        return ""
+    return f"{size} for choosing the smoothness, since {cause}. The errors count every row."
+
+
+def _exact(outcome: Outcome, options: Options) -> dict[str, object]:
+    degrees, sketched = outcome.path.degrees, outcome.sample.sketched
+    how = f'"{options.criterion.name}" among {len(degrees)} candidates, {degrees[0]}..{degrees[-1]}'
+    how = f"chosen by {how}" if options.selects else "fixed"
+    if options.averages:
+        how += f"; their mixture has degree {outcome.weights_degree}"
+    return {
+        "degree": f"{outcome.degree} ({how})",
         "rounding": outcome.step
         and f"values are rounded to a step of {outcome.step:.6g}; their cells chose the degree",
-        **certificate(outcome.log_likelihood, outcome.gap, outcome.converged, sample.sketched),
+        **certificate(outcome.log_likelihood, outcome.gap, outcome.converged, sketched),
         "solver": options.effort.solver,
-        "status": status_in_words(status, in_words(outcome, options)),
     }
-    weights = _weights(outcome, options) if with_weights else []
-    return report(
-        facts(model, "Bernstein density fit"), _findings(outcome, options), facts(method), weights
-    )
 
 
-def _findings(outcome: Outcome, options: Options) -> list[str]:
+def _smooth(outcome: SmoothOutcome, options: Options) -> dict[str, object]:
+    count = smooth.errors(outcome, options).effective_parameters
+    note = " (of a summary of the rows)" * bool(outcome.sample.sketched)
+    return {
+        "smoothness": f"{count:.1f} effective parameters, at degree {outcome.degree}",
+        "log-likelihood": f"{outcome.log_likelihood:.3f}{note}",
+        "converged": "yes" if outcome.converged else "NO",
+    }
+
+
+def _findings(outcome: AnyOutcome, options: Options) -> list[str]:
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
     quantiles = ("median" if level == 0.5 else f"{level:.0%} quantile" for level in levels)
     names = "mean", "std. deviation", *quantiles
-    found = of_methods(outcome, options, (methods.mean,), (methods.stddev,), (methods.icdf, levels))
+    if isinstance(outcome, SmoothOutcome):
+        found = smooth.interval(
+            outcome, options, lambda d: jnp.hstack([d.mean(), d.stddev(), d.icdf(levels)])
+        )
+    else:
+        calls = (methods.mean,), (methods.stddev,), (methods.icdf, levels)
+        found = of_methods(outcome, options, *calls)
     peaks, unit = _modes(outcome), float(found.value[5] - found.value[3]) / 20
     listed = ", ".join(to_precision(peak, unit) for peak in peaks[:8])
     listed += f" and {len(peaks) - 8} more" * (len(peaks) > 8)
@@ -81,7 +115,7 @@ def _findings(outcome: Outcome, options: Options) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def _modes(outcome: Outcome) -> list[float]:
+def _modes(outcome: AnyOutcome) -> list[float]:
     """Peaks that stand out from the valleys around them by 2% of a typical high density."""
     weights, scale = outcome.weights, outcome.sample.support
     x = scale.at(*from_angle(np.linspace(0, 1, 1001)))
@@ -106,6 +140,8 @@ def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
     low, high = warp.low > -np.inf, warp.high < np.inf
     if warp._is_linear:
         centre = warp.centre + warp.loc
+        if warp.shoulder != "normal" and not warp.flat:
+            return f"{warp.shoulder}, with median {centre:.6g} and scale {warp.scale:.4g}"
         if not warp.flat:
             return f"normal, with mean {centre:.6g} and standard deviation {warp.scale:.4g}"
         first, last = centre - warp.flat, centre + warp.flat
@@ -118,18 +154,21 @@ def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
         (False, True): f"the logarithm of the distance below {warp.high:.6g}",
     }.get((bool(low), bool(high)))
     axis = axis or f"an asinh scale around {warp.centre:.6g}, which allows heavy tails"
-    return f"{'flat' if warp.flat else 'normal'} on {axis}"
+    return f"{'flat' if warp.flat else warp.shoulder} on {axis}"
 
 
-def _weights(outcome: Outcome, options: Options) -> list[str]:
+def _weights(outcome: AnyOutcome, options: Options) -> list[str]:
     weights = outcome.weights
-    factor, on_boundary, singular = weight_errors(outcome, options, len(weights) - 1)
+    if isinstance(outcome, SmoothOutcome):
+        factor, flags = smooth.errors(outcome, options).of_weights.factor, (False, False)
+    else:
+        factor, *flags = weight_errors(outcome, options, len(weights) - 1)
     errors = np.sqrt(np.sum(factor**2, axis=0))
     largest = np.sort(np.argsort(-weights, kind="stable")[:_SHOWN_WEIGHTS])
     shown = largest if len(weights) <= 12 else largest[weights[largest] > 0]
     lines = [f"  {'index':>5}  {'weight':>8}  {'std. error':>10}"]
     lines += [f"  {index:>5}  {weights[index]:>8.6f}  {errors[index]:>10.6f}" for index in shown]
-    notes = [caution(on_boundary, singular)]
+    notes = [caution(*flags)]
     if len(rest := np.delete(weights, shown)):
         size = f"at most {rest.max():.2g}" if rest.any() else "zero"
         notes.insert(0, f"The other {len(rest)} weights are {size}.")
@@ -138,8 +177,8 @@ def _weights(outcome: Outcome, options: Options) -> list[str]:
     return lines + paragraph(" ".join(notes).strip())
 
 
-def of_batch(outcome: Outcome, options: Options) -> Text:
-    statuses, fitted = np.ravel(outcome.status), ~np.isnan(outcome.log_likelihood)
+def of_batch(outcome: AnyOutcome, options: Options) -> Text:
+    statuses, fitted = np.ravel(outcome.status), ~np.isnan(outcome.weights[..., 0])
 
     def span(values: Scalar) -> str:
         values = np.asarray(values)[fitted]
@@ -148,16 +187,19 @@ def of_batch(outcome: Outcome, options: Options) -> Text:
         return f"{values.min():.10g} to {values.max():.10g}, median {np.median(values):.10g}"
 
     tally = Counter(Status(int(status)).name for status in statuses)
+    rounded = isinstance(outcome, Outcome) and np.count_nonzero(outcome.step)
     rows = {
         "observations": span(outcome.sample.n),
         "effective size": options.sampling != "independent"
         and span(outcome.sample.n * outcome.sample.design.efficiency),
         "warp": options.warp,
         "constraint": _constraint(options),
-        "degree": span(outcome.solution.degree),
-        "certified": f"{np.sum(outcome.converged)} of {len(statuses)}",
+        "degree": span(outcome.degree),
+        "converged"
+        if options.smooth
+        else "certified": f"{np.sum(outcome.converged)} of {len(statuses)}",
         "largest gap": fitted.any() and f"{np.asarray(outcome.gap)[fitted].max():.1e}",
-        "rounding": np.any(outcome.step) and f"noticed in {np.count_nonzero(outcome.step)} rows",
+        "rounding": rounded and f"noticed in {rounded} rows",
         "sketch": np.any(outcome.sample.sketched)
         and "some gaps are for a sketch, not the raw values",
         "solver": options.effort.solver,

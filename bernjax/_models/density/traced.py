@@ -49,7 +49,7 @@ def fit_traced(
     found = solve(observations)
     values = judged = found.optimum.log_likelihood
 
-    step, patterns, grid, on_cells = 0.0, Patterns(), None, found
+    step, points, patterns, grid, on_cells = 0.0, None, Patterns(), None, found
     if options.selects and isinstance(observations, Points):
         points = distinct_in_place(observations)
         if options.allows_for_rounding:
@@ -64,7 +64,7 @@ def fit_traced(
 
     penalties = options.criterion.penalty(degrees, jnp.log(jnp.maximum(efficiency * sample.n, 1)))
     scores, best = options.criterion.rank(degrees, efficiency * judged, penalties)
-    scores = scores.astype(values.dtype)
+    scores, best = scores.astype(values.dtype), jnp.asarray(best)
     maximum = partial(_maximum, observations, restriction, degrees, found)
     solution, value = maximum(best)
     mixture, used = (solution.weights, solution.degree, value), jnp.arange(len(degrees)) == best
@@ -90,7 +90,7 @@ def fit_traced(
     gaps, scores = found.optimum.gap, stop_gradient(scores)
     candidates = Candidates(degrees, values, gaps, scores, True, used, best)
     outcome = reported(
-        sample, restriction, options, candidates, solution, mixture, patterns, step, loss
+        sample, restriction, options, candidates, solution, mixture, points, patterns, step, loss
     )
     return _unless_failed(outcome, (values > -jnp.inf).any())
 

@@ -14,6 +14,7 @@ from bernjax._distribution import methods
 from bernjax._distribution.support import Support
 from bernjax._distribution.warped import Warped
 from bernjax._models.density.outcome import Outcome
+from bernjax._models.density.smooth.outcome import AnyOutcome
 from bernjax._problem.observations import Blurred, Intervals, Observations, Points
 
 # Closer together toward the ends, as the components are. One size, so one compilation.
@@ -34,7 +35,7 @@ class Comparison(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def compare(outcome: Outcome) -> Comparison:
+def compare(outcome: AnyOutcome) -> Comparison:
     weights, scale = outcome.weights, outcome.sample.support
     observations, support, window = _on_a_line(outcome)
 
@@ -76,16 +77,20 @@ def compare(outcome: Outcome) -> Comparison:
     )
 
 
-def _on_a_line(outcome: Outcome) -> tuple[Observations, Support, tuple[float, float]]:
+def _on_a_line(outcome: AnyOutcome) -> tuple[Observations, Support, tuple[float, float]]:
     """The observations on a finite support with no warp, and the part of it to show."""
-    sample, scale = outcome.sample, outcome.sample.support
-    if isinstance(scale, Support):
-        return sample.observations, scale, (0, 1)
-    if sample.source is None:
-        counts, t, u = jax.tree.leaves(sample.observations)
-        data = Values(scale.at(t, u))
+    scale = outcome.sample.support
+    if not isinstance(outcome, Outcome):
+        data, counts, _ = outcome.sample.drawn()
+    elif isinstance(scale, Support):
+        return outcome.sample.observations, scale, (0, 1)
+    elif outcome.sample.source:
+        data, counts, _ = outcome.sample.source
     else:
-        data, counts, _ = sample.source
+        counts, t, u = jax.tree.leaves(outcome.sample.observations)
+        data = Values(scale.at(t, u))
+    if isinstance(scale, Support):
+        return distinct(data._observe(scale, counts)[0]), scale, (0, 1)
     limits = np.concatenate(data._limits())[np.tile(counts > 0, 2)]  # pyright: ignore
     limits, levels = limits[np.isfinite(limits)], np.array([0.003, 0.25, 0.75, 0.997])
     least, lower, upper, most = methods.icdf(outcome.weights, scale, levels)
