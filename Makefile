@@ -13,7 +13,7 @@ $(READY): pyproject.toml
 	touch $@
 
 demo: $(READY)
-	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --warp auto
+	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --smooth
 
 test: $(READY)
 	$(BIN)/python $(PYTEST)

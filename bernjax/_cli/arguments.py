@@ -19,7 +19,7 @@ from .picture import FORMATS, format_of
 
 _EXAMPLES = """\
 examples:
-  bernjax fit faithful.csv --column eruptions --warp auto
+  bernjax fit faithful.csv --column eruptions --smooth
   bernjax fit survey.xlsx --sheet 2024 --column income --weights weight --sampling weighted
   bernjax fit faithful.csv --column eruptions --support 0 7 --plot eruptions.png
   bernjax fit faithful.csv --column 2 --support 0 inf --degree 2:200 --save model.json
@@ -72,7 +72,18 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     low, high = arguments.support = tuple(arguments.support)
     if not low < high:
         parser.error(f"--support needs A < B, but is {low:.10g} {high:.10g}")
+    if arguments.smooth and (flag := _flag_of_exact_fit(arguments)):
+        parser.error(
+            f"{flag} has no meaning with --smooth, which has one degree and one solver. Leave out "
+            "one of the two"
+        )
     return arguments
+
+
+def _flag_of_exact_fit(arguments: argparse.Namespace) -> str | None:
+    if isinstance(degrees := arguments.degree, range):
+        return f"--degree {degrees[0]}:{degrees[-1]}"
+    return next((f"--{name}" for name in ("criterion", "solver") if getattr(arguments, name)), None)
 
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -95,11 +106,12 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="independent (the default), weighted for survey weights, or chain for MCMC draws",
     )
+    add("--smooth", action="store_true", help="make the smooth fit, which suits most columns")
     add(
         "--warp",
         choices=WARPS,
         metavar="NAME",
-        help="auto gives the density tails that suit the data; also normal or lognormal",
+        help="the density's tails: %(choices)s; auto chooses them from the data",
     )
     add(
         "--support",
@@ -107,7 +119,7 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         type=_end,
         default=(-math.inf, math.inf),
         metavar=("A", "B"),
-        help="the ends of the density; inf is chosen from the data, or with --warp is left open",
+        help="the ends of the density; inf is open with --smooth or --warp, else near the data",
     )
     add(
         "--degree",
@@ -118,16 +130,14 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--criterion",
         choices=list(CRITERIA),
-        default="penalized",
         metavar="NAME",
-        help="how to choose the degree: %(choices)s (default: %(default)s)",
+        help="how the exact fit chooses its degree: %(choices)s (default: penalized)",
     )
     add(
         "--solver",
         choices=list(SOLVERS),
-        default="newton",
         metavar="NAME",
-        help="%(choices)s (default: %(default)s)",
+        help="the exact fit's solver: %(choices)s (default: newton)",
     )
 
 

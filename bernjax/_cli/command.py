@@ -57,7 +57,10 @@ def _explained(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if isinstance(error, MemoryError):
-        return "Out of memory. With both ends of --support given, a file of any size fits."
+        return (
+            "Out of memory. A file of any size fits with both ends of --support given, and none of "
+            "--warp, --weights and --sampling."
+        )
     if isinstance(error, ValueError):
         return str(error)
     return f"Unexpected {type(error).__name__}, which is a fault in bernjax: {error}"
@@ -125,10 +128,8 @@ def _read(arguments: Namespace) -> Column:
 
 
 def _fit(column: Column, arguments: Namespace) -> Fit:
-    options = {
-        name: getattr(arguments, name)
-        for name in ("degree", "criterion", "solver", "warp", "sampling")
-    }
+    names = "smooth", "degree", "criterion", "solver", "warp", "sampling"
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     try:
         return fit(column.data, arguments.support, sample_weight=column.weights, **options)
     except ValueError as error:

@@ -22,7 +22,7 @@ def require_matplotlib() -> None:
         import matplotlib
     except ImportError:
         raise ValueError(
-            '--plot needs matplotlib. Install it with `pip install "bernjax[plot]"`.'
+            "--plot needs matplotlib. Run `pip install matplotlib`, or install bernjax[plot]."
         ) from None
     matplotlib.use("Agg")
 
