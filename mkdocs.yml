@@ -52,7 +52,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
             extensions: [docs/hooks.py:FencedExamples]
-            filters: ["!^_"]
+            filters: ["!^_", "!^tree_"]
             heading_level: 3
             inherited_members: true
             members_order: source

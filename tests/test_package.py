@@ -5,6 +5,8 @@ import importlib.util
 import inspect
 import pickle
 import re
+import sys
+import tomllib
 import zipfile
 
 import jax
@@ -12,6 +14,8 @@ import numpy as np
 import pytest
 
 import bernjax as bj
+import bernjax.numpyro
+import bernjax.sklearn
 
 from .support import ROOT, python
 
@@ -29,7 +33,8 @@ def test_import_loads_nothing_optional_and_sets_nothing():
 import sys, jax
 before = dict(jax.config.values)
 import bernjax
-print(sorted({"matplotlib", "numpyro", "sklearn", "pandas", "dask"} & set(sys.modules)))
+optional = {"matplotlib", "numpyro", "sklearn", "pandas", "polars", "pyarrow", "openpyxl", "dask"}
+print(sorted(optional & set(sys.modules)))
 bernjax.fit([0.1, 0.5], (0, 1), degree=1)
 print([name for name, value in before.items() if jax.config.values[name] != value])
 """
@@ -48,6 +53,16 @@ print(os.path.relpath(bj.__file__).split(os.sep)[0], len(bj.datasets.golub_pvalu
 """
     assert python("-c", script).split() == ["site", "3051"]
     assert (tmp_path / "site/bernjax/py.typed").exists()
+
+
+def test_what_is_declared_is_what_is_imported():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    required = {re.split("[<>=]", line)[0] for line in project["dependencies"]}
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("bernjax/**/*.py"))
+    found = re.findall(r"^ *(?:import (\w+)[\w. ]*(?:#.*)?$|from (\w+)\S* import )", source, re.M)
+    imported = {a or b for a, b in found} - {*sys.stdlib_module_names, "bernjax"}
+    # jaxlib is declared only to keep it at JAX's own lowest version.
+    assert imported - {"matplotlib", "numpyro", "sklearn"} == required - {"jaxlib"}
 
 
 LAYERS = (
@@ -83,7 +98,7 @@ def imports():
 def test_imports_run_one_way():
     def layer(module):
         name = f"{module}.".split(".")[1]
-        return LAYERS.index(name) if name in LAYERS else len(LAYERS)  # the rest are doors
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)  # public entry points
 
     graph = imports()
     assert {layer(module) for module in graph} == set(range(len(LAYERS) + 1))
@@ -117,21 +132,53 @@ def test_pickles_name_public_paths():
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
-@pytest.mark.parametrize("name", bj.__all__)
-def test_every_export_is_documented_with_an_example(name):
-    assert ">>>" in getattr(bj, name).__doc__
-    assert f"`{name}" in (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+REFERENCE = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+EXPORTS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (bj, bj.datasets, bernjax.numpyro, bernjax.sklearn)
+    for name in module.__all__
+}
 
 
-def test_the_sites_reference_has_every_export_and_its_methods(tmp_path):
+def public_members(export):
+    """The methods and properties that a class defines or inherits within the package."""
+    for name, member in inspect.getmembers(export) if isinstance(export, type) else ():
+        function = getattr(member, "fget", member)
+        is_ours = inspect.isroutine(function) and "bernjax" in str(
+            getattr(function, "__module__", "")
+        )
+        if is_ours and not name.startswith(("_", "tree_")):
+            yield name
+
+
+@pytest.mark.parametrize("path", EXPORTS)
+def test_every_export_is_in_the_reference_and_documented(path):
+    export = EXPORTS[path]
+    assert re.search(rf"`(bernjax\.)?{path.removeprefix('bernjax.')}[`(.]", REFERENCE)
+    assert ">>>" in export.__doc__
+    foreign = [base for base in getattr(export, "__mro__", ()) if "bernjax" not in base.__module__]
+    for name in public_members(export):
+        is_theirs = any(hasattr(base, name) for base in foreign)  # such as NumPyro's interface
+        member = getattr(export, name)
+        is_listed = isinstance(member, property) and f"`{name}`" in REFERENCE
+        assert is_theirs or is_listed or inspect.getdoc(member), name
+
+
+def test_the_reference_has_every_status_and_no_name_that_is_gone():
+    flags = re.findall(r"^\| `([A-Z_]+)` \| (\d+) ", REFERENCE, re.MULTILINE)
+    assert {name: int(value) for name, value in flags} == dict(bj.Status.__members__)
+    for name, words in re.findall(r"^\| `([\w.]+)\(([^)]*)\)` ", REFERENCE, re.MULTILINE):
+        function = EXPORTS.get(name) or EXPORTS.get(f"bernjax.{name}")
+        function = function or getattr(bj.Bernstein, name, None) or getattr(bj.Fit, name)
+        parameters = inspect.signature(function).parameters
+        assert set(re.findall("[a-z_]+", words)) <= set(parameters), name
+
+
+def test_the_sites_reference_has_every_export_and_its_members(tmp_path):
     python("-m", "mkdocs", "build", "--quiet", "--no-strict", "--site-dir", tmp_path)
     anchors = set(re.findall(r'id="(bernjax[\w.]+)"', (tmp_path / "reference.html").read_text()))
-    for module in map(importlib.import_module, ["bernjax", "bernjax.numpyro", "bernjax.sklearn"]):
-        assert {f"{module.__name__}.{name}" for name in module.__all__} <= anchors
-    for name in bj.__all__:
-        for member, value in inspect.getmembers(getattr(bj, name), inspect.isfunction):
-            if value.__module__.startswith("bernjax") and not member.startswith("_"):
-                assert f"bernjax.{name}.{member}" in anchors
+    members = {f"{path}.{name}" for path in EXPORTS for name in public_members(EXPORTS[path])}
+    assert {*EXPORTS, *members} - anchors == set()
 
 
 @pytest.mark.parametrize(
@@ -147,9 +194,9 @@ def test_the_demo_and_the_readmes_command(tmp_path):
     text = "".join((ROOT / name).read_text(encoding="utf-8") for name in ("Makefile", "README.md"))
     demo, picture = re.findall(r"bernjax (fit .*)", text)
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    assert "certified" in python("-m", "bernjax", *demo.split(), **cache)
+    assert "Smooth" in python("-m", "bernjax", *demo.split(), **cache)
     *words, name = picture.split()
-    assert "certified" in python("-m", "bernjax", *words, tmp_path / name, **cache)
+    assert "272" in python("-m", "bernjax", *words, tmp_path / name, **cache)
     assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 

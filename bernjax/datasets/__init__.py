@@ -26,6 +26,10 @@ def old_faithful() -> _OldFaithful:
     """The length of 272 `eruptions` of the Old Faithful geyser, and the `waiting` time, in minutes.
 
     From Azzalini and Bowman (1990) and Härdle (1991), as in R's `datasets::faithful`.
+
+    >>> eruptions, waiting = bj.datasets.old_faithful()
+    >>> print(eruptions[0], waiting[0])
+    3.6 79.0
     """
     return _OldFaithful(*_columns("faithful.csv"))
 
@@ -35,5 +39,8 @@ def golub_pvalues() -> np.ndarray:
 
     Computed from the expression data of Golub et al. (1999), as preprocessed in Bioconductor's
     `multtest` package (LGPL).
+
+    >>> bj.datasets.golub_pvalues().shape
+    (3051,)
     """
     return _columns("golub_pvalues.csv")[0]
