@@ -15,8 +15,8 @@ from ._models.density.pvalues import null_proportion, q_values
 from ._models.density.result import Fit
 from ._models.density.uncertainty.information import fisher_information
 from ._models.estimate import Estimate
-from ._models.joint.pair import fit_copula
-from ._models.joint.table import fit_joint
+from ._models.joint.pair import CopulaFit, fit_copula
+from ._models.joint.table import JointFit, fit_joint
 from ._models.loading import load
 from ._models.model.fit import fit_model
 from ._models.model.result import ModelFit
@@ -31,11 +31,13 @@ __all__ = [
     "Censored",
     "Constraint",
     "Copula",
+    "CopulaFit",
     "Estimate",
     "Fit",
     "FitWarning",
     "Grouped",
     "Head",
+    "JointFit",
     "ModelFit",
     "Noisy",
     "Regression",

@@ -1,21 +1,32 @@
-"""Two columns as points or cells of the unit square."""
+"""Two columns as points or cells of the unit square. A value that ties is an interval."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from bernjax._distribution.joint.parametric import Part, inside
-from bernjax._problem.basis import basis, sums_from_top
+from bernjax._distribution.joint import cells, formulas
+from bernjax._distribution.joint.cells import Kind, inside
+from bernjax._distribution.joint.parametric import Part
+from bernjax._distribution.joint.pointwise import BLOCK
 from bernjax._problem.products import Products
 from bernjax._runtime.checks import refuse
 
-from .sampling import design
 from .table import Table
-from .values import Values
 
 _ALWAYS_EXACT = 2**17  # more distinct rows than this are merged with their close neighbours
-_GAUSS = 0.6**0.5 * np.array([[-1], [0], [1]]), np.array([5, 8, 5]) / 18
+_CELLS_PER_SD = 24  # merging then changes a variance by about one part in 7,000
+
+
+class Group(NamedTuple):
+    """Cells whose likelihood has one formula. Their narrower side comes first."""
+
+    rows: np.ndarray
+    sides: tuple[Kind, Kind]
+    is_transposed: bool
+    centres: np.ndarray
+    halves: np.ndarray
 
 
 class Pairs(NamedTuple):
@@ -25,96 +36,156 @@ class Pairs(NamedTuple):
     halves: np.ndarray
     counts: np.ndarray
     efficiency: float  # the effective sample size over the sum of the counts
-    ranked: bool = False
+    index: np.ndarray  # the cell of each row of the table
+    has_estimated_margins: bool = True
     sketched: bool = False
 
     @property
     def size(self) -> float:
-        return self.efficiency * self.counts.sum()
+        return float(self.efficiency * self.counts.sum())
 
     def rows(self, degree: int, others: np.ndarray) -> Products:
-        first, second = (
-            _mean_basis(degree, t, half) for t, half in zip(self.centres, self.halves, strict=True)
-        )
+        """The likelihood of each cell under each component."""
+
+        def along(centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
+            if halves.any():
+                return np.ascontiguousarray(cells.mean_betas(degree + 1, centres, halves).T)
+            return np.asarray(formulas.beta_densities(degree + 1, centres)).T
+
+        first, second = map(along, self.centres, self.halves)
         return Products(first, second, others)
 
-    def part_rows(self, parts: tuple[Part, ...]) -> np.ndarray:
-        """Each part's mean density over each cell: exact lengthwise, by three nodes crosswise."""
-        rows, (offsets, sizes) = np.zeros((len(parts), len(self.counts))), _GAUSS
-        tall = self.halves[1] > self.halves[0]
-        wide = ~tall & (self.halves[0] > 0)
+    def groups(self) -> Iterator[Group]:
+        is_transposed = self.halves[0] > self.halves[1]
+        centres, halves = (np.where(is_transposed, a[::-1], a) for a in (self.centres, self.halves))
+        is_point = halves[1] < cells.SHORTEST
+        masks = {(Kind.POINT, Kind.POINT): is_point}
+        for kind, mask in cells.kinds(centres[0], halves[0]).items():
+            masks[kind, Kind.WIDE] = mask & ~is_point
+        for sides, mask in masks.items():
+            for transposed in (False, True):
+                found = np.flatnonzero(mask & (is_transposed == transposed))
+                size = BLOCK if sides[0] is Kind.WIDE else 8 * BLOCK
+                for start in range(0, len(found), size):
+                    rows = found[start : start + size]
+                    yield Group(rows, sides, transposed, centres[:, rows], halves[:, rows])
+
+
+class PartLikelihood:
+    """A function that gives a parametric part's mean density over each cell."""
+
+    def __init__(self, pairs: Pairs) -> None:
+        self._size = len(pairs.counts)
+        self._means = [
+            (g.rows, g.is_transposed, cells.mean_density(g.sides, g.centres, g.halves))
+            for g in pairs.groups()
+        ]
+
+    def __call__(self, part: Part) -> np.ndarray:
+        row = np.empty(self._size)
+        for rows, is_transposed, mean in self._means:
+            row[rows] = mean(part.transposed() if is_transposed else part)
+        return np.maximum(row, 0)  # a difference may round below it
+
+    def rows(self, parts: tuple[Part, ...]) -> np.ndarray:
+        rows = np.empty((len(parts), self._size))
         for row, part in zip(rows, parts, strict=True):
-            row[~tall & ~wide] = np.exp(part.terms(*self.centres[:, ~tall & ~wide])[0])
-            for cells, own, order in ((tall, part, 1), (wide, part.transposed(), -1)):
-                if cells.any():
-                    u, v = self.centres[::order, cells]
-                    across, along = self.halves[::order, cells]
-                    lower, upper = (
-                        own.terms(u + across * offsets, v + h)[1] for h in (-along, along)
-                    )
-                    row[cells] = np.maximum(sizes @ (upper - lower), 0) / (2 * along)
+            row[:] = self(part)
         return rows
 
 
-def _mean_basis(degree: int, centres: np.ndarray, halves: np.ndarray) -> np.ndarray:
-    """The mean of each beta density over each interval, with shape (degree + 1, n)."""
-    rows = np.asarray(basis(degree + 1, degree, centres, 1 - centres, degree + 1))
-    wide = halves > 1e-7
-    ends = np.clip(centres[wide] + np.array([[-1], [1]]) * halves[wide], 0, 1)
-    cdfs = sums_from_top(basis(degree + 2, degree + 1, ends, 1 - ends)[1:])
-    rows[:, wide] = np.maximum(cdfs[:, 1] - cdfs[:, 0], 0) / (ends[1] - ends[0])
-    return rows
+class Distinct(NamedTuple):
+    """The distinct rows of a table, in an order that does not depend on the table's."""
+
+    values: np.ndarray  # (columns, n)
+    counts: np.ndarray
+    index: np.ndarray  # for each row of the table
+    is_tied: np.ndarray  # (columns, n): whether each value stands for an interval
+    efficiency: float  # the effective sample size over the sum of the counts
+
+    @property
+    def size(self) -> float:
+        return float(self.efficiency * self.counts.sum())
+
+    def rank_cells(self, column: int, unit: float) -> np.ndarray:
+        """Centres and half-lengths: ranks over n + 1, where a count is worth `unit` rows."""
+        index = np.unique(self.values[column], return_inverse=True)[1]
+        totals = np.bincount(index, unit * self.counts)
+        centres, halves = totals.cumsum() - totals / 2 + 0.5, totals / 2
+        return np.stack([centres[index], halves[index] * self.is_tied[column]]) / (totals.sum() + 1)
+
+    def value_cells(self, column: int, ends: tuple) -> np.ndarray:
+        """Lower and upper limits: a value that ties stands for those that are nearest to it."""
+        x = self.values[column]
+        rising, index = np.unique(x, return_inverse=True)
+        gaps = np.pad(np.diff(rising), 1, "edge")
+        reach = np.minimum(gaps[:-1], gaps[1:])[index] / 2 * self.is_tied[column]
+        return np.stack([np.maximum(x - reach, ends[0]), np.minimum(x + reach, ends[1])])
 
 
-def efficiency_of(table: Table) -> float:
-    """Uneven weights and copies of whole rows are worth less than they count for."""
-    weights = table.counts if table.weighted else None
-    with np.errstate(all="ignore"):
-        designs = [design(Values(x), table.counts, weights, "independent") for x in table.values]
-    return float(max(found.efficiency for found in designs))
+def distinct_rows(table: Table) -> Distinct:
+    """Equal values are ties if they are in different rows, and copies if the whole row repeats."""
+    index, first = _equal_columns(table.values)
+    values, counts = table.values[:, first], np.bincount(index, table.counts)
+    copies = counts if table.weights_are_counts else np.bincount(index)
+    # A row that is far commoner than the others is no copy: it is where every column is at a limit.
+    is_common = copies > max(10 * np.median(copies), 0.01 * copies.sum())
+    is_tied = np.empty(values.shape, bool)
+    for flags, x in zip(is_tied, values, strict=True):
+        _, same, rows = np.unique(x, return_inverse=True, return_counts=True)
+        flags[:] = (rows[same] > 1) | is_common
+    # Copies say nothing new about the shape, so they must not raise the degree.
+    exact = copies[~is_tied.all(axis=0)]
+    efficiency = exact.sum() / (exact @ exact) if len(exact) else 1.0
+    return Distinct(values, counts, index, is_tied, float(efficiency * table.rows_per_count))
 
 
-def on_square(table: Table, ranks: bool) -> Pairs:
-    if not ranks:
+def _equal_columns(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A label for each column that equal ones share, and one column with each label."""
+    order = np.lexsort(array)
+    is_first = np.r_[True, (array[:, order[1:]] != array[:, order[:-1]]).any(axis=0)]
+    index = np.empty(len(order), np.int32)
+    index[order] = is_first.cumsum() - 1
+    return index, order[is_first]
+
+
+def on_square(table: Table, rows: Distinct, ranks: bool) -> np.ndarray:
+    """The centres and half-lengths of both columns, with shape (2, 2, n)."""
+    if ranks:
+        sides = [rows.rank_cells(k, table.rows_per_count) for k in range(2)]
+    else:
         for name, x in zip(table.names, table.values, strict=True):
             what = f"values in column {name!r} lie outside [0, 1]"
             refuse((x < 0) | (x > 1), x, what, "Pass ranks=True, or the values of their cdf.")
-    order = np.lexsort(table.values)
-    values, efficiency = table.values[:, order], efficiency_of(table)
-    starts = np.flatnonzero(np.r_[True, np.diff(values).any(axis=0)])
-    values, counts = values[:, starts], np.add.reduceat(table.counts[order], starts)
-    # Ranks are divided by n + 1. Weights that are not counts have no n but their effective size.
-    unit = efficiency if (counts % 1).any() else 1.0
-    cells = [_rank_cells(x, counts * unit) if ranks else tie_cells(x, (0, 1)) for x in values]
-    return condensed_pairs(Pairs(*np.stack(cells, axis=1), counts, efficiency, ranks))  # pyright: ignore
+        sides = [as_cells(*rows.value_cells(k, (0, 1))) for k in range(2)]
+    return np.array(sides)
 
 
-def _rank_cells(x: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    _, index, rows = np.unique(x, return_inverse=True, return_counts=True)
-    totals = np.bincount(index, counts)
-    centres, halves = totals.cumsum() - totals / 2 + 0.5, (rows > 1) * totals / 2
-    return np.stack([centres, halves])[:, index] / (counts.sum() + 1)
+def as_cells(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Limits as centres and half-lengths."""
+    return np.stack([lower + (upper - lower) / 2, (upper - lower) / 2])
 
 
-def tie_cells(x: np.ndarray, ends: tuple) -> np.ndarray:
-    """Centres and half-lengths: a value that ties stands for those that are nearest to it."""
-    rising, index, rows = np.unique(x, return_inverse=True, return_counts=True)
-    gaps = np.pad(np.diff(rising), 1, "edge")
-    reach = np.minimum(gaps[:-1], gaps[1:]) / 2 * (rows > 1)
-    lower, upper = np.maximum(rising - reach, ends[0]), np.minimum(rising + reach, ends[1])
-    return np.stack([lower + (upper - lower) / 2, (upper - lower) / 2])[:, index]
-
-
-def condensed_pairs(pairs: Pairs) -> Pairs:
-    """Very many rows as the means of cells that are small in their normal scores."""
+def pairs_of(first: np.ndarray, second: np.ndarray, rows: Distinct) -> Pairs:
+    """From two columns of cells. Equal cells are merged, and close ones if there are very many."""
+    centres, halves = np.stack([first, second], axis=1)
+    pairs = Pairs(centres, halves, rows.counts, rows.efficiency, rows.index)
+    if len(rows.values) > 2 and halves.any():
+        pairs = _merged(pairs, _equal_columns(np.r_[centres, halves])[0])
     if len(pairs.counts) <= _ALWAYS_EXACT:
         return pairs
     u, v = ndtri(inside(pairs.centres))
     slope = np.clip(pairs.counts @ (u * v) / (pairs.counts @ (u * u)), -1, 1)
     rest = (v - slope * u) / max(np.std(v - slope * u), 0.01)
-    index = np.unique(np.floor(24 * u) * 2**20 + np.floor(24 * rest), return_inverse=True)[1]
-    counts = np.bincount(index, pairs.counts)
+    keys = np.floor(_CELLS_PER_SD * np.r_[[u, rest], pairs.halves])
+    return _merged(pairs, _equal_columns(keys)[0])._replace(sketched=True)
+
+
+def _merged(pairs: Pairs, labels: np.ndarray) -> Pairs:
+    """The cells of each label as their mean."""
+    counts = np.bincount(labels, pairs.counts)
     centres, halves = (
-        np.stack([np.bincount(index, pairs.counts * x) / counts for x in a]) for a in pairs[:2]
+        np.stack([np.bincount(labels, pairs.counts * x) / counts for x in sides])
+        for sides in (pairs.centres, pairs.halves)
     )
-    return pairs._replace(centres=centres, halves=halves, counts=counts, sketched=True)
+    return pairs._replace(centres=centres, halves=halves, counts=counts, index=labels[pairs.index])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bernjax._inference.clusters import are_counts, check_sampling, cluster_codes
 from bernjax._runtime.checks import check_counts, one_of, real_array, refuse, same_length
 from bernjax._runtime.columns import Name
 
@@ -17,8 +18,23 @@ class Table(NamedTuple):
     names: tuple[Name, ...]
     values: np.ndarray  # (columns, n)
     counts: np.ndarray
-    weighted: bool
     kept: np.ndarray  # which of the given rows these are
+    omitted: int  # how many rows lacked a value
+    sampling: str
+    clusters: np.ndarray | None  # codes below n
+
+    @property
+    def weights_are_counts(self) -> bool:
+        """If not, they are survey or importance weights, whose scale means nothing."""
+        return self.sampling != "weighted" and bool(are_counts(self.counts))
+
+    @property
+    def rows_per_count(self) -> float:
+        """1 for counts. For other weights, Kish's effective size over their sum."""
+        if self.weights_are_counts:
+            return 1.0
+        shares = self.counts / self.counts.sum()  # squares of the weights might overflow
+        return float(1 / (shares @ self.counts))
 
 
 def row_counts(
@@ -81,17 +97,17 @@ def _measurements(name: Name, entries: Any) -> np.ndarray:
     )
 
 
-def real_table(columns: Mapping[Name, Any], sample_weight: Any, nan_policy: str) -> Table:
+def real_table(
+    columns: Mapping[Name, Any], sample_weight: Any, sampling: Any, clusters: Any, nan_policy: str
+) -> Table:
+    sampling = check_sampling(sampling, clusters)
     values = {name: _measurements(name, entries) for name, entries in columns.items()}
     missing = {f"column {name!r}": np.isnan(x) for name, x in values.items()}
     counts = row_counts(missing, sample_weight, nan_policy)
     for name, x in values.items():
         refuse_unusable(name, x, counts)
-    kept = counts > 0
-    return Table(
-        tuple(values),
-        np.array([x[kept] for x in values.values()]),
-        counts[kept],
-        sample_weight is not None,
-        kept,
-    )
+    kept, omitted = counts > 0, int(np.any(list(missing.values()), axis=0).sum())
+    if clusters is not None:
+        clusters = cluster_codes(cluster_codes(clusters, len(kept))[kept], kept.sum())
+    rows = np.array([x[kept] for x in values.values()])
+    return Table(tuple(values), rows, counts[kept], kept, omitted, sampling, clusters)

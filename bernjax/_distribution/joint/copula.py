@@ -1,10 +1,10 @@
-"""`Copula`: the checks at its door, and its methods."""
+"""`Copula`: the checks on its arguments, and its methods."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -23,9 +23,10 @@ from bernjax._runtime.checks import (
     real_in_place,
     refuse,
 )
-from bernjax._runtime.programs import lenient, quick
+from bernjax._runtime.programs import lenient
 
 from . import formulas
+from . import logits as by_logits
 from .balance import balanced
 from .formulas import Mixture
 from .parametric import FAMILIES, Part
@@ -62,7 +63,7 @@ class Copula:
         if not is_traced(logits):
             flat = real_array(logits, "logits").ravel()
             refuse(~np.isfinite(flat), flat, "logits are not finite", "Use -50 for a weight of 0.")
-        return from_mixture(Mixture(_balanced(logits if in_jax(logits) else logits.astype(float))))
+        return from_mixture(Mixture(balanced(logits if in_jax(logits) else logits.astype(float))))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -71,7 +72,7 @@ class Copula:
 
     def log_prob(self, points: Any) -> Array:
         """The logarithm of the density at points of shape (..., 2); -inf outside the square."""
-        return self._pointwise(formulas.log_prob, -np.inf, *self._split(points))
+        return self._pointwise(by_logits.log_prob, -np.inf, *self._split(points))
 
     def prob(self, points: Any) -> Array:
         """The density at points of shape (..., 2); 0 outside the square."""
@@ -89,7 +90,7 @@ class Copula:
     def conditional_icdf(self, q: Any, given: Any) -> Array:
         """The quantile of V at probability `q`, given that U = given."""
         u, q = probabilities(given, "given"), probabilities(q, "q")
-        return self._pointwise(formulas.conditional_icdf, np.nan, u, q)
+        return self._pointwise(by_logits.conditional_icdf, np.nan, u, q)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape (*sample_shape, *batch_shape, 2), differentiable in the weights."""
@@ -100,11 +101,11 @@ class Copula:
 
     def kendall_tau(self) -> Array:
         """The chance that two draws are in the same order in both variables, less the opposite."""
-        return computed(_quick(formulas.kendall_tau), self._dtype(), self._mixture)
+        return computed(formulas.kendall_tau, self._dtype(), self._mixture)
 
     def spearman_rho(self) -> Array:
         """The correlation of U and V."""
-        return computed(_quick(formulas.spearman_rho), self._dtype(), self._mixture)
+        return computed(formulas.spearman_rho, self._dtype(), self._mixture)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the exact copula to a JSON file, which `bernjax.load` reads."""
@@ -188,10 +189,6 @@ def from_mixture(mixture: Mixture) -> Copula:
     return copula
 
 
-_quick, _balanced = cache(quick), quick(balanced)
-
-
-@partial(quick, static=2)
 def _on_square(
     formula: Callable, outside: float | None, copula: Mixture, u: AnyArray, v: AnyArray
 ) -> AnyArray:

@@ -1,21 +1,24 @@
-"""The methods of a copula, on NumPy's arrays or JAX's.
+"""The methods of a copula at points of the unit square, on NumPy's arrays or JAX's.
 
 The density is sum_ik weights_ik beta_i(u) beta_k(v), mixed with any parametric parts. Leading axes
-of the weights broadcast against the points, which lie in [0, 1].
+of the weights broadcast against the points. `logits.py` has the same for the far tails.
 """
 
 from functools import cache
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from scipy.special import expit, roots_sh_legendre
 
-from bernjax._distribution.roots import rising_root
-from bernjax._problem.basis import basis, log_basis, matmul, sums_from_top
-from bernjax._runtime.arrays import AnyArray, Scalar, either, namespace, special
+from bernjax._problem.basis import basis, matmul, sums_from_top
+from bernjax._runtime.arrays import AnyArray, Scalar, namespace
 
-from .parametric import Part, inside
+from .levels import Level
+from .parametric import Part
+
+# What the parts leave may be rounding error, which in float32 is nearly this large. Far from the
+# diagonal it would be the whole density.
+LEAST_SHARE = 1e-6
 
 
 class Mixture(NamedTuple):
@@ -25,79 +28,55 @@ class Mixture(NamedTuple):
     @property
     def share(self) -> Scalar:
         """What the parts leave to the polynomial."""
-        rest = 1 - sum(part.share for part in self.parts)
-        return namespace(rest).where(rest < 0, 0, rest)
+        xp = namespace(self)
+        rest = xp.asarray(1 - sum(part.share for part in self.parts), self.weights.dtype)
+        return xp.where(rest < LEAST_SHARE, 0, rest)
 
     def transposed(self) -> Self:
         return type(self)(self.weights.swapaxes(-1, -2), tuple(p.transposed() for p in self.parts))
 
 
-def _densities(width: int, t: AnyArray) -> AnyArray:
-    return namespace(t).moveaxis(basis(width, width - 1, t, 1 - t, width), 0, -1)
+def beta_densities(width: int, t: AnyArray) -> AnyArray:
+    """The components of one variable, along a new last axis."""
+    return namespace(t).moveaxis(basis(width, width - 1, t, 1 - t, width), 0, -1).astype(t.dtype)
 
 
-def _cdfs(width: int, t: AnyArray) -> AnyArray:
-    return namespace(t).moveaxis(sums_from_top(basis(width + 1, width, t, 1 - t)[1:]), 0, -1)
+def beta_cdfs(width: int, t: AnyArray) -> AnyArray:
+    cdfs = sums_from_top(basis(width + 1, width, t, 1 - t)[1:])
+    return namespace(t).moveaxis(cdfs, 0, -1).astype(t.dtype)
 
 
-def _slice(weights: AnyArray, first: AnyArray) -> AnyArray:
-    """The weights of the second variable's components, given those of the first's."""
-    return (
-        matmul(first, weights) if weights.ndim == 2 else (first[..., None] * weights).sum(axis=-2)
-    )
+def times(vectors: AnyArray, matrices: AnyArray) -> AnyArray:
+    """Each vector times its matrix: of shapes (..., i) and (..., i, k)."""
+    if matrices.ndim == 2:
+        return matmul(vectors, matrices)
+    return (vectors[..., None] * matrices).sum(axis=-2)
 
 
 def _polynomial(copula: Mixture, first: AnyArray, second: AnyArray) -> AnyArray:
-    return copula.share * (_slice(copula.weights, first) * second).sum(axis=-1)
+    return copula.share * (times(first, copula.weights) * second).sum(axis=-1)
 
 
 def prob(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
     xp, (rows, columns) = namespace(copula, u), copula.weights.shape[-2:]
-    own = _polynomial(copula, _densities(rows, u), _densities(columns, v))
-    return own + sum(part.share * xp.exp(part.terms(u, v)[0]) for part in copula.parts)
+    own = _polynomial(copula, beta_densities(rows, u), beta_densities(columns, v))
+    point = Level.of(u), Level.of(v)
+    return own + sum(part.share * xp.exp(part.log_density(*point)) for part in copula.parts)
 
 
 def _slope(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
     """dC/du, which is P(V <= v | U = u)."""
     rows, columns = copula.weights.shape[-2:]
-    own = _polynomial(copula, _densities(rows, u), _cdfs(columns, v))
-    return own + sum(part.share * part.terms(u, v)[1] for part in copula.parts)
-
-
-def log_prob(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
-    xp, density = namespace(copula, u), prob(copula, u, v)
-    faint = density < np.finfo(density.dtype).tiny ** 0.75
-    usual = xp.log(xp.where(faint, 1, density))
-
-    def with_faint() -> AnyArray:
-        exact = _by_logarithms(copula, xp.where(faint, u, 0.5), xp.where(faint, v, 0.5))
-        return xp.where(faint, exact, usual)
-
-    return either(faint.any(), with_faint, lambda: usual)
-
-
-def _by_logarithms(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
-    """The same without underflow, at the price of a table for each point."""
-    xp, (rows, columns) = namespace(copula, u), copula.weights.shape[-2:]
-
-    def log(share: Scalar) -> AnyArray:
-        return xp.where(share > 0, xp.log(xp.where(share > 0, share, 1)), -np.inf)
-
-    first, second = (
-        log_basis(width - 1, xp.arange(width), t[..., None], 1 - t[..., None], width)
-        for width, t in ((rows, u), (columns, v))
-    )
-    table = first[..., None] + second[..., None, :] + log(rows * columns * copula.weights)
-    total = special(table).logsumexp(table, axis=(-2, -1)) + log(copula.share)
-    for part in copula.parts:
-        total = xp.logaddexp(total, log(part.share) + part.terms(u, v)[0])
-    return total
+    own = _polynomial(copula, beta_densities(rows, u), beta_cdfs(columns, v))
+    point = Level.of(u), Level.of(v)
+    return own + sum(part.share * part.conditional(*point).t for part in copula.parts)
 
 
 def cdf(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
     xp, (rows, columns) = namespace(copula, u), copula.weights.shape[-2:]
-    own = _polynomial(copula, _cdfs(rows, u), _cdfs(columns, v))
-    total = own + sum(part.share * part.cdf(u, v) for part in copula.parts)
+    own = _polynomial(copula, beta_cdfs(rows, u), beta_cdfs(columns, v))
+    point = Level.of(u), Level.of(v)
+    total = own + sum(part.share * part.cdf(*point) for part in copula.parts)
     return xp.where(total < 0, 0, xp.where(total > 1, 1, total))
 
 
@@ -105,21 +84,6 @@ def conditional_cdf(copula: Mixture, u: AnyArray, v: AnyArray) -> AnyArray:
     xp, value = namespace(copula, u), _slope(copula, u, v)
     value = xp.where((v == 1) | (value > 1), 1, xp.where((v == 0) | (value < 0), 0, value))
     return xp.where(xp.isnan(u), np.nan, value)
-
-
-def conditional_icdf(copula: Mixture, u: AnyArray, q: AnyArray) -> AnyArray:
-    """Solved for the logit of v."""
-    xp, sigmoid = namespace(copula, u), special(copula, u).expit
-
-    def excess(parameters: tuple, z: AnyArray) -> tuple[AnyArray, AnyArray]:
-        copula, u, q = parameters
-        v = sigmoid(z)
-        return _slope(copula, u, v) - q, prob(copula, u, v) * v * sigmoid(-z)
-
-    level = inside(q) + 0 * u + 0 * copula.weights[..., 0, 0]
-    reach = float(-np.log(np.finfo(level.dtype).eps))
-    z = rising_root(excess, (copula, u, level), xp.log(level / (1 - level)), -reach, reach)
-    return xp.where(xp.isnan(level), np.nan, xp.where(q == 0, 0, xp.where(q == 1, 1, sigmoid(z))))
 
 
 def kendall_tau(copula: Mixture) -> AnyArray:
@@ -140,7 +104,7 @@ def _rule(copula: Mixture) -> tuple[AnyArray, ...]:
     weights, parts = copula
     rule = _along_diagonal(parts[0].falls) if parts else _exact(*weights.shape[-2:])
     shape = (-1, *[1] * (weights.ndim - 2))
-    return jax.tree.map(lambda a: namespace(copula).asarray(a.reshape(shape), weights.dtype), rule)
+    return tuple(a.reshape(shape).astype(weights.dtype) for a in rule)
 
 
 @cache

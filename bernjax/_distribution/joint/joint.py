@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import field
@@ -11,20 +12,26 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from bernjax._distribution import methods, storage
+from bernjax._distribution import storage
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.dispatch import computed, in_chunks, uniform_draws
 from bernjax._distribution.fields import as_fields
-from bernjax._distribution.storage import Fields, entry
-from bernjax._runtime.arrays import AnyArray, in_jax, is_traced, namespace, precision, record
+from bernjax._distribution.storage import Fields, entry, numbers
+from bernjax._runtime.arrays import AnyArray, cast, in_jax, is_traced, namespace, precision, record
 from bernjax._runtime.checks import draws_shape, real_in_place
 from bernjax._runtime.columns import Name, columns_by_name, position
 from bernjax._runtime.programs import lenient
+from bernjax._runtime.status import warn
 
 from . import margins
 from .conditional import Conditional, conditioned
 from .copula import Copula, from_mixture
+from .levels import Level
+from .margins import Margins
 from .vine import Edge, Vine, is_regular
+
+_USUAL_EXTREME = math.log(2000)  # the logit of the largest of 1,000 values, where none was saved
+_FAR_OUT = math.log(100)  # a tail this much thinner than that of the most extreme row
 
 
 @record
@@ -32,11 +39,13 @@ class Joint:
     """The distribution that `fit_joint` finds: a pytree.
 
     Rows have shape (..., len(names)). A data frame or a dict is matched to `names` by name.
+    `margins` is indexed by position or by name.
     """
 
-    margins: tuple[Bernstein, ...]
+    margins: Margins
     _vine: Vine
     names: tuple[Name, ...] = field(metadata={"static": True})
+    _extremes: AnyArray | None = None  # (columns, 2): the least and greatest logit of the data
 
     def log_prob(self, rows: Any) -> Array:
         """The logarithm of the density at each row; -inf outside the support of a margin."""
@@ -49,7 +58,7 @@ class Joint:
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape (*sample_shape, len(names))."""
         shape, dtype = (len(self.names), *draws_shape(key, sample_shape)), self._dtype()
-        return computed(_quantiles, dtype, self, uniform_draws(key, shape, dtype))
+        return computed(quantiles, dtype, self, uniform_draws(key, shape, dtype))
 
     def given(self, values: Mapping[Name, Any]) -> Conditional:
         """The distribution of the other variables. A key is a name, or else a position."""
@@ -64,15 +73,21 @@ class Joint:
             raise ValueError(f"Give some of {self.names}, each once, and leave at least one out.")
         if len(known) < len(self.names) - 1 and any(x.ndim for x in known.values()):
             raise ValueError("With several variables left, each given value must be one number.")
-        found = conditioned(self.margins, self._vine, known, self.names)
-        for k, u in () if is_traced(found) else found._known.items():
-            if (bad := np.isnan(u)).any():
-                raise ValueError(
-                    f"Column {self.names[k]!r} has no density at "
-                    f"{np.asarray(known[k])[bad][0]:.10g}, so that cannot be given. Its support is "
-                    f"{self.margins[k]._scale}."
-                )
-        return found
+        is_concrete = not is_traced(self, known)
+        with lenient(), np.errstate(all="ignore"):
+            arrays = (self, known)
+            joint, known = (
+                cast(arrays, float, np) if is_concrete else cast(arrays, precision(arrays))
+            )
+            logits = {k: joint._logit_of_given(k, x) for k, x in known.items()}
+            left = [k for k in range(len(self.names)) if k not in known]
+            return conditioned(
+                tuple(joint.margins[k] for k in left),
+                joint._data_extremes[np.array(left)],
+                joint._vine,
+                logits,
+                tuple(self.names[k] for k in left),
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the exact distribution to a JSON file, which `bernjax.load` reads."""
@@ -86,7 +101,9 @@ class Joint:
             for edge, copula in zip(self._vine.edges, self._vine.copulas, strict=True)
         ]
         own = [{"version": version} | fields for version, fields in saved]
-        storage.write(path, "Joint", 2, {"names": list(self.names), "margins": own, "edges": edges})
+        fields = {"names": list(self.names), "margins": own, "edges": edges}
+        fields["extremes"] = np.asarray(self._data_extremes, float).tolist()
+        storage.write(path, "Joint", max(2, *(version for version, _ in saved)), fields)
 
     @classmethod
     def _from_fields(cls, fields: Fields) -> Joint:
@@ -102,10 +119,47 @@ class Joint:
         if not is_regular(edges, len(names)) or any(margin.batch_shape for margin in own):
             raise ValueError('The "edges" are not a vine of the "margins".')
         copulas = (e.get("copula") and Copula._from_fields(e["copula"])._mixture for e in saved)
-        return cls(own, Vine(tuple(copula or None for copula in copulas), edges), names)
+        vine, extremes = Vine(tuple(copula or None for copula in copulas), edges), None
+        if "extremes" in fields:
+            extremes = np.asarray(numbers(entry(fields, "extremes", list), "extremes"), float)
+            if extremes.shape != (len(names), 2) or not np.isfinite(extremes).all():
+                raise ValueError('"extremes" must hold two finite numbers for each margin.')
+        return cls(Margins(own, names), vine, names, extremes)
 
     def __repr__(self) -> str:
         return f"Joint(names={self.names})"
+
+    @property
+    def _data_extremes(self) -> AnyArray:
+        if self._extremes is not None:
+            return self._extremes
+        usual = np.tile([-_USUAL_EXTREME, _USUAL_EXTREME], (len(self.names), 1))
+        return usual.astype(self.margins[0].weights.dtype)
+
+    def _logit_of_given(self, k: int, x: AnyArray) -> AnyArray:
+        """That of column k's cdf. Where the column has no density, it is NaN or refused."""
+        margin, extremes = self.margins[k], self._data_extremes[k]
+        logit, log_density = margins.observed(margin, x)
+        logit = margins.level(logit, extremes).logit
+        # A density may vanish at a hard end, which is the limit of values that can be given.
+        low, high = margin.support
+        is_end = namespace(x).isfinite(x) & ((x == low) | (x == high))
+        logit = namespace(logit).where((log_density > -np.inf) | is_end, logit, np.nan)
+        if is_traced(logit):
+            return logit
+        if (bad := np.isnan(logit)).any():
+            raise ValueError(
+                f"Column {self.names[k]!r} has no density at {np.asarray(x)[bad][0]:.10g}, so "
+                f"that cannot be given. Its support is {margin._scale}."
+            )
+        if (far := (logit < extremes[0] - _FAR_OUT) | (logit > extremes[1] + _FAR_OUT)).any():
+            first, last = margin._formulas.quantile(extremes)
+            warn(
+                f"Column {self.names[k]!r} is given as {np.asarray(x)[far][0]:.10g}, far outside "
+                f"the data, which run from about {first:.4g} to {last:.4g}. The result rests on "
+                "the model's tails alone. Check the value and its unit."
+            )
+        return logit
 
     @lenient()
     def _dtype(self, *arguments: AnyArray) -> np.dtype:
@@ -125,19 +179,18 @@ class Joint:
 
 
 def log_density(joint: Joint, *columns: AnyArray) -> AnyArray:
-    uniforms, logs = zip(*map(margins.observed, joint.margins, columns), strict=True)
-    return sum(logs) + joint._vine.log_density(uniforms)  # pyright: ignore
+    logits, logs = zip(*map(margins.observed, joint.margins, columns), strict=True)
+    levels = map(margins.level, logits, joint._data_extremes)
+    return sum(logs) + joint._vine.log_density(dict(enumerate(levels)))  # pyright: ignore
 
 
-def _quantiles(joint: Joint, levels: AnyArray) -> AnyArray:
-    def on_uniform_scale(vine: Vine, *levels: AnyArray) -> AnyArray:
-        drawn, _ = vine.draw(vine.order(), {}, dict(enumerate(levels)))
-        return namespace(drawn).stack([drawn[k] for k in sorted(drawn)], axis=-1)
+def quantiles(joint: Joint, uniforms: AnyArray) -> AnyArray:
+    def logits(vine: Vine, *uniforms: AnyArray) -> AnyArray:
+        drawn, _ = vine.draw(vine.order(), {}, dict(enumerate(map(Level.of, uniforms))))
+        return namespace(uniforms).stack([drawn[k].logit for k in sorted(drawn)], axis=-1)
 
-    uniforms = in_chunks(on_uniform_scale, len(levels) ** 2, joint._vine, *levels)
-    columns = [
-        methods.icdf(m.weights, m._scale, uniforms[..., k]) for k, m in enumerate(joint.margins)
-    ]
+    drawn = in_chunks(logits, len(uniforms) ** 2, joint._vine, *uniforms)
+    columns = [margin._formulas.quantile(drawn[..., k]) for k, margin in enumerate(joint.margins)]
     return namespace(columns).stack(columns, axis=-1)
 
 

@@ -1,24 +1,55 @@
-"""The way between a variable's own units and the uniform scale, on NumPy's arrays or JAX's."""
+"""The margins of a joint distribution, and the way from their units to the uniform scale."""
 
-from bernjax._distribution import methods
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._runtime.arrays import AnyArray, namespace
+from bernjax._runtime.columns import Name, position
+
+from .levels import FARTHEST, Level
+
+
+@jax.tree_util.register_pytree_node_class
+class Margins(tuple[Bernstein, ...]):
+    """A tuple of distributions that a column's name indexes too."""
+
+    names: tuple[Name, ...]
+
+    def __new__(cls, margins: Iterable[Bernstein], names: tuple[Name, ...] = ()) -> Self:
+        self = super().__new__(cls, margins)
+        self.names = names
+        return self
+
+    def __getitem__(self, key: Any) -> Any:
+        is_name = isinstance(key, str) or (key in self.names and not -len(self) <= key < len(self))
+        return super().__getitem__(position(key, self.names) if is_name else key)
+
+    def tree_flatten(self) -> tuple[tuple[Bernstein, ...], tuple[Name, ...]]:
+        return tuple(self), self.names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Name, ...], margins: Iterable[Bernstein]) -> Self:
+        return cls(margins, names)
 
 
 def observed(margin: Bernstein, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The cdf and the log-density."""
-    arguments = margin.weights, margin._scale, methods.locate(margin._scale, x)
-    return methods.cdf(*arguments), methods.log_prob(*arguments)
+    """The logit of the cdf, and the log-density."""
+    formulas = margin._formulas
+    at = formulas.locate(x)
+    return formulas.logit(at), formulas.log_prob(at)
 
 
-def logit_cdf(margin: Bernstein, x: AnyArray) -> AnyArray:
-    arguments = margin.weights, margin._scale, methods.locate(margin._scale, x)
-    xp, tails = namespace(margin, x), (methods.cdf(*arguments), methods.survival(*arguments))
-    return xp.log(xp.maximum(tails[0], 1e-30)) - xp.log(xp.maximum(tails[1], 1e-30))
+def level(logit: AnyArray, extremes: AnyArray) -> Level:
+    """A margin's logit as a vine takes it.
 
-
-def quantile(margin: Bernstein, t: AnyArray, u: AnyArray) -> AnyArray:
-    """Where the cdf is t = 1 - u, with all the digits of both tails."""
-    xp, arguments = namespace(margin, t), (margin.weights, margin._scale)
-    lower = methods.icdf(*arguments, xp.where(t <= u, t, 0.5))
-    return xp.where(t <= u, lower, methods.inverse_survival(*arguments, xp.where(t <= u, 0.5, u)))
+    At a hard end the logit is infinite, and a copula has no limit there that the data could show.
+    Such a value counts as the most extreme of the data, whose two logits are the `extremes`.
+    """
+    xp = namespace(logit, extremes)
+    inner = xp.clip(logit, -FARTHEST, FARTHEST)
+    low, high = extremes[..., 0], extremes[..., 1]
+    return Level(xp.where(logit == -np.inf, low, xp.where(logit == np.inf, high, inner)))

@@ -1,76 +1,112 @@
-"""A density on the uniform scale, tabulated so that its cdf and quantiles are cheap.
+"""A density of the logit s, tabulated so that its cdf and quantiles are cheap.
 
-With t = sigmoid(2 sinh(v)), the range of v is cut into equal panels with four Gauss nodes each. A
-table has the mass of each node, with shape (panels, 4, *batch).
+With s = 2 stretch sinh(w), the range of w is cut into equal panels with four Gauss nodes each.
+Within a panel the density is the cubic through them.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
-from scipy.special import expit, roots_sh_legendre
+from scipy.special import roots_sh_legendre
 
-from bernjax._distribution.roots import rising_root
 from bernjax._distribution.rules import PROBE, OpenRule
-from bernjax._runtime.arrays import AnyArray, namespace, special
+from bernjax._runtime.arrays import AnyArray, constant, namespace, special
 
+from .levels import Level, log_share
+
+# The panels reach a probability of 4e-15. Each is half as wide as the sharpest copula's ridge.
 _PANELS, _REACH = 1024, 3.5
 _STEP, (_NODES, _SIZES) = 2 * _REACH / _PANELS, roots_sh_legendre(4)
-_V = _STEP * (np.arange(_PANELS)[:, None] + _NODES) - _REACH
-_LOGITS, _GAUGE = 2 * np.sinh(_V), 2 * np.cosh(_V) * _STEP * _SIZES
+_W = (_STEP * (np.arange(_PANELS)[:, None] + _NODES) - _REACH).ravel()
+_LOGITS, _GAUGE = 2 * np.sinh(_W), 2 * np.cosh(_W) * _STEP * np.tile(_SIZES, _PANELS)
+_LAST = float(2 * np.sinh(_REACH))
 # From a panel's masses to the coefficients of the cubic that is their density.
 _CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True)) / _SIZES
 
 
-def nodes(like: AnyArray, batch: int) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """t, 1 - t and the sizes in t, with room for `batch` more axes."""
-    t, u = expit(_LOGITS), expit(-_LOGITS)
-    t, u, sizes = (
-        namespace(like).asarray(a, like.dtype)[..., *[None] * batch] for a in (t, u, t * u * _GAUGE)
-    )
-    return t, u, sizes
+def stretch_for(logit: AnyArray) -> AnyArray:
+    """The stretch with which the panels reach twice as far as this logit. At least 1."""
+    return namespace(logit).maximum(constant(2 * abs(logit) / _LAST), 1)
 
 
-def rule(table: AnyArray, points: AnyArray) -> OpenRule:
-    """For expectations, given the points in the variable's own units that the nodes stand for."""
-    xp, span = namespace(table, points), float(_LOGITS.flat[PROBE] - _LOGITS.flat[0])
-    gauge = xp.asarray(_GAUGE, table.dtype).reshape(-1, *[1] * (table.ndim - 2))
-    points, masses = (a.reshape(-1, *a.shape[2:]) for a in (points, table))
-    return OpenRule(points, masses, gauge, span)
+def nodes(stretch: AnyArray, rank: int) -> Level:
+    """All the nodes, on an axis before `rank` others."""
+    return Level(stretch * _LOGITS.astype(stretch.dtype).reshape(-1, *[1] * rank))
 
 
-def cdf(table: AnyArray, logit: AnyArray) -> AnyArray:
-    return _at(_polynomials(table), namespace(table, logit).arcsinh(logit / 2))[0].clip(0, 1)
+class Panels(NamedTuple):
+    stretch: AnyArray
+    log_total: AnyArray  # the integral of the density that was tabulated
+    shares: AnyArray  # (*batch, panels, 4): of each node in its panel's mass
+    log_masses: AnyArray  # (*batch, panels)
+    edges: AnyArray  # (*batch, panels + 1): the logit of the cdf at each edge
 
+    @classmethod
+    def of(cls, log_density: AnyArray, stretch: AnyArray) -> Self:
+        """From a log-density of t at the `nodes`, of shape (nodes, *batch)."""
+        xp, batch = namespace(log_density), log_density.shape[1:]
+        at, logsumexp = nodes(stretch, len(batch)), special(log_density).logsumexp
+        logs = xp.moveaxis(log_density + at.log + at.complement.log + xp.log(stretch), 0, -1)
+        logs = (logs + np.log(_GAUGE).astype(logs.dtype)).reshape(*batch, _PANELS, 4)
+        masses = logsumexp(logs, axis=-1)
+        total = logsumexp(masses, axis=-1)
 
-def survival(table: AnyArray, logit: AnyArray) -> AnyArray:
-    return cdf(table[::-1, ::-1], -logit)
+        def cumulative(masses: AnyArray) -> AnyArray:
+            # What lies beyond the last panel is negligible, and is taken to equal that panel.
+            return xp.logaddexp.accumulate(xp.concatenate([masses[..., :1], masses], -1), axis=-1)
 
+        edges = cumulative(masses) - cumulative(masses[..., ::-1])[..., ::-1]
+        shares = xp.exp(logs - masses[..., None])
+        return cls(stretch, total, shares, masses - total[..., None], edges)
 
-def quantile(table: AnyArray, q: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """t and 1 - t."""
+    def rule(self, points: AnyArray) -> OpenRule:
+        """For expectations, given the points in the variable's own units at the `nodes`."""
+        xp, batch = namespace(self, points), np.shape(self.log_total)
+        masses = (self.shares * xp.exp(self.log_masses)[..., None]).reshape(*batch, -1)
+        points, masses = xp.broadcast_arrays(points, xp.moveaxis(masses, -1, 0))
+        gauge = _GAUGE.astype(masses.dtype).reshape(-1, *[1] * len(batch))
+        return OpenRule(points, masses, gauge, float(_LOGITS[PROBE] - _LOGITS[0]))
 
-    def excess(parameters: tuple, v: AnyArray) -> tuple[AnyArray, AnyArray]:
-        value, slope = _at(parameters[0], v)
-        return value - parameters[1], slope
+    def logit(self, s: AnyArray) -> AnyArray:
+        """The logit of the cdf at a finite s. Beyond the panels it runs parallel to s."""
+        xp = namespace(self, s)
+        inner = xp.clip(s, -_LAST * self.stretch, _LAST * self.stretch)
+        position = (xp.arcsinh(inner / (2 * self.stretch)) + _REACH) / _STEP
+        panel = xp.clip(xp.nan_to_num(position).astype(int), 0, _PANELS - 1)
+        part = xp.clip(self._within(panel, position - panel.astype(s.dtype))[0], 0, 1)
+        log_mass = self._at(self.log_masses, panel)
+        before, after = Level(self._at(self.edges, panel)), Level(-self._at(self.edges, panel + 1))
+        below = xp.logaddexp(before.log, log_mass + log_share(part))
+        above = xp.logaddexp(after.log, log_mass + log_share(1 - part))
+        return below - above + (s - inner)
 
-    xp, sigmoid = namespace(table, q), special(table, q).expit
-    v = rising_root(excess, (_polynomials(table), q), 0 * (q + table[0, 0]), -_REACH, _REACH)
-    logit = xp.where(q == 0, -np.inf, xp.where(q == 1, np.inf, 2 * xp.sinh(v)))
-    logit = xp.where((q >= 0) & (q <= 1), logit, np.nan)
-    return sigmoid(logit), sigmoid(-logit)
+    def quantile(self, logit: AnyArray) -> AnyArray:
+        """The inverse of `logit`."""
+        xp = namespace(self, logit)
+        inner = xp.clip(logit, self.edges[..., 0], self.edges[..., -1])
+        panel = xp.zeros(inner.shape, int)
+        for half in _PANELS // 2 ** np.arange(1, 11):  # a binary search
+            panel = panel + int(half) * (self._at(self.edges, panel + int(half)) <= inner)
 
+        # The share of the panel that lies below the quantile, from the tail that keeps its digits.
+        is_low, log_mass = inner < 0, self._at(self.log_masses, panel)
+        edge = xp.where(is_low, self._at(self.edges, panel), -self._at(self.edges, panel + 1))
+        tail = Level(xp.where(is_low, inner, -inner)).log
+        part = -xp.exp(xp.minimum(tail - log_mass, 40)) * xp.expm1(Level(edge).log - tail)
+        part = xp.clip(xp.where(is_low, part, 1 - part), 0, 1)
+        x = part
+        for _ in range(4):  # Newton's steps on a quartic that is nearly a line
+            value, slope = self._within(panel, x)
+            x = xp.clip(x - (value - part) / xp.maximum(slope, 0.05), 0, 1)
+        w = _STEP * (panel.astype(x.dtype) + x) - _REACH
+        return 2 * self.stretch * xp.sinh(w) + (logit - inner)
 
-def _polynomials(table: AnyArray) -> list[AnyArray]:
-    """For each panel, the mass before it and then the coefficients of its density."""
-    xp, masses = namespace(table), table.sum(axis=1)
-    cubic = xp.einsum("kj,pj...->kp...", xp.asarray(_CUBIC, table.dtype), table)
-    return [xp.concatenate([0 * masses[:1], masses[:-1].cumsum(axis=0)]), *cubic]
+    def _at(self, table: AnyArray, panel: AnyArray) -> AnyArray:
+        batch = np.indices(np.shape(self.log_total), sparse=True)
+        return namespace(table, panel).asarray(table)[(*batch, panel)]
 
-
-def _at(polynomials: list[AnyArray], v: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The cdf and its slope in v."""
-    xp, batch = namespace(polynomials, v), polynomials[0].shape[1:]
-    position = xp.clip((v + _REACH) / _STEP, 0, _PANELS)
-    panel = xp.minimum(xp.nan_to_num(position).astype(int), _PANELS - 1)
-    index, x = (panel, *np.indices(batch, sparse=True)), position - panel.astype(v.dtype)
-    before, a, b, c, d = (xp.asarray(entries)[index] for entries in polynomials)
-    value = before + x * (a + x * (b / 2 + x * (c / 3 + x * d / 4)))
-    return xp.where(position == _PANELS, 1, value), (a + x * (b + x * (c + x * d))) / _STEP
+    def _within(self, panel: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The share of a panel's mass that lies in its first fraction x, and the slope of that."""
+        shares = self._at(self.shares, panel)
+        a, b, c, d = ((shares * row).sum(axis=-1) for row in _CUBIC.astype(shares.dtype))
+        return x * (a + x * (b / 2 + x * (c / 3 + x * d / 4))), a + x * (b + x * (c + x * d))

@@ -1,14 +1,14 @@
 """A vine: a copula of many variables, as a product of copulas of pairs given some others."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import field
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
-from bernjax._runtime.arrays import AnyArray, Scalar, record
+from bernjax._runtime.arrays import Scalar, T, record
 
-from . import formulas
+from . import logits
 from .formulas import Mixture
-from .parametric import inside
+from .levels import Level
 
 
 class Edge(NamedTuple):
@@ -26,10 +26,10 @@ class Vine:
     copulas: tuple[Mixture | None, ...]  # None for independence
     edges: tuple[Edge, ...] = field(metadata={"static": True})  # tree by tree
 
-    def log_density(self, uniforms: Sequence[AnyArray]) -> Scalar:
-        cdfs = Conditionals(self, dict(enumerate(uniforms)))
+    def log_density(self, levels: Mapping[int, Level]) -> Scalar:
+        cdfs = Conditionals(self, levels, logits.conditional)
         linked = zip(self.edges, self.copulas, strict=True)
-        return sum(formulas.log_prob(copula, *cdfs.of(edge)) for edge, copula in linked if copula)
+        return sum(logits.log_density(copula, *cdfs.of(edge)) for edge, copula in linked if copula)
 
     def order(self, early: Collection[int] = ()) -> list[int]:
         """An order of drawing, with the `early` variables as early as the vine allows.
@@ -44,13 +44,13 @@ class Vine:
         return [*remaining, *backwards[::-1]]
 
     def draw(
-        self, order: Sequence[int], known: Mapping[int, AnyArray], levels: Mapping[int, AnyArray]
-    ) -> tuple[dict[int, AnyArray], Scalar]:
+        self, order: Sequence[int], known: Mapping[int, Level], levels: Mapping[int, Level]
+    ) -> tuple[dict[int, Level], Scalar]:
         """In `order`, each variable that is not `known` at its level of its conditional quantiles.
 
         The second result is the log-density of each known variable given those before it, summed.
         """
-        cdfs, log_weight = Conditionals(self, known), 0.0
+        cdfs, log_weight = Conditionals(self, known, logits.conditional), 0.0
         for position, variable in enumerate(order):
             given, value = frozenset(order[:position]), levels.get(variable)
             while given:
@@ -58,20 +58,26 @@ class Vine:
                     cdfs.values[variable, given] = value
                 other, given, copula = cdfs.links[variable, given]
                 if copula and value is not None:
-                    value = inside(formulas.conditional_icdf(copula, cdfs(other, given), value))
+                    value = logits.conditional_quantile(copula, cdfs(other, given), value)
                 elif copula:
                     u, v = cdfs(other, given), cdfs(variable, given)
-                    log_weight += formulas.log_prob(copula, u, v)
+                    log_weight += logits.log_density(copula, u, v)
             if value is not None:
                 cdfs.values[variable, given] = value
         return {variable: cdfs(variable, frozenset()) for variable in order}, log_weight
 
 
-class Conditionals:
-    """The cdf of a variable given some others, worked out when it is first asked for."""
+class Conditionals(Generic[T]):
+    """The cdf of a variable given some others, worked out when it is first asked for.
 
-    def __init__(self, vine: Vine, uniforms: Mapping[int, AnyArray]) -> None:
-        self.values = {(variable, frozenset[int]()): inside(u) for variable, u in uniforms.items()}
+    `step(copula, u, v)` gives P(V <= v | U = u): of points, or of intervals.
+    """
+
+    def __init__(
+        self, vine: Vine, levels: Mapping[int, T], step: Callable[[Mixture, T, T], T]
+    ) -> None:
+        self.step = step
+        self.values = {(variable, frozenset[int]()): u for variable, u in levels.items()}
         self.links: dict[
             tuple[int, frozenset[int]], tuple[int, frozenset[int], Mixture | None]
         ] = {}
@@ -83,15 +89,19 @@ class Conditionals:
         self.links[second, given | {first}] = first, given, copula
         self.links[first, given | {second}] = second, given, copula and copula.transposed()
 
-    def of(self, edge: Edge) -> tuple[AnyArray, AnyArray]:
+    def forget(self, depth: int) -> None:
+        """Free the values that are given fewer than `depth` variables."""
+        self.values = {key: value for key, value in self.values.items() if len(key[1]) >= depth}
+
+    def of(self, edge: Edge) -> tuple[T, T]:
         return self(edge.first, edge.given), self(edge.second, edge.given)
 
-    def __call__(self, variable: int, given: frozenset[int]) -> AnyArray:
+    def __call__(self, variable: int, given: frozenset[int]) -> T:
         if (variable, given) not in self.values:
             other, rest, copula = self.links[variable, given]
             value = self(variable, rest)
             if copula:
-                value = inside(formulas.conditional_cdf(copula, self(other, rest), value))
+                value = self.step(copula, self(other, rest), value)
             self.values[variable, given] = value
         return self.values[variable, given]
 

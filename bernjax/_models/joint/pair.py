@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bernjax._data.pairs import Pairs, on_square
-from bernjax._data.table import real_table
-from bernjax._distribution.joint import formulas
+from bernjax._data.pairs import Pairs, distinct_rows, on_square, pairs_of
+from bernjax._data.table import Table, real_table
 from bernjax._distribution.joint.copula import MAX_DEGREE, Copula, from_mixture
-from bernjax._models.estimate import Estimate, Neighbourhood, delta_interval
-from bernjax._models.text import certificate, facts, intervals, report, status_in_words
+from bernjax._models.estimate import Estimate
 from bernjax._runtime.checks import candidate_degrees
 from bernjax._runtime.columns import Name, named_columns
+from bernjax._runtime.frames import same_rows
 from bernjax._runtime.status import Status, warn
 
-from . import errors, plot
-from .doubts import degenerate
-from .search import LADDER, Solved, search
+from . import diagnostics, errors, influence, misfit, plot, summary
+from .errors import Influence, Variation
+from .search import Solved, search, widened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,18 +34,29 @@ def fit_copula(
     ranks: bool = True,
     degree: int | Sequence[int] | None = None,
     sample_weight: Any = None,
+    sampling: str = "independent",
+    clusters: Any = None,
     nan_policy: str = "raise",
 ) -> CopulaFit:
-    """Estimate the dependence between two variables, and certify the maximum.
+    """Estimate the dependence between two variables, apart from their own distributions.
+
+    A value that ties with others counts as the interval of ranks that they share. So counts,
+    rounded values and values at a detection limit give the dependence of what lies behind them.
 
     Args:
         pairs: Concrete data of shape (n, 2): an array, a data frame or a dict of two columns.
         ranks: Whether to replace each column by its ranks over n + 1. If not, the values must be
-            uniform on [0, 1] already. Values that tie stand for the range that they share.
+            uniform on [0, 1] already.
         degree: A number fixes the degree on both axes, and a sequence lists the candidates. None
             searches up to 40, and mixes in parametric copulas where the data call for them.
         sample_weight: A count for each row. Weights that are not whole are taken as survey weights.
+        sampling: "independent"; "weighted" for survey or importance weights; or "chain" for rows
+            that depend on those before them.
+        clusters: A label for each row. Rows with one label may depend on each other.
         nan_policy: "raise", or "omit" to leave out rows that lack a value.
+
+    Returns:
+        The fit. Its `dist` is a `Copula`.
 
     >>> fit = bj.fit_copula(np.transpose(bj.datasets.old_faithful()))
     >>> print(fit.converged, f"{fit.dist.kendall_tau():.1f}")
@@ -59,37 +70,56 @@ def fit_copula(
             f"pairs must have shape (n, 2), but has {len(columns)} columns. Join two with "
             "`np.column_stack([x, y])`, or use `fit_joint` for more."
         )
-    table = real_table(columns, sample_weight, nan_policy)
-    square = on_square(table, bool(ranks))
-    fit = CopulaFit(table.names, square, search(square, candidates), candidates, degenerate(table))
-    if fit._doubts:
-        warn(" ".join(fit._doubts.values()))
-    return fit
+    same_rows({"pairs": pairs, "sample_weight": sample_weight, "clusters": clusters})
+    table = real_table(columns, sample_weight, sampling, clusters, nan_policy)
+    rows = errors.with_design_effect(distinct_rows(table), table)
+    first, second = on_square(table, rows, bool(ranks))
+    square = pairs_of(first, second, rows)._replace(has_estimated_margins=bool(ranks))
+    solved = search(square, candidates)
+
+    found = diagnostics.of_table(table, rows) | diagnostics.of_search(solved, candidates)
+    misses = [] if ranks else misfit.not_uniform(rows, table.names)
+    if candidates is None and not misses and Status.DEGENERATE not in found:
+        misses = misfit.of_copula(square, solved.densities(square), table.names)
+    if misses:
+        found[Status.MISFIT] = " ".join(misses)
+    if found:
+        warn(" ".join(found.values()))
+    return CopulaFit(table.names, table, square, solved, candidates, found)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CopulaFit:
-    """What `fit_copula` returns."""
+    """What `fit_copula` returns.
+
+    Attributes:
+        names: The names of the two columns, or their positions if they had none.
+
+    >>> bj.fit_copula(bj.datasets.old_faithful()._asdict(), degree=3).names
+    ('eruptions', 'waiting')
+    """
 
     names: tuple[Name, ...]
+    _table: Table
     _pairs: Pairs
     _solved: Solved
-    _candidates: tuple[int, ...] | None = None
-    _degenerate: Sequence[str] = ()
+    _candidates: tuple[int, ...] | None
+    _warnings: Mapping[Status, str]
 
     @cached_property
     def dist(self) -> Copula:
+        """The fitted copula."""
         return from_mixture(self._solved.mixture())
 
     @property
     def degree(self) -> int:
-        """Of the polynomial, on both axes."""
+        """The degree of the polynomial, on both axes."""
         return self._solved.degree
 
     @property
     def n(self) -> float:
         """The number of rows, or the sum of their weights."""
-        return float(self._pairs.counts.sum())
+        return float(self._table.counts.sum())
 
     @property
     def log_likelihood(self) -> float:
@@ -98,46 +128,54 @@ class CopulaFit:
 
     @property
     def gap(self) -> float:
-        """No copula of this degree, with the same parts on offer, does better by more than this."""
+        """No mixture of the same components has a log-likelihood higher by more than this."""
         return self._solved.gap
 
     @property
     def converged(self) -> bool:
+        """Whether `gap` is negligible."""
         return self._solved.converged
 
     @property
     def status(self) -> Status:
-        return Status(sum(self._doubts))
+        """A flag for each warning that the fit gave."""
+        return Status(sum(self._warnings))
 
     def estimate(
         self, fn: Callable[[Copula], object], level: float = 0.95, *, simultaneous: bool = False
     ) -> Estimate:
-        """`fn(dist)`, with an error and an interval that allow for margins taken from ranks."""
-        return delta_interval(fn, self.dist, self._around, level, simultaneous)
+        """`fn(dist)`, with an error and an interval that allow for margins taken from ranks.
+
+        Args:
+            fn: A JAX function of the copula, such as `lambda copula: copula.kendall_tau()`.
+            level: The confidence level.
+            simultaneous: Whether the intervals should hold for all entries at once, as a band.
+        """
+        return self._variation.estimate(fn, self.dist, level, simultaneous)
 
     def summary(self) -> str:
-        """A report to print: what was fitted, how strong the dependence is, and any doubt."""
-        pairs = self._pairs
-        effective = f", with an effective size of {pairs.size:.0f}" * (pairs.efficiency != 1)
-        model = {
-            "columns": " and ".join(map(repr, self.names)) + ", as ranks" * pairs.ranked,
-            "observations": f"{self.n:.12g}{effective}",
-            "copula": in_words(self.dist),
-        }
-        measures = formulas.kendall_tau, formulas.spearman_rho
-        found = self.estimate(lambda copula: [measure(copula._mixture) for measure in measures])
-        method = {
-            "degree": f"{self.degree} ({'chosen' if self._selects else 'fixed'})",
-            "ties": pairs.halves.any() and "values that tie stand for the range that they share",
-            **certificate(self.log_likelihood, self.gap, self.converged, pairs.sketched),
-            "status": status_in_words(self.status, self._doubts.values()),
-        }
-        strength = intervals(("Kendall's tau", "Spearman's rho"), found)
-        return report(facts(model, "Bernstein copula fit"), strength, facts(method))
+        """A report to print: what was fitted, how strong the dependence is, and any warning."""
+        return summary.of_copula(self)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Kendall's tau and Spearman's rho with their 95% intervals, as columns for a data frame.
+
+        Returns:
+            The columns `name`, `value`, `standard_error`, `lower` and `upper`.
+        """
+        return self._strength.to_dict(["kendall_tau", "spearman_rho"])
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
-        """Draw contours of the density over the data, with matplotlib."""
+        """Draw contours of the density over the data, with matplotlib.
+
+        Args:
+            ax: The axes to draw on. By default a new figure is made.
+        """
         return plot.of_copula(self.dist, self._pairs, self.names, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `dist` to a JSON file, which `bernjax.load` reads."""
+        self.dist.save(path)
 
     def __repr__(self) -> str:
         return (
@@ -151,35 +189,18 @@ class CopulaFit:
         return self._candidates is None or len(self._candidates) > 1
 
     @cached_property
-    def _around(self) -> Neighbourhood[Copula]:
+    def _strength(self) -> Estimate:
+        return self.estimate(lambda copula: [copula.kendall_tau(), copula.spearman_rho()])
+
+    @cached_property
+    def _variation(self) -> Variation[Copula]:
+        return errors.variation([self._influence()], _only_copula, self._table)
+
+    def _influence(self) -> Influence:
         pairs, solved = self._pairs, self._solved
-        wider = errors.widened(pairs, solved, self._candidates is None) if self._selects else solved
-        return errors.neighbourhood(pairs, wider)
-
-    @property
-    def _doubts(self) -> dict[Status, str]:
-        found, top = {}, (self._candidates or LADDER)[-1]
-        if self._degenerate:
-            found[Status.DEGENERATE] = " ".join(self._degenerate)
-        if not self.converged:
-            found[Status.NOT_CONVERGED] = (
-                f"The fit did not converge: the gap is {self.gap:.2g}. Try a lower degree."
-            )
-        if self._selects and self.degree == top:
-            found[Status.AT_EDGE] = (
-                f"Degree {top} is the highest candidate, so the dependence may be sharper than the "
-                f"fit. `fit_copula` takes degrees up to {MAX_DEGREE}."
-            )
-        return found
+        wider = widened(pairs, solved, self._candidates is None) if self._selects else solved
+        return influence.of_pair(pairs, wider)
 
 
-def in_words(copula: Copula) -> str:
-    degree, shares = len(copula.weights) - 1, {}
-    for part in copula.parts:
-        name = "two clusters" if part.family == "clusters" else part.family.capitalize()
-        shares[name] = shares.get(name, 0) + part.share
-    own = f"a polynomial of degree {degree}" if degree else "independence"
-    shares[own] = 1 - sum(shares.values())
-    ranked = sorted(((share, name) for name, share in shares.items()), reverse=True)
-    words = ", ".join(f"{share:.0%} {name}" for share, name in ranked if share >= 0.005)
-    return words if copula.parts else own
+def _only_copula(blocks: list) -> Copula:
+    return from_mixture(*blocks)

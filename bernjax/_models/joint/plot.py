@@ -9,12 +9,11 @@ import numpy as np
 
 from bernjax._data.pairs import Pairs
 from bernjax._data.table import Table
-from bernjax._distribution import methods
-from bernjax._distribution.joint import formulas, margins
+from bernjax._distribution.joint import formulas, logits, margins
 from bernjax._distribution.joint.copula import Copula
 from bernjax._distribution.joint.formulas import Mixture
 from bernjax._distribution.joint.joint import Joint
-from bernjax._distribution.joint.parametric import inside
+from bernjax._distribution.joint.levels import Level
 from bernjax._models.pyplot import DATA, DATA_FILL, FIT, finish, load_pyplot, one_axes
 from bernjax._runtime.columns import Name
 
@@ -42,12 +41,10 @@ def of_copula(copula: Copula, pairs: Pairs, names: tuple[Name, ...], ax: Axes | 
 
 @np.errstate(all="ignore")
 def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
-    size, grids, seen = len(chosen), {}, {}
+    size, extremes, grids, seen = len(chosen), joint._data_extremes, {}, {}
     for k in chosen:
         margin, x = joint.margins[k], rows.values[k]
-        least, lower, upper, most = methods.icdf(
-            margin.weights, margin._scale, np.array([1e-3, 0.25, 0.75, 0.999])
-        )
+        least, lower, upper, most = margin._formulas.icdf(np.array([1e-3, 0.25, 0.75, 0.999]))
         reach = 5 * (upper - lower)  # a heavy tail is left out
         first = max(min(least, x.min()), lower - reach)
         last = min(max(most, x.max()), upper + reach)
@@ -58,8 +55,8 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
 
     def panel(ax: Axes, a: int, b: int, copula: Mixture) -> None:
         (u, first), (v, second) = seen[a], seen[b]
-        density = formulas.prob(copula, inside(u), inside(v)[:, None])
-        density = density * np.exp(first + second[:, None])
+        u, v = margins.level(u, extremes[a]), margins.level(v[:, None], extremes[b])
+        density = np.exp(logits.log_density(copula, u, v) + first + second[:, None])
         _contours(ax, rows.values[[a, b]], rows.counts, grids[a], grids[b], density)
         ax.set(xlim=grids[a][[0, -1]], ylim=grids[b][[0, -1]])
 
@@ -104,9 +101,10 @@ def _pair_copulas(joint: Joint, chosen: list[int]) -> dict[tuple[int, int], Mixt
     for (i, a), (j, b) in combinations(enumerate(chosen), 2):
         if (a, b) not in own:
             levels = np.random.default_rng(0).random((len(joint.names), _DRAWS))
-            draws = draws or vine.draw(vine.order(), {}, dict(enumerate(levels)))[0]
-            centres = np.stack([draws[a], draws[b]])
-            own[a, b] = search(Pairs(centres, 0 * centres, np.ones(_DRAWS), 1.0), None).mixture()
+            draws = draws or vine.draw(vine.order(), {}, dict(enumerate(map(Level.of, levels))))[0]
+            centres = np.stack([draws[a].t, draws[b].t])
+            pairs = Pairs(centres, 0 * centres, np.ones(_DRAWS), 1.0, np.arange(_DRAWS))
+            own[a, b] = search(pairs, None).mixture()
         found[i, j] = own[a, b]
     return found
 

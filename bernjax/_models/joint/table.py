@@ -3,37 +3,37 @@
 from __future__ import annotations
 
 import operator
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import logit
 
-from bernjax._data.pairs import efficiency_of, tie_cells
+from bernjax._data.pairs import Distinct, distinct_rows
 from bernjax._data.table import Table, real_table
 from bernjax._distribution.dispatch import in_chunks
-from bernjax._distribution.joint import formulas, margins
 from bernjax._distribution.joint.joint import Joint, log_density
+from bernjax._distribution.joint.margins import Margins
 from bernjax._distribution.joint.vine import Edge, Vine
-from bernjax._models.density.fit import fit as fit_density
 from bernjax._models.density.result import Fit
-from bernjax._models.density.summary import warp_in_words
-from bernjax._models.text import facts, report, status_in_words, table
+from bernjax._models.estimate import Estimate
 from bernjax._runtime.columns import Name, named_columns, position
+from bernjax._runtime.frames import same_rows
 from bernjax._runtime.parallel import progress_bar
-from bernjax._runtime.status import FitWarning, Status, warn
+from bernjax._runtime.status import Status, warn
 
-from . import plot
-from .doubts import degenerate
-from .pair import CopulaFit, in_words
+from . import diagnostics, errors, influence, margins, misfit, plot, summary
+from .errors import Variation
+from .pair import CopulaFit
 from .structure import grown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_COLUMNS = 50
+MAX_COLUMNS = 50  # a vine of so many has 1,225 pairs
 
 
 def fit_joint(
@@ -42,10 +42,15 @@ def fit_joint(
     *,
     warp: Any = "auto",
     sample_weight: Any = None,
+    sampling: str = "independent",
+    clusters: Any = None,
     nan_policy: str = "raise",
     progress: bool | None = None,
 ) -> JointFit:
     """Estimate the joint density of 2 to 50 columns: a margin for each, tied by a vine of copulas.
+
+    The fit is checked against the rows. Where it misses them, it warns, names the columns and sets
+    `Status.MISFIT`.
 
     Args:
         table: Concrete data of shape (n, d): an array, a data frame or a dict of columns.
@@ -53,8 +58,14 @@ def fit_joint(
             dict for some of them, or one pair for all.
         warp: As in `fit`: one for all columns, a list, or a dict whose gaps stand for "auto".
         sample_weight: A count for each row. Weights that are not whole are taken as survey weights.
+        sampling: "independent"; "weighted" for survey or importance weights; or "chain" for rows
+            that depend on those before them.
+        clusters: A label for each row. Rows with one label may depend on each other.
         nan_policy: "raise", or "omit" to leave out rows that lack a value.
         progress: Whether to show a bar. None shows one for long work that someone may be watching.
+
+    Returns:
+        The fit. Its `dist` is a `Joint`.
 
     >>> joint = bj.fit_joint(bj.datasets.old_faithful()._asdict())
     >>> print(joint.converged, f"{joint.dist.given({'waiting': 80.0}).mean():.1f}")
@@ -67,54 +78,71 @@ def fit_joint(
             f"fit_joint takes 2 to {MAX_COLUMNS} columns, but the table has {len(columns)}. "
             + ("Use `fit` for one." if len(columns) < 2 else too_many)
         )
-    rows = real_table(columns, sample_weight, nan_policy)
-    names, size = rows.names, len(columns)
+    same_rows({"table": table, "sample_weight": sample_weight, "clusters": clusters})
+    table = real_table(columns, sample_weight, sampling, clusters, nan_policy)
+    names, size = table.names, len(columns)
     supports = [supports] * size if _is_pair(supports) else supports
     supports = _for_each(supports, names, None, "supports")
     warps = _for_each(warp, names, "auto", "warp")
+    rows = errors.with_design_effect(distinct_rows(table), table)
 
+    found = diagnostics.of_table(table, rows)
+    messages, fits, cells, pairs = list(found.values()), [], [], {}
     with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
-        own, edges, copulas, pairs, said = {}, [], [], {}, {}
         for k, name in enumerate(names):
-            own[name], said[name] = _margin(name, columns[name], rows, supports[k], warps[k])
+            fit, said = margins.fitted(table, k, supports[k], warps[k])
+            fits.append(fit)
+            cells.append(margins.cells(fit.dist, rows, k, table.rows_per_count))
+            messages += [f"In column {name!r}: {text}" for text in said]
             bar.update()
-        dists = tuple(fit.dist for fit in own.values())
-        for edge, data, solved in grown(*_uniforms(dists, rows), efficiency_of(rows)):
-            if data is not None:
-                pair = names[edge.first], names[edge.second]
-                pairs[_label(edge, names)] = CopulaFit(pair, data, solved)
-            edges.append(edge)
-            copulas.append(data and solved.mixture())
+        for edge, data, solved in grown(cells, rows):
+            pair, own = (names[edge.first], names[edge.second]), diagnostics.of_search(solved, None)
+            pairs[edge] = data and CopulaFit(pair, table, data, solved, None, own)
+            messages += [f"For the pair {_label(edge, names)}: {text}" for text in own.values()]
             bar.update()
-    dist = Joint(dists, Vine(tuple(copulas), tuple(edges)), names)
-    fit = JointFit(dist, own | pairs, rows, degenerate(rows), said)
-    if messages := fit._messages():
+
+    vine = Vine(tuple(fit and fit._solved.mixture() for fit in pairs.values()), tuple(pairs))
+    extremes = logit([[centres.min(), centres.max()] for centres, _ in cells])
+    dist = Joint(Margins((fit.dist for fit in fits), names), vine, names, extremes)
+    if Status.DEGENERATE not in found and (misses := misfit.of_joint(dist, rows)):
+        found[Status.MISFIT] = " ".join(misses)
+        messages += misses
+    if messages:
         warn(" ".join(messages))
-    return fit
+    parts: dict[Name, Fit | CopulaFit] = dict(zip(names, fits, strict=True))
+    parts |= {_label(edge, names): fit for edge, fit in pairs.items() if fit}
+    return JointFit(dist, parts, table, rows, Status(sum(found)), messages)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointFit:
     """What `fit_joint` returns.
 
-    `parts` has the `Fit` of each column by its name, and the fit of each pair that is not
-    independent by a label such as "a, b | c". Each has its own `status`, `gap` and `plot()`.
+    Attributes:
+        dist: The fitted distribution.
+        parts: The `Fit` of each column by its name, and the `CopulaFit` of each pair that is not
+            independent, by a label such as "a, b | c" for the columns a and b given c.
+
+    >>> list(bj.fit_joint(bj.datasets.old_faithful()._asdict()).parts)
+    ['eruptions', 'waiting', 'eruptions, waiting']
     """
 
     dist: Joint
     parts: dict[Name, Fit | CopulaFit]
-    _rows: Table
-    _degenerate: Sequence[str]
-    _margin_warnings: dict[Name, list[str]]
+    _table: Table
+    _rows: Distinct
+    _own_status: Status
+    _messages: Sequence[str]
 
     @property
     def names(self) -> tuple[Name, ...]:
+        """The names of the columns, or their positions if they had none."""
         return self.dist.names
 
     @property
     def n(self) -> float:
         """The number of rows, or the sum of their weights."""
-        return float(self._rows.counts.sum())
+        return float(self._table.counts.sum())
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -125,42 +153,56 @@ class JointFit:
 
     @property
     def converged(self) -> bool:
-        """Whether every part is certified, given the parts before it."""
+        """Whether every part reached its maximum, given the parts before it."""
         return all(part.converged for part in self.parts.values())
 
     @property
     def status(self) -> Status:
-        """The flags of all the parts."""
+        """A flag for each warning, about the whole or about a part."""
         statuses = (Status(int(part.status)) for part in self.parts.values())
-        return reduce(operator.or_, statuses, Status.DEGENERATE if self._degenerate else Status.OK)
+        return reduce(operator.or_, statuses, self._own_status)
+
+    def estimate(
+        self, fn: Callable[[Joint], object], level: float = 0.95, *, simultaneous: bool = False
+    ) -> Estimate:
+        """`fn(dist)`, with an error and an interval that allow for the margins and the copulas.
+
+        Args:
+            fn: A JAX function of the distribution, such as `lambda d: d.given({"a": 1.0}).mean()`.
+            level: The confidence level.
+            simultaneous: Whether the intervals should hold for all entries at once, as a band.
+        """
+        return self._variation.estimate(fn, self.dist, level, simultaneous)
 
     def summary(self) -> str:
-        """A report to print: each margin, each pair that depends, and any doubt."""
-        columns = {
-            f"{name} ": _margin_in_words(part)
-            for name, part in self.parts.items()
-            if isinstance(part, Fit)
-        }
-        pairs = {name: part for name, part in self.parts.items() if isinstance(part, CopulaFit)}
-        rest = len(self.dist._vine.edges) - len(pairs)
-        certified = sum(bool(part.converged) for part in self.parts.values())
-        method = {
-            "observations": f"{self.n:.12g}",
-            "independent": rest and f"{rest} other pair{'s' * (rest > 1)} of the vine",
-            "log-likelihood": f"{self.log_likelihood:.6f}",
-            "certified": f"{certified} of {len(self.parts)} parts",
-            "status": status_in_words(self.status, self._messages()),
-        }
-        return report(facts(columns, "Bernstein joint density fit"), _links(pairs), facts(method))
+        """A report to print: each margin, each pair that depends, and any warning."""
+        return summary.of_joint(self)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Kendall's tau of each pair in `parts` with its 95% interval, as columns for a data frame.
+
+        Returns:
+            The columns `name`, `value`, `standard_error`, `lower` and `upper`.
+        """
+        taus = [[field[0] for field in fit._strength] for fit in self._pairs.values()]
+        return Estimate(*np.reshape(taus, (-1, 4)).T).to_dict(self._pairs)
 
     def plot(self, columns: Sequence[Name] | None = None) -> Figure:
-        """Draw contours over the data, for each pair of `columns`: by default, of the first 8."""
+        """Draw contours over the data for each pair of columns, with matplotlib.
+
+        Args:
+            columns: Two or more names or positions. By default, the first 8.
+        """
         chosen = [position(k, self.names) for k in (self.names[:8] if columns is None else columns)]
         if len(set(chosen)) < max(len(chosen), 2):
             raise ValueError(
                 "columns must name two or more, each once. For one, use `parts[name].plot()`."
             )
-        return plot.of_table(self.dist, self._rows, chosen)
+        return plot.of_table(self.dist, self._table, chosen)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `dist` to a JSON file, which `bernjax.load` reads."""
+        self.dist.save(path)
 
     def __repr__(self) -> str:
         return (
@@ -168,30 +210,25 @@ class JointFit:
             f"status={self.status.name})"
         )
 
-    def _messages(self) -> list[str]:
-        messages = list(self._degenerate)
-        for name, texts in self._margin_warnings.items():
-            messages += [f"In column {name!r}: {text}" for text in texts]
-        for name, part in self.parts.items():
-            if isinstance(part, CopulaFit):
-                messages += [f"For the pair {name}: {text}" for text in part._doubts.values()]
-        return messages
+    @property
+    def _pairs(self) -> dict[Name, CopulaFit]:
+        return {name: part for name, part in self.parts.items() if isinstance(part, CopulaFit)}
+
+    @cached_property
+    def _variation(self) -> Variation[Joint]:
+        rows, pairs = self._rows, self._pairs
+        blocks = [influence.of_margin(dist, rows, k) for k, dist in enumerate(self.dist.margins)]
+        for edge in self.dist._vine.edges:
+            fit = pairs.get(_label(edge, self.names))
+            blocks.append(fit._influence() if fit else influence.of_independence(rows))
+        return errors.variation(blocks, partial(_rebuilt, self.dist), self._table)
 
 
-def _margin_in_words(fit: Fit) -> str:
-    warp = warp_in_words(fit.dist._warp, fit.dist.support)
-    return f"degree {fit.degree}{warp and ';'} {warp}"
-
-
-def _links(pairs: Mapping[Name, CopulaFit]) -> list[str]:
-    """A table of the pairs that depend on each other."""
-    rows, words = [("pair | given", "tau", "gain")], ["copula"]
-    for name, fit in pairs.items():
-        tau = formulas.kendall_tau(fit.dist._mixture)
-        rows.append((str(name), f"{tau:.2f}", f"{fit.log_likelihood:.1f}"))
-        words.append(in_words(fit.dist))
-    lines = zip(table(*rows), words, strict=True)
-    return [f"{line}  {text}" for line, text in lines] if pairs else []
+def _rebuilt(joint: Joint, blocks: list) -> Joint:
+    """`joint` with other margins and then other copulas."""
+    size = len(joint.names)
+    vine = replace(joint._vine, copulas=tuple(blocks[size:]))
+    return replace(joint, margins=Margins(blocks[:size], joint.names), _vine=vine)
 
 
 def _is_pair(ends: object) -> bool:
@@ -210,41 +247,6 @@ def _for_each(given: Any, names: tuple[Name, ...], default: object, what: str) -
             "dict."
         )
     return list(given)
-
-
-def _margin(name: Name, values: Any, rows: Table, support: Any, warp: Any) -> tuple[Fit, list[str]]:
-    weights = np.zeros(len(rows.kept))
-    weights[rows.kept] = rows.counts
-    sampling = "weighted" if (rows.counts % 1).any() else "independent"
-    weights = None if (weights == 1).all() else weights
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
-            fit = fit_density(
-                np.asarray(values),
-                support,
-                warp=warp,
-                sample_weight=weights,
-                sampling=sampling,
-                progress=False,
-            )
-        return fit, [str(warning.message) for warning in caught]
-    except (ValueError, TypeError) as error:
-        raise type(error)(f"In column {name!r}: {error}") from None
-
-
-@np.errstate(all="ignore")
-def _uniforms(dists: tuple, rows: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's cdf, and the counts. Ties are spread at random, whatever the rows' order."""
-    rng, order = np.random.default_rng(0), np.lexsort(rows.values)
-    values = rows.values[:, order]
-    starts = np.flatnonzero(np.r_[True, np.diff(values).any(axis=0)])
-    counts, shuffled = np.add.reduceat(rows.counts[order], starts), rng.permutation(len(starts))
-    uniforms = []
-    for dist, x in zip(dists, values[:, starts], strict=True):
-        centres, halves = tie_cells(x, dist.support)
-        spread = np.where(halves > 0, centres + halves * rng.uniform(-1, 1, len(x)), x)
-        uniforms.append(in_chunks(lambda d, x: margins.observed(d, x)[0], 512, dist, spread))
-    return np.array(uniforms)[:, shuffled], counts[shuffled]
 
 
 def _label(edge: Edge, names: tuple[Name, ...]) -> str:

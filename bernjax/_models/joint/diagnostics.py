@@ -1,14 +1,49 @@
-"""Columns that no joint density suits, in words that name them."""
+"""What may be wrong with a table or a search, in words that name the columns."""
 
 import numpy as np
 
+from bernjax._data.pairs import Distinct
 from bernjax._data.table import Table
+from bernjax._distribution.joint.copula import MAX_DEGREE
 from bernjax._runtime.columns import listing
+from bernjax._runtime.status import Status
+
+from .search import LADDER, Solved
 
 _FEWEST_VALUES = 10
+_MOST_COPIES = 10  # a value that is measured finely does not come up this often on average
 
 
-def degenerate(table: Table) -> list[str]:
+def of_table(table: Table, rows: Distinct) -> dict[Status, str]:
+    found = {}
+    if messages := _degenerate(table):
+        found[Status.DEGENERATE] = " ".join(messages)
+    weights = table.counts[~rows.is_tied.all(axis=0)[rows.index]]
+    is_plain = table.sampling == "independent" and table.weights_are_counts
+    if is_plain and 2 * len(weights) > len(table.counts) and weights.mean() > _MOST_COPIES:
+        found[Status.NOT_INDEPENDENT] = (
+            f"The sample weights count each row as {weights.mean():.3g} independent copies on "
+            "average, which makes the errors very small. For survey or importance weights, pass "
+            'sampling="weighted".'
+        )
+    return found
+
+
+def of_search(solved: Solved, candidates: tuple[int, ...] | None) -> dict[Status, str]:
+    found, degrees = {}, candidates or LADDER
+    if not solved.converged:
+        found[Status.NOT_CONVERGED] = (
+            f"The fit did not converge: the gap is {solved.gap:.2g}. Try a lower degree."
+        )
+    if len(degrees) > 1 and solved.degree == degrees[-1]:
+        found[Status.AT_EDGE] = (
+            f"Degree {solved.degree} is the highest candidate, so the dependence may be sharper "
+            f"than the fit. `fit_copula` takes degrees up to {MAX_DEGREE}."
+        )
+    return found
+
+
+def _degenerate(table: Table) -> list[str]:
     names, n, messages, kept = table.names, len(table.counts), [], []
     ranks = np.array([np.unique(x, return_inverse=True)[1] for x in table.values])
     for name, rank in zip(names, ranks, strict=True):
