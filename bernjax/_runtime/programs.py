@@ -14,14 +14,8 @@ from .arrays import T, in_jax, is_placed, is_traced, varying
 
 Arguments = ParamSpec("Arguments")
 
-# On a CPU the first two halve the time to compile. The third stops XLA from splitting small array
-# operations into pieces, which costs more than the operations: threads do better on whole jobs.
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-}
-
+# On a CPU these halve the time to compile, and the small arrays of a fit run no slower for them.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 _nothing = jax.jit(lambda: False)
 
