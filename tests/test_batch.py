@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,8 +98,40 @@ def test_two_rows_read_their_supports_as_more_rows_do():
         ]
 
 
-def test_the_groups_of_a_data_frame():
-    frame = pd.DataFrame({"group": np.arange(100) % 3, "value": beta_sample(100)})
-    fits = bj.fit_batch(frame.groupby("group").value, (0, 1), degree=4)
-    assert fits.n.tolist() == [34, 33, 33]
-    assert_allclose(fits[1].dist.weights, bj.fit(frame.value[1::3], (0, 1), degree=4).dist.weights)
+FRAME = pd.DataFrame({"year": 2021 - np.arange(100) % 3, "value": beta_sample(100)})
+
+
+def test_the_groups_of_a_data_frame_keep_their_keys():
+    fits = bj.fit_batch(FRAME.groupby("year").value, (0, 1), degree=4)
+    single = bj.fit(FRAME.value[1::3], (0, 1), degree=4)
+    assert fits.keys == (2019, 2020, 2021) and fits.n.tolist() == [33, 33, 34]
+    assert_allclose(fits.loc[2020].dist.weights, single.dist.weights)
+    assert fits[::-2].keys == (2021, 2019) and pickle.loads(pickle.dumps(fits)).keys == fits.keys
+    (line,) = (line.split() for line in fits.summary().splitlines() if "2020" in line)
+    assert line[:3] == ["2020", "33", "4"]
+    assert float(line[4]) == pytest.approx(float(single.dist.icdf(0.5)), abs=1e-3)
+    table = pd.DataFrame(fits.to_dict()).set_index(["sample", "name"])
+    assert_allclose(table.loc[2020, "mean"].iloc[:4].tolist(), single.estimate(lambda d: d.mean()))
+    with pytest.raises(KeyError, match="no group 0"):
+        fits.loc[0]
+    assert not hasattr(single, "keys")
+
+
+def test_weights_follow_their_groups():
+    frame = FRAME.assign(w=1 + np.arange(100) % 5, year=FRAME.year.where(FRAME.index != 7))
+    groups, totals = frame.groupby("year", sort=False), frame.groupby("year", sort=False).w.sum()
+    for weights in (frame.w, frame.w.to_numpy(), groups.w, frame.groupby("year").w):
+        assert_array_equal(
+            bj.fit_batch(groups.value, (0, 1), degree=4, sample_weight=weights).n, totals
+        )
+    with pytest.raises(ValueError, match="row labels"):
+        bj.fit_batch(groups.value, (0, 1), sample_weight=frame.w.sort_values())
+
+
+def test_a_group_that_fails_is_named_by_its_key():
+    with pytest.warns(bj.FitWarning, match=r"INVALID_INPUT, group \('b', 2\)"):
+        fits = bj.fit_batch({("a", 1): beta_sample(50), ("b", 2): [2.0]}, (0, 1), degree=4)
+    assert fits.summary().splitlines()[-1].split() == ["('b',", "2)", "INVALID_INPUT"]
+    columns = fits.to_dict()
+    assert columns["sample"][-1] == ("b", 2)
+    assert_array_equal(np.isnan(columns["value"]), ~columns["converged"])

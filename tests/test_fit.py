@@ -198,3 +198,14 @@ def test_progress(capsys):
     assert capsys.readouterr() == ("", "")
     bj.fit(D, (0, 1), degree=1, progress=True)
     assert "degrees" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_fit_as_a_file_and_as_columns(smooth, tmp_path):
+    fit = bj.fit(beta_sample(100), (0, 1), smooth=smooth)
+    fit.save(tmp_path / "fit.json")
+    assert_allclose(bj.load(tmp_path / "fit.json").weights, fit.dist.weights, rtol=1e-12)
+    columns = fit.to_dict()
+    assert list(columns) == ["name", "value", "standard_error", "lower", "upper"]
+    median = [column[columns["name"] == "median"][0] for column in list(columns.values())[1:]]
+    assert_allclose(median, fit.estimate(lambda d: d.icdf(0.5).astype("float32")), rtol=1e-3)

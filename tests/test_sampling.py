@@ -12,6 +12,8 @@ from scipy import signal, stats
 import bernjax as bj
 from benchmarks.sampling import autoregressive, metropolis
 
+from .support import quiet
+
 GRID = np.linspace(-3, 3, 601)
 
 
@@ -84,6 +86,74 @@ def test_a_batch_and_a_trace_allow_for_the_sampling(x64):
     assert batch.degree[1] == single.degree == jax.jit(lambda x: bj.fit(x, **options).degree)(x)
     with pytest.raises(ValueError, match=r"draws\.ravel"):
         bj.fit(x.reshape(2, -1), sampling="chain")
+
+
+def mean(dist):
+    return dist.mean()
+
+
+@pytest.mark.parametrize("options", [{}, {"degree": 8}, {"smooth": True}], ids=str)
+def test_clusters_of_copies_have_the_errors_of_the_rows_taken_once(options):
+    x, labels = default_rng(0).beta(2, 5, 80), np.array([f"id{k}" for k in range(80)])
+    once = bj.fit(x, (0, 1), sampling="weighted", **options)
+    thrice = bj.fit(np.tile(x, 3), (0, 1), clusters=np.tile(labels, 3), **options)
+    assert thrice.degree == once.degree and "clustered" in thrice.summary()
+    assert_allclose(thrice.estimate(mean), once.estimate(mean), rtol=0.02)
+    assert thrice.estimate(mean).se == pytest.approx(stats.sem(x), rel=0.1)
+
+
+def test_clusters_in_a_batch_a_trace_and_the_bootstrap(x64):
+    rng, labels = default_rng(0), np.arange(120) // 4
+    x = rng.uniform(0, 0.8, 30)[labels] + rng.uniform(0, 0.2, 120)
+    x[5], options = np.nan, {"degree": 8, "clusters": labels, "nan_policy": "omit"}
+    sums = np.bincount(labels, np.nan_to_num(x - np.nanmean(x)))
+    single = bj.fit(x, (0, 1), **options)
+    se = single.estimate(mean).se
+    assert se == pytest.approx(np.linalg.norm(sums) / 119, rel=0.15)
+    traced = jax.jit(lambda rows: bj.fit_batch(rows, (0, 1), **options))(np.stack([x, x]))
+    for fits in (bj.fit_batch([x, x], (0, 1), **options), traced):
+        assert_allclose(fits.estimate(mean).se, se, rtol=1e-3)
+    resampled = single.estimate(mean, method="bootstrap", key=3)
+    assert resampled.se == pytest.approx(se, rel=0.2)
+    assert resampled == single.estimate(mean, method="bootstrap", key=jax.random.key(3))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": [1, 2]}, "one label for each of the 3 rows"),
+        ({"clusters": [1, 1, 1]}, "one cluster"),
+        ({"clusters": [1, 2, None]}, "missing"),
+        ({"clusters": [1, 2, 2], "sampling": "chain"}, "not both"),
+    ],
+)
+def test_faulty_clusters(options, message):
+    with pytest.raises(ValueError, match=message):
+        bj.fit([0.1, 0.5, 0.7], (0, 1), **options)
+
+
+@pytest.mark.parametrize("n", [131_073, 10**6])
+def test_a_long_chain_of_independent_rows(n):
+    x = default_rng(0).beta(2, 5, n)
+    fit = bj.fit(x, (0, 1), sampling="chain")
+    assert fit.estimate(mean).se == pytest.approx(stats.sem(x), rel=0.1)
+
+
+def test_rounding_does_not_change_what_weights_mean():
+    x = default_rng(0).beta(2, 5, 100)
+    with quiet():  # 10,000 rows with 100 distinct values are a misfit
+        fits = [bj.fit(x, (0, 1), sample_weight=np.full(100, w)) for w in (100, 100.00000000000001)]
+    assert fits[0].status == fits[1].status
+    assert_allclose(*(fit.estimate(mean) for fit in fits), rtol=1e-6)
+
+
+def test_a_refit_of_the_same_shapes_is_traced_once():
+    traces = []
+    first_weight = jax.jit(lambda fit: traces.append(1) or fit.dist.weights[0])
+    for seed in range(2):
+        fit = bj.fit(default_rng(seed).beta(2, 5, 50), (0, 1), degree=4)
+        assert first_weight(fit) == pytest.approx(float(fit.dist.weights[0]), abs=1e-6)
+    assert len(traces) == 1
 
 
 def test_a_spike_is_named_by_its_value():

@@ -35,9 +35,9 @@ print(sizes)
 
 def test_two_processes():
     script = """
-import runpy, jax, bernjax as bj, bernjax._models.density.fit as door
-fitting, rows = door.sample_of, []
-door.sample_of = lambda *a: rows.append(1) or fitting(*a)
+import runpy, jax, bernjax as bj, bernjax._models.density.fit as public
+fitting, rows = public._sample, []
+public._sample = lambda *a: rows.append(1) or fitting(*a)
 runpy.run_path("examples/processes.py")
 print(len(rows), "rows")
 try:
@@ -47,7 +47,7 @@ except ValueError as error:
 def broken(*_):
     raise MemoryError("no room")
 if jax.process_index():
-    door.fit_many = broken
+    public.fit_many = broken
 for options in {"degree": -jax.process_index()}, {}:
     try:
         bj.fit_batch([[0.1, 0.2]] * 2, **options)

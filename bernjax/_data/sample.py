@@ -264,9 +264,9 @@ def _weighed(
     """The rows with their effective size; and if they are not independent copies, as drawn."""
     sampling, is_sampled = intake.sampling, intake.sampling in ("weighted", "chain")
     if is_sampled and weights is not None:  # their scale means nothing
-        present, weights = (counts > 0) * data._counts(), weights / weights.max()
-        weights = weights * present.sum() / (weights * present).sum()
-        counts = weights * present
+        present, relative = (counts > 0) * data._counts(), weights / weights.max()
+        scaled = relative * present.sum() / (relative * present).sum()
+        weights, counts = scaled, scaled * present
     if codes is not None:  # the clusters account for copies and for autocorrelation
         sampling, is_sampled = "weighted", True
     found = Design() if sampling is None else design(data, counts, weights, sampling)

@@ -1,6 +1,6 @@
 """The public functions `fit`, `fit_batch` and `optimality_gap`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._data.rows import concrete_rows, traced_rows
-from bernjax._data.sample import Intake, admit_traced, placed_traced, prepare
+from bernjax._data.rows import Inputs, concrete_rows, traced_rows
+from bernjax._data.sample import Intake, admit, admit_traced, placed_traced, prepare
 from bernjax._data.sketch import Sketch
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._distribution.foreign import AnyWarp
+from bernjax._inference.clusters import check_sampling
 from bernjax._runtime.arrays import AnyArray, Scalar, cast, is_traced
 from bernjax._runtime.checks import real_array
 from bernjax._runtime.parallel import across_processes, progress_bar, together
@@ -21,7 +21,7 @@ from bernjax._runtime.status import Status, warn
 
 from .certificate import gap_from, in_chunks, value_and_gradient
 from .constraint import Constraint, InfeasibleError, on_unit_scale
-from .fitting import fit_many, fit_one, sample_of
+from .fitting import fit_many, fit_one, on_scale
 from .messages import about_rows, in_words
 from .options import Options, parse
 from .outcome import Outcome, failed, stack, stacked
@@ -51,6 +51,7 @@ def fit(
     warp: Any = None,
     sampling: str = "independent",
     smooth: bool = False,
+    clusters: Any = None,
 ) -> Fit:
     """Estimate a density by maximum likelihood.
 
@@ -85,6 +86,8 @@ def fit(
         smooth: Whether to make the smooth fit. With an open end, it implies `warp="auto"`. It has
             one `degree`, by default 1,000, and one constraint, `symmetric`. It refuses `criterion`,
             `solver`, `polish` and `init`.
+        clusters: A label for each row, shared by rows that depend on each other. The errors then
+            come from the differences between clusters, and the smoothness allows for them.
 
     >>> fit = bj.fit(bj.datasets.old_faithful().eruptions, support=(0, 7))
     >>> print(fit.converged, f"{fit.dist.mode():.1f}")
@@ -93,14 +96,14 @@ def fit(
     how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling
     how += (_implied_warp(data, support, warp) if smooth is True else warp), smooth
     options, start, warp = parse(degree, criterion, *how)
-    if is_traced(data, support, sample_weight, start, warp):
-        return _fit_traced(data, support, sample_weight, warp, start, options)
+    given = Inputs(data, support, sample_weight, clusters, warp)
+    if is_traced(given, start):
+        return _fit_traced(given, start, options)
     with beside(data), progress_bar(progress, None, " degrees") as bar:
         if options.smooth:
-            outcome = smooth_fitting.fit_one(data, support, sample_weight, warp, options)
+            outcome = smooth_fitting.fit_one(_sample(given, options), options)
         else:
-            sample = sample_of(data, support, sample_weight, warp, options)
-            outcome = fit_one(sample, options, start)
+            outcome = fit_one(_sample(given, options), options, start)
             bar.update(len(outcome.path.degrees))
     if messages := in_words(outcome, options):
         warn(" ".join(messages))
@@ -109,7 +112,8 @@ def fit(
 
 def _implied_warp(data: Any, support: Any, warp: Any) -> Any:
     """A smooth fit leaves an open end open, which takes a warp. A sketch has its own."""
-    first = data[0] if isinstance(data, list | tuple) and data else data
+    samples = data.values() if isinstance(data, Mapping) else data
+    first = next(iter(samples), None) if isinstance(data, list | tuple | Mapping) else data
     if warp is not None or isinstance(first, Sketch):
         return warp
     ends = jax.tree.leaves(support, is_leaf=lambda end: end is None)
@@ -118,16 +122,18 @@ def _implied_warp(data: Any, support: Any, warp: Any) -> Any:
     return "auto" if is_open else None
 
 
+def _sample(given: Inputs, options: Options) -> Any:
+    """One concrete sample, checked, and compressed as the exact or the smooth fit needs it."""
+    data, support, sample_weight, clusters, warp = given
+    rows = admit(data, support, sample_weight, options.intake(warp), clusters)
+    compress = smooth_fitting.sample_from if options.smooth else on_scale
+    return compress(rows, cast(warp, float, np), options)
+
+
 @lenient()
-def _fit_traced(
-    data: Any,
-    support: Any,
-    sample_weight: Any,
-    warp: AnyWarp | None,
-    start: AnyArray | None,
-    options: Options,
-) -> Fit:
-    rows = admit_traced(data, support, sample_weight, options.intake(warp))
+def _fit_traced(given: Inputs, start: AnyArray | None, options: Options) -> Fit:
+    data, support, sample_weight, clusters, warp = given
+    rows = admit_traced(data, support, sample_weight, options.intake(warp), clusters)
     if options.smooth:
         return Fit._from_outcome(smooth_fitting.fit_traced(rows, warp, options), options)
     sample = placed_traced(*with_warp(rows, warp, options))
@@ -157,15 +163,19 @@ def fit_batch(
     warp: Any = None,
     sampling: str = "independent",
     smooth: bool = False,
+    clusters: Any = None,
 ) -> Fit:
-    """`fit` for each row of a 2-D array, or each sample of a list, on all cores and devices.
+    """`fit` for each of many samples, on all cores and devices.
 
-    Every field of the result has a leading axis, and `fits[i]` is row i's `Fit`. A row that cannot
-    be fitted is marked in `status` and has NaN results. One warning names all doubtful rows.
+    `data` is a 2-D array with a sample in each row, a list or a dict of samples, or a pandas
+    groupby of one column. Every field of the result has a leading axis. `fits[i]` is row i's `Fit`,
+    and `fits.loc[key]` a group's. A row that cannot be fitted is marked in `status` and has NaN
+    results. One warning names all rows whose status is not OK.
 
     The arguments are those of `fit`. `support` may also be a list with a pair for each row, or a
-    tuple (lows, highs) whose ends have an entry for each row. `sample_weight` is laid out like
-    `data`, or is one vector for all rows. A `Warp`'s parameters may have an entry for each row.
+    tuple (lows, highs) whose ends have an entry for each row. `sample_weight` and `clusters` are
+    laid out like `data`, or are one vector for all rows, or a column of the frame that was grouped.
+    A `Warp`'s parameters may have an entry for each row.
 
     >>> rng = np.random.default_rng(0)
     >>> fits = bj.fit_batch([rng.beta(2, 5, n) for n in (50, 80, 120)], (0, 1))
@@ -174,26 +184,19 @@ def fit_batch(
     """
     how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling
     how += (_implied_warp(data, support, warp) if smooth is True else warp), smooth
-    if is_traced(data, support, sample_weight, init, warp):
+    if is_traced(data, support, sample_weight, clusters, init, warp):
         options, start, warp = parse(degree, criterion, *how)
-        arrays, axes = traced_rows(data, support, sample_weight, warp)
-        return jax.vmap(partial(_fit_traced, start=start, options=options), axes)(*arrays)
+        arrays, axes = traced_rows(Inputs(data, support, sample_weight, clusters, warp))
+        return jax.vmap(partial(_fit_traced, start=start, options=options), (axes,))(arrays)
     with together():
         options, start, warp = parse(degree, criterion, *how)
-        rows = concrete_rows(data, support, sample_weight, warp)
+        check_sampling(sampling, clusters)
+        rows, keys = concrete_rows(Inputs(data, support, sample_weight, clusters, warp))
+    fit_rows = smooth_fitting.fit_many if options.smooth else partial(fit_many, start=start)
 
     def share(indices: range) -> list:
         with beside(data), progress_bar(progress, len(indices), " samples") as bar:
-            if options.smooth:
-                return smooth_fitting.fit_many(
-                    lambda row: smooth_fitting.sample_of(*rows[row], options),
-                    indices,
-                    options,
-                    bar.update,
-                )
-            return fit_many(
-                lambda row: sample_of(*rows[row], options), indices, options, start, bar.update
-            )
+            return fit_rows(lambda k: _sample(rows[k], options), indices, options, done=bar.update)
 
     results = across_processes(len(rows), (rows, start, repr(options)), share)
     like = next((result for result in results if not isinstance(result, Exception)), None)
@@ -209,8 +212,8 @@ def fit_batch(
     outcomes, messages = zip(*map(settled, results), strict=True)
     batch = stacked(outcomes) if options.smooth else stack(outcomes)
     if np.any(batch.status):
-        warn(about_rows(np.asarray(batch.status), messages))
-    return Fit._from_outcome(batch, options)
+        warn(about_rows(np.asarray(batch.status), messages, keys))
+    return Fit._from_outcome(batch, options, keys)
 
 
 def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Scalar:

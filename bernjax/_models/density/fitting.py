@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bernjax._data.sample import Admitted, Sample, admit, placed
+from bernjax._data.sample import Admitted, Sample, placed
 from bernjax._data.ties import MOST_CELLS, Patterns, cells, find_patterns, rounding_step
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.foreign import AnyWarp
@@ -17,7 +17,7 @@ from bernjax._models.batch import in_blocks, map_rows
 from bernjax._models.criteria import mixing_shares
 from bernjax._problem.observations import Intervals, Observations, Points
 from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import AnyArray, cast, padded
+from bernjax._runtime.arrays import AnyArray, padded
 from bernjax._solvers.path import Solutions
 
 from .certificate import in_chunks
@@ -62,15 +62,8 @@ class _Search(NamedTuple):
     solutions: Solutions
 
 
-def sample_of(
-    data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None, options: Options
-) -> Sample:
-    """Check what the user passed, and put it on the unit scale."""
-    rows = admit(data, support, sample_weight, options.intake(warp))
-    return on_scale(rows, cast(warp, float, np), options)
-
-
 def on_scale(rows: Admitted, warp: AnyWarp | None, options: Options) -> Sample:
+    """Checked rows on the unit scale, under the warp that is given or estimated."""
     return placed(*with_warp(rows, warp, options))
 
 

@@ -172,15 +172,16 @@ def _coarse_rounding(outcome: Outcome, options: Options) -> str:
     )
 
 
-def about_rows(statuses: np.ndarray, messages: Sequence[list[str]]) -> str:
+def about_rows(statuses: np.ndarray, messages: Sequence[list[str]], keys: tuple | None) -> str:
     """One message for a batch: the rows with each status, and the first such row's reasons."""
     lines = [f"{np.count_nonzero(statuses)} of {len(statuses)} rows are doubtful; see `status`."]
+    noun, names = ("row", range(len(statuses))) if keys is None else ("group", keys)
     for status in np.unique(statuses[statuses > 0]):
         rows = np.flatnonzero(statuses == status)
-        listed = ", ".join(map(str, rows[:20])) + f" and {len(rows) - 20} more" * (len(rows) > 20)
+        listed = ", ".join(str(names[row]) for row in rows[:20])
+        listed += f" and {len(rows) - 20} more" * (len(rows) > 20)
         reasons = " ".join(messages[rows[0]])
-        example = f"In row {rows[0]}: " * (len(rows) > 1)
-        lines.append(
-            f"{Status(int(status)).name}, row{'s' * (len(rows) > 1)} {listed}. {example}{reasons}"
-        )
+        example = f"In {noun} {names[rows[0]]}: " * (len(rows) > 1)
+        plural = "s" * (len(rows) > 1)
+        lines.append(f"{Status(int(status)).name}, {noun}{plural} {listed}. {example}{reasons}")
     return "\n".join(lines)

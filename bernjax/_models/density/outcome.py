@@ -64,7 +64,9 @@ class Outcome(NamedTuple):
         outcome = widened(self)
         sample, solution, path = outcome.sample, outcome.solution, outcome.path
         observations = sample.observations.select(sample.observations.counts > 0)
-        source = sample.source and sample.source.select(sample.source.counts > 0)
+        source = sample.source
+        if source and sample.groups is None:  # which would number its rows
+            source = source.select(source.counts > 0)
         last = np.flatnonzero((path.log_likelihood != -np.inf) | (path.gap != np.inf))[-1]
         return outcome._replace(
             sample=sample._replace(observations=observations, source=source),

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from bernjax._data.sample import admit, placed
 from bernjax._models.criteria import CRITERIA
 from bernjax._models.estimate import Estimate
 from bernjax._runtime.checks import one_of, real_array, real_vector, refuse
 from bernjax._runtime.status import warn
 
 from .constraint import Constraint
-from .fitting import fit_one, sample_of
+from .fitting import fit_one
 from .options import Options
 from .result import Fit
 
@@ -47,7 +48,8 @@ def null_proportion(p: Any, method: str = "convex", *, nan_policy: str = "raise"
             f"{ones} of {len(p)} p-values are exactly 1, which pushes the null proportion up. If "
             "they come from tests that could not have rejected, leave those out."
         )
-    fit = Fit._from_outcome(fit_one(sample_of(p, (0, 1), None, None, options), options), options)
+    sample = placed(admit(p, (0, 1), None, options.intake(None)), None)
+    fit = Fit._from_outcome(fit_one(sample, options), options)
     if not fit.converged:
         warn(f"The fit of the p-values did not converge: its gap is {fit.gap:.2g}.")
     value, se, lower, upper = fit.estimate(lambda dist: dist.prob(1.0))

@@ -1,8 +1,10 @@
-"""`Fit`: the result of fitting, and the door to what can be asked of it."""
+"""`Fit`: the result of fitting, and what can be asked of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import numbers
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import field, replace
 from functools import cached_property
 from operator import itemgetter
@@ -29,7 +31,7 @@ from .outcome import Outcome, Path, common_weights, stacked_paths
 from .plot import draw
 from .smooth import errors as smooth
 from .smooth.outcome import AnyOutcome, SmoothOutcome
-from .summary import of_batch, of_one
+from .summary import QUANTITIES, estimates, of_batch, of_one
 from .uncertainty.bootstrap import bootstrap_interval, smooth_bootstrap
 from .uncertainty.influence import weight_errors
 from .uncertainty.information import observed_information
@@ -57,9 +59,10 @@ class Fit:
     dist: Bernstein
     _outcome: AnyOutcome
     _options: Options = field(metadata={"static": True})
+    _keys: tuple[Hashable, ...] | None = field(default=None, metadata={"static": True})
 
     @classmethod
-    def _from_outcome(cls, outcome: AnyOutcome, options: Options) -> Fit:
+    def _from_outcome(cls, outcome: AnyOutcome, options: Options, keys: tuple | None = None) -> Fit:
         if not in_jax(outcome):
             outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[()], outcome)
         scale = jax.tree.map(
@@ -67,7 +70,8 @@ class Fit:
         )
         is_smooth = isinstance(outcome, SmoothOutcome)
         weights = outcome.weights if is_smooth else common_weights(outcome, options)
-        return cls(unchecked(weights, scale.low, scale.high, warp_of(scale)), outcome, options)
+        dist = unchecked(weights, scale.low, scale.high, warp_of(scale))
+        return cls(dist, outcome, options, keys)
 
     @property
     def degree(self) -> Degree:
@@ -133,15 +137,53 @@ class Fit:
             paths[row] = paths[row] if isinstance(result, Exception) else result.path
         return Path(*(table.reshape(*self._batch_shape, -1) for table in stacked_paths(paths)))
 
+    @property
+    def keys(self) -> tuple[Hashable, ...]:
+        """A batch's groups, in order: the keys of a groupby or a dict, and otherwise 0, 1, 2..."""
+        if not self._batch_shape:
+            raise AttributeError("This is a single fit. Only a batch, from `fit_batch`, has keys.")
+        return tuple(range(len(self))) if self._keys is None else self._keys
+
+    @property
+    def loc(self) -> Mapping[Hashable, Fit]:
+        """A batch's fits by key: `fits.loc[2020]` is that group's, where `fits[0]` is the first.
+
+        >>> fits = bj.fit_batch({"a": [0.1, 0.2, 0.6], "b": [0.3, 0.9]}, (0, 1), degree=1)
+        >>> print(fits.keys, fits.loc["b"].n)
+        ('a', 'b') 2
+        """
+        return _ByKey(self)
+
     def summary(self, *, weights: bool = False) -> str:
-        """A report to print: what was fitted, what it says, and any doubt.
+        """A report to print: what was fitted, what it says, and its status.
 
         With `weights=True` it ends with a table of the weights and their errors.
         """
         self._require_concrete("summary")
         if self._batch_shape:
-            return of_batch(self._outcome, self._options)
+            return of_batch(self._outcome, self._options, self.dist, self._keys)
         return of_one(self._outcome.trimmed(), self._options, weights)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """The table of `summary()`, as columns for a data frame: the mean, spread and quantiles.
+
+        Returns:
+            The columns `name`, `value`, `standard_error`, `lower` and `upper`. A batch has a row
+            for each quantity of each fit, and also the columns `sample`, with its key, and
+            `converged`.
+        """
+        self._require_concrete("to_dict")
+        found = self._each_row(lambda outcome, *_: estimates(outcome, self._options))
+        columns = found.to_dict(QUANTITIES * np.size(self.gap))
+        if not self._batch_shape:
+            return columns
+        keys = np.arange(np.size(self.gap)) if self._keys is None else _as_column(self._keys)
+        sample, converged = (np.repeat(a, len(QUANTITIES)) for a in (keys, self.converged))
+        return {"sample": sample, **columns, "converged": converged}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `dist` to a JSON file, for `bernjax.load`. To keep the rest, pickle the fit."""
+        self.dist.save(path)
 
     def information(self) -> AnyArray:
         """The observed information about `dist`'s weights p_1..p_m, with p_0 = 1 - their sum.
@@ -174,7 +216,7 @@ class Fit:
         *,
         simultaneous: bool = False,
         method: str = "information",
-        key: Array | None = None,
+        key: Array | int | None = None,
     ) -> Estimate:
         """`fn(dist)`, with its standard error and confidence interval.
 
@@ -186,14 +228,15 @@ class Fit:
             simultaneous: Whether the intervals should hold for all entries at once, as a band.
             method: "information" uses the delta method: at a fixed degree m, or at 2m + 2 to allow
                 for a selected one. "bootstrap" refits 200 resamples or more.
-            key: A JAX random key for the bootstrap. Without one, the resamples are always the same.
+            key: A JAX random key or an integer seed, for the bootstrap. Without one, the resamples
+                are always the same.
         """
         one_of(method, ("information", "bootstrap"), "method")
         check_request(fn, level)
         quantity = Function(self._options.shifts, fn, many=np.size(self.gap) > 8)
         if method == "bootstrap":
             self._require_concrete('estimate(method="bootstrap")')
-        seed = [] if key is None or method != "bootstrap" else jax.random.key_data(key).tolist()
+        seed = _seed(key) if method == "bootstrap" else []
 
         def one(outcome: AnyOutcome, weights: AnyArray, row: int) -> Estimate:
             if isinstance(outcome, SmoothOutcome):
@@ -240,7 +283,8 @@ class Fit:
             index = np.arange(len(self))[index]  # JAX would clamp an index out of range
         part = jax.tree.map(lambda leaf: leaf[index], self)
         if is_traced(part) or part._batch_shape:
-            return part
+            has_keys = self._keys is not None and not is_traced(index) and np.ndim(index) == 1
+            return replace(part, _keys=tuple(self.keys[k] for k in index) if has_keys else None)
         return self._from_outcome(part._outcome.trimmed(), self._options)
 
     def __repr__(self) -> str:
@@ -313,3 +357,33 @@ class Fit:
             return table.reshape((*shape, *rows.shape[1:]))[()]
 
         return jax.tree.map(gathered, one(fitted[0]), *in_threads(one, fitted[1:].tolist()))
+
+
+class _ByKey(Mapping[Hashable, Fit]):
+    def __init__(self, fits: Fit) -> None:
+        self._fits, self._rows = fits, {key: row for row, key in enumerate(fits.keys)}
+
+    def __getitem__(self, key: Hashable) -> Fit:
+        if key not in self._rows:
+            raise KeyError(f"There is no group {key!r}. The keys are {self._fits.keys!r:.200}.")
+        return self._fits[self._rows[key]]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
+def _as_column(keys: tuple[Hashable, ...]) -> np.ndarray:
+    """Numbers or text of one type keep it. Other keys, such as tuples, are objects."""
+    is_plain = len(set(map(type, keys))) == 1 and np.isscalar(keys[0])
+    return np.array(keys) if is_plain else np.fromiter(keys, object)
+
+
+def _seed(key: object) -> list[int]:
+    if isinstance(key, numbers.Integral):
+        key = jax.random.key(int(key))
+    if not isinstance(key, Array | np.ndarray | None):
+        raise TypeError(f"key must be a JAX random key or an integer seed, not {key!r:.60}.")
+    return [] if key is None else jax.random.key_data(key).tolist()  # pyright: ignore

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from bernjax._distribution import methods
+from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.warp import Warp
 from bernjax._distribution.warped import warp_of
+from bernjax._inference.delta import Estimate
 from bernjax._models.text import (
     Text,
     certificate,
@@ -17,10 +19,12 @@ from bernjax._models.text import (
     paragraph,
     report,
     status_in_words,
+    table,
     to_precision,
 )
 from bernjax._problem.observations import from_angle
 from bernjax._runtime.arrays import Scalar
+from bernjax._runtime.programs import float64
 from bernjax._runtime.status import Status
 
 from .messages import in_words
@@ -33,6 +37,12 @@ from .uncertainty.intervals import of_methods
 from .uncertainty.spread import caution
 
 _SHOWN_WEIGHTS = 30
+_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+QUANTITIES = (
+    "mean",
+    "std. deviation",
+    *("median" if level == 0.5 else f"{level:.0%} quantile" for level in _LEVELS),
+)
 
 
 def _constraint(options: Options) -> str:
@@ -61,6 +71,8 @@ def of_one(outcome: AnyOutcome, options: Options, with_weights: bool) -> Text:
 def _effective_size(outcome: AnyOutcome, options: Options) -> str:
     design = outcome.sample.design
     size = f"{outcome.sample.n * design.efficiency:.0f}"
+    if outcome.sample.groups and options.sampling != "chain":
+        return f"{size}: the clustered rows are worth that many independent ones"
     if options.sampling != "independent":
         return (
             f'{size}: the rows are worth that many independent ones (sampling="{options.sampling}")'
@@ -96,22 +108,22 @@ def _smooth(outcome: SmoothOutcome, options: Options) -> dict[str, object]:
     }
 
 
-def _findings(outcome: AnyOutcome, options: Options) -> list[str]:
-    levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-    quantiles = ("median" if level == 0.5 else f"{level:.0%} quantile" for level in levels)
-    names = "mean", "std. deviation", *quantiles
+def estimates(outcome: AnyOutcome, options: Options) -> Estimate:
+    """The `QUANTITIES`, with their 95% intervals."""
     if isinstance(outcome, SmoothOutcome):
-        found = smooth.interval(
-            outcome, options, lambda d: jnp.hstack([d.mean(), d.stddev(), d.icdf(levels)])
+        return smooth.interval(
+            outcome, options, lambda d: jnp.hstack([d.mean(), d.stddev(), d.icdf(_LEVELS)])
         )
-    else:
-        calls = (methods.mean,), (methods.stddev,), (methods.icdf, levels)
-        found = of_methods(outcome, options, *calls)
+    return of_methods(outcome, options, (methods.mean,), (methods.stddev,), (methods.icdf, _LEVELS))
+
+
+def _findings(outcome: AnyOutcome, options: Options) -> list[str]:
+    found = estimates(outcome, options)
     peaks, unit = _modes(outcome), float(found.value[5] - found.value[3]) / 20
     listed = ", ".join(to_precision(peak, unit) for peak in peaks[:8])
     listed += f" and {len(peaks) - 8} more" * (len(peaks) > 8)
     modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
-    return intervals(names, found) + facts(modes)
+    return intervals(QUANTITIES, found) + facts(modes)
 
 
 @np.errstate(all="ignore")
@@ -177,7 +189,7 @@ def _weights(outcome: AnyOutcome, options: Options) -> list[str]:
     return lines + paragraph(" ".join(notes).strip())
 
 
-def of_batch(outcome: AnyOutcome, options: Options) -> Text:
+def of_batch(outcome: AnyOutcome, options: Options, dist: Bernstein, keys: tuple | None) -> Text:
     statuses, fitted = np.ravel(outcome.status), ~np.isnan(outcome.weights[..., 0])
 
     def span(values: Scalar) -> str:
@@ -190,7 +202,7 @@ def of_batch(outcome: AnyOutcome, options: Options) -> Text:
     rounded = isinstance(outcome, Outcome) and np.count_nonzero(outcome.step)
     rows = {
         "observations": span(outcome.sample.n),
-        "effective size": options.sampling != "independent"
+        "effective size": (options.sampling != "independent" or outcome.sample.groups)
         and span(outcome.sample.n * outcome.sample.design.efficiency),
         "warp": options.warp,
         "constraint": _constraint(options),
@@ -205,4 +217,18 @@ def of_batch(outcome: AnyOutcome, options: Options) -> Text:
         "solver": options.effort.solver,
         "status": ", ".join(f"{count} {name}" for name, count in tally.most_common()),
     }
-    return report(facts(rows, f"Batch of {len(statuses)} Bernstein density fits"))
+    groups = [] if keys is None else _groups(outcome, dist, keys)
+    return report(facts(rows, f"Batch of {len(statuses)} Bernstein density fits"), groups)
+
+
+def _groups(outcome: AnyOutcome, dist: Bernstein, keys: tuple) -> list[str]:
+    """A line for each group."""
+    with float64():
+        quartiles = np.asarray(dist.icdf(_LEVELS[1:4, None])).T
+    lines: list[tuple[str, ...]] = [("group", "n", "degree", *QUANTITIES[3:6], "status")]
+    columns = map(np.ravel, (outcome.sample.n, outcome.degree, outcome.status))
+    for key, own, n, degree, status in zip(keys, quartiles, *columns, strict=True):
+        found = f"{n:.10g}", str(degree), *(to_precision(x, (own[2] - own[0]) / 20) for x in own)
+        cells = [""] * len(found) if np.isnan(own[0]) else found
+        lines.append((str(key), *cells, str(Status(int(status)).name)))
+    return table(*lines)

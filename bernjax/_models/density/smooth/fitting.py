@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from bernjax._data.compression import Rows, compressed
-from bernjax._data.sample import Admitted, admit, checked_scale, placed_traced
+from bernjax._data.sample import Admitted, checked_scale, placed_traced
 from bernjax._data.ties import Pile
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.support import Support
@@ -26,14 +24,6 @@ from .outcome import SmoothOutcome, SmoothSample
 from .program import MAX_STEPS, Plan, Smoothed, smooth_fit
 
 
-def sample_of(
-    data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None, options: Options
-) -> SmoothSample:
-    """Check what the user passed, and compress it."""
-    admitted = admit(data, support, sample_weight, options.intake(warp))
-    return sample_from(admitted, cast(warp, float, np), options)
-
-
 def sample_from(admitted: Admitted, warp: AnyWarp | None, options: Options) -> SmoothSample:
     if options.warp == "auto":  # the program chooses it
         scale = warps.checked(admitted, options).given
@@ -48,10 +38,8 @@ def _sample(admitted: Admitted, rows: Rows, scale: Scale) -> SmoothSample:
     return SmoothSample(rows, scale, *kept)
 
 
-def fit_one(
-    data: Any, support: Any, sample_weight: Any, warp: AnyWarp | None, options: Options
-) -> SmoothOutcome:
-    return _fit_samples(options, [sample_of(data, support, sample_weight, warp, options)], False)[0]
+def fit_one(sample: SmoothSample, options: Options) -> SmoothOutcome:
+    return _fit_samples(options, [sample], stacked=False)[0]
 
 
 def fit_many(
