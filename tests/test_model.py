@@ -94,6 +94,24 @@ def test_profile_limits_match_closed_forms():
     close([found.lower[1], found.upper[1]], VALUES.var() * np.array(ratios), 1e-4)
 
 
+def test_profile_limits_of_an_estimate_at_infinity():
+    with pytest.warns(bj.FitWarning, match="no maximum"):
+        fit = bj.fit_model(poisson, np.zeros(1), (np.ones((20, 1)), np.zeros(20)))
+    found = fit.estimate(jnp.exp, method="profile")
+    close([found.lower[0], found.upper[0]], [0, stats.chi2.ppf(0.95, 1) / 40], 1e-4, 1e-9)
+
+    # A variance is best at 0, so its inverse is best at infinity, where the profile is level.
+    x = VALUES - VALUES.mean()
+    fit = bj.fit_model(lambda p, x: norm.logpdf(x, 0, jnp.sqrt(5 + jnp.exp(-p))), 0.0, x)
+    found = fit.estimate(jnp.exp, method="profile")
+
+    def drop(precision):
+        rows = stats.norm.logpdf(x, 0, np.sqrt(5 + 1 / precision))
+        return fit.log_likelihood - rows.sum() - stats.chi2.ppf(0.95, 1) / 2
+
+    close([found.lower, found.upper], [optimize.brentq(drop, 0.1, 1e3), np.inf], 1e-3)
+
+
 def test_logits_give_the_errors_of_the_exact_fit():
     x = beta_sample(N, a=1.2, b=1.5)
     fit, exact = bj.fit_model(bernstein, np.zeros(3), x), bj.fit(x, (0, 1), degree=2)
@@ -165,6 +183,25 @@ def test_honest_ends():
     assert fit.status & bj.Status.INVALID_INPUT and np.isnan(fit.params["mean"])
     with pytest.warns(bj.FitWarning, match="saddle.*root"):
         bj.fit_model(lambda p, x: -((x - p["root"] ** 2) ** 2), {"root": 0.0}, VALUES)
+
+
+def test_merged_components_are_a_fault_and_a_redundant_product_is_none():
+    def mixture(p, x):
+        parts = jax.nn.log_softmax(p["logits"]) + norm.logpdf(x[:, None], p["means"], p["sds"])
+        return jax.nn.logsumexp(parts, axis=1)
+
+    x = VALUES + 9 * (GROUPS < 10)
+    start = {"logits": np.zeros(2), "means": np.full(2, x.mean()), "sds": np.full(2, x.std())}
+    with pytest.warns(bj.FitWarning, match=r"merge, in (means|sds)\[0\]"):
+        assert not bj.fit_model(mixture, start, x).converged
+    fit = bj.fit_model(lambda p, x: norm.logpdf(x, p[0] * p[1]), np.ones(2), VALUES)
+    assert fit.converged and np.isinf(fit.standard_errors()).all()
+    close(fit.estimate(jnp.prod)[:2], [VALUES.mean(), N**-0.5], 1e-6)
+
+
+def test_narrow_integers_do_not_wrap_around():
+    fits = [bj.fit_model(logistic, np.zeros(3), (X, EVENTS.astype(t))) for t in (np.uint8, int)]
+    close(fits[0].params, fits[1].params)
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,8 @@ def _numeric(data: Any) -> tuple[PyTree, list[str | int]]:
         column = plain_column(column)
         values = real_array(column, name)
         if not np.ma.is_masked(column) and (own := np.asarray(column)).dtype.kind in "biu":
-            return own  # labels and flags may serve as indices
+            # Labels and flags may serve as indices. In a narrow type, 2 * y - 1 would wrap around.
+            return own if own.dtype == bool else own.astype(np.int64, copy=False)
         return values.astype(float, copy=False)
 
     def convert(path: tuple, node: Any) -> PyTree:

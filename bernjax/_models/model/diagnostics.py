@@ -18,6 +18,7 @@ _GROWTH = 1.5
 _LEVEL = 0.01  # a drop this small is none: one standard error from a maximum, it is near 1/2
 _SHORTER = 0.25 ** np.arange(8)  # in standard errors: the steps that look for a way up
 _CERTAIN = 1e-3  # a row whose log-likelihood is this close to 0 has a probability of 1
+_MERGED, _PARTED = 1e-5, 1e-3  # 1 less the correlation of two parameters' scores
 
 
 class Diagnostics(NamedTuple):
@@ -26,7 +27,7 @@ class Diagnostics(NamedTuple):
     diverging: AnyArray  # best at infinity, as the logit of a weight of 0 is; that is no fault
     rising: AnyArray  # the search stopped while the objective still rose
     blocked: AnyArray  # rising, and towards NaN
-    saddle: AnyArray
+    saddle: AnyArray  # or merged with another
     separating: AnyArray
 
 
@@ -52,18 +53,27 @@ def diagnose(objective: Objective, ascent: Ascent, start: Array, tol: Scalar) ->
     is_saddle = (gains[len(start) :] > tol + objective.noise(point.terms)).any()
     diverging = has_grown & ~(gains[: len(start)] < -_LEVEL).all(axis=1)
 
+    # Two more causes show only in the scores at another point, which few fits need.
     is_certain = abs(point.terms) < _CERTAIN
-    separating = jax.lax.cond(
-        is_certain.any() & (has_grown.any() | (signs <= 0).any()),
-        lambda: _separating(objective, start, is_certain),
-        lambda: none,
+    may_separate = is_certain.any() & (has_grown.any() | (signs <= 0).any())
+    apart = _parting_step(point, objective.weights.sum())
+    twins = (apart != 0) & ascent.is_stationary & ~may_separate
+
+    def look_elsewhere() -> tuple[Array, Array]:
+        scores = objective.scores(jnp.where(twins.any(), point.params + apart, start))
+        products = matmul(scores.T * objective.weights[None, :], scores)
+        has_parted = jnp.where(twins[:, None] & twins[None, :], _unlikeness(products), 0) > _PARTED
+        return _separating(scores, objective.weights, is_certain), has_parted.any(axis=0)
+
+    separating, merged = jax.lax.cond(
+        may_separate | twins.any(), look_elsewhere, lambda: (none, none)
     )
-    separating &= has_grown | jnp.isinf(covariance.standard_errors())
+    separating &= may_separate & (has_grown | jnp.isinf(covariance.standard_errors()))
     return Diagnostics(
         diverging=diverging | (separating & has_grown),
         rising=rising,
         blocked=rising & ascent.is_blocked,
-        saddle=is_saddle & _largest(factor[0] * scales),
+        saddle=(is_saddle & _largest(factor[0] * scales)) | merged,
         separating=separating,
     )
 
@@ -98,15 +108,36 @@ def _gains(objective: Objective, point: Point, steps: Array, is_needed: Array) -
     return jax.lax.map(if_needed, tasks).reshape(2, -1).T
 
 
-def _separating(objective: Objective, start: Array, is_certain: Array) -> Array:
+def _unlikeness(products: Array) -> Array:
+    """1 less the correlation of each two parameters' scores; NaN if either has none."""
+    lengths = jnp.sqrt(products.diagonal())
+    return 1 - products / lengths[:, None] / lengths[None, :]
+
+
+def _parting_step(point: Point, count: Array) -> Array:
+    """A step that parts two parameters with the same scores; zeros if there are none.
+
+    Those of a * b stay the same after it. The means of two components of a mixture do not: they
+    had merged, at a saddle that is too flat to show in the curvature.
+    """
+    size, spread = len(point.params), point.products.diagonal()
+    has_effect = spread > _PARTED * abs(point.information.diagonal())  # unlike a faded logit
+    is_pair = jnp.triu(has_effect[:, None] & has_effect[None, :], 1)
+    unlikeness = jnp.where(is_pair, _unlikeness(point.products), 1)
+    first, second = jnp.divmod(unlikeness.argmin(), size)
+    signs = jnp.zeros_like(spread).at[first].add(1).at[second].add(-1)
+    lengths = jnp.sqrt(count / spread) / 10  # a tenth of the error that one row would give
+    return jnp.where((unlikeness.min() < _MERGED) & (signs != 0), signs * lengths, 0)
+
+
+def _separating(scores: Array, weights: Array, is_certain: Array) -> Array:
     """The parameters of a direction on which only the rows that have become certain depend.
 
-    The scores are those at the start, since these rows' scores have vanished by the end.
+    Give the scores at the start, since these rows' scores have vanished by the end.
     """
-    scores = objective.scores(start)
     whole, rest = (
-        from_information(matmul(scores.T * weights[None, :], scores))
-        for weights in (objective.weights, jnp.where(is_certain, 0, objective.weights))
+        from_information(matmul(scores.T * used[None, :], scores))
+        for used in (weights, jnp.where(is_certain, 0, weights))
     )
     is_open = jnp.isinf(rest.standard_errors())
     has_opened = is_open & jnp.isfinite(whole.standard_errors())

@@ -14,7 +14,7 @@ from bernjax._inference.profile import profile_limit
 from bernjax._models.estimate import called
 from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.programs import float64, lenient, program
-from bernjax._runtime.status import Status, warn
+from bernjax._runtime.status import warn
 
 from .function import Function, traced
 from .likelihood import Likelihood, PyTree
@@ -82,13 +82,15 @@ def _profile(
 
     def limit(task: tuple[Array, Array]) -> Array:
         entry, side = task
-        return profile_limit(
+        found = profile_limit(
             likelihood.objective(dtype),
             lambda params: quantity(params).ravel()[entry],
             params,
             drops.ravel()[entry],
             side * guesses.ravel()[entry],
         )
+        # Far along a flat direction the search can lose its way. It has then shown no limit.
+        return jnp.where(jnp.isnan(found) & jnp.isinf(se.ravel()[entry]), side * jnp.inf, found)
 
     tasks = jnp.tile(jnp.arange(value.size), 2), jnp.repeat(jnp.array([-1, 1], dtype), value.size)
     limits = jax.lax.map(limit, tasks).reshape(2, *value.shape)
@@ -96,5 +98,6 @@ def _profile(
     # The function may read a variable that has changed since the fit.
     again = matmul(likelihood.counts(dtype), likelihood.rows(params))
     is_same = jnp.isclose(again, solution.log_likelihood, rtol=1e-5, atol=1e-5 * solution.n)
-    is_sound = is_same & (solution.status & Status.NOT_CONVERGED.value == 0)
+    # Separated data have no maximum, but their likelihood has a bound, and so a profile.
+    is_sound = is_same & ~jnp.any(solution.diagnostics.rising | solution.diagnostics.saddle)
     return Estimate(value, se, *jnp.where(is_sound, limits, jnp.nan))

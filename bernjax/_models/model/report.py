@@ -38,7 +38,8 @@ def summary(solution: Solution, likelihood: Likelihood, start: AnyArray) -> Text
     notes = {
         "undetermined": np.isinf(found.se).any()
         and "The data do not determine a parameter whose error is inf. That is usual for logits, "
-        "which can all be shifted. `estimate` gives the error of whatever they do determine.",
+        "which can all be shifted. `estimate` gives the error of whatever they do determine. A "
+        "column that is nearly constant, such as a year, can do this too: centre it.",
         "on a boundary": diverging.any()
         and not status
         and f"The best value of {_listed(names, diverging)} is infinite, as for the logit of a "
@@ -95,14 +96,15 @@ def warnings_of(solution: Solution, likelihood: Likelihood, start: AnyArray) -> 
     elif rising.any():
         messages.append(
             f"The fit did not converge: the likelihood still rises in "
-            f"{_listed(names, rising, params)}. It may have no maximum, or one at a kink, as of "
-            "`abs` or `clip`. Add a `penalty`, smooth the kink, start nearer, or raise `max_steps`."
+            f"{_listed(names, rising, params)}. If a parameter has left its range, fit its "
+            "logarithm or its logit. Or there may be no maximum, or one at a kink, as of `abs`: "
+            "add a `penalty`, smooth the kink, start nearer, or raise `max_steps`."
         )
     elif saddle.any():
         messages.append(
-            f"The fit stopped at a saddle point or a minimum, not at a maximum: the likelihood "
-            f"curves upward in {_listed(names, saddle, params)}. Start elsewhere, and give "
-            "parameters that play the same part different values."
+            f"The fit stopped at a saddle point, a minimum or a place where parameters merge, in "
+            f"{_listed(names, saddle, params)}. Start elsewhere, and give parameters that play the "
+            "same part different values. If they merge again, the model has too many parts."
         )
     if solution.status & Status.NOT_INDEPENDENT:
         messages.append(
