@@ -1,12 +1,14 @@
-"""Held-out nats on real columns, beside five peers: python -m benchmarks.columns [seeds].
+"""Both fits on real columns: python -m benchmarks.columns [part ...].
 
-Needs the `benchmark` extra, and R with `logspline` (Debian: r-cran-logspline).
+The parts are whole, small and large. They need the `benchmark` extra, and `large` needs R with
+`logspline` (Debian: r-cran-logspline).
 """
 
 import subprocess
 import sys
 import tempfile
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -44,40 +46,81 @@ PEERS = {
 }
 
 
-def peer_scores(cases):
+FITS = {"smooth": {"smooth": True}, "exact": {"warp": "auto"}}
+
+
+def peer_scores(cases, names):
     """A score for each case under each peer; NaN where R gave up."""
     pairs = [(train, test) for _, train, test in cases]
-    densities = {name: [peer(x[:, 0], y[:, 0]) for x, y in pairs] for name, peer in PEERS.items()}
-    densities["logspline"] = [density for _, density in logspline(pairs)]
 
-    def score(f, pair):
-        return np.nan if np.isnan(f).all() else real.score(np.log(f), *pair)
+    def scores(name):
+        if name == "logspline":
+            densities = [density for _, density in logspline(pairs)]
+        else:
+            densities = [PEERS[name](x[:, 0], y[:, 0]) for x, y in pairs]
+        return [
+            np.nan if np.isnan(f).all() else real.score(np.log(f), *pair)
+            for f, pair in zip(densities, pairs, strict=True)
+        ]
 
-    return {name: np.array(list(map(score, fs, pairs))) for name, fs in densities.items()}
+    return {name: scores(name) for name in names}
 
 
-def report(cases, peers, worst=10, **options):
-    names = [name for name, _, _ in cases]
-    logs = [bj.fit(x[:, 0], **options).dist.to_scipy().logpdf(y[:, 0]) for _, x, y in cases]
-    ours = [real.score(log, x, y) for log, (_, x, y) in zip(logs, cases, strict=True)]
+def is_misfit(dist, x):
+    """Whether the cdf is further from the sample's step at some value than chance explains."""
+    values, counts = np.unique(x, return_counts=True)
+    after, cdf = counts.cumsum() / len(x), dist.to_scipy().cdf(values)
+    distance = np.maximum(cdf - after, after - counts / len(x) - cdf).max()
+    return distance > max(0.03, 1.36 / np.sqrt(len(x)))
+
+
+def report(cases, peers, name, clip):
+    names, fits = [case[0] for case in cases], [bj.fit(x[:, 0], **FITS[name]) for _, x, _ in cases]
+    pairs = list(zip(fits, cases, strict=True))
+    ours = [real.score(fit.dist.to_scipy().logpdf(y[:, 0]), x, y) for fit, (_, x, y) in pairs]
     columns, ours = real.by_name(names, ours)
-    leads = {name: ours - real.by_name(names, scores)[1] for name, scores in peers.items()}
+    leads = {peer: ours - real.by_name(names, scores)[1] for peer, scores in peers.items()}
     leads["the best of them"] = best = np.nanmin(list(leads.values()), axis=0)
-    print(f"n = {len(cases[0][1])}, {len(columns)} columns, {options}")
-    for name, lead in leads.items():
-        print(f"  over {name:<18}{np.nanmean(lead.clip(-0.25, 0.25)):+.4f}")
-    print(f"  columns that trail the best by more than 0.1: {np.sum(best < -0.1)}")
-    print(f"  test points with no density: {sum(np.sum(~np.isfinite(log)) for log in logs)}")
-    for index in np.argsort(best)[:worst]:
-        winner = min(peers, key=lambda name: np.nan_to_num(leads[name][index], nan=np.inf))
-        print(f"    {best[index]:+.3f}  {columns[index]}, to {winner}")
+    misfits = np.mean([is_misfit(fit.dist, x) for fit, (_, x, _) in pairs])
+    print(f"n = {len(cases[0][1])}, {len(columns)} columns, {name}: {misfits:.1%} misfits")
+    for peer, lead in leads.items():
+        print(f"  over {peer:<18}{np.nanmean(lead.clip(-clip, clip)):+.4f}")
+    print(f"  columns that trail the best by more than 0.1: {np.sum(best < -0.1)}", flush=True)
+
+
+def whole():
+    """Each column in its own order, with its ties."""
+    columns = [(name, table[:60_000, 0]) for name, table in real.tables("real_columns.csv")]
+    for name, options in FITS.items():
+        fits = [bj.fit(x, **options) for _, x in columns]
+        misfits = {
+            label: bj.Status.MISFIT in fit.status
+            for fit, (label, x) in zip(fits, columns, strict=True)
+            if is_misfit(fit.dist, x)
+        }
+        flags = Counter(flag.name for fit in fits for flag in fit.status)
+        print(f"{len(fits)} whole columns, {name}: misfits, and whether each is flagged: {misfits}")
+        print(f"  {np.mean([bool(fit.status) for fit in fits]):.1%} warn: {flags}", flush=True)
+
+
+def held_out(sizes, seeds, names, clip):
+    for n in sizes:
+        cases = list(real.splits("real_columns.csv", n, seeds))
+        peers = peer_scores(cases, names)
+        for name in FITS:
+            report(cases, peers, name, clip)
+
+
+def small():
+    held_out((15, 25), 3, ["SciPy's kernel"], 0.5)
+
+
+def large():
+    held_out((200, 1000), 2, ["logspline", *PEERS], 0.25)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for n in (200, 1000):
-        cases = list(real.splits("real_columns.csv", n, int(sys.argv[1]) if sys.argv[1:] else 2))
-        peers = peer_scores(cases)
-        report(cases, peers, warp="auto")
-        report(cases, peers, worst=0, warp="auto", criterion="average")
-        report(cases, peers, worst=0)
+    for part in (whole, small, large):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

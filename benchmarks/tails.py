@@ -36,11 +36,12 @@ def mixtures(runs=100, n=500):
             rng = np.random.default_rng(run)
             k = rng.choice(len(shares), n, p=shares / shares.sum())
             x = rng.normal(means[k], sds[k])
-            estimates = bj.fit(x, warp="auto").dist.prob(grid), kernel.estimate(x, grid)
+            fits = bj.fit(x, smooth=True), bj.fit(x, warp="auto")
+            estimates = *(fit.dist.prob(grid) for fit in fits), kernel.estimate(x, grid)
             errors.append(np.sum((np.array(estimates) - truth) ** 2, axis=1))
-        ratios[name] = np.divide(*np.mean(errors, axis=0))
-    print(*(f"  {name} {ratio:.2f}" for name, ratio in ratios.items()), sep="\n")
-    print(f"  geometric mean {stats.gmean(list(ratios.values())):.3f}")
+        ratios[name] = np.mean(errors, axis=0)[:2] / np.mean(errors, axis=0)[2]
+        print(f"  {name}: smooth and exact {ratios[name].round(2)}", flush=True)
+    print(f"  geometric mean {stats.gmean(list(ratios.values())).round(3)}")
 
 
 def paper(runs=100):

@@ -51,7 +51,7 @@ def test_the_error_of_the_mean_is_the_textbooks():
     for x, support in [
         (beta_sample(500), (0, 1)),
         (X, None),
-        (default_rng(0).normal(size=99), None),
+        (np.log(X[:99]), None),
     ]:
         found = bj.fit(x, support, smooth=True).estimate(lambda d: d.mean())
         assert found.se == pytest.approx(stats.sem(x), rel=0.15)
@@ -78,13 +78,14 @@ def test_the_information_and_the_covariance(x64):
 
 MANY, PHASES = default_rng(2).gamma(2, size=50_000), default_rng(0).random(50_000)
 SEEN = np.floor(MANY + PHASES) - PHASES  # the last of regular inspections before the event
+LAST = 6 - PHASES
 KINDS = {
     "censored": bj.Censored.from_events(np.minimum(X, 4), X < 4),
     "grouped": bj.Grouped(edges := [0, 0.5, 1, 2, 3, 5, np.inf], np.histogram(X, edges)[0]),
     "noisy": bj.Noisy(X + default_rng(3).normal(0, 0.5, 600), 0.5),
     "rounded": np.floor(X * 2) / 2 + 0.25,
     "many": MANY,
-    "many censored": bj.Censored(SEEN, np.where(SEEN < 4, SEEN + 1, np.inf)),
+    "many censored": bj.Censored(SEEN.clip(max=LAST), np.where(SEEN < LAST, SEEN + 1, np.inf)),
     "sketch": bj.Sketch((0, np.inf), warp=bj.Warp.lognormal(0.4, 0.8)).update(X),
 }
 
@@ -100,7 +101,7 @@ def test_every_kind_of_data(kind):
 
 def test_weights_that_count_copies():
     counts = default_rng(0).integers(1, 4, 200)
-    repeated = quantiles(X[:200].repeat(counts))
+    repeated = quantiles(default_rng(0).permutation(X[:200].repeat(counts)))
     assert_allclose(quantiles(X[:200], sample_weight=counts), repeated, 1e-6)
 
 
@@ -195,7 +196,7 @@ def test_the_gradient_matches_finite_differences(x64, support):
 
     both = jax.jit(jax.value_and_grad(value))
     change = (both(x + 1e-7 * direction)[0] - both(x - 1e-7 * direction)[0]) / 2e-7
-    assert both(x)[1] @ direction == pytest.approx(change, rel=1e-3)
+    assert_allclose(both(x)[1] @ direction, change, 1e-3)
 
 
 def test_a_second_sample_of_the_same_size_class_compiles_nothing():
