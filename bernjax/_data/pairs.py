@@ -36,7 +36,7 @@ class Pairs(NamedTuple):
     halves: np.ndarray
     counts: np.ndarray
     efficiency: float  # the effective sample size over the sum of the counts
-    index: np.ndarray  # the cell of each row of the table
+    of_row: np.ndarray  # the cell of each row of the table
     has_estimated_margins: bool = True
     sketched: bool = False
 
@@ -99,7 +99,7 @@ class Distinct(NamedTuple):
 
     values: np.ndarray  # (columns, n)
     counts: np.ndarray
-    index: np.ndarray  # for each row of the table
+    of_row: np.ndarray  # which of them each row of the table is
     is_tied: np.ndarray  # (columns, n): whether each value stands for an interval
     efficiency: float  # the effective sample size over the sum of the counts
 
@@ -169,7 +169,7 @@ def as_cells(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 def pairs_of(first: np.ndarray, second: np.ndarray, rows: Distinct) -> Pairs:
     """From two columns of cells. Equal cells are merged, and close ones if there are very many."""
     centres, halves = np.stack([first, second], axis=1)
-    pairs = Pairs(centres, halves, rows.counts, rows.efficiency, rows.index)
+    pairs = Pairs(centres, halves, rows.counts, rows.efficiency, rows.of_row)
     if len(rows.values) > 2 and halves.any():
         pairs = _merged(pairs, _equal_columns(np.r_[centres, halves])[0])
     if len(pairs.counts) <= _ALWAYS_EXACT:
@@ -188,4 +188,6 @@ def _merged(pairs: Pairs, labels: np.ndarray) -> Pairs:
         np.stack([np.bincount(labels, pairs.counts * x) / counts for x in sides])
         for sides in (pairs.centres, pairs.halves)
     )
-    return pairs._replace(centres=centres, halves=halves, counts=counts, index=labels[pairs.index])
+    return pairs._replace(
+        centres=centres, halves=halves, counts=counts, of_row=labels[pairs.of_row]
+    )

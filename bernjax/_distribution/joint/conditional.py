@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import field, replace
 from functools import reduce
@@ -109,7 +110,8 @@ class Conditional(Univariate):
         """The vine's log-density, with the one variable that is left at `level`."""
         levels = {k: Level(logit) for k, logit in self._known.items()} | {self._left[0]: level}
         # The zeros give the whole shape where every pair is independent, and pass on a NaN.
-        return self._vine.log_density(levels) + 0 * sum(own.logit for own in levels.values())
+        zeros = 0 * reduce(operator.add, (own.logit for own in levels.values()))
+        return self._vine.log_density(levels) + zeros
 
 
 @record

@@ -140,7 +140,7 @@ def _log_row_sums(coefficients: AnyArray, logit: AnyArray) -> AnyArray:
     xp, width = namespace(coefficients, logit), coefficients.shape[-1]
     k, dtype = np.arange(width), coefficients.dtype
     first = (coefficients > 0).argmax(axis=-1)
-    scaled = coefficients * comb(width - 1, k).astype(dtype)
+    scaled = coefficients * np.asarray(comb(width - 1, k), dtype)
     padded = xp.concatenate([scaled, xp.zeros_like(scaled)], axis=-1)
     shifted = xp.take_along_axis(padded, first[..., None] + k, axis=-1)
     sums = times(xp.exp(k.astype(dtype) * logit[..., None]), shifted.swapaxes(-1, -2))

@@ -26,7 +26,8 @@ class Margins(tuple[Bernstein, ...]):
 
     def __getitem__(self, key: Any) -> Any:
         is_name = isinstance(key, str) or (key in self.names and not -len(self) <= key < len(self))
-        return super().__getitem__(position(key, self.names) if is_name else key)
+        index: Any = position(key, self.names) if is_name else key
+        return tuple(self)[index]
 
     def tree_flatten(self) -> tuple[tuple[Bernstein, ...], tuple[Name, ...]]:
         return tuple(self), self.names

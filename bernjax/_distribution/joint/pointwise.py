@@ -63,6 +63,6 @@ def _value_jvp(formula: Formula, primals: tuple, tangents: tuple) -> tuple[Array
 
 
 @partial(program, static=1)
-def _with_partials(formula: Formula, *arrays: Array) -> tuple[Array, ...]:
+def _with_partials(formula: Formula, *arrays: Array) -> tuple[AnyArray, ...]:
     value, pull_back = jax.vjp(partial(_of_logits, formula), *arrays)
     return value, *pull_back(jnp.ones_like(value))

@@ -18,7 +18,7 @@ def of_table(table: Table, rows: Distinct) -> dict[Status, str]:
     found = {}
     if messages := _degenerate(table):
         found[Status.DEGENERATE] = " ".join(messages)
-    weights = table.counts[~rows.is_tied.all(axis=0)[rows.index]]
+    weights = table.counts[~rows.is_tied[:, rows.of_row].all(axis=0)]
     is_plain = table.sampling == "independent" and table.weights_are_counts
     if is_plain and 2 * len(weights) > len(table.counts) and weights.mean() > _MOST_COPIES:
         found[Status.NOT_INDEPENDENT] = (

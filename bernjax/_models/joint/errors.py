@@ -41,9 +41,9 @@ _ONE_BY_ONE = (
 class Influence(NamedTuple, Generic[T]):
     """A model with p parameters that are 0 at the fit, and what moves them."""
 
-    build: Callable[[Array], T]
+    build: Callable[[AnyArray], T]
     of_cells: np.ndarray  # (cells, p): the change that one more count in a cell would make
-    index: np.ndarray  # the cell of each row of the table
+    of_row: np.ndarray  # the cell of each row of the table
     unseen: np.ndarray  # (k, p): further directions of error, on which the rows are silent
 
 
@@ -62,7 +62,7 @@ def influence_of_scores(
 class Variation(NamedTuple, Generic[T]):
     """A model as a function of parameters that are 0 at the fit, and their covariance."""
 
-    build: Callable[[Array], T]
+    build: Callable[[AnyArray], T]
     factor: np.ndarray  # the covariance is factor.T @ factor
 
     def estimate(
@@ -114,20 +114,24 @@ def variation(
     blocks: Sequence[Influence], assemble: Callable[[list], T], table: Table
 ) -> Variation[T]:
     """The model that `assemble` makes from those of the blocks."""
-    influences = np.concatenate([block.of_cells[block.index] for block in blocks], axis=1)
-    unseen = block_diag(*(block.unseen for block in blocks))
+    influences = np.concatenate([block.of_cells[block.of_row] for block in blocks], axis=1)
+    unseen = np.asarray(block_diag(*(block.unseen for block in blocks)))
     size = bucket(influences.shape[1], 16)
     covariance = _variance_of_total(padded(influences, size), table)
     covariance += padded(unseen, size).T @ padded(unseen, size)
     stops = np.cumsum([block.of_cells.shape[1] for block in blocks]).tolist()
-    builds = [block.build for block in blocks]
-    return Variation(partial(_assembled, assemble, builds, stops), _square_root(covariance))
+    builds, factor = [block.build for block in blocks], np.asarray(_square_root(covariance))
+    return Variation(partial(_assembled, assemble, builds, stops), factor)
 
 
-_square_root = program(square_root)
+@program
+def _square_root(covariance: AnyArray) -> AnyArray:
+    return square_root(jnp.asarray(covariance))
 
 
-def _assembled(assemble: Callable[[list], T], builds: list, stops: list[int], params: Array) -> T:
+def _assembled(
+    assemble: Callable[[list], T], builds: list, stops: list[int], params: AnyArray
+) -> T:
     stretches = zip([0, *stops[:-1]], stops, strict=True)
     return assemble([build(params[a:b]) for build, (a, b) in zip(builds, stretches, strict=True)])
 
@@ -140,7 +144,7 @@ def _variance_of_total(values: np.ndarray, table: Table) -> np.ndarray:
     are_independent = table.sampling == "independent" and table.clusters is None
     weights = table.counts ** (0.5 if are_independent and table.weights_are_counts else 1)
     clusters = None if table.clusters is None else padded(table.clusters, rows)
-    arrays = padded(values.T, rows).T, padded(weights, rows), clusters
+    arrays: tuple = padded(values.T, rows).T, padded(weights, rows), clusters
     return np.array(_compiled_variance(table.sampling == "chain", *arrays))
 
 
@@ -157,7 +161,7 @@ def with_design_effect(rows: Distinct, table: Table) -> Distinct:
     if table.clusters is None and table.sampling != "chain":
         return rows
     ranks = [rows.rank_cells(k, table.rows_per_count)[0] for k in range(len(rows.values))]
-    features = [legvander(2 * t[rows.index] - 1, 2)[:, 1:] for t in ranks]
+    features = [legvander(2 * t[rows.of_row] - 1, 2)[:, 1:] for t in ranks]
     products = np.concatenate([a * b for a, b in pairwise(features)], axis=1)
     products -= np.average(products, axis=0, weights=table.counts)
     if_independent = table.counts @ (products**2).sum(axis=1)

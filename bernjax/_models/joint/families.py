@@ -39,7 +39,7 @@ def single_families(pairs: Pairs, likelihood: PartLikelihood) -> list[Fitted]:
             return Part(0.0, float(np.tanh(strength)), family, (flip, flip != falls))
 
         def loss(strength: float) -> float:
-            return -pairs.counts @ np.log(likelihood(part(strength)) + np.finfo(float).tiny)
+            return -float(pairs.counts @ np.log(likelihood(part(strength)) + np.finfo(float).tiny))
 
         # The tolerance is a fraction of the standard error.
         options = {"xatol": 0.2 / np.sqrt(pairs.size)}

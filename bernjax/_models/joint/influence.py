@@ -17,7 +17,7 @@ from bernjax._distribution.joint.formulas import LEAST_SHARE, Mixture
 from bernjax._distribution.joint.parametric import Part
 from bernjax._distribution.joint.pointwise import by_blocks
 from bernjax._distribution.warp import Warp
-from bernjax._runtime.arrays import bucket, cast, padded
+from bernjax._runtime.arrays import AnyArray, bucket, cast, padded
 from bernjax._runtime.programs import float64, program
 
 from .errors import Influence, influence_of_scores
@@ -54,11 +54,11 @@ def of_pair(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
     # A trace of it gives the polynomial a share, and so its weights a derivative.
     centre = shares + 10 * LEAST_SHARE * towards_independence
     build = partial(_moved_copula, solved.degree + 1, centre, loadings, parts)
-    return Influence(build, padded(scores @ inverse, count), pairs.index, padded(unseen, count))
+    return Influence(build, padded(scores @ inverse, count), pairs.of_row, padded(unseen, count))
 
 
 def _moved_copula(
-    width: int, shares: np.ndarray, loadings: np.ndarray, parts: tuple[Part, ...], params: Array
+    width: int, shares: np.ndarray, loadings: np.ndarray, parts: tuple[Part, ...], params: AnyArray
 ) -> Mixture:
     taus = padded(np.array([part.tau for part in parts]), bucket(len(parts), 16))
     shares, loadings = (padded(a, width**2 + len(taus)) for a in (shares, loadings))
@@ -71,7 +71,7 @@ def _moved_copula(
 
 @partial(program, static=1)
 def _moved_leaves(
-    width: int, shares: Array, loadings: Array, taus: Array, params: Array
+    width: int, shares: AnyArray, loadings: AnyArray, taus: AnyArray, params: AnyArray
 ) -> tuple[Array, list[Array], list[Array]]:
     """The weights, and each part's share and tau. They are valid however long the step."""
     shares = jnp.maximum(shares + params @ loadings, 1e-300)
@@ -101,7 +101,7 @@ def _slopes(
 
 
 @program
-def _polynomial_slopes(weights: Array, centres: Array, halves: Array) -> tuple:
+def _polynomial_slopes(weights: AnyArray, centres: Array, halves: Array) -> tuple:
     def total(centres: Array, halves: Array) -> Array:
         first, second = map(partial(cells.mean_betas, len(weights)), centres, halves)
         return (first @ weights * second).sum()
@@ -133,11 +133,11 @@ def of_independence(rows: Distinct) -> Influence[Mixture]:
     """A pair that was taken as independent could have a Spearman's rho of about 1 / sqrt(n)."""
     unseen = np.full((1, 1), rows.size**-0.5)
     return Influence(
-        _weakly_dependent, np.zeros((1, 1)), np.zeros(len(rows.index), np.int8), unseen
+        _weakly_dependent, np.zeros((1, 1)), np.zeros(len(rows.of_row), np.int8), unseen
     )
 
 
-def _weakly_dependent(rho: Array) -> Mixture:
+def _weakly_dependent(rho: AnyArray) -> Mixture:
     return Mixture((1 + jnp.clip(3 * rho[0], -1, 1) * jnp.array([[1, -1], [-1, 1]])) / 4)
 
 
@@ -152,7 +152,7 @@ def of_margin(margin: Bernstein, rows: Distinct, column: int) -> Influence[Berns
     (scores,) = by_blocks(partial(_margin_scores, wider), values)
     scores = np.nan_to_num(scores.T, posinf=0, neginf=0)  # a value at a hard end has no slope
     inverse, unseen = influence_of_scores(scores, np.bincount(index, rows.counts), rows.efficiency)
-    return Influence(partial(_moved_margin, wider), scores @ inverse, index[rows.index], unseen)
+    return Influence(partial(_moved_margin, wider), scores @ inverse, index[rows.of_row], unseen)
 
 
 def _waves(width: int) -> np.ndarray:
@@ -161,7 +161,7 @@ def _waves(width: int) -> np.ndarray:
     return np.cos(np.arange(1, 2 * isqrt(width) + 1)[:, None] * angles)
 
 
-def _moved_margin(margin: Bernstein, params: Array) -> Bernstein:
+def _moved_margin(margin: Bernstein, params: AnyArray) -> Bernstein:
     weights = margin.weights * jnp.exp(params[2:] @ _waves(len(margin.weights)))
     if isinstance(warp := margin.warp, Warp):
         loc, scale = warp.loc + warp.scale * params[0], warp.scale * jnp.exp(params[1])

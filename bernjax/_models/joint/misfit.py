@@ -70,7 +70,8 @@ def of_joint(joint: Joint, rows: Distinct) -> list[str]:
     if rows.size < _FEWEST_ROWS:
         return []
     cells = [as_cells(*rows.value_cells(k, own.support)) for k, own in enumerate(joint.margins)]
-    _, points = _spread(*np.swapaxes(cells, 0, 1), rows.counts, rows.size)
+    centres, halves = np.swapaxes(cells, 0, 1)
+    _, points = _spread(centres, halves, rows.counts, rows.size)
     draws = quantiles(joint, np.random.default_rng(0).random((len(points), _DRAWS))).T
     centre = np.median(points, axis=1, keepdims=True)
     scale = abs(points - centre).mean(axis=1, keepdims=True)

@@ -33,7 +33,7 @@ def of_copula(fit: CopulaFit) -> str:
 
 
 def of_joint(fit: JointFit) -> str:
-    columns = [("column", "median", "5%", "95%")]
+    columns: list[tuple[str, ...]] = [("column", "median", "5%", "95%")]
     shapes = ["margin"]
     for name, margin in zip(fit.names, fit.dist.margins, strict=True):
         columns.append((str(name), *(f"{x:.5g}" for x in margin.icdf([0.5, 0.05, 0.95]).tolist())))

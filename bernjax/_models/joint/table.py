@@ -26,7 +26,7 @@ from bernjax._runtime.parallel import progress_bar
 from bernjax._runtime.status import Status, warn
 
 from . import diagnostics, errors, influence, margins, misfit, plot, summary
-from .errors import Variation
+from .errors import Influence, Variation
 from .pair import CopulaFit
 from .structure import grown
 
@@ -217,7 +217,9 @@ class JointFit:
     @cached_property
     def _variation(self) -> Variation[Joint]:
         rows, pairs = self._rows, self._pairs
-        blocks = [influence.of_margin(dist, rows, k) for k, dist in enumerate(self.dist.margins)]
+        blocks: list[Influence] = [
+            influence.of_margin(dist, rows, k) for k, dist in enumerate(self.dist.margins)
+        ]
         for edge in self.dist._vine.edges:
             fit = pairs.get(_label(edge, self.names))
             blocks.append(fit._influence() if fit else influence.of_independence(rows))
