@@ -19,6 +19,7 @@ nav:
   - Models:
       - regression.md
       - several-variables.md
+      - models.md
       - jax.md
   - Look-up:
       - reference.md

@@ -181,6 +181,8 @@ def test_honest_ends():
     with pytest.warns(bj.FitWarning, match="row 7.*missing"):
         fit = bj.fit_model(normal, START, np.where(np.arange(N) == 7, np.nan, VALUES))
     assert fit.status & bj.Status.INVALID_INPUT and np.isnan(fit.params["mean"])
+    with pytest.warns(bj.FitWarning, match="derivatives in rate.*Row 1 holds inf"):
+        bj.fit_model(lambda p, x: jnp.log1p(-jnp.exp(-p["rate"] * x)), {"rate": 1}, [1, np.inf])
     with pytest.warns(bj.FitWarning, match="saddle.*root"):
         bj.fit_model(lambda p, x: -((x - p["root"] ** 2) ** 2), {"root": 0.0}, VALUES)
 

@@ -134,10 +134,14 @@ def _bad_start(likelihood: Likelihood, start: AnyArray) -> str:
     if not np.isfinite(penalty):
         return f"At the start the penalty is {penalty}. Choose a start where it is finite."
     if (bad := ~np.isfinite(derivatives)).any():
-        return (
-            f"At the start the derivatives in {_listed(names, bad)} are not finite. Move the "
-            "start, and keep NaN and inf out of both branches of any `jnp.where`."
-        )
+        remedy = "Move the start, and keep NaN and inf out of both branches of any `jnp.where`."
+        for column in jax.tree.leaves(likelihood.data):
+            if len(places := np.argwhere(~np.isfinite(column))):
+                remedy = (
+                    f"Row {places[0, 0]} holds {column[tuple(places[0])]}, which spoils a "
+                    "derivative even if `jnp.where` leaves it out. Put a finite number there."
+                )
+        return f"At the start the derivatives in {_listed(names, bad)} are not finite. {remedy}"
     return "The sample weights must be finite, not negative, and not all zero."
 
 
