@@ -192,8 +192,13 @@ def _cholesky(information: Array, precisions: Array) -> Array:
 
 def _inverse_root(factor: Array) -> Array:
     """R, with R @ R.T the inverse of factor @ factor.T."""
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return jax.lax.linalg.triangular_solve(factor, identity, lower=True).T
+    # A few columns at a time: for more, BLAS starts threads, which then idle on a batch's cores.
+    size, parts = len(factor), -(-factor.size // 1000)
+    columns = -(-size // parts)
+    identity = np.eye(parts * columns, size, dtype=factor.dtype).reshape(parts, columns, size)
+    factors = jnp.broadcast_to(factor, (parts, size, size))
+    rows = jax.lax.linalg.triangular_solve(factors, identity, lower=True, transpose_a=True)
+    return rows.reshape(-1, size)[:size]
 
 
 def _shortened(tables: Tables, step: Array) -> Array:
