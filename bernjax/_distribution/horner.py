@@ -44,10 +44,11 @@ def on_host(log: bool, coefficients: np.ndarray, t: np.ndarray, u: np.ndarray) -
     """The same by matrix products, for coefficients (rows, 1, m + 1) and points (rows, columns)."""
     sides, zeros = _both_ways(coefficients)
     ratio, width = np.minimum(t, u) / np.maximum(t, u), sides.shape[-1]
-    powers = np.ones((_BLOCK + 1, *ratio.shape), ratio.dtype)
-    for k in range(_BLOCK):
+    block = max(math.isqrt(width), _BLOCK)  # which makes the two loops equally short
+    powers = np.ones((block + 1, *ratio.shape), ratio.dtype)
+    for k in range(block):
         np.multiply(powers[k], ratio, out=powers[k + 1])
-    blocks = padded(sides, -(-width // _BLOCK) * _BLOCK).reshape(2, len(ratio), -1, _BLOCK)
+    blocks = padded(sides, -(-width // block) * block).reshape(2, len(ratio), -1, block)
     sums = blocks @ powers[:-1].swapaxes(0, 1)
     total = sums[:, :, -1]
     for k in reversed(range(sums.shape[2] - 1)):
