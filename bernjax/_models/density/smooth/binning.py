@@ -45,22 +45,18 @@ def in_bins(rows: Rows, scale: Scale, efficiency: Scalar) -> Binned:
         return bin_noisy(lower, noise, counts * efficiency, scale)
     if upper is not None:
         return bin_intervals(lower, upper, counts * efficiency, scale)
-    return bin_values(lower, _half_widths(lower, counts), counts * efficiency, scale)
+    return bin_values(lower, counts * efficiency, scale, copies=counts)
 
 
-def _half_widths(x: Array, counts: Array) -> Array:
-    """How far the copies of each distinct value are spread: evenly, over its rounding cell."""
-    gaps = jnp.diff(x, prepend=x[:1], append=x[-1:])
-    gaps = jnp.where(gaps > 0, gaps, jnp.inf)
+def bin_values(x: Array, counts: Array, scale: Scale, copies: Array) -> Binned:
+    """Distinct, rising values as counts in the bins. Ties are spread over their rounding cell."""
+    place, log_slope = scale.observe(x)
+    middle = position(place.t, place.u)
+    gaps = jnp.diff(middle, prepend=middle[:1], append=middle[-1:])
+    gaps = jnp.where(jnp.diff(x, prepend=x[:1], append=x[-1:]) > 0, gaps, jnp.inf)
     cells = jnp.minimum(gaps[:-1], gaps[1:])
-    return jnp.where(cells < jnp.inf, cells, 0) / 2 * (1 - 1 / jnp.maximum(counts, 1))
-
-
-def bin_values(x: Array, halves: Array, counts: Array, scale: Scale) -> Binned:
-    """The values, each spread over its cell, as counts in the bins."""
-    place, log_slope = scale.observe(jnp.stack([x - halves, x, x + halves]))
-    lower, middle, upper = position(place.t, place.u)
-    lower, upper = _at_least_one_bin(lower, upper)
+    half = jnp.where(cells < jnp.inf, cells, 0) / 2 * (1 - 1 / jnp.maximum(copies, 1))
+    lower, upper = _at_least_one_bin((middle - half).clip(min=0), (middle + half).clip(max=BINS))
     # The counts rise by `height` at the lower end of a cell, and fall again at its upper end.
     height = counts / (upper - lower)
     ends, jumps = jnp.concatenate([lower, upper]), jnp.concatenate([height, -height])
@@ -70,7 +66,7 @@ def bin_values(x: Array, halves: Array, counts: Array, scale: Scale) -> Binned:
     totals = jnp.zeros(BINS + 2, counts.dtype).at[index].add(jumps - past).at[index + 1].add(past)
     totals = jnp.cumsum(totals[:BINS])
     rounding = 2 * jnp.finfo(counts.dtype).eps * counts.sum()
-    base = matmul(counts, jnp.broadcast_to(log_slope, place.t.shape)[1])
+    base = matmul(counts, jnp.broadcast_to(log_slope, x.shape))
     return Binned(None, jnp.where(totals > rounding, totals, 0), base, middle)
 
 
