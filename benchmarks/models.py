@@ -1,6 +1,6 @@
 """`fit_model` on the manual's four models, beside iminuit and statsmodels.
 
-python -m benchmarks.models [agreement] [peaks] [coverage] [cosmesis] [scale]
+python -m benchmarks.models [agreement] [peaks] [coverage] [cosmesis] [derivatives] [scale]
 """
 
 import sys
@@ -57,15 +57,14 @@ def accelerated(p, rows):
     left, right, treated = rows
     baseline = bj.Bernstein.from_logits(p["logits"], (0, 100))
     pace = jnp.exp(-p["effect"] * treated)
-    beyond = jnp.where(right < jnp.inf, baseline.survival(pace * jnp.minimum(right, 1e3)), 0)
-    return jnp.log(baseline.survival(pace * left) - beyond)
+    return jnp.log(baseline.survival(pace * left) - baseline.survival(pace * right))
 
 
 def accelerated_data(rng, count, n=300):
     treated = rng.random((count, n)) < 0.5
     times = 100 * draws(rng, BACKGROUND, (count, n)) * np.exp(0.5 * treated)
     visit = 6 * np.floor(times / 6)
-    return np.minimum(visit, 72), np.where(visit < 72, visit + 6, np.inf), treated
+    return np.minimum(visit, 72), np.where(visit < 72, visit + 6, 1000), treated
 
 
 def cure(p, rows):
@@ -213,6 +212,21 @@ def agreement(n=2000):
     print(f"profile limits: their distances from the estimate differ from MINOS's by {apart:.1e}")
 
 
+def derivatives(step=1e-4):
+    """Of the peak's share and its error, along a random change of the data and of their weights."""
+    rng = np.random.default_rng(0)
+    mass, (moves, changes) = peak_data(rng, 1)[0], rng.normal(size=(2, 2000))
+
+    def share(t):
+        data, weights = mass + t * moves, 1 + t * changes
+        fit = bj.fit_model(peak, CASES[0].start, data, sample_weight=weights, sampling="weighted")
+        return jnp.stack([fit.params["share"], fit.standard_errors()["share"]])
+
+    with jax.enable_x64(True):
+        ratios = jax.jit(jax.jacrev(share))(0.0) * 2 * step / (share(step) - share(-step))
+        print(f"grad differs from central differences by {abs(ratios - 1).max():.1e}")
+
+
 def scale():
     """Memory is what XLA reserves for the arguments and its work."""
     program = jax.jit(lambda rows: bj.fit_model(logistic, np.zeros(20), rows).standard_errors())
@@ -231,13 +245,16 @@ def cosmesis():
         print("Skipped cosmesis: set BERNJAX_DATA to a folder that holds it")
         return
     rows = np.genfromtxt(path, delimiter=",", names=True, dtype="f8,f8,U3")
-    data = rows["left"], np.nan_to_num(rows["right"], nan=np.inf), rows["treat"] == "RT"
-    print(bj.fit_model(accelerated, {"effect": 0.0, "logits": np.zeros(7)}, data).summary())
+    data = rows["left"], np.nan_to_num(rows["right"], nan=1000), rows["treat"] == "RT"
+    fit = bj.fit_model(accelerated, {"effect": 0.0, "logits": np.zeros(7)}, data)
+    print(
+        f"an effect of {fit.params['effect']:.4f}, and a log-likelihood of {fit.log_likelihood:.4f}"
+    )
     print("mable: an effect of 0.5779, and a log-likelihood of -143.1529")
 
 
 if __name__ == "__main__":
-    parts = [agreement, peaks, coverage, cosmesis, scale]
+    parts = [agreement, peaks, coverage, cosmesis, derivatives, scale]
     for part in parts:
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

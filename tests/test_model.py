@@ -145,6 +145,17 @@ def test_traced_fits_and_their_derivatives(dtype):
     assert pl.DataFrame(fits.to_dict())["sample"].to_list() == [0, 0, 1, 1, 2, 2]
 
 
+def test_derivatives_in_what_the_model_closes_over_match_finite_differences(x64):
+    x = beta_sample(N, b=3.5)  # the logits have a flat direction, and one is best at infinity
+
+    def mean(end):
+        fit = bj.fit_model(lambda logits, x: bernstein(logits, x / end), np.zeros(3), x)
+        return bj.Bernstein.from_logits(fit.params).mean()
+
+    both = jax.jit(jax.value_and_grad(mean))
+    close(both(1.0)[1], (both(1.001)[0] - both(0.999)[0]) / 0.002, 1e-4)
+
+
 def test_counts_are_copies_and_clusters_undo_them():
     counts = np.arange(N) % 3
     fit = bj.fit_model(normal, START, np.where(counts, VALUES, np.nan), sample_weight=counts)
