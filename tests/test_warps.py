@@ -33,7 +33,8 @@ def auto(name):
 
 def test_a_cauchy_sample():
     assert auto("cauchy").prob(0.0) == pytest.approx(1 / np.pi, rel=0.15)
-    assert_allclose(auto("cauchy").icdf([0.25, 0.75]), [-1, 1], atol=0.25)
+    quartiles = np.quantile(SAMPLES["cauchy"][0], [0.25, 0.75])
+    assert_allclose(auto("cauchy").icdf([0.25, 0.75]), quartiles, atol=0.12)
 
 
 def test_a_lognormal_sample_hardly_leaks():
@@ -51,7 +52,8 @@ def test_poles():
 
 
 def test_sharp_edges_with_no_support():
-    assert_allclose(auto("uniform").prob(np.linspace(0.05, 0.95, 50)), 1, rtol=0.15)
+    x, known = np.linspace(0.05, 0.95, 50), bj.fit(SAMPLES["uniform"][0], (0, 1)).dist
+    assert_allclose(auto("uniform").prob(x), known.prob(x), rtol=0.05)
     assert np.isfinite(auto("uniform").log_prob([-3, 50])).all()
 
 

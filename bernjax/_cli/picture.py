@@ -3,9 +3,11 @@
 import io
 import logging
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from bernjax._distribution.storage import write_atomically
+from bernjax._models.density.labels import Labels
 from bernjax._models.density.result import Fit
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps", "tif", "tiff", "webp")
@@ -36,10 +38,9 @@ def write_picture(fit: Fit, label: str, path: str) -> None:
             "page, as in --encoding cp1252.",
             stacklevel=1,
         )
-    figure, picture = fit.plot(), io.BytesIO()
+    label = label if len(label) <= _LABEL_LIMIT else f"{label[:_LABEL_LIMIT]}..."
+    figure, picture = replace(fit, _labels=Labels(label)).plot(), io.BytesIO()
     try:
-        label = label if len(label) <= _LABEL_LIMIT else f"{label[:_LABEL_LIMIT]}..."
-        figure.axes[0].set_xlabel(label, parse_math=False, usetex=False)
         figure.savefig(picture, format=format_of(path), dpi=150)
     finally:
         pyplot.close(figure)

@@ -92,8 +92,9 @@ def admit(
     data._check()
     if weights is not None:
         check_counts(weights, "sample weights")
-    counts = _without_missing(data, _counts(data, weights), intake.nan_policy)
+    counts, omitted = _without_missing(data, _counts(data, weights), intake.nan_policy)
     rows, source = _weighed(data, counts, weights, given, intake, codes)
+    rows = rows._replace(design=rows.design._replace(omitted=omitted))
 
     size, top = len(counts), intake.top
     is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES
@@ -131,9 +132,10 @@ def admit_traced(
         valid &= jnp.all(weights >= 0)
     if intake.nan_policy == "raise":
         valid &= ~jnp.any(data._missing() & (counts > 0))
+    omitted = jnp.sum(data._missing() & (counts > 0), dtype=counts.dtype)
     counts = jnp.where(data._missing(), 0, counts)
     rows, source = _weighed(data, counts, weights, given, intake, codes)
-    rows = rows._replace(valid=valid & counts.any())
+    rows = rows._replace(valid=valid & counts.any(), design=rows.design._replace(omitted=omitted))
 
     if source is None and intake.is_warped and data._limits() is not None:
         source = Source(data, counts, counts)
@@ -235,7 +237,8 @@ def _counts(data: Data, weights: AnyArray | None) -> AnyArray:
     return counts * weights
 
 
-def _without_missing(data: Data, counts: AnyArray, nan_policy: str) -> AnyArray:
+def _without_missing(data: Data, counts: AnyArray, nan_policy: str) -> tuple[AnyArray, float]:
+    """The counts with 0 for each missing row, and how many of those there are."""
     missing = data._missing()
     if missing.any():
         missing = missing & (counts > 0)
@@ -243,7 +246,7 @@ def _without_missing(data: Data, counts: AnyArray, nan_policy: str) -> AnyArray:
             refuse_missing(missing, data._nan_remedy)
         counts = np.where(missing, 0, counts)
     if counts[0] > 0 or counts.any():
-        return counts
+        return counts, float(np.count_nonzero(missing))
     if isinstance(data, Sketch):
         raise ValueError(
             "There is no data to fit: the sketch is empty. `update` returns a new sketch, so "

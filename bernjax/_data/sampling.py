@@ -32,6 +32,7 @@ class Design(NamedTuple):
     error_efficiency: Scalar = 1.0  # for how far the sample may stray from its distribution
     fractional: Flag = False  # whether the default met sample weights that cannot be counts
     chained: Flag = False  # whether it met rows that look like a chain
+    omitted: Scalar = 0.0  # how many rows were left out for a missing value
 
 
 def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str) -> Design:

@@ -31,6 +31,11 @@ def one_axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axe
     return ax or pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
+def as_text(name: str) -> str:
+    """A name from the user's data, in which matplotlib is to see no mathematics."""
+    return name.replace("$", r"\$")
+
+
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> None:
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)

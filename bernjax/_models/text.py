@@ -61,10 +61,10 @@ def to_precision(value: float, error: float) -> str:
 def intervals(names: Sequence[str], found: Estimate) -> list[str]:
     """A table of estimates with their 95% intervals."""
     rows = [
-        (name, *(to_precision(number, se) for number in (value, lower, upper)))
+        (name, *(to_precision(number, se) for number in (value, se, lower, upper)))
         for name, value, se, lower, upper in zip(names, *found, strict=True)
     ]
-    return table(("", "estimate", "95% from", "to"), *rows)
+    return table(("", "estimate", "std. error", "lower 95%", "upper 95%"), *rows)
 
 
 def certificate(

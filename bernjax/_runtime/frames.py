@@ -42,6 +42,14 @@ def is_frame(table: Any) -> bool:
     return _as_frame(table) is not None
 
 
+def series_name(column: Any) -> str | None:
+    """The name of a data frame's column, if it is one and has one."""
+    if not dependencies.is_into_series(column):
+        return None
+    name = nw.from_native(column, series_only=True).name
+    return None if name is None else str(name) or None
+
+
 def plain_column(column: Any) -> Any:
     """A series as a NumPy array, or as `Categories`. Anything else comes back as it is."""
     series = _as_series(column)

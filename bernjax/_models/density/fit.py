@@ -22,6 +22,7 @@ from bernjax._runtime.status import Status, warn
 from .certificate import gap_from, in_chunks, value_and_gradient
 from .constraint import Constraint, InfeasibleError, on_unit_scale
 from .fitting import fit_many, fit_one, on_scale
+from .labels import Labels
 from .messages import about_rows, in_words
 from .options import Options, parse
 from .outcome import Outcome, failed, stack, stacked
@@ -107,7 +108,7 @@ def fit(
             bar.update(len(outcome.path.degrees))
     if messages := in_words(outcome, options):
         warn(" ".join(messages))
-    return Fit._from_outcome(outcome, options)
+    return Fit._from_outcome(outcome, options, Labels.of(data))
 
 
 def _implied_warp(data: Any, support: Any, warp: Any) -> Any:
@@ -213,7 +214,7 @@ def fit_batch(
     batch = stacked(outcomes) if options.smooth else stack(outcomes)
     if np.any(batch.status):
         warn(about_rows(np.asarray(batch.status), messages, keys))
-    return Fit._from_outcome(batch, options, keys)
+    return Fit._from_outcome(batch, options, Labels.of(data, keys))
 
 
 def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Scalar:

@@ -26,9 +26,11 @@ from bernjax._runtime.programs import lenient
 from bernjax._runtime.status import Status, warn
 
 from .fitting import fit_many
+from .labels import Labels
 from .options import Options
 from .outcome import Outcome, Path, common_weights, stacked_paths
 from .plot import draw
+from .plot.groups import draw_groups
 from .smooth import errors as smooth
 from .smooth.outcome import AnyOutcome, SmoothOutcome
 from .summary import QUANTITIES, estimates, of_batch, of_one
@@ -59,10 +61,12 @@ class Fit:
     dist: Bernstein
     _outcome: AnyOutcome
     _options: Options = field(metadata={"static": True})
-    _keys: tuple[Hashable, ...] | None = field(default=None, metadata={"static": True})
+    _labels: Labels = field(default=Labels(), metadata={"static": True})
 
     @classmethod
-    def _from_outcome(cls, outcome: AnyOutcome, options: Options, keys: tuple | None = None) -> Fit:
+    def _from_outcome(
+        cls, outcome: AnyOutcome, options: Options, labels: Labels | None = None
+    ) -> Fit:
         if not in_jax(outcome):
             outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[()], outcome)
         scale = jax.tree.map(
@@ -71,7 +75,7 @@ class Fit:
         is_smooth = isinstance(outcome, SmoothOutcome)
         weights = outcome.weights if is_smooth else common_weights(outcome, options)
         dist = unchecked(weights, scale.low, scale.high, warp_of(scale))
-        return cls(dist, outcome, options, keys)
+        return cls(dist, outcome, options, labels or Labels())
 
     @property
     def degree(self) -> Degree:
@@ -142,7 +146,7 @@ class Fit:
         """A batch's groups, in order: the keys of a groupby or a dict, and otherwise 0, 1, 2..."""
         if not self._batch_shape:
             raise AttributeError("This is a single fit. Only a batch, from `fit_batch`, has keys.")
-        return tuple(range(len(self))) if self._keys is None else self._keys
+        return self._labels.keys or tuple(range(len(self)))
 
     @property
     def loc(self) -> Mapping[Hashable, Fit]:
@@ -161,8 +165,8 @@ class Fit:
         """
         self._require_concrete("summary")
         if self._batch_shape:
-            return of_batch(self._outcome, self._options, self.dist, self._keys)
-        return of_one(self._outcome.trimmed(), self._options, weights)
+            return of_batch(self._outcome, self._options, self.dist, self._labels)
+        return of_one(self._outcome.trimmed(), self._options, self._labels, weights)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """The table of `summary()`, as columns for a data frame: the mean, spread and quantiles.
@@ -177,7 +181,7 @@ class Fit:
         columns = found.to_dict(QUANTITIES * np.size(self.gap))
         if not self._batch_shape:
             return columns
-        keys = np.arange(np.size(self.gap)) if self._keys is None else _as_column(self._keys)
+        keys = _as_column(self.keys) if self._labels.keys else np.arange(np.size(self.gap))
         sample, converged = (np.repeat(a, len(QUANTITIES)) for a in (keys, self.converged))
         return {"sample": sample, **columns, "converged": converged}
 
@@ -258,14 +262,16 @@ class Fit:
         """Draw the fit with matplotlib, and return the figure.
 
         Args:
-            kind: "density", "cdf", "quantiles" or "path". By default all four are drawn, or the
-                density alone if `ax` is given.
+            kind: For one fit, "density", "cdf", "quantiles", or the exact fit's "path". By default
+                all are drawn, or the density alone if `ax` is given. For a batch, "density" or
+                "cdf" lays the fits over each other, and "ridgeline" stacks them, which is the
+                default for 9 to 60 fits.
             ax: The axes for one panel.
         """
         self._require_concrete("plot")
         if self._batch_shape:
-            raise ValueError("A batch cannot be plotted whole. Pick a row, as in `fits[0].plot()`.")
-        return draw(self._outcome.trimmed(), self._options, kind, ax)
+            return draw_groups(self.dist, self._labels, kind, ax)
+        return draw(self._outcome.trimmed(), self._options, self._labels, kind, ax)
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -283,9 +289,11 @@ class Fit:
             index = np.arange(len(self))[index]  # JAX would clamp an index out of range
         part = jax.tree.map(lambda leaf: leaf[index], self)
         if is_traced(part) or part._batch_shape:
-            has_keys = self._keys is not None and not is_traced(index) and np.ndim(index) == 1
-            return replace(part, _keys=tuple(self.keys[k] for k in index) if has_keys else None)
-        return self._from_outcome(part._outcome.trimmed(), self._options)
+            has_keys = self._labels.keys and not is_traced(index) and np.ndim(index) == 1
+            keys = tuple(self.keys[k] for k in index) if has_keys else None
+            return replace(part, _labels=self._labels._replace(keys=keys))
+        labels = self._labels.of_row(int(index))
+        return self._from_outcome(part._outcome.trimmed(), self._options, labels)
 
     def __repr__(self) -> str:
         if not isinstance(self.gap, np.ndarray | np.floating | Array) or is_traced(self):

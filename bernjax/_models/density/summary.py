@@ -27,6 +27,7 @@ from bernjax._runtime.arrays import Scalar
 from bernjax._runtime.programs import float64
 from bernjax._runtime.status import Status
 
+from .labels import Labels, key_in_words
 from .messages import in_words
 from .options import Options
 from .outcome import Outcome
@@ -49,13 +50,14 @@ def _constraint(options: Options) -> str:
     return "" if options.constraint == Options.constraint else repr(options.constraint)
 
 
-def of_one(outcome: AnyOutcome, options: Options, with_weights: bool) -> Text:
+def of_one(outcome: AnyOutcome, options: Options, labels: Labels, with_weights: bool) -> Text:
     sample, status = outcome.sample, Status(int(outcome.status))
     if np.isnan(outcome.weights[0]):
         return Text(f"Bernstein fit that failed: {status.name}")
     low, high = sample.support.ends
     model = {
         "observations": f"{sample.n:.12g}",
+        "left out": _left_out(outcome),
         "effective size": _effective_size(outcome, options),
         "support": f"{'[('[int(np.isinf(low))]}{low:.12g}, {high:.12g}{'])'[int(np.isinf(high))]}",
         "warp": warp_in_words(warp_of(sample.support), sample.support.ends),
@@ -65,7 +67,14 @@ def of_one(outcome: AnyOutcome, options: Options, with_weights: bool) -> Text:
     method["status"] = status_in_words(status, in_words(outcome, options))
     weights = _weights(outcome, options) if with_weights else []
     title = "Smooth Bernstein density fit" if options.smooth else "Bernstein density fit"
-    return report(facts(model, title), _findings(outcome, options), facts(method), weights)
+    return report(
+        facts(model, title + labels.subject), _findings(outcome, options), facts(method), weights
+    )
+
+
+def _left_out(outcome: AnyOutcome) -> str:
+    count = int(np.sum(outcome.sample.design.omitted))
+    return f"{count} row{'s' * (count > 1)} with a missing value" if count else ""
 
 
 def _effective_size(outcome: AnyOutcome, options: Options) -> str:
@@ -189,7 +198,7 @@ def _weights(outcome: AnyOutcome, options: Options) -> list[str]:
     return lines + paragraph(" ".join(notes).strip())
 
 
-def of_batch(outcome: AnyOutcome, options: Options, dist: Bernstein, keys: tuple | None) -> Text:
+def of_batch(outcome: AnyOutcome, options: Options, dist: Bernstein, labels: Labels) -> Text:
     statuses, fitted = np.ravel(outcome.status), ~np.isnan(outcome.weights[..., 0])
 
     def span(values: Scalar) -> str:
@@ -198,37 +207,39 @@ def of_batch(outcome: AnyOutcome, options: Options, dist: Bernstein, keys: tuple
             return ""
         return f"{values.min():.10g} to {values.max():.10g}, median {np.median(values):.10g}"
 
+    is_exact = not options.smooth
     tally = Counter(Status(int(status)).name for status in statuses)
     rounded = isinstance(outcome, Outcome) and np.count_nonzero(outcome.step)
     rows = {
         "observations": span(outcome.sample.n),
+        "left out": _left_out(outcome),
         "effective size": (options.sampling != "independent" or outcome.sample.groups)
         and span(outcome.sample.n * outcome.sample.design.efficiency),
         "warp": options.warp,
         "constraint": _constraint(options),
-        "degree": span(outcome.degree),
-        "converged"
-        if options.smooth
-        else "certified": f"{np.sum(outcome.converged)} of {len(statuses)}",
-        "largest gap": fitted.any() and f"{np.asarray(outcome.gap)[fitted].max():.1e}",
+        "degree": is_exact and span(outcome.degree),
+        "certified" if is_exact else "converged": f"{np.sum(outcome.converged)} of {len(statuses)}",
+        "largest gap": is_exact and fitted.any() and f"{np.asarray(outcome.gap)[fitted].max():.1e}",
         "rounding": rounded and f"noticed in {rounded} rows",
-        "sketch": np.any(outcome.sample.sketched)
+        "sketch": is_exact
+        and np.any(outcome.sample.sketched)
         and "some gaps are for a sketch, not the raw values",
-        "solver": options.effort.solver,
+        "solver": is_exact and options.effort.solver,
         "status": ", ".join(f"{count} {name}" for name, count in tally.most_common()),
     }
-    groups = [] if keys is None else _groups(outcome, dist, keys)
-    return report(facts(rows, f"Batch of {len(statuses)} Bernstein density fits"), groups)
+    groups = _groups(outcome, dist, labels) if labels.keys else []
+    kind = "smooth " * options.smooth + "Bernstein density fits"
+    return report(facts(rows, f"Batch of {len(statuses)} {kind}{labels.subject}"), groups)
 
 
-def _groups(outcome: AnyOutcome, dist: Bernstein, keys: tuple) -> list[str]:
+def _groups(outcome: AnyOutcome, dist: Bernstein, labels: Labels) -> list[str]:
     """A line for each group."""
     with float64():
         quartiles = np.asarray(dist.icdf(_LEVELS[1:4, None])).T
-    lines: list[tuple[str, ...]] = [("group", "n", "degree", *QUANTITIES[3:6], "status")]
-    columns = map(np.ravel, (outcome.sample.n, outcome.degree, outcome.status))
-    for key, own, n, degree, status in zip(keys, quartiles, *columns, strict=True):
-        found = f"{n:.10g}", str(degree), *(to_precision(x, (own[2] - own[0]) / 20) for x in own)
+    lines: list[tuple[str, ...]] = [(labels.grouped_by or "group", "n", *QUANTITIES[3:6], "status")]
+    columns = labels.keys or (), quartiles, np.ravel(outcome.sample.n), np.ravel(outcome.status)
+    for key, own, n, status in zip(*columns, strict=True):
+        found = f"{n:.10g}", *(to_precision(x, (own[2] - own[0]) / 20) for x in own)
         cells = [""] * len(found) if np.isnan(own[0]) else found
-        lines.append((str(key), *cells, str(Status(int(status)).name)))
+        lines.append((key_in_words(key), *cells, str(Status(int(status)).name)))
     return table(*lines)

@@ -33,7 +33,7 @@ def summary(solution: Solution, likelihood: Likelihood, start: AnyArray) -> Text
         + ", without the penalty" * (likelihood.model.penalty is not None),
         "errors": _method(likelihood),
     }
-    rows = [("", "estimate", "std. error", "95% from", "to"), *map(_row, names, *found)]
+    rows = [("", "estimate", "std. error", "lower 95%", "upper 95%"), *map(_row, names, *found)]
     diverging = np.asarray(solution.diagnostics.diverging)
     notes = {
         "undetermined": np.isinf(found.se).any()

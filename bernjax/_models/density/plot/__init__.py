@@ -6,12 +6,13 @@ import numpy as np
 
 from bernjax._distribution import methods
 from bernjax._inference.delta import Estimate
+from bernjax._models.density.labels import Labels
 from bernjax._models.density.options import Options
 from bernjax._models.density.outcome import Outcome
 from bernjax._models.density.smooth import errors as smooth
 from bernjax._models.density.smooth.outcome import AnyOutcome
 from bernjax._models.density.uncertainty.intervals import of_methods
-from bernjax._models.pyplot import load_pyplot, one_axes
+from bernjax._models.pyplot import as_text, load_pyplot, one_axes
 from bernjax._runtime.checks import one_of
 
 from . import panels
@@ -27,6 +28,7 @@ _KINDS: tuple[str, ...] = ("density", "cdf", "quantiles", "path")
 def draw(
     outcome: AnyOutcome,
     options: Options,
+    labels: Labels,
     kind: str | None,
     ax: "Axes | None",
 ) -> "Figure":
@@ -53,14 +55,16 @@ def draw(
     if "path" in chosen and isinstance(outcome, Outcome):
         panels.path(chosen["path"], outcome, options)
     if kind != "path":
-        comparison = compare(outcome)
+        comparison = compare(outcome, as_text(labels.column or "value"))
         if "density" in chosen:
             panels.density(chosen["density"], comparison, _band(outcome, options, comparison.grid))
         if "cdf" in chosen:
             panels.cdf(chosen["cdf"], comparison)
         if "quantiles" in chosen:
             panels.quantiles(chosen["quantiles"], comparison)
-    return chosen[kind or "density"].figure.figure  # the whole figure, even from a subfigure
+    first = chosen[kind or "density"]
+    first.set_title(first.get_title() + as_text(labels.subject))
+    return first.figure.figure  # the whole figure, even from a subfigure
 
 
 def _band(outcome: AnyOutcome, options: Options, grid: np.ndarray) -> Estimate:

@@ -23,6 +23,7 @@ _MOST_OWN_BINS = 200
 
 
 class Comparison(NamedTuple):
+    name: str  # of the variable
     source: str  # what the masses are, for a legend
     masses: Masses
     edges: np.ndarray  # of a histogram of the masses
@@ -35,7 +36,7 @@ class Comparison(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def compare(outcome: AnyOutcome) -> Comparison:
+def compare(outcome: AnyOutcome, name: str) -> Comparison:
     weights, scale = outcome.weights, outcome.sample.support
     observations, support, window = _on_a_line(outcome)
 
@@ -65,6 +66,7 @@ def compare(outcome: AnyOutcome) -> Comparison:
         edges = np.unique(edges.clip(0, 1))
     shown = t[[0, -1]] if is_noisy and isinstance(scale, Support) else np.array(window)
     return Comparison(
+        name=name,
         source=source,
         masses=Masses(in_units(masses.left), in_units(masses.right), masses.mass),
         edges=in_units(edges),

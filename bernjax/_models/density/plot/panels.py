@@ -37,7 +37,7 @@ def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
         blurred = np.gradient(comparison.cdf, comparison.x)
         ax.plot(comparison.x, blurred, "--", color=ACCENT, label="fit, with noise")
     ax.set(xlim=comparison.limits, ylim=(0, top))
-    finish(ax, "Density", "value", "density")
+    finish(ax, "Density", comparison.name, "density")
 
 
 def cdf(ax: Axes, comparison: Comparison) -> None:
@@ -52,7 +52,7 @@ def cdf(ax: Axes, comparison: Comparison) -> None:
         ax.fill_between(*sides, facecolor=DATA_FILL, edgecolor=DATA, lw=0.8, label=style["label"])
     ax.plot(x, comparison.cdf, **_observed_fit(comparison))
     ax.set(xlim=comparison.limits)
-    finish(ax, "Cumulative distribution", "value", "probability")
+    finish(ax, "Cumulative distribution", comparison.name, "probability")
 
 
 def quantiles(ax: Axes, comparison: Comparison) -> None:
@@ -67,7 +67,7 @@ def quantiles(ax: Axes, comparison: Comparison) -> None:
         ax.vlines(fitted[wide], left[wide], right[wide], color=DATA, lw=1)
     ends = [min(fitted[0], left[0]), max(fitted[-1], right[-1])]
     ax.plot(ends, ends, zorder=1, **_observed_fit(comparison))
-    finish(ax, "Quantiles", "quantile of the fit", "quantile of the data")
+    finish(ax, "Quantiles", f"{comparison.name}, in the fit", f"{comparison.name}, in the data")
 
 
 def path(ax: Axes, outcome: Outcome, options: Options) -> None:
