@@ -2,6 +2,7 @@ import sys
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import stats
@@ -172,3 +173,50 @@ def test_without_matplotlib_it_says_what_to_install(fits, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         fits["values"].plot()
+
+
+@pytest.fixture(scope="module")
+def frame():
+    years = np.repeat(np.arange(2001, 2011), 30)
+    return pd.DataFrame({"year": years, "cost in $": 10 + (years - 2000) * RNG.beta(2, 3, 300)})
+
+
+def test_a_columns_name_reaches_the_axes_and_the_summary(frame):
+    column = frame["cost in $"].mask(frame.index < 3)
+    fit = bj.fit(column, SUPPORT, degree=3, nan_policy="omit")
+    density, cdf, *_ = fit.plot().axes
+    density.figure.canvas.draw()
+    assert density.get_xlabel() == cdf.get_xlabel() == r"cost in \$"
+    assert "of cost in $" in fit.summary() and "3 rows with a missing value" in fit.summary()
+
+
+def test_a_few_groups_are_overlaid_and_more_are_stacked(frame):
+    fits = bj.fit_batch(frame.groupby("year")["cost in $"], SUPPORT, degree=3)
+    few = fits[:3].plot().axes[0]
+    assert list(labelled(few)) == ["2001", "2002", "2003"]
+    assert few.get_legend().get_title().get_text() == "year"
+    x, y = labelled(few)["2002"].get_data()
+    np.testing.assert_allclose(y, fits.loc[2002].dist.prob(x), atol=1e-6)
+
+    ridges = fits.plot().axes[0]
+    assert [label.get_text() for label in ridges.get_yticklabels()] == list(map(str, fits.keys))
+    assert ridges.get_ylabel() == "year" and len(fits.plot("cdf").axes[0].lines) == 10
+    assert fits.loc[2002].plot("cdf").axes[0].get_title().endswith("year = 2002")
+
+
+def test_a_group_with_no_fit_is_named():
+    with pytest.warns(bj.FitWarning):
+        fits = bj.fit_batch({"a": VALUES, "b": [np.nan]}, SUPPORT, degree=3)
+    assert list(labelled(fits.plot().axes[0])) == ["a", "b (no fit)"]
+
+
+def test_a_smooth_fit_has_three_panels_and_a_band():
+    fit = bj.fit(VALUES, SUPPORT, smooth=True)
+    assert len(fit.plot().axes) == 3
+    drawn = panel(fit, "density")
+    x = drawn["fit"].get_xdata()[200]
+    outline, band = (
+        drawn["95% pointwise band"].get_paths()[0].vertices,
+        fit.estimate(lambda d: d.prob(x)),
+    )
+    np.testing.assert_allclose(np.sort(outline[outline[:, 0] == x, 1]), band[2:], rtol=0.1)

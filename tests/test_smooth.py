@@ -59,11 +59,11 @@ def test_the_error_of_the_mean_is_the_textbooks():
 
 
 def test_intervals_cover():
-    grid, truth, hits = np.linspace(0.1, 0.6, 6), stats.beta(2, 5), []
-    for seed in range(40):
-        found = bj.fit(beta_sample(200, seed), (0, 1), smooth=True).estimate(lambda d: d.prob(grid))
-        hits.append((found.lower < truth.pdf(grid)) & (truth.pdf(grid) < found.upper))
-    assert 0.9 <= np.mean(hits) < 1
+    grid, rows = np.linspace(0.1, 0.6, 6), beta_sample((100, 200))
+    fits, truth = bj.fit_batch(rows, (0, 1), smooth=True), stats.beta(2, 5).pdf(grid)
+    found = fits.estimate(lambda d: d.prob(grid))
+    assert 0.92 <= np.mean((found.lower < truth) & (truth < found.upper)) < 0.995
+    assert_allclose([part[3] for part in found], fits[3].estimate(lambda d: d.prob(grid)), 1e-6)
 
 
 def test_the_information_and_the_covariance(x64):

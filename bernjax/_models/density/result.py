@@ -241,13 +241,18 @@ class Fit:
         if method == "bootstrap":
             self._require_concrete('estimate(method="bootstrap")')
         seed = _seed(key) if method == "bootstrap" else []
+        request = self._options, fn, level, simultaneous
+
+        def of_smooth(outcome: SmoothOutcome) -> Estimate:
+            return smooth.interval(outcome, *request)
+
+        by_information = smooth.compiled(of_smooth) if quantity.many else of_smooth
 
         def one(outcome: AnyOutcome, weights: AnyArray, row: int) -> Estimate:
             if isinstance(outcome, SmoothOutcome):
-                request = outcome, self._options, fn, level, simultaneous
                 if method == "bootstrap":
-                    return smooth_bootstrap(*request, np.random.default_rng([*seed, row]))
-                return smooth.interval(*request)
+                    return smooth_bootstrap(outcome, *request, np.random.default_rng([*seed, row]))
+                return by_information(outcome)
             value = quantity.value(
                 padded(weights, len(weights) + quantity.shifts), outcome.sample.support
             )

@@ -48,12 +48,20 @@ class Errors(NamedTuple):
 
 
 def errors(outcome: SmoothOutcome, options: Options) -> Errors:
-    rows, scale, _, design, source, _, groups = outcome.sample
-    if not is_traced(outcome):
-        rows = with_room(rows)
-        source, groups = source and source.with_padding(), groups and groups.with_padding()
+    rows, scale, _, design, source, _, groups = _padded(outcome).sample
     arrays = rows, source, groups, scale, design.efficiency, outcome.parameters
     return _errors(plan_for(options), options.sampling == "chain", *arrays)
+
+
+def _padded(outcome: SmoothOutcome) -> SmoothOutcome:
+    """Concrete rows at one of a few sizes, so that programs are shared."""
+    if is_traced(outcome):
+        return outcome
+    sample = outcome.sample
+    source, groups = (part and part.with_padding() for part in (sample.source, sample.groups))
+    return outcome._replace(
+        sample=sample._replace(rows=with_room(sample.rows), source=source, groups=groups)
+    )
 
 
 @partial(program, static=2)
@@ -124,6 +132,12 @@ def interval(
             Centre(np.asarray(weights)),
             lambda points: np.stack([quantity(weights_at(theta)) for theta in np.asarray(points)]),
         )
+
+
+def compiled(function: Callable[[SmoothOutcome], Estimate]) -> Callable[[SmoothOutcome], Estimate]:
+    """An `interval` as one program, which repays its compiling over the rows of a batch."""
+    whole = program(function)
+    return lambda outcome: whole(_padded(outcome))
 
 
 @partial(program, static=1)
