@@ -120,7 +120,7 @@ class Patterns(NamedTuple):
 
     poles: tuple[Flag, Flag] = (np.False_, np.False_)
     spike: Flag = np.False_
-    degree_for_tail: Scalar = 0.0  # below this degree, a heavy tail bends a fit that has no warp
+    degree_for_tail: Scalar = 0.0  # below this degree, a heavy tail distorts a fit that has no warp
 
     def pile(self, scale: Scale) -> Pile:
         # At an open end, what looks like a pole is only a tail that the warp has too little of.

@@ -17,15 +17,15 @@ from jax import Array
 from bernjax._problem.basis import Degree, elevate
 from bernjax._runtime.arrays import (
     AnyArray,
-    T,
     bucket,
     cast,
     in_jax,
     is_placed,
     is_traced,
-    precision,
 )
 from bernjax._runtime.programs import float64, lenient, program
+
+from .basis import elevation
 
 _CHUNK = 2**15
 
@@ -40,14 +40,6 @@ def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object
             return jnp.asarray(function(*cast(arrays, float)), dtype)
     with np.errstate(all="ignore"):
         return jax.device_put(np.asarray(function(*cast(arrays, float, np)), dtype))
-
-
-def worked(function: Callable[..., T], *arrays: object) -> T:
-    """The same for a result that is kept for more work: concrete arrays stay NumPy's float64."""
-    with lenient(), np.errstate(all="ignore"):
-        return function(
-            *(cast(arrays, precision(arrays)) if is_traced(arrays) else cast(arrays, float, np))
-        )
 
 
 def on_device(formula: Callable[..., AnyArray]) -> Callable[..., AnyArray]:
@@ -129,4 +121,4 @@ def elevated(weights: AnyArray, degree: Degree, target: int) -> AnyArray:
         return weights[..., : target + 1]
     if in_jax(weights, degree):
         return elevate(weights, degree, target, target + 1)
-    return elevate(weights[..., : degree + 1].astype(float), degree, target, target + 1)
+    return weights[..., : degree + 1].astype(float) @ elevation(int(degree), int(target))

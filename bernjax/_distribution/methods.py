@@ -8,10 +8,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from bernjax._problem.basis import matmul
 from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace, record, special
 
 from . import pointwise
+from .basis import matmul
 from .foreign import Foreign
 from .formulas import Formulas
 from .polynomial import log_basis

@@ -12,11 +12,7 @@ from bernjax._runtime.arrays import (
     AnyArray,
     Scalar,
     T,
-    constant,
-    in_jax,
     jacobian,
-    loop,
-    namespace,
     varying,
 )
 from bernjax._runtime.programs import lenient
@@ -57,26 +53,18 @@ def bracketed_newton(
     return jax.lax.while_loop(unfinished, step, state)[0]
 
 
-def rising_root(
-    function: Rising[T], parameters: T, start: AnyArray, low: Scalar, high: Scalar
-) -> AnyArray:
-    """`bracketed_newton`, with derivatives of every order in the parameters."""
-    if not in_jax(parameters, start):
-        return _on_host(function, parameters, start, low, high)
-    return _rising_root(function, parameters, start, low, high)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _rising_root(
+def rising_root(
     function: Rising[T], parameters: T, start: Array, low: Scalar, high: Scalar
 ) -> Array:
+    """`bracketed_newton`, with derivatives of every order in the parameters."""
     return bracketed_newton(function, parameters, start, low, high)
 
 
-@_rising_root.defjvp
+@rising_root.defjvp
 @lenient()
 def _rising_root_jvp(function: Rising, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    z = _rising_root(function, *primals)
+    z = rising_root(function, *primals)
     (value, slope), (change, _) = jax.jvp(lambda p: function(p, z), primals[:1], tangents[:1])
     # A root that is held at an end of its bracket, or lies where the function is flat, stays put.
     moves = (abs(value) < 1e-2 * slope) & (slope > jnp.finfo(z.dtype).tiny ** 0.5)
@@ -112,41 +100,3 @@ def system_root(equation: Equation, guess: Array, scale: Equation) -> Array:
     theta = jax.lax.custom_root(equation, varying(guess, equation(guess)), solve, tangent_solve)
     found = jnp.all(abs(equation(theta)) <= eps**0.5 * scale(theta))
     return jnp.where(found, theta, jnp.nan)
-
-
-def _on_host(
-    function: Callable,
-    parameters: T,
-    start: AnyArray,
-    low: Scalar,
-    high: Scalar,
-) -> AnyArray:
-    """Where `function(parameters, z)`, a value and its slope, is 0 between `low` and `high`.
-
-    Newton's method finds it, with bisection where that strays. Derivatives come from two last
-    steps, since each doubles the number of orders that are right.
-    """
-    xp, fixed = namespace(parameters, start), constant(parameters)
-    small = float(np.finfo(start.dtype).eps ** 0.75)
-
-    def step(state: tuple) -> tuple:
-        z, left, right, before, steps = state
-        value, slope = function(fixed, z)
-        left, right = xp.where(value < 0, z, left), xp.where(value < 0, right, z)
-        newton = z - value / slope
-        trusted = (newton >= left) & (newton <= right) & (abs(newton - z) <= 0.9 * before)
-        following = xp.where(trusted, newton, (left + right) / 2)
-        following = xp.where(before <= small * (1 + abs(z)), z, following)
-        return following, left, right, abs(following - z), steps + 1
-
-    def unfinished(state: tuple) -> AnyArray:
-        z, _, _, change, steps = state
-        return xp.any(change > small * (1 + abs(z))) & (steps < 100)
-
-    z, left, right = xp.broadcast_arrays(*constant((start, low + 0 * start, high + 0 * start)))
-    z = loop(unfinished, step, (z, left, right, right - left, 0), fixed)[0]
-    for _ in range(2 * in_jax(parameters, start)):
-        value, slope = function(parameters, z)
-        value = xp.where(abs(value) < 1e-2 * slope, value, value - constant(value))
-        z = z - value / xp.where(slope > small**3, slope, np.inf)
-    return z

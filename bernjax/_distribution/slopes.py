@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from bernjax._problem.basis import basis, sums_from_top
 from bernjax._runtime.arrays import AnyArray, cast, is_traced
 
 from . import methods, pointwise
+from .basis import basis, sums_from_top
 from .dispatch import computed
 from .foreign import Foreign
 from .rules import closed_nodes, open_nodes
@@ -66,12 +66,12 @@ def weight_slopes(
 
 
 def _components(width: int, t: AnyArray, u: AnyArray) -> np.ndarray:
-    return width * np.moveaxis(np.asarray(basis(width, width - 1, t, u)), 0, -1)
+    return width * np.moveaxis(np.asarray(basis(width - 1, t, u)), 0, -1)
 
 
 def _cdfs(width: int, t: AnyArray, u: AnyArray) -> np.ndarray:
     """Those of the components; in the upper half less 1, which keeps the digits."""
-    higher = basis(width + 1, width, t, u)
+    higher = basis(width, t, u)
     return np.moveaxis(np.where(t <= u, sums_from_top(higher[1:]), -higher[:-1].cumsum(0)), 0, -1)
 
 

@@ -1,1 +1,1 @@
-"""The models, and what they share: criteria, statuses, and the running of solvers."""
+"""The models, and what they share: criteria, batches, estimates and reports."""

@@ -1,7 +1,7 @@
 """The choice of degree, from the maximum log-likelihood at each candidate.
 
-These functions work in NumPy or under a trace. Log-likelihoods are relative to the uniform
-density's, so no choice depends on the data's units. An infeasible degree has -inf.
+Log-likelihoods are relative to the uniform density's, so no choice depends on the data's units.
+An infeasible degree has -inf.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, namespace
+from bernjax._runtime.arrays import AnyArray, Flag, Scalar
 from bernjax._runtime.programs import program
 
 
@@ -29,8 +29,8 @@ class Criterion:
     allows_for_rounding: ClassVar[bool] = True
 
     def penalties(self, degrees: np.ndarray, n: Scalar) -> AnyArray:
-        xp = namespace(n)
-        return self.penalty(degrees, xp.log(xp.maximum(n, 1)))
+        """For a concrete sample of effective size `n`."""
+        return self.penalty(degrees, np.log(np.maximum(n, 1)))
 
     def scores(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> AnyArray:
         return log_likelihood - self.penalties(degrees, n)

@@ -68,7 +68,7 @@ def estimate_of(
     """The delta method for a user's function of the model `build(params)`.
 
     With `widen`, an interval also holds the function's own values where its tangent reaches the
-    limits. A tangent misses a sharp bend, as of a median near the valley between two peaks.
+    limits. A tangent misses a sharp curve, as of a median near the valley between two peaks.
     """
     check_request(fn, level)
     is_concrete = not is_traced(params, covariance)

@@ -1,4 +1,4 @@
-"""The one door to matplotlib, which is optional, and the look that all plots share."""
+"""The one import of matplotlib, which is optional, and the look that all plots share."""
 
 from types import ModuleType
 from typing import TYPE_CHECKING

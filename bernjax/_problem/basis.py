@@ -8,7 +8,7 @@ Two conventions hold throughout the package.
   so one compiled program serves every degree below its width.
 """
 
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,18 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln, xlogy
 
-from bernjax._runtime.arrays import AnyArray, in_jax, namespace
+from bernjax._runtime.arrays import AnyArray
 from bernjax._runtime.programs import lenient
 
 Degree = int | AnyArray
 
 # Accelerators round the factors of a float32 product to fewer bits unless told not to.
 _product = partial(jnp.matmul, precision="highest")
-_BLOCK = 2048
+_BLOCK = 2048  # terms that float32 can add up in one run, losing about two digits
 
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
     """a @ b. A long float32 sum over a vector is taken in blocks, or its rounding would drift."""
-    if (type(a) is np.ndarray and type(b) is np.ndarray) or not in_jax(a, b):
-        return a @ b  # pyright: ignore
     length = np.shape(a)[-1]
     if np.ndim(b) > 1 or length <= 4 * _BLOCK or jnp.result_type(a, b) != jnp.float32:
         return _product(a, b)
@@ -54,21 +52,21 @@ def log_basis(degree: Degree, index: AnyArray, t: AnyArray, u: AnyArray, width: 
     Each function is measured from its peak at x = index / degree. That keeps the large
     log-factorials, which would cancel, out of the sum.
     """
-    xp, rest = namespace(degree, index, t), degree - index
-    table = xp.asarray(_stirling_table(width + 1), t.dtype)
-    stirling = partial(xp.take, table, mode="clip")
+    rest = degree - index
+    table = jnp.asarray(_stirling_table(width + 1), t.dtype)
+    stirling = partial(jnp.take, table, mode="clip")
     peak = stirling(degree) - stirling(index) - stirling(rest)
-    scale = xp.maximum(degree, 1).astype(t.dtype)
-    x, y = xp.maximum(index, 1) / scale, xp.maximum(rest, 1) / scale
-    log_t, log_u = xp.log(t) - xp.log(x), xp.log(u) - xp.log(y)
-    if width * xp.finfo(t.dtype).eps > 2e-5:
+    scale = jnp.maximum(degree, 1).astype(t.dtype)
+    x, y = jnp.maximum(index, 1) / scale, jnp.maximum(rest, 1) / scale
+    log_t, log_u = jnp.log(t) - jnp.log(x), jnp.log(u) - jnp.log(y)
+    if width * jnp.finfo(t.dtype).eps > 2e-5:
         # The degree multiplies the rounding error of the two logarithms. Taking both from one
         # difference makes those errors cancel, at the price of logarithms for every entry.
-        step = xp.where(t <= u, t - index / scale, rest / scale - u)
-        log_t = xp.where((abs(step) < x / 2) & (index > 0), xp.log1p(step / x), log_t)
-        log_u = xp.where((abs(step) < y / 2) & (rest > 0), xp.log1p(-step / y), log_u)
-    total = peak + xp.where(index > 0, index * log_t, 0) + xp.where(rest > 0, rest * log_u, 0)
-    return xp.where((index >= 0) & (rest >= 0), total, -xp.inf)
+        step = jnp.where(t <= u, t - index / scale, rest / scale - u)
+        log_t = jnp.where((abs(step) < x / 2) & (index > 0), jnp.log1p(step / x), log_t)
+        log_u = jnp.where((abs(step) < y / 2) & (rest > 0), jnp.log1p(-step / y), log_u)
+    total = peak + jnp.where(index > 0, index * log_t, 0) + jnp.where(rest > 0, rest * log_u, 0)
+    return jnp.where((index >= 0) & (rest >= 0), total, -jnp.inf)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -93,74 +91,39 @@ def _scaled_basis_jvp(width: int, primals: tuple, tangents: tuple) -> tuple[Arra
     return value, degree * (shift_up(lower) - lower) * t_dot - value * log_scale_dot
 
 
-def basis(width: int, degree: Degree, t: AnyArray, u: AnyArray, factor: Degree = 1) -> Array:
-    """b[degree, i](t) times `factor`, with shape (width, *t.shape)."""
-    if in_jax(degree, t):
-        return factor * scaled_basis(width, degree, t, u, jnp.zeros_like(t))
-    logs = np.array([np.ones(np.shape(t)), t, u]).reshape(3, -1)
-    logs[1:] = np.log(logs[1:], out=np.full_like(logs[1:], -1e300), where=logs[1:] > 0)
-    exponents, table = _exponents(width, int(degree), int(factor)), np.empty((width, np.size(t)))
-    # With i = 8a + b, a large table is the product of two short ones, and needs few exponentials.
-    whole = min(width, degree + 1) // 8 * 8 if table.size > 2**14 else 0
-    if whole:
-        blocks, b = exponents[:whole].reshape(-1, 8, 3), np.arange(8.0)
-        fine = np.exp(np.c_[0 * b, b, 7 - b] @ logs)
-        ratios = np.exp(blocks[..., 0] - blocks[:, :1, 0])
-        for a, coarse in enumerate(np.exp((blocks[:, 0] - [0, 0, 7]) @ logs)):
-            np.multiply(fine, coarse, out=table[8 * a : 8 * a + 8])
-            table[8 * a : 8 * a + 8] *= ratios[a, :, None]
-    np.exp(exponents[whole:] @ logs, out=table[whole:])
-    return table.reshape(width, *np.shape(t))  # pyright: ignore
-
-
-@lru_cache(256)
-def _exponents(width: int, degree: int, factor: int) -> np.ndarray:
-    """What to multiply 1, log t and log u by, to get log b[degree, i](t) in row i."""
-    index, one = np.arange(width), np.ones(())
-    binomials = np.maximum(log_basis(degree, index, one, one, width), -1e300) + np.log(factor)
-    return np.stack([binomials, index, np.maximum(degree - index, 0)], axis=1)
+def basis(width: int, degree: Degree, t: AnyArray, u: AnyArray) -> Array:
+    """b[degree, i](t), with shape (width, *t.shape)."""
+    return scaled_basis(width, degree, t, u, jnp.zeros_like(t))
 
 
 def shift_up(array: Array) -> Array:
     """Move entry i of the first axis to i + 1, and put zero first."""
-    xp = namespace(array)
-    return xp.concatenate([xp.zeros((1, *array.shape[1:]), array.dtype), array[:-1]])
+    return jnp.concatenate([jnp.zeros((1, *array.shape[1:]), array.dtype), array[:-1]])
 
 
 def shift_down(array: Array) -> Array:
     """Move entry i of the first axis to i - 1, and put zero last."""
-    xp = namespace(array)
-    return xp.concatenate([array[1:], xp.zeros((1, *array.shape[1:]), array.dtype)])
+    return jnp.concatenate([array[1:], jnp.zeros((1, *array.shape[1:]), array.dtype)])
 
 
-def sums_from_top(array: AnyArray) -> Array:
-    """Entry i of the first axis is the sum of those from i on."""
-    if isinstance(array, Array):
-        return jax.lax.cumsum(array, reverse=True)
-    return array[::-1].cumsum(0)[::-1]  # pyright: ignore
-
-
-@np.errstate(invalid="ignore")
 def elevation(degree: Degree, target: Degree, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """The matrix E for which `weights @ E` is the same density at degree `target`.
 
     E[i,k] is proportional to C(degree, i) C(target - degree, k - i) / C(target, k).
     """
-    xp = namespace(degree, target)
-    i, k = xp.arange(shape[0])[:, None], xp.arange(shape[1])
+    i, k = jnp.arange(shape[0])[:, None], jnp.arange(shape[1])
     # The powers of t and u cancel for any t. Near the peak, the terms are small and exact.
-    position = xp.minimum(k, target).astype(dtype)
+    position = jnp.minimum(k, target).astype(dtype)
     t, u = (position + 0.5) / (target + 1), (target - position + 0.5) / (target + 1)
     log_b = partial(log_basis, t=t, u=u, width=max(shape))
     log_ratio = log_b(degree, i) + log_b(target - degree, k - i) - log_b(target, k)
-    matrix = xp.where(k <= target, xp.exp(log_ratio), 0)
+    matrix = jnp.where(k <= target, jnp.exp(log_ratio), 0)
     total = matrix.sum(axis=1, keepdims=True)
-    return matrix / xp.where(total > 0, total, 1)
+    return matrix / jnp.where(total > 0, total, 1)
 
 
 def elevate(weights: AnyArray, degree: Degree, target: Degree, width: int) -> Array:
     """The weights of the same density at degree `target`, in `width` entries."""
-    degree = namespace(weights, degree).asarray(degree)
     return matmul(weights, elevation(degree, target, (weights.shape[-1], width), weights.dtype))
 
 

@@ -30,7 +30,6 @@ from .basis import (
     matmul,
     shift_down,
     shift_up,
-    sums_from_top,
 )
 from .nodes import condensed, in_runs
 
@@ -97,7 +96,7 @@ class Points(Observations):
     u: AnyArray
 
     def rows(self, degree: Degree, width: int) -> Array:
-        return basis(width, degree, self.t, self.u, degree + 1)
+        return (degree + 1) * basis(width, degree, self.t, self.u)
 
     def for_path(self, top: Array, width: int) -> Self:
         return self
@@ -171,7 +170,7 @@ class Intervals(Observations):
         # Component i's cdf is the sum of b[m+1,k] over k > i, and its survival is the rest.
         lower = basis(width + 1, degree + 1, self.t_lower, self.u_lower)
         upper = basis(width + 1, degree + 1, self.t_upper, self.u_upper)
-        cdf = [sums_from_top(shift_down(end)) for end in (lower, upper)]
+        cdf = [jax.lax.cumsum(shift_down(end), reverse=True) for end in (lower, upper)]
         survival = [jnp.cumsum(end, axis=0) for end in (lower, upper)]
         mass = jnp.where(cdf[1] < survival[0], cdf[1] - cdf[0], survival[0] - survival[1])[:width]
 

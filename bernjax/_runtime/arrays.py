@@ -1,13 +1,13 @@
-"""Code that is written once for concrete and for traced arrays.
+"""Arrays: where they are, and the padding that lets a few programs serve all sizes.
 
-Behind the public doors, concrete arrays are NumPy's and traced ones are JAX's. A function takes
-its operations from `namespace`, so a concrete call compiles nothing.
+Behind the public functions, concrete arrays are NumPy's and traced ones are JAX's. Only the
+distributions' formulas serve both, by taking their operations from `namespace`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, TypeVar, dataclass_transform
+from typing import TypeVar, dataclass_transform
 
 import jax.core
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def is_placed(*trees: object) -> bool:
 
 
 def in_jax(*trees: object) -> bool:
-    for tree in trees:  # NumPy's solver asks at every step, so the quickest tests come first
+    for tree in trees:  # every formula asks, so the quickest tests come first
         if isinstance(tree, _CONCRETE):
             continue
         for leaf in jax.tree_util.tree_leaves(tree):
@@ -60,50 +60,9 @@ def special(*trees: object) -> ModuleType:
     return jax.scipy.special if in_jax(*trees) else scipy.special
 
 
-def perhaps(flag: Flag) -> bool:
-    """False only if `flag` is known to be. It lets concrete code skip what a trace must mask."""
-    return (not isinstance(flag, _CONCRETE) and isinstance(flag, Array)) or bool(flag)
-
-
 def constant(tree: T) -> T:
     """`tree` with no derivative."""
     return jax.lax.stop_gradient(tree) if in_jax(tree) else tree
-
-
-def each(function: Callable[[AnyArray], T], indices: AnyArray) -> T:
-    """The results for all the indices, stacked."""
-    if in_jax(indices):
-        return jax.lax.map(function, indices)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, indices))
-
-
-def loop(going: Callable[[T], Flag], step: Callable[[T], T], state: T, like: object) -> T:
-    """Apply `step` while `going`. Under a trace the state varies between shards as `like` does."""
-    if in_jax(state, like):
-        return jax.lax.while_loop(going, step, varying(state, like))
-    while going(state):
-        state = step(state)
-    return state
-
-
-def either(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    if in_jax(flag):
-        return jax.lax.cond(flag, if_true, if_false)
-    return if_true() if flag else if_false()
-
-
-def added(index: AnyArray, values: AnyArray, size: int) -> AnyArray:
-    """For each index below `size`, the sum of the values that have it."""
-    if in_jax(values, index):
-        return jax.ops.segment_sum(values, index, size)
-    return np.bincount(index, values, size)[:size]
-
-
-class custom_jvp(jax.custom_jvp):
-    """`jax.custom_jvp`, which leaves NumPy's arrays to NumPy."""
-
-    def __call__(self, *arguments: Any) -> Any:  # pyright: ignore
-        return super().__call__(*arguments) if in_jax(arguments) else self.fun(*arguments)
 
 
 def varying(tree: T, *like: object) -> T:
@@ -146,7 +105,7 @@ def padded(array: Vector, size: int, fill: Scalar = 0) -> Vector:
     """`array` with its last axis cut or extended to `size`."""
     if array.shape[-1] == size:
         return array
-    xp = np if type(array) is np.ndarray else namespace(array)
+    xp = jnp if isinstance(array, Array) else np
     more = xp.full((*array.shape[:-1], max(size - array.shape[-1], 0)), fill, array.dtype)
     return xp.concatenate([array[..., :size], more], axis=-1)  # pyright: ignore
 

@@ -22,8 +22,15 @@ _nothing = jax.jit(lambda: False)
 
 @contextmanager
 def lenient() -> Iterator[None]:
-    """NumPy's rules for broadcasting and dtypes, however strict the caller is with their own."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """NumPy's rules for broadcasting, dtypes and products, whatever the caller's own are.
+
+    An accelerator would otherwise round the factors of a float32 matrix product to 10 bits.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 
@@ -76,12 +83,6 @@ def program(
             return jax.tree.map(np.asarray, outer()(*arguments[:static], *arrays))
 
     return run  # pyright: ignore
-
-
-def quick(function: Callable[Arguments, T], static: int = 0) -> Callable[Arguments, T]:
-    """Like `program`, for a function that NumPy can run as it stands, with nothing to compile."""
-    compiled, direct = program(function, static), np.errstate(all="ignore")(function)
-    return lambda *arguments: (compiled if in_jax(arguments[static:]) else direct)(*arguments)  # pyright: ignore
 
 
 @cache

@@ -1,4 +1,4 @@
-"""What can be doubtful about a fit."""
+"""What may be wrong with a fit."""
 
 import enum
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 class FitWarning(UserWarning):
-    """A result is doubtful. The message gives the cause and a remedy.
+    """A result may be wrong. The message gives the cause and a remedy.
 
     >>> import warnings
     >>> with warnings.catch_warnings(record=True, action="always") as caught:
@@ -18,7 +18,7 @@ class FitWarning(UserWarning):
 
 
 class Status(enum.IntFlag):
-    """The bits of `Fit.status`. Zero, `OK`, means that nothing is doubtful.
+    """The bits of `Fit.status`. Zero, `OK`, means that no check found a fault.
 
     In a batch or under a trace the status is an integer array: test it with `&`.
 
@@ -30,11 +30,11 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 1  # the gap is above `tol`, at the chosen degree or at another candidate
     AT_EDGE = 2  # the chosen degree is at an edge of the candidates
     SPIKE = 4  # many copies of one value, or a pile at an end of the support
-    COARSE_ROUNDING = 8  # the values are rounded enough to bend the fit
+    COARSE_ROUNDING = 8  # the values are rounded enough to distort the fit
     SMALL_WEIGHTS = 16  # the sample weights add up to less than two observations
     INVALID_INPUT = 32  # the data were refused, and the results are NaN
     INFEASIBLE = 64  # no candidate degree can meet the constraint, and the results are NaN
-    HEAVY_TAIL = 128  # a heavy tail or an outlier has bent a fit that has no warp
+    HEAVY_TAIL = 128  # a heavy tail or an outlier has distorted a fit that has no warp
     NOT_INDEPENDENT = 256  # the sample weights cannot be counts, or the rows look like a chain
     DEGENERATE = 512  # a column is nearly discrete, or is settled by other columns
     MISFIT = 1024  # the fit misses its own data by more than chance explains

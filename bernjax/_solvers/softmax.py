@@ -140,14 +140,14 @@ def _in_rounds(
 ) -> Start:
     """Run `method` on every candidate, in rounds, until all are certified or steps run out."""
 
-    def each(function: Callable, *arguments: Array) -> Array:
+    def per_degree(function: Callable, *arguments: Array) -> Array:
         def one(degree: Array, region: Region, *own: Array) -> Array:
             return function(Candidate(mixture, counts, degree, region), *own)
 
         return jax.vmap(one)(degrees, regions, *arguments)
 
     def review(shares: Array, steps: Array) -> tuple:
-        values, scores, multipliers = each(Candidate.evaluate, shares)
+        values, scores, multipliers = per_degree(Candidate.evaluate, shares)
         return shares, values, scores, multipliers, steps
 
     def unfinished(state: tuple) -> Array:
@@ -157,17 +157,17 @@ def _in_rounds(
     def round_(state: tuple) -> tuple:
         before, old_values, scores, _, steps = state
         allowance = jnp.minimum(method.steps_per_round, limits.max_steps - steps)
-        after = each(
+        after = per_degree(
             lambda c, p, s: method.improve(c, _revived(c, p, s), allowance), before, scores
         )
-        values = each(Candidate.objective, after)
+        values = per_degree(Candidate.objective, after)
         shares = jnp.where((values >= old_values)[:, None], after, before)
         if regions.generators is None:
             shares = _nested(shares, jnp.fmax(values, old_values), degrees)
         return review(shares, steps + allowance)
 
     # A little of every component keeps a zero in the start from staying zero.
-    shares = each(lambda c, p: c.softmax(jnp.log(p + 0.01 / len(p))), shares)
+    shares = per_degree(lambda c, p: c.softmax(jnp.log(p + 0.01 / len(p))), shares)
     state = varying(review(shares, jnp.zeros_like(limits.max_steps)), counts)
     shares, _, _, multipliers, _ = jax.lax.while_loop(unfinished, round_, state)
     return Start(shares, multipliers)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import expit, roots_sh_legendre
 
-from bernjax._problem.basis import basis, matmul, sums_from_top
+from bernjax._distribution.basis import basis, matmul, sums_from_top
 from bernjax._runtime.arrays import AnyArray, Scalar, namespace
 
 from .levels import Level
@@ -38,11 +38,11 @@ class Mixture(NamedTuple):
 
 def beta_densities(width: int, t: AnyArray) -> AnyArray:
     """The components of one variable, along a new last axis."""
-    return namespace(t).moveaxis(basis(width, width - 1, t, 1 - t, width), 0, -1).astype(t.dtype)
+    return namespace(t).moveaxis(basis(width - 1, t, 1 - t, width), 0, -1).astype(t.dtype)
 
 
 def beta_cdfs(width: int, t: AnyArray) -> AnyArray:
-    cdfs = sums_from_top(basis(width + 1, width, t, 1 - t)[1:])
+    cdfs = sums_from_top(basis(width, t, 1 - t)[1:])
     return namespace(t).moveaxis(cdfs, 0, -1).astype(t.dtype)
 
 

@@ -52,8 +52,8 @@ class _Case(NamedTuple):
         return float(self.sample.design.efficiency)
 
     def penalties(self, degrees: np.ndarray) -> np.ndarray:
-        log_n = np.log(max(self.efficiency * self.sample.n, 1))
-        return np.asarray(self.options.criterion.penalty(degrees, log_n), float)
+        n = self.efficiency * self.sample.n
+        return np.asarray(self.options.criterion.penalties(degrees, n), float)
 
 
 class _Search(NamedTuple):

@@ -108,7 +108,7 @@ class Fit:
 
     @property
     def status(self) -> Status | AnyArray:
-        """What is doubtful, as `Status` flags. In a batch or under a trace, an integer array."""
+        """What may be wrong, as `Status` flags. In a batch or under a trace, an integer array."""
         status = self._outcome.status
         return status if is_traced(status) or np.ndim(status) else Status(int(status))  # pyright: ignore
 

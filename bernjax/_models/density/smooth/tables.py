@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bernjax._problem.basis import basis
+from bernjax._distribution.basis import basis
 from bernjax._runtime.arrays import AnyArray
 
 # On real columns of 1,000 values, degree 255 loses 0.004 nats a row, and 2,000 gains only 0.001.
@@ -63,7 +63,7 @@ def tables(degree: int, bins: int = BINS, cosines: int = COSINES, even: bool = F
         design[::2] = 0
     shares = interpolation(degree, bins)
     totals = shares.sum(axis=1) + 1e-30  # at a low degree, some nodes have no component
-    densities = shares @ basis(degree + 1, degree, t, 1 - t, degree + 1) / totals[:, None]
+    densities = shares @ basis(degree, t, 1 - t, degree + 1) / totals[:, None]
     return Tables(
         design=design,
         offset=np.log(totals),

@@ -64,7 +64,7 @@ def sampled_spread(
 def weight_errors(outcome: Outcome, options: Options, degree: int) -> tuple[AnyArray, Flag, Flag]:
     """A factor of the weights' covariance at `degree`, and the two arguments of `caution`."""
     found = sampled_spread(outcome.sample, outcome.restriction, outcome.solution, options)
-    on_boundary = (found.rays.reach(Z95) > 0).any()
+    on_boundary = (found.boundary.reach(Z95) > 0).any()
     factor = found.full_factor()[:, : len(outcome.solution.weights)]
     return elevated(factor, outcome.solution.degree, degree), on_boundary, found.singular
 
@@ -82,7 +82,7 @@ def _sandwich(
     scale: Scale | None,
 ) -> Spread:
     """Along the rows of the factor the information is the identity, which leaves the middle."""
-    factor, rays, weights = found.factor, found.rays, solution.weights
+    factor, boundary, weights = found.factor, found.boundary, solution.weights
     counts = source.counts * efficiency
     rows = seen.rows(solution.degree, len(weights))
     relative = jnp.where(counts > 0, rows / matmul(weights, rows), 0)  # the scores of the weights
@@ -107,13 +107,15 @@ def _sandwich(
     middle = variance_of_scores(influence.T * efficiency, source, groups, sampling == "chain")
     factor = matmul(square_root(middle + prior), factor).astype(weights.dtype)
 
-    if sampling == "weighted":  # a ray has the effective size of the rows that it rests on
-        squares = matmul(rays.directions, relative) ** 2
+    if sampling == "weighted":  # a one-sided direction has the effective size of its own rows
+        squares = matmul(boundary.directions, relative) ** 2
         variances = matmul(squares, source.variances) * efficiency**2
         ratio = jnp.where(variances > 0, matmul(squares, counts) / variances, 1)
-        rays = rays._replace(slope=rays.slope * ratio, curvature=rays.curvature * ratio)
-    rays = rays._replace(directions=padded(rays.directions, factor.shape[1]))
-    return Spread(factor, rays, found.singular)
+        boundary = boundary._replace(
+            slope=boundary.slope * ratio, curvature=boundary.curvature * ratio
+        )
+    boundary = boundary._replace(directions=padded(boundary.directions, factor.shape[1]))
+    return Spread(factor, boundary, found.singular)
 
 
 def _warp_scores(source: Source, scale: Scale, solution: Solution, shifts: int) -> Array:

@@ -115,21 +115,21 @@ def _limits(
     value: AnyArray,
 ) -> tuple[Array, ...]:
     """The errors and limits of linear functions, and the lower and higher of their two values."""
-    slopes, rays = jnp.vstack([weight_slopes, warp_slopes]), found.rays
-    loadings, gains = matmul(found.factor, slopes), matmul(rays.directions, slopes)
+    slopes, boundary = jnp.vstack([weight_slopes, warp_slopes]), found.boundary
+    loadings, gains = matmul(found.factor, slopes), matmul(boundary.directions, slopes)
     se = Covariance(loadings, jnp.zeros(len(loadings), bool)).errors(loadings)
     z = critical_value(jnp.where((se > 0) & (se < jnp.inf), loadings / se, 0), level, is_band)
 
-    # Where a function rests on weights of zero, a ray goes further than the delta method. A band
-    # must also hold where both add up, so there they may share the fall of z^2 / 2.
+    # Where a function rests on weights of zero, raising one goes further than the delta method.
+    # A band must also hold where both add up, so there they may share the fall of z^2 / 2.
     down = up = z * se
     for fraction in (0.25, 0.5, 0.75, 1) if is_band else (1,):
-        length = fraction * rays.reach(z)
-        left = jnp.maximum(z**2 - 2 * rays.slope * length - rays.curvature * length**2, 0)
+        length = fraction * boundary.reach(z)
+        left = jnp.maximum(z**2 - 2 * boundary.slope * length - boundary.curvature * length**2, 0)
         usual, moved = jnp.sqrt(left)[:, None] * se if is_band else 0, length[:, None] * gains
         down = jnp.maximum(down, (usual - moved).max(axis=0))
         up = jnp.maximum(up, (usual + moved).max(axis=0))
-    one_sided = abs(rays.reach(Z95)[:, None] * gains).max(axis=0) / Z95
+    one_sided = abs(boundary.reach(Z95)[:, None] * gains).max(axis=0) / Z95
     known = jnp.isfinite(centre + down + up)
     return (
         jnp.where(known, jnp.maximum(se, one_sided), jnp.inf),

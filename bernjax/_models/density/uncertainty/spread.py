@@ -1,8 +1,9 @@
 """How far the weights can move from a maximum, by a quadratic model of the log-likelihood.
 
 Positive weights move both ways, with the inverse information as their covariance. A weight of zero
-can only rise. Each gets a ray, along which the positive weights adjust as best they can, and the
-log-likelihood falls by slope * s + curvature * s^2 / 2.
+lies on the boundary and can only rise. Each has a one-sided direction, along which the positive
+weights adjust as best they can. A step s along it lowers the log-likelihood by
+slope * s + curvature * s^2 / 2.
 """
 
 from typing import NamedTuple
@@ -21,26 +22,28 @@ from bernjax._runtime.programs import program
 from bernjax._solvers.solver import positive
 
 
-class Rays(NamedTuple):
-    directions: AnyArray  # (rays, width), in the weights
+class OneSided(NamedTuple):
+    """The directions off the boundary, with a row for each share."""
+
+    directions: AnyArray  # (shares, width), in the weights
     slope: AnyArray
     curvature: AnyArray
-    limit: AnyArray  # how far each can go before another weight is zero; 0 if there is no ray
+    limit: AnyArray  # how far each can go before another weight is zero; 0 for a positive share
 
     def reach(self, z: Scalar) -> AnyArray:
-        """How far each ray goes before the log-likelihood has fallen by z^2 / 2."""
+        """How far each goes before the log-likelihood has fallen by z^2 / 2."""
         root = (self.slope**2 + self.curvature * z**2) ** 0.5
         return (z**2 / (self.slope + root + 1e-30)).clip(max=self.limit)
 
 
 class Spread(NamedTuple):
     factor: AnyArray  # (rank, width): factor.T @ factor is the covariance of the positive weights
-    rays: Rays
+    boundary: OneSided
     singular: AnyArray  # whether the data leave some direction open
 
     def full_factor(self) -> AnyArray:
-        """`factor`, and below it each ray, counted as 1.96 standard errors long."""
-        parts = self.factor, self.rays.directions * (self.rays.reach(Z95) / Z95)[:, None]
+        """`factor`, and below it each one-sided direction, counted as 1.96 standard errors long."""
+        parts = self.factor, self.boundary.directions * (self.boundary.reach(Z95) / Z95)[:, None]
         return jnp.vstack(parts) if in_jax(parts) else np.vstack(parts)
 
 
@@ -87,16 +90,18 @@ def spread(
 
     can_rise = region.allowed & ~free & (abs(matmul(moves, lines.T)).max(axis=1) < eps**0.25)
 
-    def rays(directions: Array) -> Rays:
+    def along(directions: Array) -> OneSided:
         room = jnp.where(directions < -(eps**0.5), shares / -directions, 1).min(axis=1)
         slope = jnp.maximum(matmul(directions, gradient), 0)
         curvature = jnp.maximum(jnp.sum(matmul(directions, information) * directions, axis=1), 0)
-        return Rays(region.weights(directions), slope, curvature, can_rise * jnp.minimum(room, 1))
+        return OneSided(
+            region.weights(directions), slope, curvature, can_rise * jnp.minimum(room, 1)
+        )
 
     # The best adjustment can soon be stopped by a small weight. Taking from all in proportion
-    # never is, so each ray is whichever goes further.
-    adjusted = rays(moves - matmul(matmul(matmul(moves, information), firm.T), firm))
-    plain = rays(matmul(identity - shares, moves))
+    # never is, so each direction is whichever goes further.
+    adjusted = along(moves - matmul(matmul(matmul(moves, information), firm.T), firm))
+    plain = along(matmul(identity - shares, moves))
     further = adjusted.reach(Z95) >= plain.reach(Z95)
     best = jax.tree.map(lambda a, b: jnp.where(further, a.T, b.T).T, adjusted, plain)
     factor = region.weights(factor)
