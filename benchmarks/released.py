@@ -1,70 +1,106 @@
-"""Time this checkout beside an earlier commit, taking turns so that both meet the same machine.
+"""Time this checkout beside an earlier commit: python -m benchmarks.released [commit] [word ...].
 
-python -m benchmarks.released [commit]
+Each runs in a process of its own, and they take turns at every call, so that both meet the same
+machine. Words keep only the rows whose names contain one of them.
 """
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
+import warnings
+from functools import partial
 
 import numpy as np
 
-FIRST_RELEASE = "23c7a48"
-SCRIPT = """
-import json, time, warnings
-import jax, numpy as np, bernjax as bj
-warnings.simplefilter("ignore")
-rng, times = np.random.default_rng(0), {}
-
-def once(work):
-    start = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - start
-
-def warm(name, work, repeats):
-    times[name] = min([once(work) for _ in range(repeats + 1)][1:])
-
-t, p = bj.datasets.old_faithful().eruptions / 7, bj.datasets.golub_pvalues()
-def path(t, stop, **more):
-    return bj.fit(t, (0, 1), degree=range(2, stop), criterion="changepoint", **more)
-
-times["first call"] = once(lambda: path(t, 301))
-warm("Old Faithful, degrees 2..300", lambda: path(t, 301), 15)
-warm("Golub, degrees 2..100", lambda: path(p, 101), 9)
-for solver in "em", "bfgs":
-    warm(f"Old Faithful, {solver}", lambda: path(t, 301, solver=solver, polish=False), 2)
-rows, many = rng.beta(2, 5, (400, 100)), rng.beta(2, 5, 10**7)
-warm("400 samples, degrees 0..100", lambda: bj.fit_batch(rows, (0, 1), degree=range(101)), 2)
-warm("400 samples, automatic", lambda: bj.fit_batch(rows, (0, 1)), 2)
-for degree in 50, None:
-    work = lambda: bj.fit(many, (0, 1), degree=degree).dist.prob(np.linspace(0, 1, 1024))
-    warm(f"1e7 points, degree {degree}", work, 5)
-arrays = jax.device_put((rng.dirichlet(np.ones(51)), many[: 10**6]))
-log_prob = lambda weights, x: bj.Bernstein(weights).log_prob(x)
-gradient = jax.jit(jax.value_and_grad(lambda *arrays: log_prob(*arrays).mean()))
-log_prob_jitted = jax.jit(log_prob)
-warm("log_prob", lambda: log_prob_jitted(*arrays), 15)
-warm("its gradient", lambda: gradient(*arrays), 15)
-fit = bj.fit(rows[0], (0, 1))
-warm("estimate of a new lambda", lambda: fit.estimate(lambda d: d.icdf(0.5)), 5)
-print(json.dumps(times))
-"""
+SECOND_RELEASE = "110836d"
+TURNS = 7
 
 
-def times(folder):
-    command, environment = [sys.executable, "-c", SCRIPT], os.environ | {"PYTHONPATH": folder}
-    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+def works():
+    """What is timed, by name. It runs with either version of the package."""
+    import jax
+
+    import bernjax as bj
+
+    rng, found = np.random.default_rng(0), {}
+    t, p = bj.datasets.old_faithful().eruptions / 7, bj.datasets.golub_pvalues()
+
+    def density(x, support=None, **options):
+        return bj.fit(x, support, **options).dist.prob(np.linspace(0, 1, 1024))
+
+    for n in (100, 1000, 20_000, 10**6):
+        peaks = np.where(rng.random(n) < 0.5, rng.normal(-1, 0.5, n), rng.normal(1, 0.3, n))
+        for name, x in (("skewed", rng.gamma(3, size=n)), ("two peaks", peaks)):
+            found[f"one fit of {n:,} values, {name}"] = partial(density, x)
+            if n == 1000:
+                found[f"one fit of {n:,} values, {name}, warped"] = partial(density, x, warp="auto")
+
+    path = partial(bj.fit, support=(0, 1), criterion="changepoint")
+    found["path, Old Faithful, degrees 2..300"] = partial(path, t, degree=range(2, 301))
+    found["path, Golub, degrees 2..100"] = partial(path, p, degree=range(2, 101))
+    for solver in "em", "bfgs":
+        found[f"Old Faithful, {solver} unpolished"] = partial(
+            path, t, degree=range(2, 301), solver=solver, polish=False
+        )
+    rows, many = rng.beta(2, 5, (400, 100)), rng.beta(2, 5, 10**7)
+    found["400 samples, automatic degrees"] = partial(bj.fit_batch, rows, (0, 1))
+    found["400 samples, degrees 0..100"] = partial(bj.fit_batch, rows, (0, 1), degree=range(101))
+    found["1e7 points, degree 50"] = partial(density, many, (0, 1), degree=50)
+    found["1e7 points, automatic degree"] = partial(density, many, (0, 1))
+
+    def log_prob(weights, x):
+        return bj.Bernstein(weights).log_prob(x)
+
+    arrays = jax.device_put((rng.dirichlet(np.ones(51)), many[: 10**6]))
+    gradient = jax.value_and_grad(lambda *arrays: log_prob(*arrays).mean())
+    found["log_prob, 1e6 points"] = partial(jax.jit(log_prob), *arrays)
+    found["log_prob with its gradient"] = partial(jax.jit(gradient), *arrays)
+    dist, fit = bj.Bernstein(rng.dirichlet(np.ones(16))), bj.fit(rows[0], (0, 1))
+    found["a million draws"] = partial(dist.sample, jax.random.key(0), 10**6)
+    found["estimate of a new lambda"] = lambda: fit.estimate(lambda d: d.icdf(0.5))
+    return found
+
+
+def serve():
+    """Print the names, and then the seconds of each work that is asked for."""
+    import jax
+
+    warnings.simplefilter("ignore")
+    print("|".join(known := works()), flush=True)
+    for name in sys.stdin:
+        start = time.perf_counter()
+        jax.block_until_ready(known[name.strip()]())
+        print(time.perf_counter() - start, flush=True)
+
+
+def server(folder):
+    environment = os.environ | {"PYTHONPATH": folder}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, __file__, "--serve"], env=environment, **pipes)
+
+
+def seconds(process, name):
+    time.sleep(0.15)  # until the other's idle threads have stopped spinning
+    print(name, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def compare(commit=SECOND_RELEASE, *words):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "bernjax"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        with server(folder) as earlier, server(os.getcwd()) as current:
+            names, _ = (p.stdout.readline().strip().split("|") for p in (earlier, current))
+            print(f"| work | {commit}, ms | now, ms | ratio | first call now, s |")
+            print("|---" * 5 + "|")
+            for name in (n for n in names if not words or any(word in n for word in words)):
+                times = [[seconds(p, name) for p in (earlier, current)] for _ in range(TURNS + 1)]
+                before, now = 1e3 * np.median(times[1:], axis=0)
+                row = f"{before:,.1f} | {now:,.1f} | {now / before:.2f} | {times[0][1]:.1f}"
+                print(f"| {name} | {row} |", flush=True)
 
 
 if __name__ == "__main__":
-    commit = sys.argv[1] if sys.argv[1:] else FIRST_RELEASE
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", commit, "bernjax"])
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        runs = [(times(earlier), times(os.getcwd())) for _ in range(2)]
-    print(f"| work | {commit} | now | ratio |\n" + "|---" * 4 + "|")
-    for name in runs[0][0]:
-        before, now = np.min([[run[name] for run in pair] for pair in runs], axis=0)
-        print(f"| {name} | {before:.3g} s | {now:.3g} s | {now / before:.2f} |")
+    serve() if sys.argv[1:] == ["--serve"] else compare(*sys.argv[1:])

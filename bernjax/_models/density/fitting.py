@@ -29,7 +29,7 @@ from .search import LADDER, Pruning, out_of_reach
 from .warps import with_warp
 
 # The automatic search has programs for these highest degrees, and tries them in turn.
-_TOPS = (63, 255, 1000)
+_TOPS = (63, 255, 511, 1000)
 _TOP_FOR_A_PILE = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
 _NO_WEIGHTS = (
     "no weights of degree {} satisfy all its parts and leave every observation possible (a density "

@@ -9,6 +9,7 @@ import numpy as np
 from bernjax._data.sample import Sample
 from bernjax._data.ties import Patterns, Pile
 from bernjax._distribution import pointwise
+from bernjax._distribution.basis import basis
 from bernjax._distribution.dispatch import elevated
 from bernjax._distribution.support import Place, Support
 from bernjax._problem.basis import Degree
@@ -20,6 +21,8 @@ from bernjax._runtime.status import Status
 from .constraint import on_unit_scale
 from .diagnostics import Diagnostics, Misfit
 from .options import Options
+
+_SMALL_TABLE = 2**16  # entries: up to here, a plain table gives the cdf ten times as quickly
 
 
 class Path(NamedTuple):
@@ -145,9 +148,11 @@ def reported(
 @np.errstate(all="ignore")
 def _misfit(points: Points, weights: AnyArray, degree: Degree) -> Misfit:
     """With its place on the unit scale."""
-    inside = np.zeros((), bool)
-    weights = elevated(weights, degree, len(weights) - 1)
-    cdf = pointwise.cdf(weights, Place(points.t, points.u, inside, inside))
+    weights, inside = elevated(weights, degree, len(weights) - 1), np.zeros((), bool)
+    if len(weights) * len(points.t) <= _SMALL_TABLE:
+        cdf = weights.cumsum() @ basis(len(weights), points.t, points.u)[1:]
+    else:
+        cdf = pointwise.cdf(weights, Place(points.t, points.u, inside, inside))
     return Misfit.largest(points.t, points.counts, cdf)
 
 

@@ -19,6 +19,9 @@ from .search import LADDER, Plan, Pruning, search
 
 # The most entries in one matrix: 1 GiB, of which a solver holds up to three.
 MAX_ENTRIES = 2**27
+# For a few values a smaller table would save milliseconds, and take a second to compile.
+_FEW, _LEAST_ENTRIES = 512, 2**16
+_MANY_ROWS = 4096  # beyond this, time spent on padding outweighs that of compiling more sizes
 _NO_PRUNING = Pruning(is_on=False, penalties=np.zeros(len(LADDER)), is_last=True)
 
 Some = TypeVar("Some", bound=Observations)
@@ -97,11 +100,12 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
         start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1))
     rows, top = len(observations.counts), max(request.degrees[-1], len(start) - 1)
     is_light = isinstance(observations, Points) and restriction.is_free and not solver.together
-    width = width_for(top)
-    if is_light and not stacked and observations.counts.sum() <= 512:
-        width = max(width, 256)  # a narrower program would save less than it took to compile
-    elif rows > 4096:
+    if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
         width = bucket(top + 1, 32, steps=4)
+    elif is_light and not stacked and observations.counts.sum() <= _FEW:
+        width = max(width_for(top), _LEAST_ENTRIES // rows)
+    else:
+        width = width_for(top)
 
     size = len(LADDER)
     if solver.together:
@@ -117,18 +121,19 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
 def _capacity(width: int, counts: AnyArray) -> int:
     """A working set that is seldom too small. More observations support more positive weights."""
     n = counts.sum() if len(counts) > 16 else 0  # but no more are positive than there are rows
-    per_root = 1.3 if n <= 128 else 2 if n <= 256 else 3 if n < 1e5 else 4
+    # Over sqrt(width), about the most that were positive for 16 test densities at such sizes.
+    per_root = 1.75 if n <= _FEW else 3 if n < 1e5 else 4
     return max(24, 8 * round(per_root * width**0.5 / 8))
 
 
 def width_for(degree: int) -> int:
     """Room for the weights, in one of a few sizes."""
-    return bucket(64 * (int(degree) // 64 + 1), 64, steps=4)
+    return bucket(int(degree) + 1, 64, steps=1 if degree < 1024 else 4)
 
 
 def size_for(rows: int) -> int:
     """Room for the observations, in one of a few sizes."""
-    return bucket(rows, 128, steps=1 if rows <= 256 else 2 if rows <= 4096 else 4)
+    return bucket(rows, 128, steps=1 if rows <= 1024 else 2 if rows <= _MANY_ROWS else 4)
 
 
 def with_padding(observations: Some) -> Some:

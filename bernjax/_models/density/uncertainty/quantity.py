@@ -18,7 +18,7 @@ from bernjax._distribution.warped import Scale, warp_of
 from bernjax._models.density.options import Options
 from bernjax._models.estimate import called
 from bernjax._problem.basis import Degree
-from bernjax._runtime.arrays import AnyArray, in_jax, is_traced, jacobian
+from bernjax._runtime.arrays import AnyArray, bucket, in_jax, is_traced, jacobian
 from bernjax._runtime.checks import MAX_DEGREE
 from bernjax._runtime.programs import float64, program
 from bernjax._runtime.status import warn
@@ -166,7 +166,7 @@ def lifting(degree: Degree, width: int, options: Options) -> AnyArray:
         return np.eye(width)
     if in_jax(degree):
         return elevated(jnp.eye(width), degree, width - 1)
-    size = next(size for size in (64, 256, 1024, 2048, MAX_DEGREE + 1) if size >= width)
+    size = 64 if width <= 64 else min(bucket(width, 256), MAX_DEGREE + 1)
     return elevated(np.eye(width), degree, size - 1)
 
 
