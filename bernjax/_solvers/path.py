@@ -17,6 +17,15 @@ from .modes import best_mode
 from .starts import STARTS
 
 
+class Solutions(NamedTuple):
+    """One entry for each degree. Log-likelihoods are relative to the uniform density's."""
+
+    optimum: Optimum  # until it is solved, with a log-likelihood of -inf and a gap of inf
+    weights: AnyArray
+    mode: AnyArray
+    solved: AnyArray
+
+
 class Task(NamedTuple):
     """The arrays that define a path."""
 
@@ -26,15 +35,7 @@ class Task(NamedTuple):
     wanted: AnyArray  # for each degree, whether it may be solved
     start: AnyArray  # weights, whose length is the width of all
     start_degree: Degree
-
-
-class Solutions(NamedTuple):
-    """One entry for each degree. Log-likelihoods are relative to the uniform density's."""
-
-    optimum: Optimum  # until it is solved, with a log-likelihood of -inf and a gap of inf
-    weights: AnyArray
-    mode: AnyArray
-    solved: AnyArray
+    earlier: Solutions | None = None  # of the first degrees, from a narrower program
 
 
 # From what is solved so far, flags for the degrees that are due. The lowest of them comes next.
@@ -106,7 +107,13 @@ class Problems:
 
         blank = Solutions(nothing, 0 * self.task.start, 0 * self.top, jnp.asarray(False))
         solutions = jax.tree.map(lambda a: jnp.broadcast_to(a, self.degrees.shape + a.shape), blank)
+        if (earlier := self.task.earlier) is not None:
+            solutions = jax.tree.map(_with_corner, solutions, earlier)
         due, rows = self.schedule(solutions), jnp.full((self.width, len(self.counts)), zero)
         cold = self.cold_start(self.degrees[due.argmax()])
         carry = varying((due, solutions, rows, 0 * self.top - 1), self.task)
         return jax.lax.while_loop(lambda carry: carry[0].any(), visit, carry)[1]
+
+
+def _with_corner(table: Array, corner: Array) -> Array:
+    return table.at[tuple(map(slice, corner.shape))].set(corner)

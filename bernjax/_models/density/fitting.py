@@ -24,7 +24,7 @@ from .certificate import in_chunks
 from .constraint import contradiction, on_unit_scale, unmet
 from .options import Options
 from .outcome import Candidates, Outcome, Solution, reported
-from .programs import MAX_ENTRIES, Request, solve_all, width_for, with_padding
+from .programs import MAX_ENTRIES, Request, least_width, solve_all, width_for, with_padding
 from .search import LADDER, Pruning, out_of_reach
 from .warps import with_warp
 
@@ -50,6 +50,11 @@ class _Case(NamedTuple):
     @property
     def efficiency(self) -> float:
         return float(self.sample.design.efficiency)
+
+    @property
+    def deciding(self) -> Observations:
+        """What chooses the degree: for rounded values their cells, whose likelihood levels off."""
+        return self.grid or self.sample.observations
 
     def penalties(self, degrees: np.ndarray) -> np.ndarray:
         n = self.efficiency * self.sample.n
@@ -152,12 +157,8 @@ def _patterns(_: None, points: Points, step: AnyArray, efficiency: AnyArray) -> 
 def _listed_search(
     cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
 ) -> list[_Search]:
-    # On rounded values the likelihood never stops rising, so their cells choose the degree.
     degrees = np.array(options.candidates)
-    requests = [
-        Request(case.grid or case.sample.observations, case.restriction, degrees, start)
-        for case in cases
-    ]
+    requests = [Request(case.deciding, case.restriction, degrees, start) for case in cases]
     found = solve_all(requests, options.effort, stacked)
     return [_Search(r.observations, degrees, s) for r, s in zip(requests, found, strict=True)]
 
@@ -166,37 +167,40 @@ def _automatic_search(
     cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool, prunes: bool
 ) -> list[_Search]:
     """Search to each of the `_TOPS` in turn, for the samples whose likelihood is still rising."""
-    searches, rising = {}, list(range(len(cases)))
+    searches: dict[int, _Search] = {}
+    tops = {k: _tops(case, stacked) for k, case in enumerate(cases)}
     penalties = [case.penalties(LADDER) / case.efficiency for case in cases]
-    for top in _TOPS:
-        degrees, requests = LADDER[: LADDER.searchsorted(top) + 1], {}
-        for k in rising:
-            case, observations = cases[k], cases[k].grid or cases[k].sample.observations
-            pruning = Pruning(prunes, penalties[k], is_last=not _may_pass(case, top))
-            nodes = observations.coarse(_bins(case, top)) if prunes else observations
-            requests[k] = Request(nodes, case.restriction, degrees, start, pruning)
-        found, rising = solve_all(list(requests.values()), options.effort, stacked), []
+    while tops:
+        requests = {}
+        for k, (top, *higher) in tops.items():
+            case, degrees = cases[k], LADDER[: LADDER.searchsorted(top) + 1]
+            nodes = case.deciding.coarse(_bins(case, top)) if prunes else case.deciding
+            pruning = Pruning(prunes, penalties[k], is_last=not higher)
+            earlier = searches[k].solutions if prunes and k in searches else None
+            requests[k] = Request(nodes, case.restriction, degrees, start, pruning, earlier)
+        found = solve_all(list(requests.values()), options.effort, stacked)
         for (k, request), solutions in zip(requests.items(), found, strict=True):
             values = padded(solutions.optimum.log_likelihood, len(LADDER), -np.inf)
             beyond = out_of_reach(values, penalties[k])
-            searches[k] = _Search(request.observations, degrees[~beyond[: len(degrees)]], solutions)
-            if not (beyond.any() or request.pruning.is_last):
-                rising.append(k)
+            degrees = request.degrees[~beyond[: len(request.degrees)]]
+            searches[k] = _Search(request.observations, degrees, solutions)
+            tops[k] = [] if beyond.any() else tops[k][1:]
+        tops = {k: higher for k, higher in tops.items() if higher}
     return [searches[k] for k in range(len(cases))]
+
+
+def _tops(case: _Case, stacked: bool) -> list[int]:
+    """Those that memory allows, less any whose program has room for the next one too."""
+    highest = _TOP_FOR_A_PILE if case.patterns.pile(case.sample.support).found else _TOPS[-1]
+    tops = [top for top in _TOPS if top <= highest and _has_room(case.sample.observations, top)]
+    width = least_width(case.deciding, case.restriction, case.options.effort.solver, stacked)
+    return tops[max(sum(top < width for top in tops) - 1, 0) :]
 
 
 def _bins(case: _Case, top: int) -> int:
     """How many cells the nodes come from. Their error in the log-likelihood goes as n / bins^4."""
     doublings = np.log2(case.efficiency * case.sample.n / 2000) // 4
     return 128 << int(min(max(doublings, 0), 2)) + (top > 255)
-
-
-def _may_pass(case: _Case, top: int) -> bool:
-    if top == _TOPS[-1] or (
-        top >= _TOP_FOR_A_PILE and case.patterns.pile(case.sample.support).found
-    ):
-        return False
-    return _has_room(case.sample.observations, _TOPS[_TOPS.index(top) + 1])
 
 
 def _choice(case: _Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:

@@ -35,6 +35,7 @@ class Request(NamedTuple):
     degrees: np.ndarray
     start: AnyArray | None = None  # weights of any degree
     pruning: Pruning = _NO_PRUNING
+    earlier: Solutions | None = None
 
 
 def solve_all(requests: Sequence[Request], effort: Effort, stacked: bool) -> list[Solutions]:
@@ -93,19 +94,15 @@ def split(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> 
 
 def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: bool) -> tuple:
     """Those of `search`, for some of the request's degrees."""
-    observations, restriction, _, start, pruning = request
+    observations, restriction, _, start, pruning, earlier = request
     solver, observations = effort.solver, with_padding(observations)
     start = np.ones(1) if start is None else start
     if len(start) == 1:
         start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1))
     rows, top = len(observations.counts), max(request.degrees[-1], len(start) - 1)
-    is_light = isinstance(observations, Points) and restriction.is_free and not solver.together
+    width = max(width_for(top), least_width(observations, restriction, solver, stacked))
     if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
         width = bucket(top + 1, 32, steps=4)
-    elif is_light and not stacked and observations.counts.sum() <= _FEW:
-        width = max(width_for(top), _LEAST_ENTRIES // rows)
-    else:
-        width = width_for(top)
 
     size = len(LADDER)
     if solver.together:
@@ -113,9 +110,20 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
     elif len(request.degrees) > size:
         size, pruning = bucket(len(request.degrees), 1, steps=4), None
     listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
-    task = Task(observations, restriction, listed, wanted, padded(start, width), len(start) - 1)
+    weights = padded(start, width)
+    task = Task(observations, restriction, listed, wanted, weights, len(start) - 1, earlier)
     plan = Plan(solver, effort.init, _capacity(width, request.observations.counts))
     return plan, task, effort.tolerance(observations.counts, restriction), effort.steps, pruning
+
+
+def least_width(
+    observations: Observations, restriction: Restriction, solver: Solver, stacked: bool
+) -> int:
+    """One small sample gets a wide program, which serves its whole search and its intervals."""
+    is_plain = isinstance(observations, Points) and restriction.is_free and not solver.together
+    if stacked or not is_plain or observations.counts.sum() > _FEW:
+        return 0
+    return width_for(_LEAST_ENTRIES // size_for(len(observations.counts)) - 1)
 
 
 def _capacity(width: int, counts: AnyArray) -> int:
@@ -133,7 +141,7 @@ def width_for(degree: int) -> int:
 
 def size_for(rows: int) -> int:
     """Room for the observations, in one of a few sizes."""
-    return bucket(rows, 128, steps=1 if rows <= 1024 else 2 if rows <= _MANY_ROWS else 4)
+    return bucket(rows, 128, steps=1 if rows <= 512 else 2 if rows <= _MANY_ROWS else 4)
 
 
 def with_padding(observations: Some) -> Some:
