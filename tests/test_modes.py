@@ -88,3 +88,15 @@ def test_fingerprints_see_masks_and_not_addresses():
     masked = [np.ma.array(X, mask=limit < X) for limit in (0.3, 0.4)]
     assert fingerprint(masked[0]) != fingerprint(masked[1])
     assert fingerprint(X.astype(object)) == fingerprint((X + 0).astype(object))
+
+
+@pytest.mark.parametrize("options", [{"degree": range(6)}, {"smooth": True, "degree": 31}], ids=str)
+def test_a_fits_matrix_products_ask_for_full_precision(options):
+    def findings(x):
+        fit = bj.fit(x, (0, 1), sampling="weighted", **options)
+        slopes = jax.grad(lambda x: bj.fit(x, (0, 1), **options).dist.mean())(x)
+        return fit.estimate(lambda d: d.mean()), fit.covariance(), slopes
+
+    program = jax.jit(findings).lower(np.linspace(0.1, 0.9, 20)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot" in line]
+    assert products and all("HIGHEST" in line for line in products)

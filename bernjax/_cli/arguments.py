@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from bernjax import __version__
-from bernjax._data.sampling import SAMPLINGS
+from bernjax._inference.clusters import SAMPLINGS
 from bernjax._models.criteria import CRITERIA
 from bernjax._models.density.options import WARPS
 from bernjax._reader.rows import NONE, SPACE

@@ -14,7 +14,7 @@ from .censored import Censored
 from .data import Data
 from .noisy import Noisy
 from .sketch import Sketch
-from .thinning import rank_starts, typical
+from .thinning import run_starts, typical
 from .values import Values
 
 # Concrete rows are padded to one of these sizes, so that two programs serve them all.
@@ -90,21 +90,10 @@ def _in_runs(rising: np.ndarray, counts: np.ndarray, most: int) -> tuple[np.ndar
     """The mean and the count of each run of neighbours."""
     if len(rising) <= most:
         return rising, counts
-    starts = _run_starts(rising, most)
+    starts = run_starts(rising, most)
     totals, last = np.add.reduceat(counts, starts), np.r_[starts[1:], len(rising)] - 1
     means = np.add.reduceat(counts * rising, starts) / totals
     return means.clip(rising[starts], rising[last]), totals
-
-
-def _run_starts(rising: np.ndarray, most: int) -> np.ndarray:
-    """Runs that are short both in rank and on an asinh scale, and so under any candidate warp."""
-    size = len(rising)
-    lower, middle, upper = rising[[size // 4, size // 2, 3 * size // 4]].astype(float)
-    unit = (upper - lower) or float(rising[-1] - rising[0]) or 1.0
-    first, last = np.arcsinh((rising[[0, -1]] - middle) / unit)
-    edges = middle + unit * np.sinh(np.linspace(first, last, most // 4)[1:-1])
-    edges = np.r_[rising[rank_starts(size, 3 * most // 4)], edges]
-    return np.unique(rising.searchsorted(edges.astype(rising.dtype)).clip(max=size - 1))
 
 
 def _in_cells(rows: Rows) -> Rows:
@@ -113,7 +102,7 @@ def _in_cells(rows: Rows) -> Rows:
     widths = upper - lower if noise is None else noise  # pyright: ignore
     middles = np.nan_to_num(lower if upper is None else typical(lower, upper))
     rising = np.sort(middles)
-    places = rising[_run_starts(rising, 128)].searchsorted(middles, "right")
+    places = rising[run_starts(rising, 128)].searchsorted(middles, "right")
     is_wide = (widths > 0) & (widths < np.inf)
     logs = np.log(np.where(is_wide, widths, 1))
     # Groups 0 to 3 are exact, open below, open above and open on both sides. The others have widths

@@ -33,7 +33,7 @@ from .values import Values, in_order, refuse_missing, refuse_outside, refuse_unr
 
 # Values are sketched when there are more than this many, and their rows would be large too.
 _ALWAYS_EXACT = 20_000
-_EXACT_ENTRIES = 2**23
+_EXACT_ENTRIES = 2**23  # 64 MB
 _SOURCE_ROWS = 4096  # that are kept for errors: enough for the variance of any smooth score
 
 
@@ -206,7 +206,8 @@ def _read(
 ) -> tuple[Data, AnyArray | None, AnyArray | None]:
     """The rows, their weights and their clusters' codes. What is checked here needs no values."""
     sampling = check_sampling(intake.sampling or "independent", clusters)
-    same_rows({"data": data, "sample_weight": sample_weight, "clusters": clusters})
+    if sample_weight is not None or clusters is not None:
+        same_rows({"data": data, "sample_weight": sample_weight, "clusters": clusters})
     if not isinstance(data, Data):
         data = Values(_one_column(real_or_traced(data, "data"), sampling))
     elif not is_traced(data):

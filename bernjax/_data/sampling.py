@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bernjax._inference.clusters import are_counts
 from bernjax._inference.sandwich import autocorrelation_time
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, is_traced, padded
 from bernjax._runtime.programs import program
@@ -18,7 +19,6 @@ from . import distinct
 from .data import Data
 from .thinning import typical
 
-SAMPLINGS = ("independent", "weighted", "chain")
 _EXAMINED = 2**15  # rows: enough to see ties or autocorrelation in any number
 _SHORTEST_CHAIN = 200  # in fewer rows, an autocorrelation of 0.3 can be chance
 # However slowly a chain mixes, its fit shows the draws in as much detail as this many rows would.
@@ -51,7 +51,7 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
         least = (_LEAST_SIZE / (kish * counts.sum())).clip(max=1)
         return Design(kish * (1 / time).clip(min=least), kish / time)
 
-    fractional = weights is not None and _are_fractional(weights if data._is_tally else counts)
+    fractional = weights is not None and ~are_counts(weights if data._is_tally else counts)
     error_efficiency = 1 + fractional * (kish - 1)
     if data._is_tally:
         return Design(error_efficiency, error_efficiency, fractional)
@@ -60,10 +60,6 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
     copies, chained = examine(values, counts, exact)
     efficiency = fractional * kish + (1 - fractional) / copies
     return Design(efficiency, error_efficiency, fractional, chained)
-
-
-def _are_fractional(weights: AnyArray) -> Flag:
-    return (abs(weights - weights.round()) > 1e-6 * weights).any()
 
 
 def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:

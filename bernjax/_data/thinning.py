@@ -79,16 +79,18 @@ def thinned_with_index(source: Source, most: int) -> tuple[Source, np.ndarray]:
     return Source(source.data._select(chosen), *sums), index
 
 
-def summarised(rising: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The counts and places of a few thousand nodes with the likelihood of the sorted values.
-
-    That holds under any smooth warp: runs are short both in rank and on a logarithmic scale.
-    """
+def run_starts(rising: np.ndarray, most: int) -> np.ndarray:
+    """Runs that are short both in rank and on an asinh scale, and so under any candidate warp."""
     size = len(rising)
     lower, middle, upper = rising[[size // 4, size // 2, 3 * size // 4]].astype(float)
     unit = (upper - lower) or float(rising[-1] - rising[0]) or 1.0
     first, last = np.arcsinh((rising[[0, -1]] - middle) / unit)
-    axis = np.linspace(first, last, 512)
-    edges = np.r_[rising[rank_starts(size, 1536)], middle + unit * np.sinh(axis[1:-1])]
-    starts = np.unique(rising.searchsorted(edges.astype(rising.dtype)).clip(max=size - 1))
+    edges = middle + unit * np.sinh(np.linspace(first, last, most // 4)[1:-1])
+    edges = np.r_[rising[rank_starts(size, 3 * most // 4)], edges]
+    return np.unique(rising.searchsorted(edges.astype(rising.dtype)).clip(max=size - 1))
+
+
+def summarised(rising: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The counts and places of a few thousand nodes with the likelihood of the sorted values."""
+    starts = run_starts(rising, 2048)  # as many as a sketch has bins
     return in_runs(rising.astype(float, copy=False), counts, starts)

@@ -49,7 +49,8 @@ def in_blocks(
 
     size, results = block_size() if stacked else 1, []
     blocks = [rows[first : first + size] for first in range(0, len(rows), size)]
-    for finished in in_threads(fit_block, blocks) if stacked else map(fit_block, blocks):
+    # A thread that waits for the interpreter would leave its core idle, so each core has two.
+    for finished in in_threads(fit_block, blocks, 2) if stacked else map(fit_block, blocks):
         results += finished
         done(len(finished))
     return results

@@ -42,10 +42,12 @@ _SETTINGS = (
 )
 
 
-def in_threads(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
+def in_threads(
+    function: Callable[[Item], T], items: Sequence[Item], per_core: int = 1
+) -> Iterator[T]:
     """`map` on every core, with the caller's JAX settings. Programs release the interpreter."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, len(items), 8)
+    workers = min(per_core * (cores or 1), len(items), 8)
     if workers <= 1 or jax.config.values["jax_disable_jit"]:
         yield from map(function, items)
         return

@@ -8,9 +8,9 @@ import numpy as np
 
 from bernjax._data.data import column
 from bernjax._data.sample import Intake
-from bernjax._data.sampling import SAMPLINGS
 from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._distribution.warp import Warp
+from bernjax._inference.clusters import SAMPLINGS
 from bernjax._models.criteria import CRITERIA, Criterion
 from bernjax._problem.likelihood import default_tolerance
 from bernjax._problem.region import Restriction

@@ -20,7 +20,7 @@ _METHODS = {
     "convex": Options((40,), constraint=Constraint(shape="convex-decreasing")),
     "paper": Options(tuple(range(2, 101)), criterion=CRITERIA["changepoint"]),
 }
-_FEWEST = 30
+_FEWEST = 30  # with fewer, an interval for the proportion spans most of [0, 1]
 
 
 def null_proportion(p: Any, method: str = "convex", *, nan_policy: str = "raise") -> Estimate:
