@@ -1,18 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BASE := .venv/.base
 READY := .venv/.ready
+INSTALL := -m pip install --quiet --disable-pip-version-check
 # Two workers fill two cores, so each gets one thread of BLAS.
 PYTEST := -m pytest -n 2 --dist worksteal
 test test-lowest: export OMP_NUM_THREADS := 1
 
 .PHONY: demo test test-lowest lint docs notebooks benchmark
 
-$(READY): pyproject.toml
+# The demo does not wait for the many packages that only tests, lint and docs need.
+$(BASE): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	$(BIN)/python $(INSTALL) --editable ".[plot]"
 	touch $@
 
-demo: $(READY)
+$(READY): $(BASE)
+	$(BIN)/python $(INSTALL) --editable ".[dev]"
+	touch $@
+
+demo: $(BASE)
 	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --smooth
 
 test: $(READY)
@@ -22,8 +29,7 @@ test: $(READY)
 test-lowest:
 	$(PYTHON) -m venv .venv/lowest
 	$(PYTHON) tests/lowest.py > .venv/lowest/constraints.txt
-	.venv/lowest/bin/python -m pip install --quiet --disable-pip-version-check \
-		--constraint .venv/lowest/constraints.txt --editable ".[test]"
+	.venv/lowest/bin/python $(INSTALL) --constraint .venv/lowest/constraints.txt --editable ".[test]"
 	.venv/lowest/bin/python $(PYTEST)
 
 lint: $(READY)
