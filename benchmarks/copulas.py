@@ -1,7 +1,9 @@
-"""Copula fits: python -m benchmarks.copulas [certificates] [coverage]."""
+"""Copula fits: python -m benchmarks.copulas [certificates] [coverage] [ties]."""
 
 import sys
 import warnings
+from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -82,9 +84,34 @@ def coverage(runs=300, n=300):
         )
 
 
+def at_a_limit(pairs, share):
+    """The lowest `share` of each column is known only to lie below a detection limit."""
+    return np.maximum(pairs, np.quantile(pairs, share, axis=0))
+
+
+def as_counts(uniform):
+    return stats.poisson.ppf(uniform, 2)
+
+
+def ties(runs=40, n=3000):
+    laws = {"normal": lambda rng, n: stats.norm.cdf(elliptical(0.5)(rng, n)), "Clayton": clayton}
+    kinds = {f"{k:.0%} at a limit": partial(at_a_limit, share=k) for k in (0.3, 0.7, 0.9)}
+    print(f"Kendall's tau of 0.5 behind ties, n = {n}, {runs} runs")
+    for (law, draw), (kind, tie) in product(laws.items(), (kinds | {"counts": as_counts}).items()):
+        fits = (bj.fit_copula(tie(draw(np.random.default_rng(run), n))) for run in range(runs))
+        found = [fit.estimate(lambda c: c.kendall_tau()) for fit in fits]
+        value, _, lower, upper = np.transpose(found)
+        print(
+            f"  {law:<8}{kind:<15}mean {value.mean():.3f}, within 0.05 in "
+            f"{np.mean(abs(value - 0.5) < 0.05):.0%}, covered in "
+            f"{np.mean((lower <= 0.5) & (upper >= 0.5)):.0%}, width {np.mean(upper - lower):.3f}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     jax.config.update("jax_enable_x64", True)
-    for part in (certificates, coverage):
+    for part in (certificates, coverage, ties):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

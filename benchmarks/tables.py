@@ -1,6 +1,6 @@
 """Copulas and joint densities beside their peers: python -m benchmarks.tables [part ...].
 
-The parts are pairs, strong, whole and speed. Needs the `benchmark` extra.
+The parts are pairs, strong, whole, untouched and speed. Needs the `benchmark` extra.
 """
 
 import sys
@@ -120,6 +120,36 @@ def whole():
     leads(cases, table_scores(cases), table_peers(cases), 0.5, 3)
 
 
+def untouched_splits():
+    """Up to 3,000 rows as they come; the same spread over their steps; and held-out spread rows."""
+    for name, table in real.tables("real_tables.csv"):
+        rng, held = np.random.default_rng(0), min(len(table) // 3, 2000)
+        steps = np.array([np.diff(np.unique(column)).min() for column in table.T])
+        spread = table + steps * (rng.random(table.shape) - 0.5)
+        order = rng.permutation(len(table))
+        train = np.sort(order[held:][:3000])
+        yield name, table[train], spread[train], spread[order[:held]]
+
+
+def untouched():
+    print("Real tables in their own order and with their ties, against a Gaussian mixture")
+    found = []
+    for name, rows, spread, test in untouched_splits():
+        fit = bj.fit_joint(rows)
+        logs = fit.dist.log_prob(test), real.gaussian_mixture(spread, test)
+        ours, theirs = (real.score(log, spread, test) for log in logs)
+        found.append((ours - theirs, fit.status))
+        if ours - theirs < -1:
+            print(f"      {ours - theirs:+.2f}  {name}  {fit.status.name}", flush=True)
+    lead, status = np.transpose(found)
+    is_misfit, is_behind = status.astype(int) & bj.Status.MISFIT > 0, lead < -1
+    print(
+        f"  mean lead {lead.clip(-0.5, 0.5).mean():+.3f}, ahead on {np.sum(lead > 0)}. Of "
+        f"{is_behind.sum()} that are over 1 behind, {np.sum(status[is_behind] > 0)} warn. Of the "
+        f"{np.sum(~is_behind)} others, {is_misfit[~is_behind].sum()} are misfits."
+    )
+
+
 def speed():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 1000))
@@ -152,6 +182,6 @@ def speed():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (pairs, strong, whole, speed):
+    for part in (pairs, strong, whole, untouched, speed):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -77,23 +77,28 @@ class Variation(NamedTuple, Generic[T]):
             return called(fn, self.build(params), np.dtype(float))
 
         with float64():
-            value, centre = np.asarray(called(fn, fitted, np.dtype(float))), quantity(start)
+            value, centre = (
+                np.asarray(called(fn, fitted, np.dtype(float))),
+                np.asarray(quantity(start)),
+            )
             same_shape(value, centre)
             try:
                 slopes = self._slopes(quantity, value)
             except NotTraceable:
                 found = estimate_of(fn, self.build, start, covariance, level, simultaneous)
             else:
-                # NumPy's parameters give a concrete model, which has nothing to compile.
+                # A negative entry is mirrored, so that it finds a bound at -1 as it would at 1.
+                signs = np.where(centre < 0, -1, 1)
+
+                def at_points(points: np.ndarray) -> np.ndarray:
+                    # NumPy's parameters give a concrete model, which has nothing to compile.
+                    return signs * np.array([quantity(point) for point in points])
+
                 found = estimate_from(
-                    centre,
-                    slopes,
-                    lambda points: np.array([quantity(point) for point in points]),
-                    start,
-                    covariance,
-                    level,
-                    simultaneous,
+                    abs(centre), signs * slopes, at_points, start, covariance, level, simultaneous
                 )
+                ends = np.sort([signs * found.lower, signs * found.upper], axis=0)
+                found = found._replace(lower=ends[0], upper=ends[1])
         lower, upper = np.fmin(found.lower, value), np.fmax(found.upper, value)
         return Estimate(value[()], found.se[()], lower, upper)
 

@@ -22,6 +22,10 @@ def fitted(table: Table, column: int, support: Any, warp: Any) -> tuple[Fit, lis
     # Rows that were left out stay in with no weight, so that messages count rows as the user does.
     values, weights = np.full(len(table.kept), table.values[column, 0]), np.zeros(len(table.kept))
     values[table.kept], weights[table.kept] = table.values[column], table.counts
+    clusters = None
+    if table.clusters is not None:
+        clusters = np.zeros(len(table.kept), int)
+        clusters[table.kept] = table.clusters
     is_survey = table.sampling == "independent" and not table.weights_are_counts
     try:
         with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
@@ -31,6 +35,7 @@ def fitted(table: Table, column: int, support: Any, warp: Any) -> tuple[Fit, lis
                 warp=warp,
                 sample_weight=None if (weights == 1).all() else weights,
                 sampling="weighted" if is_survey else table.sampling,
+                clusters=clusters,
                 progress=False,
             )
     except (ValueError, TypeError) as error:

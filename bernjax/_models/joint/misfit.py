@@ -1,29 +1,31 @@
 """The check of a copula or a joint fit against its own rows.
 
 A table can be thinner than the fit, as when one column bounds another or is nearly a sum of others.
-Distances between cdfs are blind to that, so two other questions are asked. Each learns from some
-rows and is judged on the rest.
+Distances between cdfs are blind to that, so two other questions are asked.
 
-- Does a mixture of normals give the rows a much higher likelihood than the fit does?
+- Does a mixture of normals, fitted to some rows, give the rest a much higher likelihood?
 - Does the fit put mass beyond a straight edge that the rows of two columns never cross?
 """
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 from scipy.special import ndtri
 
 from bernjax._data.pairs import Distinct, Pairs, as_cells
+from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.joint import logits, margins
 from bernjax._distribution.joint.cells import inside
+from bernjax._distribution.joint.formulas import Mixture
 from bernjax._distribution.joint.joint import Joint, log_density, quantiles
+from bernjax._distribution.joint.levels import FARTHEST, Level
 from bernjax._runtime.columns import Name, listing
 
 from .rival import Normals, mixtures
 
 _FEWEST_ROWS, _MOST_ROWS = 50, 1500  # fewer show nothing, and more only cost time
-_DRAWS = 600  # they measure a share of 5% to within 1%
+_DRAWS, _NODES = 500, 100  # enough to name the columns, and to measure a share to within 0.5%
 _NEGLIGIBLE = 0.03  # as a probability; the limit for one column too
 _RARE = 1.95  # over sqrt(n): Kolmogorov's distance for one uniform sample in 1,000
 _LARGE_LOSS = 0.5  # nats a row: the rival makes each row 1.6 times as likely
@@ -72,32 +74,40 @@ def of_joint(joint: Joint, rows: Distinct) -> list[str]:
     cells = [as_cells(*rows.value_cells(k, own.support)) for k, own in enumerate(joint.margins)]
     centres, halves = np.swapaxes(cells, 0, 1)
     _, points = _spread(centres, halves, rows.counts, rows.size)
-    draws = quantiles(joint, np.random.default_rng(0).random((len(points), _DRAWS))).T
+    return _shape_missed(joint, points) or _edge_crossed(joint, points)
+
+
+def _shape_missed(joint: Joint, points: np.ndarray) -> list[str]:
     centre = np.median(points, axis=1, keepdims=True)
     scale = abs(points - centre).mean(axis=1, keepdims=True)
     logs = log_density(joint, *points) + np.log(scale).sum()
-    points, draws = (points - centre) / scale, (draws - centre) / scale
-
-    loss, rival = _loss_to_rival(points, logs)
-    if loss > _LARGE_LOSS:
-        names = [joint.names[k] for k in _columns_at_fault(rival, points, draws)]
-        if len(names) == 1:
-            return [
-                f"The fit misses a sharp peak in column {names[0]!r}: {_in_words(loss)}. If many "
-                "rows have one value there, fit them apart from the others."
-            ]
-        return [f"The fit misses the shape of the {listing(names)}: {_in_words(loss)}. {_REMEDY}"]
-    shares = {
-        pair: _beyond_edge(points[list(pair)], draws[list(pair)])
-        for pair in combinations(range(len(points)), 2)
-    }
-    worst = max(shares, key=shares.__getitem__)
-    if not shares[worst]:
+    loss, rival = _loss_to_rival((points - centre) / scale, logs)
+    if loss <= _LARGE_LOSS:
         return []
+    draws = quantiles(joint, np.random.default_rng(0).random((len(points), _DRAWS))).T
+    at_fault = _columns_at_fault(rival, (points - centre) / scale, (draws - centre) / scale)
+    names = listing([joint.names[k] for k in at_fault])
+    if len(at_fault) > 1:
+        return [f"The fit misses the shape of the {names}: {_in_words(loss)}. {_REMEDY}"]
     return [
-        f"The rows of the {listing([joint.names[k] for k in worst])} stop at an edge, and "
-        f"{shares[worst]:.0%} of the fit lies beyond it. {_REMEDY}"
+        f"The fit misses a sharp peak in {names}: {_in_words(loss)}. If many rows have one value "
+        "there, fit them apart from the others."
     ]
+
+
+def _edge_crossed(joint: Joint, points: np.ndarray) -> list[str]:
+    """Among the pairs of the vine's first tree, which has the strongest links."""
+    # Were the fit right, n rows would all miss a share of 15 / n with a chance of 3e-7.
+    limit, messages = max(_NEGLIGIBLE, 15 / points.shape[1]), []
+    for (a, b, given), copula in zip(joint._vine.edges, joint._vine.copulas, strict=True):
+        if copula and not given:
+            share = _beyond_hull(joint.margins[a], joint.margins[b], copula, points[[a, b]])
+            if share > limit:
+                messages.append(
+                    f"The rows of the {listing([joint.names[a], joint.names[b]])} stop at an edge, "
+                    f"and {share:.0%} of the fit lies beyond it."
+                )
+    return messages and [*messages, _REMEDY]
 
 
 def _in_words(loss: float) -> str:
@@ -150,16 +160,21 @@ def _columns_at_fault(rival: Normals, points: np.ndarray, draws: np.ndarray) -> 
     return kept
 
 
-def _beyond_edge(points: np.ndarray, draws: np.ndarray) -> float:
-    """The most draws beyond one edge of the rows' convex hull, as a share; 0 if they are few.
+def _beyond_hull(first: Bernstein, second: Bernstein, copula: Mixture, points: np.ndarray) -> float:
+    """The most mass beyond one edge of the points' convex hull, by the midpoint rule in `first`.
 
-    Draws beyond a column's own range do not count: they are the concern of its margin.
+    Mass outside a column's own range does not count: that is the concern of its margin.
     """
+    low, span = points.min(axis=1), np.ptp(points, axis=1)
     try:
-        edges = ConvexHull(points.T).equations
-    except QhullError:  # the rows lie on a line
+        a, b, c = ConvexHull((points.T - low) / span).equations.T[:, :, None]  # a x + b y + c <= 0
+    except QhullError:  # the points lie on a line
         return 0.0
-    in_range = ((points.min(axis=1) <= draws.T) & (points.max(axis=1) >= draws.T)).all(axis=1)
-    share = ((edges[:, :2] @ draws + edges[:, 2:] > 0) & in_range).mean(axis=1).max()
-    # Were the fit right, n rows would all miss a share of 15 / n with a chance of 3e-7.
-    return float(share) if share > max(_NEGLIGIBLE, 15 / points.shape[1]) else 0.0
+    u = Level.of((np.arange(_NODES) + 0.5) / _NODES)
+    x = (first._formulas.quantile(u.logit) - low[0]) / span[0]
+    on_edge = np.nan_to_num(-(a * x + c) / b).clip(0, 1)
+    heights = low[1] + span[1] * np.r_[on_edge, [0 * x, 0 * x + 1]]
+    v = Level(margins.observed(second, heights)[0].clip(-FARTHEST, FARTHEST))
+    *below, least, most = logits.conditional(copula, u, v).t
+    masses = np.where(b > 0, most - below, below - least)
+    return float((masses * ((x >= 0) & (x <= 1))).mean(axis=1).max())

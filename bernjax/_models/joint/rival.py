@@ -36,8 +36,7 @@ def mixtures(points: np.ndarray) -> Iterator[Normals]:
     chances = np.ones((1, points.shape[1]))
     yield (fit := _maximum(points, chances))
     for _ in range(_DOUBLINGS):
-        longest = np.linalg.eigh(fit.covariances)[1][:, None, :, -1]
-        is_ahead = (longest @ (points - fit.means[:, :, None]))[:, 0] > 0
+        is_ahead = _cuts(fit, points, chances)
         chances = np.r_[chances * is_ahead, chances * ~is_ahead]
         for _ in range(_STEPS):
             fit = _maximum(points, chances)
@@ -45,6 +44,19 @@ def mixtures(points: np.ndarray) -> Iterator[Normals]:
             chances = np.exp(terms - terms.max(axis=0))
             chances /= chances.sum(axis=0)
         yield fit
+
+
+def _cuts(fit: Normals, points: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The side of each component that each point is on, along its most two-peaked principal axis.
+
+    Kurtosis less the square of skewness is 3 for a normal, and 1 for two points.
+    """
+    variances, axes = np.linalg.eigh(fit.covariances)
+    z = axes.swapaxes(1, 2) @ (points - fit.means[:, :, None]) / np.sqrt(variances)[:, :, None]
+    shares = chances[:, None] / (chances.sum(axis=1)[:, None, None] + 1e-9)
+    cubes = shares * z * z * z
+    flatness = (cubes * z).sum(axis=2) - cubes.sum(axis=2) ** 2
+    return z[np.arange(len(z)), flatness.argmin(axis=1)] > 0
 
 
 def _maximum(points: np.ndarray, chances: np.ndarray) -> Normals:
