@@ -110,15 +110,14 @@ def design(z: Array, degree: AnyArray, width: int) -> tuple[Array, Array]:
 
     Theta is padded to `width`, and its entries past the degree multiply 0.
     """
-
-    def of_h(z: Array) -> Array:
-        t, u, _ = _normal(z)
-        # The cdf B_k is the sum of the basis polynomials from k on.
-        from_k = np.triu(np.ones((width, width + 1), z.dtype), 1)
-        cdfs = jnp.tensordot(from_k, basis(width + 1, degree, t, u), 1, precision="highest")
-        return jnp.concatenate([cdfs, jnp.stack([z, jnp.ones_like(z)])])
-
-    return jax.jvp(of_h, (z,), (jnp.ones_like(z),))
+    t, u, height = _normal(z)
+    table = basis(width, degree - 1, t, u) if width else jnp.zeros((0, *z.shape), z.dtype)
+    # With b_i of degree m - 1, component i has the density m b_i and the cdf t b_i + sum_{j>i} b_j.
+    later = np.triu(np.ones((width, width), z.dtype), 1)
+    cdfs = t * table + jnp.tensordot(later, table, 1, precision="highest")
+    one = jnp.ones_like(z)[None]
+    slopes = degree.astype(z.dtype) * height * table
+    return jnp.concatenate([cdfs, z[None], one]), jnp.concatenate([slopes, one, 0 * one])
 
 
 def _normal(z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bernjax._runtime.arrays import AnyArray, namespace
+from bernjax._runtime.arrays import AnyArray, Flag, namespace
 
 from . import normal
 from .tails import log_sigmoid
@@ -13,21 +13,30 @@ Function = Callable[[AnyArray], AnyArray]
 
 
 class Link(NamedTuple):
-    log_cdf: Function
-    log_survival: Function
+    log_tail: Callable[[AnyArray, Flag], AnyArray]  # log(1 - F) where the flag is set, else log F
+    log_density: Function
     log_hazard: Function
     quantile: Function  # of log(cdf / survival)
     sign: int  # of the coefficients
     ratio: str  # what exp(coefficient) is
 
-    def log_density(self, eta: AnyArray) -> AnyArray:
-        return self.log_hazard(eta) + self.log_survival(eta)
+    def log_cdf(self, eta: AnyArray) -> AnyArray:
+        return self.log_tail(eta, False)
+
+    def log_survival(self, eta: AnyArray) -> AnyArray:
+        return self.log_tail(eta, True)
 
 
-def _extreme_log_cdf(eta: AnyArray) -> AnyArray:
+def _normal_log_density(eta: AnyArray) -> AnyArray:
+    return -(eta * eta + math.log(2 * math.pi)) / 2
+
+
+def _extreme_log_tail(eta: AnyArray, is_upper: Flag) -> AnyArray:
     xp = namespace(eta)
-    usual = xp.log(-xp.expm1(-xp.exp(xp.clip(eta, -18, 6))))
-    return xp.where(eta <= -18, eta - xp.exp(xp.minimum(eta, 0)) / 2, usual)
+    total = xp.exp(xp.where(is_upper, eta, xp.minimum(eta, 6)))  # the cumulative hazard
+    is_small = is_upper | (eta <= -18)
+    log_cdf = xp.where(is_small, eta - total / 2, xp.log(-xp.expm1(-xp.where(is_small, 1, total))))
+    return xp.where(is_upper, -total, log_cdf)
 
 
 def _extreme_quantile(logit: AnyArray) -> AnyArray:
@@ -38,24 +47,24 @@ def _extreme_quantile(logit: AnyArray) -> AnyArray:
 
 LINKS = {
     "normal": Link(
-        normal.log_cdf,
-        lambda eta: normal.log_cdf(-eta),
-        lambda eta: -(eta * eta + math.log(2 * math.pi)) / 2 - normal.log_cdf(-eta),
+        lambda eta, is_upper: normal.log_cdf(eta * (1 - 2 * is_upper)),
+        _normal_log_density,
+        lambda eta: _normal_log_density(eta) - normal.log_cdf(-eta),
         normal.from_logit,
         -1,
         "",
     ),
     "hazards": Link(
-        _extreme_log_cdf,
-        lambda eta: -namespace(eta).exp(eta),
+        _extreme_log_tail,
+        lambda eta: eta - namespace(eta).exp(eta),
         lambda eta: eta,
         _extreme_quantile,
         1,
         "hazard ratio",
     ),
     "odds": Link(
-        log_sigmoid,
-        lambda eta: log_sigmoid(-eta),
+        lambda eta, is_upper: log_sigmoid(eta * (1 - 2 * is_upper)),
+        lambda eta: 2 * log_sigmoid(eta) - eta,
         log_sigmoid,
         lambda logit: logit,
         1,

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from bernjax._distribution.links import LINKS
-from bernjax._inference.covariance import from_information, matmul
+from bernjax._inference.covariance import Covariance, from_information, matmul
 from bernjax._inference.sandwich import sandwich
-from bernjax._runtime.arrays import AnyArray, Flag
+from bernjax._runtime.arrays import AnyArray
 from bernjax._runtime.programs import program
 
 from .likelihood import Likelihood
 from .rows import Rows, Sampling
+from .search import Maximum
 
 # Precisions of a normal prior on each entry of theta. The faint one, a standard deviation of 10,
 # bounds the directions that the data leave open; the other holds an entry where it is.
@@ -21,35 +24,51 @@ _FAINT, _FIXED = 1e-2, 1e10
 
 
 class Errors(NamedTuple):
-    log_likelihood: AnyArray
     factor: AnyArray
     covariance: AnyArray  # factor.T @ factor
     standard_errors: AnyArray  # infinite for a parameter that the data do not determine
 
 
-@partial(program, static=1)
-def errors(
-    link: str, sampling: Sampling, rows: Rows, degree: AnyArray, params: AnyArray, holds_zeros: Flag
-) -> Errors:
+def errors(link: str, sampling: Sampling, rows: Rows, found: Maximum, holds_zeros: bool) -> Errors:
     """The inverse of the information if the rows are independent, and else a sandwich.
 
     The sandwich needs each row's score, the gradient of its log-likelihood. With clusters it sums
     the scores within each, and takes their variance between clusters.
     """
-    likelihood = Likelihood.at_degree(LINKS[link], rows, degree, params)
-    value, _, information = likelihood.local(params)
-    is_theta = jnp.arange(len(params)) < len(params) - 2 - len(rows.codes)
-    precisions = jnp.where(is_theta, jnp.where(holds_zeros & (params == 0), _FIXED, _FAINT), 0)
-    prior = jnp.diag(precisions.astype(params.dtype))
-    covariance = from_information(information + prior)
-
+    is_theta = np.arange(len(found.params)) < len(found.params) - 2 - len(rows.codes)
+    is_held = (found.params == 0) & holds_zeros
+    prior = is_theta * (_FAINT + _FIXED * is_held)
     if sampling.is_dependent or sampling.is_weighted:
-        scores = jax.jacfwd(likelihood.of_rows)(params)
-        weights, clusters = jax.tree.map(jnp.asarray, (rows.weights, sampling.clusters))
-        robust = sandwich(
-            covariance, scores, weights, chain=sampling.is_chain, clusters=clusters, penalty=prior
-        )
-        needs_none = rows.are_counts & (not sampling.is_dependent)
-        covariance = robust._replace(factor=jnp.where(needs_none, covariance.factor, robust.factor))
+        return _from_sandwich(found.information, prior, _scores(link, rows, found), rows, sampling)
+    return _from_information(found.information, prior)
+
+
+@program
+def _from_information(information: AnyArray, prior: AnyArray) -> Errors:
+    return _errors_of(from_information(information + jnp.diag(prior).astype(information.dtype)))
+
+
+@partial(program, static=1)
+def _scores(link: str, rows: Rows, found: Maximum) -> Array:
+    likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
+    return jax.jacfwd(likelihood.of_rows)(found.params)
+
+
+@program
+def _from_sandwich(
+    information: AnyArray, prior: AnyArray, scores: Array, rows: Rows, sampling: Sampling
+) -> Errors:
+    penalty = jnp.diag(prior).astype(information.dtype)
+    plain = from_information(information + penalty)
+    weights, clusters = jax.tree.map(jnp.asarray, (rows.weights, sampling.clusters))
+    robust = sandwich(
+        plain, scores, weights, chain=sampling.is_chain, clusters=clusters, penalty=penalty
+    )
+    # Under a trace it is not known beforehand whether the weights are counts.
+    needs_none = rows.are_counts & (not sampling.is_dependent)
+    return _errors_of(robust._replace(factor=jnp.where(needs_none, plain.factor, robust.factor)))
+
+
+def _errors_of(covariance: Covariance) -> Errors:
     factor = covariance.factor
-    return Errors(value, factor, matmul(factor.T, factor), covariance.standard_errors())
+    return Errors(factor, matmul(factor.T, factor), covariance.standard_errors())

@@ -112,10 +112,9 @@ def _fit(
     else:
         choice = search(link, rows, candidates, sampling, is_rounded=bool(rounding.step))
 
-    best, wider = choice.best, choice.wider
-    own_errors = wider_errors = errors(link, sampling, rows, best.degree, best.params, False)
+    own_errors = wider_errors = errors(link, sampling, rows, choice.best, holds_zeros=False)
     if is_selected:
-        wider_errors = errors(link, sampling, rows, wider.degree, wider.params, True)
+        wider_errors = errors(link, sampling, rows, choice.wider, holds_zeros=True)
 
     model = _assemble(
         description, sampling, data, rounding, rows, units, choice, own_errors, wider_errors
@@ -157,7 +156,7 @@ def _assemble(
     details = Details(
         centres=units.centres[:size],
         sizes=sizes | {"clusters": diagnostics.clusters},
-        log_likelihood=own_errors.log_likelihood / units.efficiency + units.log_jacobian,
+        log_likelihood=best.log_likelihood / units.efficiency + units.log_jacobian,
         status=diagnostics.status().astype(scales.dtype),
         covariance=own_errors.covariance[np.ix_(beta, beta)] / scales / scales[:, None],
         standard_errors=own_errors.standard_errors[beta] / abs(scales),

@@ -68,6 +68,9 @@ class Likelihood(NamedTuple):
         predictors, flat = self.predictors(params), self.matrix.reshape(len(params), -1)
         axes = jnp.eye(len(predictors), dtype=predictors.dtype)
         (value, slopes), curvatures = jax.vmap(along, out_axes=(None, 0))(axes)
+        # A product makes XLA store the curvatures. It would otherwise work them out again for each
+        # parameter, which doubles the time of a step, and on a CPU it ignores a barrier.
+        curvatures = jnp.tensordot(axes, curvatures, 1, precision="highest")
         weighted = sum(self.matrix[:, k, None] * curvatures[k] for k in range(len(axes)))
         hessian = matmul(jnp.reshape(weighted, flat.shape), flat.T)
         return Local(value, matmul(flat, slopes.ravel()), -hessian)
@@ -75,25 +78,20 @@ class Likelihood(NamedTuple):
 
 def _terms(link: Link, rows: Rows, predictors: Array) -> Array:
     # Each formula sees harmless numbers in the rows of the others, to keep NaN out of derivatives.
-    first, second = predictors[0], predictors[1]
     is_exact = rows.lower == rows.upper
-    density = link.log_density(jnp.where(is_exact, first, 0))
-    density += jnp.log(jnp.where(is_exact, second, 1))
+    eta, slope = jnp.where(is_exact, predictors[0], 0), jnp.where(is_exact, predictors[1], 1)
+    terms = link.log_density(eta) + jnp.log(slope)
 
     # An interval is the difference of two tails, on the side where they are small.
     has_lower, has_upper = ~is_exact & (rows.lower > -jnp.inf), ~is_exact & (rows.upper < jnp.inf)
-    is_above = has_lower & (~has_upper | (first > 0))
-    is_below, is_bounded = has_upper & ~is_above, has_lower & has_upper
-    above = link.log_survival(
-        jnp.where(jnp.stack([is_above, is_above & has_upper]), predictors[:2], 0)
-    )
-    below = link.log_cdf(jnp.where(jnp.stack([is_below & has_lower, is_below]), predictors[:2], 0))
-    near, far = jnp.where(is_above, above[0], below[1]), jnp.where(is_above, above[1], below[0])
-    ratio = jnp.where(is_bounded, far - near, -1)
-    mass = near + jnp.where(is_bounded, jnp.log(-jnp.expm1(ratio)), 0)
-
-    terms = jnp.where(is_exact, density, jnp.where(has_lower | has_upper, mass, 0))
-    if rows.entry is None:
-        return terms
-    is_late = rows.entry > -jnp.inf
-    return terms - jnp.where(is_late, link.log_survival(jnp.where(is_late, predictors[2], 0)), 0)
+    is_above, is_bounded = has_lower & (~has_upper | (predictors[0] > 0)), has_lower & has_upper
+    is_used, is_upper_tail = [has_lower, has_upper], [is_above, is_above]
+    if rows.entry is not None:
+        is_used.append(rows.entry > -jnp.inf)
+        is_upper_tail.append(jnp.ones_like(is_above))
+    is_used = jnp.stack(is_used)
+    tails = link.log_tail(jnp.where(is_used, predictors, 0), jnp.stack(is_upper_tail))
+    lower, upper, *entry = jnp.where(is_used, tails, 0)
+    ratio = jnp.where(is_bounded, jnp.where(is_above, upper - lower, lower - upper), -1)
+    mass = jnp.where(is_above, lower, upper) + jnp.where(is_bounded, jnp.log(-jnp.expm1(ratio)), 0)
+    return jnp.where(is_exact, terms, mass) - sum(entry)

@@ -37,6 +37,7 @@ class Maximum(NamedTuple):
     degree: AnyArray
     params: AnyArray  # theta, padded with zeros to a width; then b, a and beta
     log_likelihood: AnyArray  # on the axis z
+    information: AnyArray
     step: AnyArray  # Newton's next
     gain: AnyArray  # what that promises
     converged: Flag
@@ -112,9 +113,7 @@ def _maximum(
         start, lower_degree = before.params, before.degree
     theta, rest = padded(start[:-others], width), start[-others:]
     found = _solve(link, rows, least_slope, theta, rest, lower_degree, degree)
-    if is_traced(rows):
-        return found._replace(params=_differentiable(link, rows, least_slope, found))
-    return found
+    return _differentiable(link, rows, least_slope, found) if is_traced(rows) else found
 
 
 def _bounds(rows: Rows, params: AnyArray, least_slope: Scalar) -> Array:
@@ -149,14 +148,16 @@ def _solve(
     noise = 64 * jnp.finfo(dtype).eps * rows.weights.sum()
     tol = default_tolerance(dtype) + 1e-14 * rows.weights.sum()
     lower = _bounds(rows, start, least_slope)
-    params, local, target, gain = maximise(likelihood.local, start, lower, tol, noise)
-    predictors = likelihood.predictors(params)
-    return Maximum(degree, params, local.value, target - params, gain, gain <= tol, predictors)
+    params, (value, _, information), target, gain = maximise(
+        likelihood.local, start, lower, tol, noise
+    )
+    step, predictors = target - params, likelihood.predictors(params)
+    return Maximum(degree, params, value, information, step, gain, gain <= tol, predictors)
 
 
 @partial(program, static=1)
-def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) -> Array:
-    """The parameters as a function of the rows. Those at their bounds move with the bounds."""
+def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) -> Maximum:
+    """The maximum as a function of the rows. Parameters at their bounds move with the bounds."""
     likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
     lower = _bounds(rows, found.params, least_slope)
     is_free = found.params > lower
@@ -164,7 +165,8 @@ def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) 
     def within_bounds(params: Array) -> Array:
         return jnp.where(is_free, params, lower)
 
-    information = jax.lax.stop_gradient(likelihood.local(found.params).information)
-    covariance = from_information(jnp.where(is_free[:, None] & is_free, information, 0))
+    covariance = from_information(jnp.where(is_free[:, None] & is_free, found.information, 0))
     gradient = jax.grad(lambda params: likelihood.total(within_bounds(params)))
-    return within_bounds(differentiable_maximum(gradient, jnp.asarray(found.params), covariance))
+    params = within_bounds(differentiable_maximum(gradient, jnp.asarray(found.params), covariance))
+    value, _, information = likelihood.local(params)
+    return found._replace(params=params, log_likelihood=value, information=information)
