@@ -9,10 +9,19 @@ import numpy as np
 from jax import Array
 
 from bernjax._problem.basis import basis
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, in_jax, namespace, record, special
+from bernjax._runtime.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    bucket,
+    in_jax,
+    namespace,
+    record,
+    special,
+)
 from bernjax._runtime.programs import program
 
-from .dispatch import in_tiles
+from .dispatch import elevated, in_tiles
 from .polynomial import polynomial
 from .roots import rising_root
 from .warp import Warp
@@ -54,12 +63,14 @@ class Baseline:
     def inverse(self, h: AnyArray) -> AnyArray:
         """The z at which the transformation is h."""
         rise, xp = h - self.intercept, namespace(self, h)
-        if not self.weights.shape[-1]:
+        if not (degree := self.weights.shape[-1]):
             return rise / self.slope
         slope = xp.broadcast_to(self.slope, self.weights.shape[:-1])
-        parameters = xp.concatenate([slope[..., None], self.weights], axis=-1)
-        if in_jax(parameters, rise):
-            return _inverse(parameters, rise)
+        if in_jax(self, rise):
+            return _inverse(jnp.concatenate([slope[..., None], self.weights], axis=-1), rise)
+        # The same polynomial at a higher degree lets many models share a program.
+        weights = elevated(self.weights, degree - 1, bucket(degree, 8) - 1)
+        parameters = np.concatenate([slope[..., None], weights], axis=-1)
         return in_tiles(_inverse, parameters, rise, size=1024)
 
 

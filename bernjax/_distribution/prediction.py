@@ -6,17 +6,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace, precision, record
-from bernjax._runtime.programs import lenient
+from bernjax._runtime.arrays import (
+    AnyArray,
+    Scalar,
+    in_jax,
+    is_traced,
+    namespace,
+    precision,
+    record,
+)
+from bernjax._runtime.programs import lenient, program
 
 from .baseline import Baseline
 from .batches import Index, spread, taken
+from .dispatch import computed
 from .formulas import Formulas
 from .links import LINKS
 from .univariate import Univariate
@@ -101,6 +111,13 @@ class Prediction(Univariate):
             lambda leaf: change(leaf, weights.shape[-1:] if leaf is weights else ()), self.baseline
         )
 
+    def _computed(self, name: str, dtype: np.dtype, *points: Any, **options: int) -> Array:
+        """Under an eager `grad` or `vmap`, one program compiles sooner than its hundred steps."""
+        if not is_traced(self._formulas, points):
+            return super()._computed(name, dtype, *points, **options)
+        formula = partial(_formula, name, tuple(options.items()))
+        return computed(formula, dtype, self._formulas, *points)
+
     def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
         """A summary is a smooth function of the shift, so very many are interpolated."""
         is_shared = self.baseline.weights.ndim == 1 and not in_jax(self.baseline, self.shift)
@@ -115,6 +132,11 @@ class Prediction(Univariate):
                 values = make_interp_spline(knots, values, 5)(self.shift)
                 return jax.device_put(values.astype(dtype))
         return super()._summary(name, dtype, *points, **options)
+
+
+@partial(program, static=2)
+def _formula(name: str, options: tuple, formulas: Formulas, *points: AnyArray) -> AnyArray:
+    return getattr(formulas, name)(*points, **dict(options))
 
 
 @record
