@@ -18,8 +18,6 @@ import bernjax as bj
 
 from .support import ROOT, external
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 POSITIVE = (0, np.inf)
 GBSG2, ROSSI, DIABETES = datasets.load_gbsg2(), datasets.load_rossi(), datasets.load_diabetes()
 TIMES = bj.Censored.from_events(GBSG2.time, GBSG2.cens)

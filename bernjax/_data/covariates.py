@@ -10,7 +10,7 @@ import numpy as np
 from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.checks import real_in_place, real_or_traced, refuse
 from bernjax._runtime.columns import Name, columns_by_name, listing, named_columns
-from bernjax._runtime.frames import Categories, is_null, plain_column
+from bernjax._runtime.frames import Categories, is_null, plain_column, same_rows
 
 from .table import real_column, refuse_unusable
 
@@ -87,6 +87,7 @@ def design_matrix(
 
 def coded_like(terms: Sequence[Term], covariates: Any) -> AnyArray:
     """New rows in the coding of a fit, with shape (..., coefficients)."""
+    same_rows({"the covariates": covariates})
     columns = columns_by_name(covariates, [term.name for term in terms], "covariates")
     codes = [
         code

@@ -106,13 +106,14 @@ def _concrete_weights(
 ) -> tuple[np.ndarray, float]:
     counts = np.ones(len(lower)) if given is None else given
     same_length(**{"the response": lower}, sample_weight=counts)
-    if nan_policy == "raise":
-        half_known = (np.isnan(lower) != np.isnan(upper)) & (counts > 0)
-        remedy = (
-            'Write an open side as -inf or inf. "Not yet" is an upper limit of inf, as in '
-            "`Censored(lower, np.where(np.isnan(upper), np.inf, upper))`."
-        )
-        refuse(half_known, (lower, upper), "responses have one limit that is NaN", remedy)
+    # These are never left out, since they are nearly always the survivors.
+    half_known = (np.isnan(lower) != np.isnan(upper)) & (counts > 0)
+    remedy = (
+        'Write an open side as -inf or inf. "Not yet" is an upper limit of inf, as in '
+        "`Censored(lower, np.where(np.isnan(upper), np.inf, upper))`. A missing response has "
+        "NaN for both limits."
+    )
+    refuse(half_known, (lower, upper), "responses have one limit that is NaN", remedy)
     weights = row_counts({k: np.asarray(v) for k, v in missing.items()}, given, nan_policy)
     return weights, float(np.sum((counts > 0) & (weights == 0)))
 

@@ -3,7 +3,6 @@
 import math
 from dataclasses import field
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -113,6 +112,8 @@ def _inverse(parameters: AnyArray, rise: AnyArray) -> AnyArray:
     # The polynomial adds at most the sum of the weights to the line.
     slope, most = parameters[..., 0], abs(parameters[..., 1:]).sum(axis=-1)
     low, high = (rise - most) / slope - 1, (rise + most) / slope + 1
+    # At the limit of an interval the line may fall. Then h rises only where the data are.
+    low, high = jnp.where(slope > 0, low, -3), jnp.where(slope > 0, high, 3)
     return rising_root(excess, (parameters, rise), jnp.clip(0, low, high), low, high)
 
 

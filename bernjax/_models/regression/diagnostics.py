@@ -21,7 +21,7 @@ from .ties import Rounding, tally
 
 # With no maximum the gain dies away, while Newton's steps stay about 1 long. At a maximum they are
 # a thousand times shorter than this.
-_RUNAWAY_STEP = 0.02
+_RUNAWAY_STEP, _SPENT_GAIN = 0.02, 1e-3
 # A smooth cdf passes through the middle of a step, and half of this one would be a misfit.
 _COARSE_SHARE, _LEAST_TIES = 0.1, 10
 _DOMINANT = 0.9  # a row that holds this share of a column's variance settles its coefficient
@@ -54,7 +54,7 @@ class Diagnostics(NamedTuple):
 
     @property
     def are_separating(self) -> AnyArray:
-        return abs(self.steps) > _RUNAWAY_STEP
+        return (abs(self.steps) > _RUNAWAY_STEP) & (self.gain < _SPENT_GAIN)
 
     @property
     def has_few_clusters(self) -> Flag:
@@ -92,13 +92,17 @@ def diagnose(
 ) -> Diagnostics:
     data, rows, units = jax.lax.stop_gradient((data, rows, units))
     weights, present = jnp.asarray(rows.weights), rows.weights > 0
-    values, ties = tally(data.lower, jnp.where(data.lower == data.upper, weights, 0))
+    # A value at an end of the support is already an interval, and only a grid leaves it in doubt.
+    is_point = (data.lower == data.upper) & ((rows.lower == rows.upper) | (rounding.step > 0))
+    values, ties = tally(data.lower, jnp.where(is_point, weights, 0))
     share = ties.max() / weights.sum()
     # Values on a grid that were centred in their intervals leave nothing to be asked.
     is_coarse = (share > _COARSE_SHARE) & (ties.max() >= _LEAST_TIES) & (rounding.above == 0)
 
     is_event = jnp.isfinite(rows.lower) & jnp.isfinite(rows.upper)
-    outlier = jnp.where(is_event, abs(rows.lower), 0).argmax()
+    outlier = jnp.where(is_event, abs(rows.lower + rows.upper), 0).argmax()
+    distances = abs(jnp.stack([rows.lower[outlier], rows.upper[outlier]]))
+    is_far = distances.min() > distances.max() / 2  # an interval that is merely wide does no harm
     mean_weight = weights.sum() / present.sum()
     is_suspect = rows.are_counts & (mean_weight > _LARGE_COUNT) & ((ties > 0).sum() > _TABLE_SIZE)
     is_suspect &= clusters == 0  # then the errors are a sandwich, whatever the weights are
@@ -108,7 +112,7 @@ def diagnose(
         is_at_edge=is_at_edge,  # pyright: ignore
         tie_share=jnp.where(is_coarse, share, 0),
         tie_value=values[ties.argmax()],
-        inflation=units.inflation,
+        inflation=jnp.where(is_far, units.inflation, 1),
         outlier_row=outlier,
         outlier_value=data.lower[outlier],
         dominant_rows=_dominant_rows(rows),
@@ -130,11 +134,31 @@ def _dominant_rows(rows: Rows) -> Array:
     return jnp.where(is_dominated, squares.argmax(axis=1), -1)
 
 
-def messages(
-    found: Diagnostics, terms: tuple[Term, ...], degree: int, is_selected: bool, step: float
-) -> list[str]:
+def messages(found: Diagnostics, terms: tuple[Term, ...], degree: int, step: float) -> list[str]:
     """Each fault of one concrete fit, with its remedy."""
-    status, names = Status(int(found.status())), np.array(owners(terms), object)
+    status, lines = Status(int(found.status())), _faults_in_the_data(found, terms, step)
+    # These also drive the degree up and spoil the fit, which no other model would mend.
+    is_explained = (
+        found.inflation > OUTLYING or found.suspect_weight or (found.tie_share and not step)
+    )
+    if Status.NOT_CONVERGED in status and Status.DEGENERATE not in status:
+        remedy = " There may be too few events. Use a lower degree or fewer covariates."
+        lines.append(
+            f"The fit did not converge: a further step promises {found.gain:.2g} in "
+            f"log-likelihood.{'' if is_explained else remedy}"
+        )
+    if Status.AT_EDGE in status and not is_explained:
+        lines.append(
+            f"Degree {degree} is the highest candidate, so the baseline may have more detail. Pass "
+            f"higher ones as `degree`, up to {MAX_DEGREE}."
+        )
+    if Status.MISFIT in status and not is_explained:
+        lines.append(_misfit(found.check, terms))
+    return lines
+
+
+def _faults_in_the_data(found: Diagnostics, terms: tuple[Term, ...], step: float) -> list[str]:
+    names = np.array(owners(terms), object)
     labels = np.array([label for term in terms for label in term.labels], object)
     lines = []
     if (away := found.are_separating).any():
@@ -143,12 +167,6 @@ def messages(
             f"level with no events, so the likelihood rises without end in "
             f"{', '.join(labels[away])}. Such a coefficient and its error mean nothing. Merge the "
             "level with another, or leave the column out."
-        )
-    elif status & Status.NOT_CONVERGED:
-        lines.append(
-            f"The fit did not converge: a further step promises {found.gain:.2g} in "
-            "log-likelihood. There may be too few events for this model. Use a lower degree or "
-            "fewer covariates."
         )
     if found.inflation > OUTLYING:
         lines.append(
@@ -164,7 +182,7 @@ def messages(
         for name, row in zip(names, found.dominant_rows, strict=True)
         if row >= 0
     ]
-    if status & Status.COARSE_ROUNDING:
+    if found.tie_share:
         lines.append(_ties(found, step))
     if found.suspect_weight:
         lines.append(
@@ -177,13 +195,6 @@ def messages(
             f"There are only {found.clusters:.0f} clusters, so the errors are rough, and often too "
             "small. Pass so few groups as a covariate of categories, in place of `clusters`."
         )
-    if status & Status.AT_EDGE:
-        lines.append(
-            f"Degree {degree} is the highest candidate, so the baseline may have more detail. Pass "
-            f"higher ones as `degree`, up to {MAX_DEGREE}."
-        )
-    if status & Status.MISFIT:
-        lines.append(_misfit(found.check, terms, is_selected))
     return lines
 
 
@@ -198,8 +209,8 @@ def _ties(found: Diagnostics, step: float) -> str:
         )
     return (
         f"{tied}, and a smooth density cannot hold ties. Give each rounded y as its interval, as "
-        "`Censored(y - 1, y)` for whole periods; and give a value at a limit of detection, like a "
-        "censored time, an infinite limit on its open side."
+        "`Censored(y - 1, y)` for whole periods. Give values below a limit of detection as "
+        "`Censored(np.where(y <= limit, -np.inf, y), y)`."
     )
 
 
@@ -213,7 +224,8 @@ def group_names(terms: tuple[Term, ...], column: int) -> tuple[str, str, str]:
     if term is None or level is None:
         low, middle, high = (f"{size} {labels[column - 1]}" for size in ("low", "middling", "high"))
         return low, middle, high
-    return f"{term.name} other than {level}", f"the usual {term.name}", f"{term.name} = {level}"
+    other = f"= {term.levels[0]}" if len(term.levels) == 2 else f"other than {level}"
+    return f"{term.name} {other}", f"the usual {term.name}", f"{term.name} = {level}"
 
 
 def worst_column(check: Check) -> int:
@@ -224,7 +236,7 @@ def worst_column(check: Check) -> int:
     return 2 + int(excess[2:].argmax()) if excess[2:].max() > 1 else 1
 
 
-def _misfit(check: Check, terms: tuple[Term, ...], is_selected: bool) -> str:
+def _misfit(check: Check, terms: tuple[Term, ...]) -> str:
     column = worst_column(check)
     group = int(check.excess[column].argmax())
     place = abs(check.gaps[column, group]).argmax()
@@ -235,8 +247,7 @@ def _misfit(check: Check, terms: tuple[Term, ...], is_selected: bool) -> str:
         f"{LEVELS[place]:.0%} quantile."
     )
     if column == 0:
-        remedy = "Try another link or support" if is_selected else "Leave `degree` out"
-        return f"{found} {remedy}, so that the baseline can follow them."
+        return f"{found} If you gave `degree`, leave it out. If not, try another link or support."
     excess = check.excess[2:].max(axis=1)
     names = [owners(terms)[k] for k in np.argsort(-excess) if excess[k] > 1]
     subject = listing(list(dict.fromkeys(names))) if names else "the covariates"

@@ -22,7 +22,7 @@ from .errors import Errors, errors
 from .result import Regression, from_parameters
 from .rows import Rows, Sampling, Units, in_standard_shapes, standardise
 from .search import MAX_DEGREE, Choice, at_degree, search
-from .ties import Rounding, rounding_of
+from .ties import Rounding, are_times, rounding_of
 
 
 def fit_regression(
@@ -102,8 +102,8 @@ def _fit(
 ) -> Regression:
     link, is_selected, rounding = description.link, description.is_selected, Rounding()
     if is_selected:
-        is_censored = bool(((data.upper >= support[1]) & (data.lower < data.upper)).any())
-        rounding = rounding_of(data, are_times=link != "normal" or is_censored)
+        is_open = (data.upper >= support[1]) & (data.lower < data.upper) & (data.weights > 0)
+        rounding = rounding_of(data, are_times(link, bool(is_open.any())))
     is_independent = description.sampling == "independent"
     rows, units = standardise(support, data, rounding, is_independent, is_selected)
 

@@ -17,6 +17,7 @@ from bernjax._runtime.checks import one_of
 from .check import LEVELS
 from .details import Parts
 from .diagnostics import group_names, worst_column
+from .ties import are_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Fig
             f"{len(curves.codes)} curves could not be told apart. Pass at most {_MOST_CURVES} rows."
         )
     sizes = model.details.sizes
-    is_time = model.description.link != "normal" or sizes["right-censored"] or not sizes["exact"]
+    is_time = are_times(model.description.link, bool(sizes["right-censored"])) or not sizes["exact"]
     survival, density = (partial(_curves, curves, method) for method in ("survival", "prob"))
     panels = {"coefficients": _coefficients} if model.description.terms else {}
     panels |= {"baseline": survival if is_time else density}

@@ -135,8 +135,7 @@ class Regression:
             options = {"level": level, "simultaneous": simultaneous, "extrapolate": extrapolate}
             return jax.vmap(lambda model: model.estimate(fn, **options))(self)
         model = self if is_traced(self) else self._on_host("estimate")
-        details, axis = model._details, model.baseline.axis
-        build = partial(from_parameters, axis=axis, details=details, description=self._description)
+        details, axis, build = model._details, model.baseline.axis, partial(_moved, model)
         is_trusted = extrapolate or (not is_traced(model) and details.follow_up == np.inf)
         with_pace = None if is_trusted else _with_pace
         found, beyond = interval(fn, model, build, details.wider, with_pace, level, simultaneous)
@@ -212,7 +211,7 @@ class Regression:
         if self.status & Status.INVALID_INPUT:
             return "The input was invalid. Fit it outside jit, vmap or grad to be told why."
         found, terms, step = details.diagnostics, description.terms, float(details.step)
-        return " ".join(messages(found, terms, self.degree, description.is_selected, step))
+        return " ".join(messages(found, terms, self.degree, step))
 
     def _on_host(self, method: str) -> Regression:
         """One concrete model, as NumPy arrays of float64."""
@@ -245,14 +244,17 @@ def from_parameters(
 @partial(program, static=1)
 def _band(method: str, y: AnyArray, model: Regression, codes: AnyArray) -> Estimate:
     """The survival or density of the wider fit, with shape (points, rows)."""
-    details, axis = model._details, model.baseline.axis
 
     def curves(parameters: Array) -> Array:
-        moved = from_parameters(parameters, axis, details, model._description)
-        return getattr(moved._given(codes), method)(y[:, None])
+        return getattr(_moved(model, parameters)._given(codes), method)(y[:, None])
 
-    parameters, bounds = details.wider.parameters, (0, 1 if method == "survival" else np.inf)
-    return delta_method(curves, jnp.asarray(parameters), details.wider.covariance, bounds=bounds)
+    wider, bounds = model._details.wider, (0, 1 if method == "survival" else np.inf)
+    return delta_method(curves, jnp.asarray(wider.parameters), wider.covariance, bounds=bounds)
+
+
+def _moved(model: Regression, parameters: AnyArray) -> Regression:
+    """The wider fit, with other parameters."""
+    return from_parameters(parameters, model.baseline.axis, model._details, model._description)
 
 
 def _with_pace(pace: float, model: Regression) -> Regression:

@@ -140,6 +140,9 @@ def _limits(
     is_inner = (inner > low) & (inner < high)
     lower = jnp.where(is_exact, lower - rounding.below, lower)
     upper = jnp.where(is_exact, upper + rounding.above, upper)
+    # The step is inexact, and a logarithm would magnify what it leaves between a limit and an end.
+    lower = jnp.where(is_exact & (lower - low < rounding.step / 4), low, lower)
+    upper = jnp.where(is_exact & (high - upper < rounding.step / 4), high, upper)
     # A value at an end, such as a time of 0, was too near it to be told from it. So it lies
     # between that end and the nearest value that was recorded.
     upper = jnp.where(upper <= low, inner.min(where=is_inner, initial=high), upper)

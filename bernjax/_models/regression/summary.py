@@ -12,6 +12,7 @@ from bernjax._models.text import Text, facts, report, status_in_words, table, to
 from bernjax._runtime.status import Status
 
 from .details import KINDS, Parts
+from .ties import are_times
 
 _MODELS = {
     "hazards": "proportional hazards; a positive coefficient brings the event sooner",
@@ -65,10 +66,13 @@ def summary(model: Parts, warnings: str) -> Text:
 
 
 def _ties(model: Parts) -> str:
-    step, at_end = model.details.step, model.details.sizes["at an end"]
+    step, sizes = model.details.step, model.details.sizes
+    is_time = are_times(model.description.link, bool(sizes["right-censored"]))
+    span = f"y - {step:.6g} to y" if is_time else f"y - {step / 2:.6g} to y + {step / 2:.6g}"
     notes = [
-        f"exact values lie on a grid, and were taken as intervals of width {step:.6g}" * bool(step),
-        f"{at_end:.10g} at an end of the support were taken as lying near it" * bool(at_end),
+        f"the values lie on a grid, so each y was taken as the interval from {span}" * bool(step),
+        f"{sizes['at an end']:.10g} values at an end of the support were taken as lying between it "
+        "and the nearest other value" * bool(sizes["at an end"]),
     ]
     return "; ".join(filter(None, notes))
 
@@ -97,16 +101,8 @@ def _errors(model: Parts) -> str:
 
 def _coefficients(model: Parts) -> list[str]:
     found, ratio = columns(model), LINKS[model.description.link].ratio
-    rows = [
-        [
-            "",
-            "coefficient",
-            "95% interval",
-            "std. error",
-            "p",
-            *[ratio, "95% interval"] * bool(ratio),
-        ]
-    ]
+    heads = ["", "coefficient", "95% interval", "std. error", "p"]
+    rows = [[*heads, ratio, "95% interval"] if ratio else heads]
     for k, name in enumerate(found["name"]):
         se, p = found["standard_error"][k], found["p_value"][k]
         row = [name, *_with_interval([found[key][k] for key in ("value", "lower", "upper")], se)]

@@ -26,7 +26,11 @@ class Rounding(NamedTuple):
         return self.below + self.above
 
 
-def rounding_of(data: Responses, are_times: bool) -> Rounding:
+def are_times(link: str, is_right_censored: bool) -> bool:
+    return link != "normal" or is_right_censored
+
+
+def rounding_of(data: Responses, of_times: bool) -> Rounding:
     """That of concrete responses which lie on a grid, and are mostly tied.
 
     A time counts the period in which the event fell, as in Kaplan and Meier's estimate, so the
@@ -42,7 +46,7 @@ def rounding_of(data: Responses, are_times: bool) -> Rounding:
     step = float(np.quantile(gaps, 0.25, method="lower"))  # a few values may lie off the grid
     if np.mean(abs(gaps / step - np.maximum(np.round(gaps / step), 1)) < _SLACK) < _ON_GRID:
         return Rounding()
-    return Rounding(step, 0.0) if are_times else Rounding(step / 2, step / 2)
+    return Rounding(step, 0.0) if of_times else Rounding(step / 2, step / 2)
 
 
 def tally(values: AnyArray, weights: AnyArray) -> tuple[Array, Array]:
