@@ -11,7 +11,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 from scipy import stats
 
 import bernjax as bj
-from bernjax.numpyro import Bernstein
+from bernjax.numpyro import Bernstein, Transform
 
 WEIGHTS = np.array([0.5, 0.1, 0.1, 0.3])
 LOW, HIGH = 2.0, 7.0
@@ -139,3 +139,81 @@ def test_without_numpyro_it_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "bernjax.numpyro")
     with pytest.raises(ImportError, match="pip install numpyro"):
         importlib.import_module("bernjax.numpyro")
+
+
+def warped(logits=(0.5, -1.0, 0.0, 1.0), family=bj.Warp.logistic):
+    return bj.Bernstein.from_logits(jnp.asarray(logits), warp=family(0.5, 0.4))
+
+
+def test_it_has_the_methods_that_losses_need():
+    dist, x = Bernstein(WEIGHTS, LOW, HIGH), np.array([2.1, 4.0, 6.9])
+    z = stats.norm.ppf(TRUTH.cdf(x))
+    expected = {
+        "log_cdf": np.log(TRUTH.cdf(x)),
+        "log_survival": np.log(TRUTH.sf(x)),
+        "hazard": TRUTH.pdf(x) / TRUTH.sf(x),
+        "to_normal": z,
+        "crps": bj.Bernstein(WEIGHTS, (LOW, HIGH)).crps(x),
+    }
+    for name, value in expected.items():
+        np.testing.assert_allclose(getattr(dist, name)(x), value, rtol=1e-5, err_msg=name)
+    np.testing.assert_allclose(dist.from_normal(z), x, rtol=1e-5)
+    np.testing.assert_allclose(dist.log_mass(x, 7), expected["log_survival"], rtol=1e-5)
+
+
+def test_a_heads_batch_is_a_likelihood():
+    head, y = bj.Head((0, None), size=8), np.array([0.1, 1.0, 40.0])
+    outputs = np.random.default_rng(0).normal(size=(3, head.size))
+
+    def times(outputs):
+        with numpyro.plate("rows", 3):
+            numpyro.sample("y", Bernstein(head(outputs)), obs=y)
+
+    total = jax.jit(lambda outputs: infer.util.log_density(times, (outputs,), {}, {})[0])
+    np.testing.assert_allclose(total(outputs), head(outputs).log_prob(y).sum(), rtol=1e-4)
+    assert Bernstein(head(outputs)).support(np.array([-1, 0.5, 9])).tolist() == [False, True, True]
+    with pytest.raises(TypeError, match="brings its own ends"):
+        Bernstein(head(outputs), low=1.0)
+
+
+def test_a_transformed_normal_has_the_distribution():
+    dist, y = warped(family=bj.Warp.loglogistic), np.array([1e-4, 0.5, 2.0, 1e4])
+    flow = distributions.TransformedDistribution(distributions.Normal(), Transform(dist))
+    log_prob = jax.jit(lambda flow: flow.log_prob(y))(flow)
+    np.testing.assert_allclose(log_prob, dist.log_prob(y), rtol=1e-4)
+    assert stats.kstest(flow.sample(KEY, (2000,)), dist.to_scipy().cdf).pvalue > 0.01
+    assert flow.support(np.array([-1.0, 1.0])).tolist() == [False, True]
+    with pytest.raises(TypeError, match="not Normal"):
+        Transform(distributions.Normal())
+
+
+def test_transforms_compose_into_a_flow():
+    layers = [Transform(warped()), Transform(warped([[1.0, 0, 0], [0, 0, 2]], bj.Warp.normal))]
+    flow, x = distributions.transforms.ComposeTransform(layers), jnp.array([-2.0, 1.5])
+
+    @jax.jit
+    def results(flow):
+        y, slope = jax.jvp(flow, (x,), (jnp.ones(2),))
+        return flow.inv(y), flow.log_abs_det_jacobian(x, y), jnp.log(slope)
+
+    back, log_slope, expected = results(flow)
+    np.testing.assert_allclose(back, x, rtol=1e-4)
+    np.testing.assert_allclose(log_slope, expected, atol=1e-3)
+    assert flow.forward_shape((5, 1)) == (5, 2)
+
+
+def test_a_transform_is_a_guide_that_finds_a_skewed_posterior():
+    head, truth = bj.Head((0, None), size=8), stats.gamma(2, scale=1 / 3)
+
+    def counts():
+        rate = numpyro.sample("rate", distributions.Exponential(1.0))
+        numpyro.sample("counts", distributions.Poisson(rate), obs=jnp.array([0, 1]))
+
+    def guide():
+        flow = Transform(head(numpyro.param("outputs", jnp.zeros(head.size))))
+        numpyro.sample("rate", distributions.TransformedDistribution(distributions.Normal(), flow))
+
+    svi = infer.SVI(counts, guide, numpyro.optim.Adam(0.02), infer.Trace_ELBO(128))
+    outputs = svi.run(KEY, 400, progress_bar=False).params["outputs"]
+    q = np.array([0.05, 0.5, 0.95])
+    np.testing.assert_allclose(truth.cdf(head(outputs).icdf(q)), q, atol=0.03)

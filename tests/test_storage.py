@@ -181,3 +181,29 @@ def test_any_value_in_any_field_loads_or_is_refused(scratch, name, value):
 def test_damaged_bytes_load_or_are_refused(scratch, start, length, patch):
     content = VERSION_1.read_bytes()
     assert_faithful_or_refused(scratch, content[:start] + patch + content[start + length :])
+
+
+def test_a_version_3_file_loads_and_is_written_the_same(tmp_path):
+    dist = bj.load(path := VERSION_1.with_name("logistic-v3.json"))
+    t = 1 / (1 + (3 / np.e) ** -2)  # the log-logistic cdf at 3
+    np.testing.assert_allclose(dist.cdf(3.0), t * (1 + t) / 2, rtol=1e-6)
+    dist.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("family", "version"), [("normal", 2), ("lognormal", 2), ("logistic", 3), ("loglogistic", 3)]
+)
+def test_a_warp_is_saved_in_the_lowest_version_that_holds_it(scratch, family, version):
+    dist = bj.Bernstein([0.25, 0.75], (None, 9), warp=getattr(bj.Warp, family)([1, 2], 0.5))
+    dist.save(scratch)
+    assert json.loads(scratch.read_text())["version"] == version
+    np.testing.assert_array_equal(bj.load(scratch).log_prob(3.0), dist.log_prob(3.0))
+
+
+@pytest.mark.parametrize("shoulder", ["cauchy", None, 3])
+def test_an_unknown_shoulder_is_refused(scratch, shoulder):
+    fields = json.loads(VERSION_1.with_name("logistic-v3.json").read_text())
+    scratch.write_text(json.dumps(fields | {"warp": fields["warp"] | {"shoulder": shoulder}}))
+    with pytest.raises(ValueError, match=r"is damaged.*shoulder"):
+        bj.load(scratch)
