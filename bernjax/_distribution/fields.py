@@ -34,7 +34,10 @@ def as_fields(
     saved = {name: listed(value) for name, value in warp._checked().parameters.items()}
     if warp.shoulder == "normal":
         return 2, fields | {"warp": saved}
-    return 3, fields | {"warp": saved | {"shoulder": warp.shoulder}}
+    saved["shoulder"] = warp.shoulder
+    if warp.components:
+        saved["components"] = [[*map(listed, component)] for component in warp.components]
+    return 3, fields | {"warp": saved}
 
 
 def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
@@ -54,8 +57,18 @@ def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
     ends = [
         numbers(end, "support", null) for end, null in zip(support, _OPEN.values(), strict=True)
     ]
-    shoulder = "normal" if fields.get("version") == 2 else entry(saved, "shoulder", str)
-    return weights, ends, Warp(**parts, shoulder=shoulder)._checked()
+    if fields.get("version") == 2:
+        return weights, ends, Warp(**parts, shoulder="normal", components=())._checked()
+    components = map(_component, entry({"components": []} | saved, "components", list))
+    warp = Warp(**parts, shoulder=entry(saved, "shoulder", str), components=tuple(components))
+    return weights, ends, warp._checked()
+
+
+def _component(saved: object) -> tuple[Scalar, Scalar, Scalar]:
+    if not isinstance(saved, list) or len(saved) != 3:
+        raise ValueError(f"A component must be [logit, loc, scale], not {saved!r:.40}.")
+    logit, loc, scale = (number_or_array(numbers(v, "components"), "components") for v in saved)
+    return logit, loc, scale
 
 
 def _refuse_unloadable(weights: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from bernjax._runtime.arrays import is_traced, precision
 from bernjax._runtime.checks import (
@@ -24,11 +25,15 @@ from bernjax._runtime.programs import lenient
 from .bernstein import Bernstein
 from .warp import Warp
 
-_SIZE = 34
-_WARP_OUTPUTS = 2  # the location and the scale
+# The first four were set on the tuning tasks of benchmarks/head.py.
+_SIZE = 24
+_OUTPUTS_PER_COMPONENT = 6  # three of its own, and three cosine terms
+_START_SCALE = 0.6  # of a single component; zeros then give a variance near 1
+_GAIN = 1.0  # of the cosines
+_MOST_COMPONENTS = 8  # beyond which each costs more time than further terms
 _WEIGHTS_PER_TERM = 4  # with fewer, the components are too wide to follow the last cosine
 _UNIFORM_SHARE = 1e-4  # of the weights, so that the density never falls far below the warp's
-_UNIT_SCALE = math.sqrt(3) / math.pi  # that of a logistic distribution with variance 1
+_LOGIT_LIMIT = 20.0  # no component's share underflows
 _LOG_SCALE_LIMIT = 12.0  # keeps a scale, its inverse and their slopes well within float32
 _OUTPUT_LIMIT = 1e12  # the same for a location over a scale
 
@@ -42,12 +47,12 @@ class Head:
     finite outputs are valid, and zeros give a broad start for a standardised target. It has no
     parameters of its own, so it can be an attribute of a Flax or an Equinox module.
 
-    The first outputs place a logistic warp. The others are the coefficients of a cosine series
-    for the logits of the weights.
+    The first outputs give the warp, a mixture of a few logistic distributions. The others are the
+    coefficients of a cosine series for the logits of the weights, which correct its shape.
 
     Args:
         support: The ends (a, b) of the target. None or an infinite number leaves an end open.
-            With one hard end the warp is log-logistic, so the target must not lie on that end.
+            With one hard end the components are log-logistic, so the target must not lie on it.
         size: The number of outputs. More allow finer detail, and take longer.
 
     >>> head = bj.Head(support=(0, None))
@@ -60,7 +65,7 @@ class Head:
     size: int
 
     def __init__(self, support: Any = None, size: int | None = None) -> None:
-        size = _SIZE if size is None else whole_number(size, "size", _WARP_OUTPUTS)
+        size = _SIZE if size is None else whole_number(size, "size", 3)
         if size > (most := MAX_DEGREE // _WEIGHTS_PER_TERM):
             raise ValueError(f"size must be at most {most:,}, but is {size:,}. Use a smaller one.")
         object.__setattr__(self, "support", _ends(support))
@@ -80,35 +85,49 @@ class Head:
             remedy = "Check the network's inputs for NaN, and whether its training diverged."
             refuse(~np.isfinite(largest), largest, "rows of outputs are not finite", remedy)
         outputs = jnp.asarray(outputs, precision(outputs)).clip(-_OUTPUT_LIMIT, _OUTPUT_LIMIT)
-        warp = _warp(outputs[..., 0], outputs[..., 1], *self.support)
-        return Bernstein(_weights(outputs[..., _WARP_OUTPUTS:]), self.support, warp=warp)
+        split = 3 * min(max(self.size // _OUTPUTS_PER_COMPONENT, 1), _MOST_COMPONENTS)
+        warp = _warp(outputs[..., :split], *self.support)
+        return Bernstein(_weights(outputs[..., split:]), self.support, warp=warp)
 
 
-def _warp(location: Array, log_scale: Array, low: float, high: float) -> Warp:
-    scale = _UNIT_SCALE * jnp.exp(_LOG_SCALE_LIMIT * jnp.tanh(log_scale / _LOG_SCALE_LIMIT))
-    if math.isinf(low) or math.isinf(high):
-        return replace(Warp.logistic(location, scale), low=low, high=high)
-    # Between two ends the warp is cut short, which leaves the density positive at both.
-    half = (high - low) / 2
-    return Warp.logistic(low + half + 2 * half * jnp.tanh(location / 2), half * scale)
+def _warp(outputs: Array, low: float, high: float) -> Warp:
+    """At zeros, components with equal shares at evenly spaced quantiles of a standard normal."""
+    logits, locs, log_scales = jnp.split(outputs, 3, axis=-1)
+    count = logits.shape[-1]
+    locs = locs + ndtri((np.arange(count) + 0.5) / count).astype(outputs.dtype)
+    scales = jnp.exp(_softly_within(_LOG_SCALE_LIMIT, log_scales)) * _START_SCALE / count**0.5
+    if math.isfinite(low) and math.isfinite(high):
+        # The warp is cut short by the ends, which leaves the density positive at both.
+        unit = (high - low) / 4
+        locs, scales = (low + high) / 2 + unit * _softly_within(2, 1.5 * locs), unit * scales
+        low, high = -math.inf, math.inf
+    return replace(
+        Warp.mixture(_softly_within(_LOGIT_LIMIT, logits), locs, scales), low=low, high=high
+    )
+
+
+def _softly_within(limit: float, values: Array) -> Array:
+    return limit * jnp.tanh(values / limit)
 
 
 def _weights(coefficients: Array) -> Array:
+    # The weights' axis comes first, as in the table of the basis, which saves XLA a transpose.
     cosines = _cosines(coefficients.shape[-1]).astype(coefficients.dtype)
-    weights = jax.nn.softmax(jnp.matmul(coefficients, cosines, precision="highest"))
-    return (1 - _UNIFORM_SHARE) * weights + _UNIFORM_SHARE / weights.shape[-1]
+    logits = jnp.tensordot(cosines, jnp.moveaxis(coefficients, -1, 0), (0, 0), precision="highest")
+    weights = (1 - _UNIFORM_SHARE) * jax.nn.softmax(logits, axis=0) + _UNIFORM_SHARE / len(logits)
+    return jnp.moveaxis(weights, 0, -1)
 
 
 @lru_cache(16)
 def _cosines(terms: int) -> np.ndarray:
-    """sqrt(2 / k) cos(pi k u_i) for each term k and weight i.
+    """cos(pi k u_i) / sqrt(k) for each term k and weight i.
 
     On the scale u = (2 / pi) arcsin(sqrt(t)) all components are equally wide. Dividing by sqrt(k)
     makes gradient descent learn the broad shape before the detail.
     """
     width, k = max(_WEIGHTS_PER_TERM * terms, 1), np.arange(1, terms + 1)[:, None]
     angles = 2 * np.arcsin(np.sqrt((np.arange(width) + 0.5) / width))
-    return np.sqrt(2 / k) * np.cos(k * angles)
+    return _GAIN * np.cos(k * angles) / np.sqrt(k)
 
 
 def _ends(support: Any) -> tuple[float, float]:

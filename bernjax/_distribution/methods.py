@@ -4,21 +4,23 @@ Each function takes the weights and the scale, whose leading axes broadcast, and
 evaluate. `BernsteinFormulas` holds them together with the formulas that all distributions share.
 """
 
+import math
 from functools import lru_cache, partial
 
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, in_jax, namespace, record, special
+from bernjax._runtime.arrays import AnyArray, Scalar, constant, in_jax, namespace, record, special
 
-from . import pointwise
+from . import mixture, pointwise
 from .basis import matmul
 from .foreign import Foreign
 from .formulas import Formulas
 from .polynomial import log_basis
-from .rules import OpenRule, Rule, closed_nodes, open_nodes
+from .rules import OpenRule, Rule, closed_nodes, largest_logit, open_nodes
 from .support import Place, Support
 from .tabulated import FEWEST, tabulated
 from .tails import log_sigmoid
+from .warp import Warp
 from .warped import Located, Scale, Warped
 
 
@@ -92,7 +94,9 @@ def stddev(weights: AnyArray, scale: Scale) -> AnyArray:
 
 
 def rule(weights: AnyArray, scale: Scale, short: bool = False) -> Rule | OpenRule:
-    """The rule for expectations. Its nodes are fixed on the unit scale."""
+    """The rule for expectations. Except on a mixture, its nodes are fixed on the unit scale."""
+    if isinstance(scale, Warped) and isinstance(scale.warp, Warp) and scale.warp.components:
+        return _mixture_rule(weights, scale, scale.warp, short)
     xp, width, dtype = namespace(weights, scale), weights.shape[-1], weights.dtype
     is_open = isinstance(scale, Warped)
     short = is_open and (short or isinstance(scale.warp, Foreign))
@@ -180,6 +184,29 @@ def _icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
         low = low + scale.length * xp.where(q == 0, q, 0) / heights[..., 0]
         high = high + scale.length * xp.where(q == 1, q - 1, 0) / heights[..., -1]
     return xp.where(inner, x, xp.where(q == 0, low, xp.where((q > 0) & (q <= 1), high, np.nan)))
+
+
+def _mixture_rule(weights: AnyArray, scale: Warped, warp: Warp, short: bool) -> OpenRule:
+    """Worked out on the warp's axis, where nothing overflows, and then carried to the data's."""
+    xp, shape = namespace(weights, scale), _batch_shape(weights, scale)
+    low, high = (
+        xp.where(is_cut, warp._axis(end, is_cut)[0] - warp.loc, far)
+        for end, is_cut, far in (
+            (scale.low, scale.low > warp.low, -np.inf),
+            (scale.high, scale.high < warp.high, np.inf),
+        )
+    )
+    on_axis = type(scale)(low, high, Warp(shoulder="logistic", components=warp.components))
+    reach = np.full(shape, largest_logit(weights.dtype, short), weights.dtype)
+    first, last = _at_logit(on_axis, np.stack([-reach, reach]))
+    count = max(1024, 32 * math.isqrt(weights.shape[-1])) // (2 if short else 1)
+    y, lengths = mixture.nodes(warp.components, first, last, count)
+    at = on_axis.locate(y)
+    masses = lengths * xp.exp(log_prob(weights, on_axis, at))
+    masses = masses * (weights.sum(axis=-1) / masses.sum(axis=0))
+    # The limits only keep the gauge finite in a gap between components, and on an end that is cut.
+    gauge = constant(xp.log(lengths) + at.log_slope - at.log_t - at.log_u)
+    return OpenRule.of(warp._off_axis(warp.loc + y), masses, xp.exp(gauge.clip(-20, 3)))
 
 
 def _means(weights: AnyArray) -> np.ndarray:

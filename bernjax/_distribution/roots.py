@@ -37,8 +37,9 @@ def bracketed_newton(
         value, slope = function(parameters, z)
         left, right = jnp.where(value < 0, z, left), jnp.where(value < 0, right, z)
         newton, size = z - value / slope, 1 + abs(z)
-        # Newton's error is about the square of its step, so one this short is the last.
-        is_last = abs(newton - z) <= eps**0.5 / 4 * size
+        # Newton's error is about the square of its step, so one this short is the last, unless
+        # the function is so steep that it is still far from 0.
+        is_last = (abs(newton - z) <= eps**0.5 / 4 * size) & (abs(value) <= 16 * eps**0.5)
         helps = (newton >= left) & (newton <= right) & (abs(newton - z) <= 0.9 * before)
         following = jnp.where(is_last | helps | jnp.isnan(value), newton, (left + right) / 2)
         goes_on = (before > 0) & ~is_last & (abs(following - z) > eps * size)
@@ -67,7 +68,8 @@ def _rising_root_jvp(function: Rising, primals: tuple, tangents: tuple) -> tuple
     z = rising_root(function, *primals)
     (value, slope), (change, _) = jax.jvp(lambda p: function(p, z), primals[:1], tangents[:1])
     # A root that is held at an end of its bracket, or lies where the function is flat, stays put.
-    moves = (abs(value) < 1e-2 * slope) & (slope > jnp.finfo(z.dtype).tiny ** 0.5)
+    limits = jnp.finfo(z.dtype)
+    moves = (abs(value) < (1e-2 + 16 * limits.eps * abs(z)) * slope) & (slope > limits.tiny**0.5)
     return z, -jnp.where(moves, change, 0) / jnp.where(moves, slope, 1)
 
 

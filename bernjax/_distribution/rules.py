@@ -4,6 +4,7 @@ import math
 from functools import cache
 from typing import NamedTuple, Self, TypeVar
 
+import jax
 import numpy as np
 from scipy.special import expit, roots_sh_legendre
 
@@ -30,22 +31,29 @@ class Rule(NamedTuple):
 
 
 class OpenRule(NamedTuple):
-    """The trapezoid rule in v, with s = logit(t) = 2 sinh(v), and a remainder at each end.
+    """A rule that stops short of the ends, with a remainder at each.
 
-    Under a power-law tail the integrand is exponential in s. Its rate gives the remainder, or
-    shows that the expectation does not exist.
+    Under a power-law tail the integrand is exponential in s = logit(t). Its rate gives the
+    remainder, or shows that the expectation does not exist.
     """
 
     points: AnyArray
     masses: AnyArray
-    gauge: AnyArray  # the length in s that each node stands for
+    gauge: AnyArray  # the length in s that each node stands for; one for the batch, or like masses
     span: float  # from an end to its probe, in s
+
+    @classmethod
+    def of(cls, points: AnyArray, masses: AnyArray, gauge: AnyArray) -> Self:
+        """For spans that differ between ends and distributions: s is rescaled to make each 1."""
+        halves = gauge[: len(gauge) // 2], gauge[len(gauge) // 2 :][::-1]
+        first, last = (half / (half[:PROBE].sum(axis=0) + half[PROBE] / 2) for half in halves)
+        return cls(points, masses, namespace(gauge).concatenate([first, last[::-1]]), 1.0)
 
     def average(self, values: AnyArray) -> AnyArray:
         xp, more = namespace(self, values), (..., *[None] * (values.ndim - self.masses.ndim))
         masses = self.masses[more]
         terms = masses * xp.where((masses == 0) & ~xp.isfinite(values), 0, values)
-        heights = terms / self.gauge.reshape(-1, *[1] * (terms.ndim - 1))
+        heights = terms / self.gauge[(..., *[None] * (terms.ndim - self.gauge.ndim))]
         total, sizes = terms.sum(axis=0), abs(constant(heights))
         for end, inner in ((0, PROBE), (-1, -1 - PROBE)):
             rate = xp.log(sizes[inner] / sizes[end]) / self.span
@@ -61,7 +69,7 @@ class OpenRule(NamedTuple):
 
 def _with_axes(rule: AnyRule, rank: int) -> AnyRule:
     index = (slice(None), *[None] * (rank + 1 - rule.points.ndim))
-    return rule._replace(points=rule.points[index], masses=rule.masses[index])
+    return jax.tree.map(lambda array: array[index] if np.ndim(array) else array, rule)
 
 
 @cache
@@ -76,14 +84,22 @@ def closed_nodes(width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, t[::-1], sizes * np.pi / 2 * np.sin(angles * np.pi)
 
 
+def largest_logit(dtype: np.dtype, short: bool) -> float:
+    """Where an open rule stops.
+
+    A `short` one stops before 1 - t is lost to rounding, as a warp known by its cdf alone needs.
+    """
+    tails = (1e-11, 1e-5) if short else (1e-100, 1e-30)
+    return -math.log(tails[dtype != np.float64])
+
+
 @cache
 def open_nodes(width: int, dtype: np.dtype, short: bool) -> tuple:
     """t, u, the nodes' sizes in t and in s, and the span of a probe.
 
-    A `short` rule stops before 1 - t is lost to rounding, as a warp known by its cdf alone needs.
+    It is the trapezoid rule in v, with s = logit(t) = 2 sinh(v).
     """
-    tails = (1e-11, 1e-5) if short else (1e-100, 1e-30)
-    reach = math.asinh(-math.log(tails[dtype != np.float64]) / 2)
+    reach = math.asinh(largest_logit(dtype, short) / 2)
     v, step = np.linspace(-reach, reach, max(1024, 32 * math.isqrt(width)), retstep=True)
     s, gauge = 2 * np.sinh(v), 2 * np.cosh(v) * step
     gauge[[0, -1]] /= 2

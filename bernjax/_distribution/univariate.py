@@ -300,14 +300,13 @@ class Univariate(ABC):
         on_host = not (is_traced(formulas) or is_placed(formulas))
         with np.errstate(all="ignore"):
             rule = (cast(formulas, float, np) if on_host else cast(formulas, dtype)).rule()
-            points, masses = cast((rule.points, rule.masses), dtype)
-
-        def one(points: AnyArray, masses: AnyArray) -> AnyArray:
-            return reduce(rule._replace(points=points, masses=masses))
-
+            rule = cast(rule, dtype)
+        shape = rule.masses.shape
+        rule = jax.tree.map(lambda a: jnp.broadcast_to(a, shape) if a.ndim > 1 else a, rule)
+        axes = jax.tree.map(lambda a: 1 if a.ndim > 1 else None, rule)
         for _ in self.batch_shape:
-            one = jax.vmap(one, 1)
-        return jnp.asarray(one(points, masses), dtype)
+            reduce = jax.vmap(reduce, (axes,))
+        return jnp.asarray(reduce(rule), dtype)
 
 
 def _expectation(fn: Callable, rule: Rule | OpenRule) -> AnyArray:

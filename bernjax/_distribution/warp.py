@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import field, fields, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,7 @@ from bernjax._runtime.arrays import (
 from bernjax._runtime.checks import number_or_array, one_of, real_or_traced
 from bernjax._runtime.programs import lenient
 
-from . import normal
+from . import mixture, normal
 from .dispatch import computed
 from .tails import NOTHING, Tails, log_sigmoid
 
@@ -56,9 +57,9 @@ SHOULDERS = {
 class Warp:
     """A distribution G whose cdf carries x onto [0, 1]. The warped density is g(x) B(G(x)).
 
-    Make one with `Warp.normal`, `Warp.lognormal`, `Warp.logistic` or `Warp.loglogistic`, or take
-    `fit.dist.warp`. It is a pytree, and its parameters broadcast. Those that a fit chooses are
-    described in docs/tails.md.
+    Make one with `Warp.normal`, `Warp.lognormal`, `Warp.logistic`, `Warp.loglogistic` or
+    `Warp.mixture`, or take `fit.dist.warp`. It is a pytree, and its parameters broadcast. Those
+    that a fit chooses are described in docs/tails.md.
 
     >>> larger = bj.Bernstein([0.0, 1.0], warp=bj.Warp.normal(0, 1))  # of two normal values
     >>> print(f"{larger.mean():.4f}", larger.support)
@@ -79,6 +80,8 @@ class Warp:
     high: Scalar = math.inf
     floor: Scalar = 0.0  # the share of the weights that a fit keeps uniform, to keep the tails
     shoulder: str = field(default="normal", metadata={"static": True})  # or "logistic"
+    # If there are any, the density on the axis is their mixture instead: see `Warp.mixture`.
+    components: mixture.Components = ()
 
     @classmethod
     def normal(cls, loc: Any = 0.0, scale: Any = 1.0) -> Warp:
@@ -100,10 +103,30 @@ class Warp:
         """The distribution whose logarithm is logistic. Its survival falls as x^(-1 / scale)."""
         return replace(cls.logistic(loc, scale), low=0.0)
 
+    @classmethod
+    def mixture(cls, logits: Any, locs: Any, scales: Any) -> Warp:
+        """A mixture of logistic distributions, whose shares are the softmax of `logits`.
+
+        The three arrays broadcast, and their last axis runs over the components.
+
+        >>> print(f"{bj.Warp.mixture([0, 0], [-1, 3], 0.1).cdf(-1):.2f}")
+        0.25
+        """
+        named = {"logits": logits, "locs": locs, "scales": scales}
+        arrays = [number_or_array(value, name) for name, value in named.items()]
+        xp = namespace(arrays)
+        with lenient():
+            arrays = xp.broadcast_arrays(*map(xp.atleast_1d, arrays))
+        if not arrays[0].shape[-1]:
+            raise ValueError("A mixture needs a component, but the last axis is empty. Give one.")
+        components = tuple(zip(*(xp.unstack(a, axis=-1) for a in arrays), strict=True))
+        return cls(shoulder="logistic", components=components)._checked()
+
     @property
     def parameters(self) -> dict[str, Scalar]:
-        """The numbers that define it, by name."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "shoulder"}
+        """The numbers that define it, by name, apart from its `components`."""
+        names = (f.name for f in fields(self) if f.name not in ("shoulder", "components"))
+        return {name: getattr(self, name) for name in names}
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:
@@ -111,7 +134,7 @@ class Warp:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, self.parameters.values()))
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     def log_prob(self, x: Any) -> Array:
         """log g(x)."""
@@ -135,10 +158,12 @@ class Warp:
         values = self.parameters
         if all(isinstance(value, float | int) for value in values.values()):
             given = [f"{k}={v:.6g}" for k, v in values.items() if v != getattr(Warp, k)]
-            given = given or ["loc=0", "scale=1"]
+            given = given or ([] if self.components else ["loc=0", "scale=1"])
         else:
             given = [f"{k}={v}" for k, v in values.items()]
-        if self.shoulder != "normal":
+        if self.components:
+            given.append(f"{len(self.components)} logistic components")
+        elif self.shoulder != "normal":
             given.append(f"shoulder={self.shoulder!r}")
         return f"Warp({', '.join(given)})"
 
@@ -155,7 +180,10 @@ class Warp:
     def _checked(self) -> Warp:
         positive, at_least_0 = ("scale", "skew"), ("flat", "bend", "floor")
         one_of(self.shoulder, SHOULDERS, "shoulder")
-        for name, value in self.parameters.items():
+        named = [*self.parameters.items()]
+        for component in self.components:
+            named += zip(("logit", "loc", "scale"), component, strict=True)
+        for name, value in named:
             if is_traced(value) or name in ("low", "high"):
                 continue
             least = 0 if name in positive + at_least_0 else -np.inf
@@ -210,12 +238,17 @@ class Warp:
         return lower, lower * self.skew, namespace(self).where(is_valid, whole, np.nan)
 
     def _tails(self, x: AnyArray) -> Tails:
-        xp, shoulder = namespace(self, x), SHOULDERS[self.shoulder]
-        lower, upper, whole = self._masses()
-        first, last = x <= self.low, x >= self.high
+        xp, first, last = namespace(self, x), x <= self.low, x >= self.high
         inside = xp.logical_not(first | last)
         y, log_slope = self._axis(x, inside)
         y = xp.where(inside, y - self.loc, 0)
+        tails = mixture.tails(self.components, y) if self.components else self._shouldered(y)
+        return tails._replace(density=tails.density + log_slope).with_ends(first, last)
+
+    def _shouldered(self, y: AnyArray) -> Tails:
+        """The tails on the axis, at `y` from `loc`."""
+        xp, shoulder = namespace(self, y), SHOULDERS[self.shoulder]
+        lower, upper, whole = self._masses()
         below, above = y < -self.flat, y >= self.flat
         z = xp.where(below, y + self.flat, xp.where(above, (self.flat - y) / self.skew, 0))
         z = z / self.scale
@@ -224,9 +257,8 @@ class Warp:
         top = xp.where(left, lower + y, upper - y) + self.flat
         area = xp.where(below, lower, xp.where(above, upper, top))
         near = xp.maximum(shoulder.log_cdf(z) + xp.log(2 * area / whole), NOTHING)
-        far, density = xp.log1p(-xp.exp(near)), log_slope + shoulder.log_height(z) - xp.log(whole)
-        tails = Tails(xp.where(left, near, far), xp.where(left, far, near), density)
-        return tails.with_ends(first, last)
+        far, density = xp.log1p(-xp.exp(near)), shoulder.log_height(z) - xp.log(whole)
+        return Tails(xp.where(left, near, far), xp.where(left, far, near), density)
 
     def _quantile(self, t: AnyArray, u: AnyArray) -> AnyArray:
         """Where the cdf is t = 1 - u, strictly between 0 and 1."""
@@ -235,6 +267,8 @@ class Warp:
 
     def _inverse(self, log_t: AnyArray, log_u: AnyArray) -> AnyArray:
         """The same from the logarithms, which reach where t and u underflow."""
+        if self.components:
+            return self._off_axis(self.loc + mixture.quantile(self.components, log_t - log_u))
         xp, (lower, upper, whole) = namespace(self, log_t), self._masses()
         of_lower, of_upper = log_t + xp.log(whole / lower), log_u + xp.log(whole / upper)
         # Rounding must not leave a gap between the shoulders of a warp that has no top.
