@@ -106,6 +106,7 @@ def test_derivatives_of_a_maximum_and_of_its_errors(x64):
     [
         (["a", None, "b"], "row 1"),
         ([1, 2, np.nan], "row 2"),
+        (["a", np.nan, "b"], "row 1"),
         ([4, 4, 4], "one cluster"),
         ([1], "3 rows"),
     ],

@@ -90,7 +90,8 @@ def test_on_a_log_axis_the_widest_component_settles_which_moments_exist(dtype):
 def test_it_is_saved_and_pickled_whole(tmp_path):
     dist = bj.Bernstein(WEIGHTS, (0, None), warp=bj.Warp.mixture(LOGITS, LOCS, SCALES))
     dist.save(path := tmp_path / "mixture.json")
-    assert b"bernjax._" not in (pickled := pickle.dumps(dist))
+    pickled = pickle.dumps(dist)
+    assert b"bernjax._" not in pickled
     for copy in (bj.load(path), pickle.loads(pickled)):
         assert_array_equal(copy.log_prob(0.3), dist.log_prob(0.3))
     fields = json.loads(path.read_text())

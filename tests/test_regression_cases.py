@@ -418,3 +418,18 @@ def test_survival_curves_with_bands_for_given_rows(trial):
     band = np.unique(edges[edges[:, 0] == time[100], 1])
     found = model.estimate(lambda m: m.predict({"horTh": "yes", "pnodes": 3}).survival(time[100]))
     assert_allclose(band, [found.lower, found.upper], atol=0.005)
+
+
+def test_an_absent_row_makes_no_cluster():
+    y, weights, labels = np.arange(20.0), np.r_[0, np.ones(19)], ["other"] + ["one"] * 19
+    with pytest.raises(ValueError, match="one cluster"):
+        bj.fit_regression(y, degree=0, sample_weight=weights, clusters=labels)
+    with pytest.raises(ValueError, match="one cluster"):
+        bj.fit_model(
+            lambda mean, y: -((y - mean) ** 2), 0.0, y, sample_weight=weights, clusters=labels
+        )
+
+
+def test_nan_among_text_labels_is_missing():
+    y, labels = np.arange(40.0), [np.nan] + [f"unit {k}" for k in range(39)]
+    assert bj.fit_regression(y, degree=0, clusters=labels, nan_policy="omit").n == 39

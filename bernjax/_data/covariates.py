@@ -35,7 +35,7 @@ class Term(NamedTuple):
     def size(self) -> int:
         return len(self.labels)
 
-    def codes(self, values: AnyArray) -> list[AnyArray]:
+    def columns(self, values: AnyArray) -> list[AnyArray]:
         return [np.asarray(values) == level for level in self.levels[1:]] or [values]
 
 
@@ -63,7 +63,7 @@ def read_covariates(covariates: Any) -> dict[Name, Raw]:
 def design_matrix(
     columns: Mapping[Name, Raw], counts: AnyArray
 ) -> tuple[tuple[Term, ...], AnyArray]:
-    """The terms, and their codes with shape (rows, coefficients). A row that counts 0 has zeros.
+    """The terms, and their (rows, coefficients) matrix, in which a row that counts 0 has zeros.
 
     Columns whose effects could not be estimated are refused, unless something is traced.
     """
@@ -72,15 +72,15 @@ def design_matrix(
         Term(name, _levels(name, np.asarray(raw.values)[used], raw.order) if raw.is_text else ())
         for name, raw in columns.items()
     )
-    codes = [code for term in terms for code in term.codes(columns[term.name].values)]
-    if not codes:
+    coded = [code for term in terms for code in term.columns(columns[term.name].values)]
+    if not coded:
         return terms, np.zeros((len(counts), 0))
-    if is_traced(codes, counts):
-        return terms, jnp.where(counts[:, None] > 0, jnp.stack(codes, axis=-1), 0.0)
+    if is_traced(coded, counts):
+        return terms, jnp.where(counts[:, None] > 0, jnp.stack(coded, axis=-1), 0.0)
     for name, raw in columns.items():
         if not raw.is_text:
             refuse_unusable(name, np.asarray(raw.values), used)
-    matrix = np.where(used[:, None], np.stack(codes, axis=-1, dtype=float), 0.0)
+    matrix = np.where(used[:, None], np.stack(coded, axis=-1, dtype=float), 0.0)
     _refuse_collinear((matrix[used] - matrix[used].mean(axis=0)).T, owners(terms))
     return terms, matrix
 
@@ -89,14 +89,14 @@ def coded_like(terms: Sequence[Term], covariates: Any) -> AnyArray:
     """New rows in the coding of a fit, with shape (..., coefficients)."""
     same_rows({"the covariates": covariates})
     columns = columns_by_name(covariates, [term.name for term in terms], "covariates")
-    codes = [
+    coded = [
         code
         for term, column in zip(terms, columns, strict=True)
-        for code in term.codes(_new_values(term, column))
+        for code in term.columns(_new_values(term, column))
     ]
-    if any(isinstance(code, jax.Array) for code in codes):
-        return jnp.stack(jnp.broadcast_arrays(*codes), axis=-1)
-    return np.stack(np.broadcast_arrays(*codes), axis=-1, dtype=float)
+    if any(isinstance(code, jax.Array) for code in coded):
+        return jnp.stack(jnp.broadcast_arrays(*coded), axis=-1)
+    return np.stack(np.broadcast_arrays(*coded), axis=-1, dtype=float)
 
 
 def _new_values(term: Term, column: Any) -> AnyArray:
@@ -182,11 +182,11 @@ def _levels(name: Name, labels: np.ndarray, order: tuple[str, ...]) -> tuple[str
     return tuple(level for level in order or seen if level in seen)
 
 
-def _refuse_collinear(codes: np.ndarray, names: list[Name]) -> None:
-    size, rows = codes.shape
+def _refuse_collinear(coded: np.ndarray, names: list[Name]) -> None:
+    size, rows = coded.shape
     if size > max(rows - 2, 0):
         raise ValueError(f"{size} coefficients need more than {rows} rows. Leave some columns out.")
-    scaled = codes / abs(codes).max(axis=1, keepdims=True)
+    scaled = coded / abs(coded).max(axis=1, keepdims=True)
     gram = scaled @ scaled.T
     values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
     loadings = np.linalg.norm(vectors[:, values < 1e-11], axis=1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._inference.clusters import cluster_codes, missing_labels
+from bernjax._inference.clusters import cluster_codes, label_array, missing_labels
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, is_traced
 from bernjax._runtime.checks import one_of, real_or_traced, refuse, same_length
 from bernjax._runtime.frames import frame_columns, plain_column, same_rows
@@ -24,7 +24,7 @@ class Responses(NamedTuple):
     lower: AnyArray  # the two limits are equal for an exact value
     upper: AnyArray
     entry: AnyArray | None
-    codes: AnyArray  # (n, coefficients)
+    design: AnyArray  # (n, coefficients)
     weights: AnyArray
     clusters: AnyArray | None
     left_out: Scalar  # how many rows lack a value
@@ -53,7 +53,7 @@ def checked(
     clusters: Any,
     nan_policy: Any,
 ) -> tuple[Responses, tuple[Term, ...]]:
-    """The rows, and the terms that their codes stand for."""
+    """The rows, and the terms that the columns of their design matrix stand for."""
     given = {"the response": response, "the covariates": covariates, "entry": entry}
     same_rows(given | {"sample_weight": sample_weight, "clusters": clusters})
     lower, upper = _limits(response)
@@ -65,9 +65,9 @@ def checked(
         entry = column(entry if entry.ndim else entry.repeat(len(lower)), "entry")
         missing["entry"] = entry != entry
     if clusters is not None:
-        clusters = plain_column(clusters)
-        if not is_traced(clusters) and np.shape(clusters) == lower.shape:
-            missing["clusters"] = missing_labels(np.asarray(clusters))
+        clusters = clusters if is_traced(clusters) else label_array(clusters)
+        if isinstance(clusters, np.ndarray) and clusters.shape == lower.shape:
+            missing["clusters"] = missing_labels(clusters)
     weights = None if sample_weight is None else column(plain_column(sample_weight), "weights")
 
     if is_traced(missing, weights, clusters):
@@ -80,10 +80,10 @@ def checked(
             refuse(bad & (weights > 0), shown, what, remedy)
         _refuse_uninformative(lower[weights > 0], upper[weights > 0], *support)
         is_valid = True
-    terms, codes = design_matrix(columns, weights)
+    terms, design = design_matrix(columns, weights)
     if clusters is not None:
         clusters = _cluster_codes(clusters, weights)
-    return Responses(lower, upper, entry, codes, weights, clusters, left_out, is_valid), terms
+    return Responses(lower, upper, entry, design, weights, clusters, left_out, is_valid), terms
 
 
 def _limits(response: Any) -> tuple[AnyArray, AnyArray]:
@@ -169,9 +169,8 @@ def _refuse_uninformative(lower: AnyArray, upper: AnyArray, low: float, high: fl
 
 
 def _cluster_codes(labels: Any, weights: AnyArray) -> AnyArray:
-    if not is_traced(labels) and np.shape(labels) == weights.shape:
-        # A row without a label is absent by now, so it may take any other.
-        labels = np.asarray(labels)
-        lacks = missing_labels(labels)
-        labels = labels[np.where(lacks, lacks.argmin(), np.arange(len(labels)))]
+    if isinstance(labels, np.ndarray) and labels.shape == weights.shape:
+        # An absent row takes a present one's label, so that it makes no cluster of its own.
+        is_absent = missing_labels(labels) if is_traced(weights) else np.asarray(weights) == 0
+        labels = labels[np.where(is_absent, is_absent.argmin(), np.arange(len(labels)))]
     return cluster_codes(labels, len(weights))

@@ -10,7 +10,7 @@ from jax import Array
 
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.warp import Warp
-from bernjax._inference.clusters import cluster_codes
+from bernjax._inference.clusters import cluster_codes, label_array
 from bernjax._runtime.arrays import is_traced
 from bernjax._runtime.checks import pair
 from bernjax._runtime.frames import same_rows
@@ -155,7 +155,7 @@ def traced_rows(batch: Inputs) -> tuple[Inputs, Inputs]:
     low, high = _ends(support, count := len(jax.tree.leaves(data)[0]))
     ends = tuple(e if _is_scalar(e) and not is_traced(e) else jnp.asarray(e) for e in (low, high))
     if clusters is not None and not is_traced(clusters):  # labels may be text
-        codes = cluster_codes(np.ravel(clusters), np.size(clusters))
+        codes = cluster_codes(label_array(clusters).ravel(), np.size(clusters))
         clusters = codes.reshape(np.shape(clusters))
 
     def for_each(given: Any) -> Array | None:

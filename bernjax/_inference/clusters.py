@@ -29,7 +29,7 @@ def are_counts(weights: AnyArray) -> Flag:
 def cluster_codes(labels: Any, size: int) -> AnyArray:
     """For each of `size` rows, an integer below `size` that rows with equal labels share."""
     is_concrete = not is_traced(labels)
-    labels = np.asarray(plain_array(labels)) if is_concrete else jnp.asarray(labels)
+    labels = label_array(labels) if is_concrete else jnp.asarray(labels)
     if labels.shape != (size,):
         raise ValueError(
             f"clusters must have one label for each of the {size} rows, but has shape "
@@ -53,6 +53,13 @@ def cluster_codes(labels: Any, size: int) -> AnyArray:
             "clusters. Label smaller groups, or leave `clusters` out."
         )
     return codes.astype(np.int32)
+
+
+def label_array(labels: Any) -> np.ndarray:
+    """Concrete labels. Text in a list is kept as objects, or a NaN among it would become "nan"."""
+    array = np.asarray(labels := plain_array(labels))
+    is_listed_text = array.dtype.kind == "U" and isinstance(labels, list | tuple)
+    return np.array(labels, object) if is_listed_text else array
 
 
 def missing_labels(labels: np.ndarray) -> np.ndarray:

@@ -15,6 +15,10 @@ from jax import Array
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar
 from bernjax._runtime.programs import program
 
+# A search goes on while doubling the degree gains this share of the penalty that it adds, since
+# finer structure is then coming into view.
+PROMISING = 0.75
+
 
 @dataclass(frozen=True)
 class Criterion:
@@ -32,9 +36,6 @@ class Criterion:
         """For a concrete sample of effective size `n`."""
         return self.penalty(degrees, np.log(np.maximum(n, 1)))
 
-    def scores(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> AnyArray:
-        return log_likelihood - self.penalties(degrees, n)
-
     def rank(
         self, degrees: np.ndarray, log_likelihood: AnyArray, penalties: AnyArray
     ) -> tuple[AnyArray, AnyArray | np.intp]:
@@ -46,18 +47,6 @@ class Criterion:
         """Whether lower candidates, and whether higher ones, might have been chosen."""
         several, last = len(degrees) > 1, len(degrees) - 1 - self.inset
         return several & (index <= self.inset) & (degrees[0] > 0), several & (index >= last)
-
-    def goes_on(self, degrees: np.ndarray, log_likelihood: AnyArray, n: Scalar) -> bool:
-        """Whether a higher degree could still win.
-
-        It could if the best so far is in the last doubling of the degree, or if over that doubling
-        the likelihood made up most of the penalty's rise: finer structure is coming into view.
-        """
-        penalty, half = self.penalties(degrees, n), np.searchsorted(degrees, degrees[-1] // 2)
-        if log_likelihood[half] == -np.inf or np.argmax(log_likelihood - penalty) > half:
-            return True
-        rise = log_likelihood[-1] - log_likelihood[half]
-        return bool(rise > 0.75 * (penalty[-1] - penalty[half]))
 
 
 class ChangePoint(Criterion):
@@ -95,7 +84,8 @@ def _penalized(degrees: np.ndarray, log_n: AnyArray) -> AnyArray:
     """Degree m resolves about sqrt(m) features, and each has its price.
 
     The logarithm guards the lowest degrees, where every weight is free and noise gains the most.
-    A very small sample cannot afford that caution.
+    A very small sample cannot afford that caution. The constants were chosen by simulation, on the
+    sixteen densities of benchmarks/densities.py.
     """
     guard = (log_n - np.log(20)).clip(0, 2)
     return (1.2 + log_n / 10) * np.sqrt(degrees + 1) + guard * np.log(degrees + 1)

@@ -35,7 +35,7 @@ class Status(enum.IntFlag):
     INVALID_INPUT = 32  # the data were refused, and the results are NaN
     INFEASIBLE = 64  # no candidate degree can meet the constraint, and the results are NaN
     HEAVY_TAIL = 128  # a heavy tail or an outlier has distorted a fit that has no warp
-    NOT_INDEPENDENT = 256  # the sample weights cannot be counts, or the rows look like a chain
+    NOT_INDEPENDENT = 256  # weights that are no counts, a likely chain, or too few clusters
     DEGENERATE = 512  # a column is nearly discrete, or is settled by other columns
     MISFIT = 1024  # the fit misses its own data by more than chance explains
 

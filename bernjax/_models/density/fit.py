@@ -68,8 +68,9 @@ def fit(
             warp is left open.
         degree: A number fixes the degree, and a sequence lists the candidates. None searches from
             0 to at most 1,000, or to 127 under a trace.
-        criterion: How to choose among the candidates: "penalized", "changepoint" (the paper's),
-            "aic", "bic", or "average", which mixes them by their score.
+        criterion: How to choose among the candidates: "penalized", the log-likelihood less a
+            price on the root of the degree; "changepoint", the paper's rule; "aic"; "bic"; or
+            "average", which mixes them by their score.
         solver: "newton", "bfgs" or "em".
         polish: Whether "bfgs" and "em" finish with Newton steps.
         sample_weight: A count for each row: 3 is three copies, and 0 is no observation.
@@ -94,9 +95,20 @@ def fit(
     >>> print(fit.converged, f"{fit.dist.mode():.1f}")
     True 4.5
     """
-    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling
-    how += (_implied_warp(data, support, warp) if smooth is True else warp), smooth
-    options, start, warp = parse(degree, criterion, *how)
+    options, start, warp = parse(
+        degree,
+        criterion,
+        solver=solver,
+        polish=polish,
+        constraint=constraint,
+        init=init,
+        tol=tol,
+        max_steps=max_steps,
+        nan_policy=nan_policy,
+        sampling=sampling,
+        warp=_implied_warp(data, support, warp) if smooth is True else warp,
+        smooth=smooth,
+    )
     given = Inputs(data, support, sample_weight, clusters, warp)
     if is_traced(given, start):
         return _fit_traced(given, start, options)
@@ -183,14 +195,27 @@ def fit_batch(
     >>> print(fits.n, fits.converged.all())
     [ 50  80 120] True
     """
-    how = solver, polish, constraint, init, tol, max_steps, nan_policy, sampling
-    how += (_implied_warp(data, support, warp) if smooth is True else warp), smooth
+    parsed = partial(
+        parse,
+        degree,
+        criterion,
+        solver=solver,
+        polish=polish,
+        constraint=constraint,
+        init=init,
+        tol=tol,
+        max_steps=max_steps,
+        nan_policy=nan_policy,
+        sampling=sampling,
+        warp=_implied_warp(data, support, warp) if smooth is True else warp,
+        smooth=smooth,
+    )
     if is_traced(data, support, sample_weight, clusters, init, warp):
-        options, start, warp = parse(degree, criterion, *how)
+        options, start, warp = parsed()
         arrays, axes = traced_rows(Inputs(data, support, sample_weight, clusters, warp))
         return jax.vmap(partial(_fit_traced, start=start, options=options), (axes,))(arrays)
     with together():
-        options, start, warp = parse(degree, criterion, *how)
+        options, start, warp = parsed()
         check_sampling(sampling, clusters)
         rows, keys = concrete_rows(Inputs(data, support, sample_weight, clusters, warp))
     fit_rows = smooth_fitting.fit_many if options.smooth else partial(fit_many, start=start)

@@ -25,7 +25,7 @@ from .constraint import contradiction, on_unit_scale, unmet
 from .options import Options
 from .outcome import Candidates, Outcome, Solution, reported
 from .programs import MAX_ENTRIES, Request, least_width, solve_all, width_for, with_padding
-from .search import LADDER, Pruning, out_of_reach
+from .search import LADDER, Pruning, past_plateau
 from .warps import with_warp
 
 # The automatic search has programs for these highest degrees, and tries them in turn.
@@ -44,17 +44,18 @@ class _Case(NamedTuple):
     options: Options
     restriction: Restriction
     step: float  # of the rounding that was noticed, or 0
-    grid: Intervals | None  # the rounding cells
+    cells: Intervals | None  # of that rounding
     patterns: Patterns = Patterns()
 
     @property
     def efficiency(self) -> float:
+        """The effective sample size over the total weight: below 1 if rows repeat each other."""
         return float(self.sample.design.efficiency)
 
     @property
-    def deciding(self) -> Observations:
+    def for_search(self) -> Observations:
         """What chooses the degree: for rounded values their cells, whose likelihood levels off."""
-        return self.grid or self.sample.observations
+        return self.cells or self.sample.observations
 
     def penalties(self, degrees: np.ndarray) -> np.ndarray:
         n = self.efficiency * self.sample.n
@@ -102,7 +103,7 @@ def _case(sample: Sample, options: Options) -> _Case:
         size = len(observations.counts)
         raise ValueError(
             f"{size:,} distinct observations at degree {top} need a table of "
-            f"{size * (top + 1):,} entries, and the limit is {MAX_ENTRIES:,}. Use a lower "
+            f"{size * width_for(top):,} entries, and the limit is {MAX_ENTRIES:,}. Use a lower "
             "degree, or round the data so that equal rows merge."
         )
     step, grid = 0.0, None
@@ -136,8 +137,9 @@ def _fit_cases(
         for k, (case, search) in enumerate(zip(cases, searches, strict=True))
         if search.observations is not case.sample.observations
     }
-    own = dict(zip(refits, solve_all(list(refits.values()), options.effort, stacked), strict=True))
-    return [_outcome(case, searches[k], own.get(k), prunes) for k, case in enumerate(cases)]
+    found = solve_all(list(refits.values()), options.effort, stacked)
+    refitted = dict(zip(refits, found, strict=True))
+    return [_outcome(case, searches[k], refitted.get(k), prunes) for k, case in enumerate(cases)]
 
 
 def _with_patterns(cases: list[_Case], stacked: bool) -> list[_Case]:
@@ -158,7 +160,7 @@ def _listed_search(
     cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
 ) -> list[_Search]:
     degrees = np.array(options.candidates)
-    requests = [Request(case.deciding, case.restriction, degrees, start) for case in cases]
+    requests = [Request(case.for_search, case.restriction, degrees, start) for case in cases]
     found = solve_all(requests, options.effort, stacked)
     return [_Search(r.observations, degrees, s) for r, s in zip(requests, found, strict=True)]
 
@@ -174,14 +176,14 @@ def _automatic_search(
         requests = {}
         for k, (top, *higher) in tops.items():
             case, degrees = cases[k], LADDER[: LADDER.searchsorted(top) + 1]
-            nodes = case.deciding.coarse(_bins(case, top)) if prunes else case.deciding
+            nodes = case.for_search.coarse(_bins(case, top)) if prunes else case.for_search
             pruning = Pruning(prunes, penalties[k], is_last=not higher)
             earlier = searches[k].solutions if prunes and k in searches else None
             requests[k] = Request(nodes, case.restriction, degrees, start, pruning, earlier)
         found = solve_all(list(requests.values()), options.effort, stacked)
         for (k, request), solutions in zip(requests.items(), found, strict=True):
             values = padded(solutions.optimum.log_likelihood, len(LADDER), -np.inf)
-            beyond = out_of_reach(values, penalties[k])
+            beyond = past_plateau(values, penalties[k])
             degrees = request.degrees[~beyond[: len(request.degrees)]]
             searches[k] = _Search(request.observations, degrees, solutions)
             tops[k] = [] if beyond.any() else tops[k][1:]
@@ -190,17 +192,18 @@ def _automatic_search(
 
 
 def _tops(case: _Case, stacked: bool) -> list[int]:
-    """Those that memory allows, less any whose program has room for the next one too."""
+    """The `_TOPS` that memory allows. One is skipped if its program is wide enough for the next."""
     highest = _TOP_FOR_A_PILE if case.patterns.pile(case.sample.support).found else _TOPS[-1]
     tops = [top for top in _TOPS if top <= highest and _has_room(case.sample.observations, top)]
-    width = least_width(case.deciding, case.restriction, case.options.effort.solver, stacked)
+    width = least_width(case.for_search, case.restriction, case.options.effort.solver, stacked)
     return tops[max(sum(top < width for top in tops) - 1, 0) :]
 
 
 def _bins(case: _Case, top: int) -> int:
     """How many cells the nodes come from. Their error in the log-likelihood goes as n / bins^4."""
-    doublings = np.log2(case.efficiency * case.sample.n / 2000) // 4
-    return 128 << int(min(max(doublings, 0), 2)) + (top > 255)
+    for_size = np.clip(np.log2(case.efficiency * case.sample.n / 2000) // 4, 0, 2)
+    for_degree = top > 255  # its components are half as wide
+    return 128 * 2 ** int(for_size + for_degree)
 
 
 def _choice(case: _Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:
@@ -224,32 +227,27 @@ def _refit(case: _Case, search: _Search, start: AnyArray | None, prunes: bool) -
 
 
 def _outcome(
-    case: _Case, search: _Search, own: Solutions | None, pruned: bool
+    case: _Case, search: _Search, refit: Solutions | None, pruned: bool
 ) -> Outcome | Exception:
     sample, options, degrees = case.sample, case.options, search.degrees
-    judged, scores, best = _choice(case, search)
-    optimum, weights, modes, _ = found = own or search.solutions
-    at = 0 if pruned and own else best
-    degree, value = degrees[best], optimum.log_likelihood[at]
+    searched, scores, best = _choice(case, search)
+    optimum, weights, modes, _ = found = refit or search.solutions
+    row = 0 if pruned and refit else best  # a pruned search refits its winner alone
+    degree, value = degrees[best], optimum.log_likelihood[row]
     if value == -np.inf:
         return unmet(options.constraint, _NO_WEIGHTS.format(degrees[-1]))
-    shares = optimum.shares[at, : case.restriction.size(degree + 1)].copy()
-    solution = Solution(degree, weights[at, : degree + 1].copy(), shares, modes[at])
+    shares = optimum.shares[row, : case.restriction.size(degree + 1)].copy()
+    solution = Solution(degree, weights[row, : degree + 1].copy(), shares, modes[row])
 
     used = np.arange(len(degrees)) == best
     values, gaps, solved = optimum.log_likelihood[: len(used)], optimum.gap[: len(used)], True
-    if pruned:  # the path is then a line through the degrees that were solved
-        known = judged > -np.inf
-        line = np.interp(degrees, degrees[known], judged[known], left=-np.inf)
-        below = scores[best] - 1e-9
-        scores = np.where(
-            known, scores, (case.efficiency * line - case.penalties(degrees)).clip(max=below)
-        )
-        values, solved = line + (value - judged[best]), used
-        gaps = np.where(used, optimum.gap[at], np.inf)
+    if pruned:
+        values, scores = _interpolated_path(case, degrees, searched, scores, best)
+        values, solved = values + (value - searched[best]), used
+        gaps = np.where(used, optimum.gap[row], np.inf)
     loss = 0.0
-    if case.grid:
-        loss = judged[best] - in_chunks(case.grid, solution.weights)[0]
+    if case.cells:
+        loss = searched[best] - in_chunks(case.cells, solution.weights)[0]
     mixture = solution.weights, degree, value
     if options.averages:
         shares = mixing_shares(scores)
@@ -271,6 +269,16 @@ def _outcome(
         loss,
     )
     return outcome._replace(pruned=pruned)
+
+
+def _interpolated_path(
+    case: _Case, degrees: np.ndarray, values: np.ndarray, scores: np.ndarray, best: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Log-likelihoods and scores on a line through the solved degrees, never above the best."""
+    is_solved = values > -np.inf
+    line = np.interp(degrees, degrees[is_solved], values[is_solved], left=-np.inf)
+    guesses = (case.efficiency * line - case.penalties(degrees)).clip(max=scores[best] - 1e-9)
+    return line, np.where(is_solved, scores, guesses)
 
 
 def _average(

@@ -84,8 +84,10 @@ class Options:
     @property
     def prunes(self) -> bool:
         """Whether bounds may stand in for most candidates: the best is all that is needed."""
-        is_nested = not (self.constraint.zeros or self.averages or self.criterion.inset)
-        return not (self.candidates or self.whole_path) and is_nested and self.effort == Effort()
+        is_nested = not self.constraint.zeros
+        needs_every_score = self.averages or self.criterion.inset or self.whole_path
+        is_default_search = not self.candidates and self.effort == Effort()
+        return is_default_search and is_nested and not needs_every_score
 
     @property
     def shifts(self) -> int:
@@ -103,6 +105,7 @@ class Options:
 def parse(
     degree: Any = None,
     criterion: str = "penalized",
+    *,
     solver: str = "newton",
     polish: bool = True,
     constraint: Constraint | None = None,

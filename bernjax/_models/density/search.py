@@ -6,6 +6,8 @@ candidates are all solved, in order. The automatic search solves few of its own:
 1. It doubles the degree, 7, 15, 31, 63 and so on, until the log-likelihood levels off.
 2. Models are nested, so the maximum at one degree bounds that at every lower one. It bisects the
    candidates whose bound, less their penalty, still beats the best score, until there are none.
+
+The loop itself is `Problems.in_turn`, in _solvers/path.py. This file tells it what to solve next.
 """
 
 from functools import partial
@@ -15,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bernjax._models.criteria import PROMISING
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar
 from bernjax._solvers.path import Problems, Solutions, Task
 from bernjax._solvers.solver import Limits, Solver
 
-# The automatic candidates: every degree to 32, and then steps of 7% to 18%.
+# The automatic candidates: every degree to 32, and then steps of 5% to 18%.
 LADDER = np.r_[
     :33,
     [34, 37, 39, 42, 45, 48, 51, 55, 59, 63],
@@ -30,9 +33,8 @@ LADDER = np.r_[
 ]
 _DOUBLINGS = LADDER.searchsorted([7, 15, 31, 63, 127, 255, 511, 1000])
 # The search may stop at these. Below 63, two narrow peaks can look like one that is well fitted.
-_STOPS, _HALVES = _DOUBLINGS[3:], _DOUBLINGS[2:-1]
-# It goes on while a doubling gains this share of its penalty: finer structure is coming into view.
-_PROMISING = 0.75
+_STOPS = _DOUBLINGS[3:]
+_HALVES = _DOUBLINGS[2:-1]  # the doubling before each of those
 
 
 class Plan(NamedTuple):
@@ -55,11 +57,11 @@ def search(
     plan: Plan, task: Task, tol: Scalar, max_steps: AnyArray | int, pruning: Pruning | None
 ) -> Solutions:
     """The maximum at each of the task's degrees that could have the best score."""
-    problems = Problems(task, plan.init, partial(_due, task, pruning))
+    problems = Problems(task, plan.init, partial(_next_degrees, task, pruning))
     return plan.solver.path(problems, Limits(tol, max_steps, plan.capacity))
 
 
-def out_of_reach(log_likelihood: AnyArray, penalties: AnyArray) -> AnyArray:
+def past_plateau(log_likelihood: AnyArray, penalties: AnyArray) -> AnyArray:
     """Flags for the degrees of the `LADDER` that lie beyond where the log-likelihood levels off.
 
     Both arguments have an entry for each of those degrees. One that is not solved, or that
@@ -67,27 +69,27 @@ def out_of_reach(log_likelihood: AnyArray, penalties: AnyArray) -> AnyArray:
     """
     top, half = log_likelihood[_STOPS], log_likelihood[_HALVES]
     cost = penalties[_STOPS] - penalties[_HALVES]
-    stops = (top > -np.inf) & (top <= half + _PROMISING * cost)
+    stops = (top > -np.inf) & (top <= half + PROMISING * cost)
     return (stops & (np.arange(len(LADDER))[:, None] > _STOPS)).any(axis=1)
 
 
-def _due(task: Task, pruning: Pruning | None, solutions: Solutions) -> Array:
+def _next_degrees(task: Task, pruning: Pruning | None, solutions: Solutions) -> Array:
     """Flags for candidates to solve. The lowest comes next, and with none the search is over."""
     pending = jnp.asarray(task.wanted & ~solutions.solved)
     if pruning is None:
         return pending
     values, gaps = solutions.optimum.log_likelihood, solutions.optimum.gap
     index, penalties = jnp.arange(len(pending)), pruning.penalties
-    beyond = out_of_reach(values, penalties)
+    beyond = past_plateau(values, penalties)
     in_reach = pending & ~beyond
     doublings = in_reach & np.isin(np.arange(len(LADDER)), _DOUBLINGS)
 
     ceilings = jnp.where(solutions.solved, values + gaps, jnp.inf)
     bounds = jnp.where(index[:, None] <= index, ceilings, jnp.inf).min(axis=1) - penalties
-    is_open = in_reach & (bounds > (values - penalties).max())
-    is_open &= beyond.any() | pruning.is_last  # or else a wider search will do this work
-    # The run of open candidates that starts at the highest bound is cut in half.
-    first = jnp.where(is_open, bounds, -jnp.inf).argmax()
-    end = jnp.min(index, where=(index > first) & ~is_open, initial=len(index))
-    middle = is_open & (index == (first + end) // 2)
+    could_win = in_reach & (bounds > (values - penalties).max())
+    could_win &= beyond.any() | pruning.is_last  # or else a wider search will do this work
+    # The run of such candidates that starts at the highest bound is cut in half.
+    first = jnp.where(could_win, bounds, -jnp.inf).argmax()
+    end = jnp.min(index, where=(index > first) & ~could_win, initial=len(index))
+    middle = could_win & (index == (first + end) // 2)
     return jnp.where(pruning.is_on, jnp.where(doublings.any(), doublings, middle), pending)

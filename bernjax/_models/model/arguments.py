@@ -34,7 +34,9 @@ def checked(
     data, left_out = _numeric(data)
     size = _common_length(data)
     weights = None if sample_weight is None else _weights(sample_weight, size)
-    codes = None if clusters is None else cluster_codes(plain_column(clusters), size)
+    codes = None if clusters is None else cluster_codes(clusters, size)
+    if codes is not None and weights is not None and not is_traced(codes, weights):
+        cluster_codes(codes[weights > 0], int(np.sum(weights > 0)))  # refuses a single cluster
 
     is_concrete = not is_traced(vector, data, weights, codes)
     with float64() if is_concrete else lenient():

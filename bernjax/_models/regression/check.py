@@ -19,7 +19,7 @@ from bernjax._inference.sandwich import variance_of_total
 from bernjax._runtime.arrays import AnyArray
 from bernjax._runtime.programs import program
 
-from .rows import Rows, Sampling
+from .rows import Dependence, Rows
 
 LEVELS = np.linspace(0.05, 0.95, 19)
 _THIRD = 0.43  # standard deviations from the mean that cut a normal column into thirds
@@ -42,11 +42,13 @@ class Check(NamedTuple):
 
 
 @partial(program, static=1)
-def check(link: str, sampling: Sampling, rows: Rows, predictors: AnyArray, beta: AnyArray) -> Check:
+def check(
+    link: str, dependence: Dependence, rows: Rows, predictors: AnyArray, beta: AnyArray
+) -> Check:
     rows, beta = jax.lax.stop_gradient((rows, beta))
     residuals, weights = _residuals(link, rows, predictors), jnp.asarray(rows.weights)
-    response = -matmul(beta, rows.codes)  # a larger shift of h is a smaller response
-    columns = jnp.concatenate([jnp.stack([jnp.zeros_like(response), response]), rows.codes])
+    response = -matmul(beta, rows.design)  # a larger shift of h is a smaller response
+    columns = jnp.concatenate([jnp.stack([jnp.zeros_like(response), response]), rows.design])
     cuts = _THIRD * jnp.sqrt(matmul(columns**2, weights) / weights.sum())[:, None]
     is_low, is_high = columns < -cuts, columns > cuts
     members = jnp.where(jnp.stack([is_low, ~is_low & ~is_high, is_high], axis=1), weights, 0)
@@ -56,7 +58,7 @@ def check(link: str, sampling: Sampling, rows: Rows, predictors: AnyArray, beta:
 
     gaps = matmul(members, residuals) / sizes[..., None]
     variances = matmul(members, residuals**2).max(axis=-1) / sizes**2
-    variances *= _design_effect(sampling, rows, residuals)
+    variances *= _design_effect(dependence, rows, residuals)
     # The bound of Dvoretzky, Kiefer and Wolfowitz, in standard errors, shared among the groups.
     critical = jnp.sqrt(2 * jnp.log(2 * is_used.sum(dtype=gaps.dtype) / _FALSE_ALARMS))
     least = jnp.full_like(cuts, _LEAST_GROUP_GAP).at[0].set(_LEAST_GAP)
@@ -64,23 +66,25 @@ def check(link: str, sampling: Sampling, rows: Rows, predictors: AnyArray, beta:
     return Check(gaps, jnp.where(is_used, limits, jnp.inf))
 
 
-def design_effect(link: str, sampling: Sampling, rows: Rows, predictors: AnyArray) -> float:
+def design_effect(link: str, dependence: Dependence, rows: Rows, predictors: AnyArray) -> float:
     """How many concrete rows are worth one independent row."""
-    if not sampling.is_dependent:
+    if not dependence.is_dependent:
         return 1.0
-    return float(_effect_at(link, sampling, rows, predictors))
+    return float(_effect_at(link, dependence, rows, predictors))
 
 
 @partial(program, static=1)
-def _effect_at(link: str, sampling: Sampling, rows: Rows, predictors: AnyArray) -> Array | float:
-    return _design_effect(sampling, rows, _residuals(link, rows, predictors))
+def _effect_at(
+    link: str, dependence: Dependence, rows: Rows, predictors: AnyArray
+) -> Array | float:
+    return _design_effect(dependence, rows, _residuals(link, rows, predictors))
 
 
-def _design_effect(sampling: Sampling, rows: Rows, residuals: Array) -> Array | float:
-    if not sampling.is_dependent:
+def _design_effect(dependence: Dependence, rows: Rows, residuals: Array) -> Array | float:
+    if not dependence.is_dependent:
         return 1.0
-    weights, clusters = jax.tree.map(jnp.asarray, (rows.weights, sampling.clusters))
-    variance = variance_of_total(residuals, weights, chain=sampling.is_chain, clusters=clusters)
+    weights, clusters = jax.tree.map(jnp.asarray, (rows.weights, dependence.clusters))
+    variance = variance_of_total(residuals, weights, chain=dependence.is_chain, clusters=clusters)
     if_independent = matmul(weights, (residuals - matmul(weights, residuals) / weights.sum()) ** 2)
     return jnp.fmax(jnp.trace(variance) / if_independent.sum(), 1)
 

@@ -45,7 +45,7 @@ class Wider(NamedTuple):
 class Details(NamedTuple):
     """All are floats, so that `jax.grad` accepts a model that holds them."""
 
-    centres: AnyArray  # the codes of the average row
+    centres: AnyArray  # the average row of the design matrix
     sizes: dict[str, Scalar]  # for each of `SIZES`
     log_likelihood: Scalar
     status: Scalar

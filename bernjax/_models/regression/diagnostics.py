@@ -108,7 +108,7 @@ def diagnose(
     is_suspect &= clusters == 0  # then the errors are a sandwich, whatever the weights are
     found = Diagnostics(
         gain=jnp.where(best.converged, 0, best.gain),
-        steps=best.step[len(best.step) - len(rows.codes) :],
+        steps=best.step[len(best.step) - len(rows.design) :],
         is_at_edge=is_at_edge,  # pyright: ignore
         tie_share=jnp.where(is_coarse, share, 0),
         tie_value=values[ties.argmax()],
@@ -124,12 +124,12 @@ def diagnose(
 
 
 def _dominant_rows(rows: Rows) -> Array:
-    present, codes = rows.weights > 0, jnp.asarray(rows.codes)
-    squares = jnp.where(present, codes**2, 0)
-    least = codes.min(axis=1, where=present, initial=jnp.inf, keepdims=True)
-    most = codes.max(axis=1, where=present, initial=-jnp.inf, keepdims=True)
+    present, design = rows.weights > 0, jnp.asarray(rows.design)
+    squares = jnp.where(present, design**2, 0)
+    least = design.min(axis=1, where=present, initial=jnp.inf, keepdims=True)
+    most = design.max(axis=1, where=present, initial=-jnp.inf, keepdims=True)
     # A level with one row is dominated by it too, and its error says so.
-    is_measured = (present & (codes > least) & (codes < most)).any(axis=1)
+    is_measured = (present & (design > least) & (design < most)).any(axis=1)
     is_dominated = is_measured & (squares.max(axis=1) > _DOMINANT * squares.sum(axis=1))
     return jnp.where(is_dominated, squares.argmax(axis=1), -1)
 

@@ -18,9 +18,9 @@ from bernjax._runtime.status import Status, warn
 from .check import check
 from .details import Description, Details, Wider, count_rows
 from .diagnostics import count_clusters, diagnose
-from .errors import Errors, errors
+from .errors import ParameterErrors, errors
 from .result import Regression, from_parameters
-from .rows import Rows, Sampling, Units, in_standard_shapes, standardise
+from .rows import Dependence, Rows, Units, in_standard_shapes, standardise
 from .search import MAX_DEGREE, Choice, at_degree, search
 from .ties import Rounding, are_times, rounding_of
 
@@ -85,8 +85,8 @@ def fit_regression(
     description = Description(link, terms, response_name(response), sampling, is_selected)
     data = in_standard_shapes(data)
     is_weighted = sampling == "weighted" or sample_weight is not None
-    drawn = Sampling(data.clusters, sampling == "chain", is_weighted)
-    model = _fit(description, drawn, ends, candidates, data._replace(clusters=None))
+    dependence = Dependence(data.clusters, sampling == "chain", is_weighted)
+    model = _fit(description, dependence, ends, candidates, data._replace(clusters=None))
     if not is_traced(model) and (warnings := model._warnings()):
         warn(warnings)
     return model
@@ -95,7 +95,7 @@ def fit_regression(
 @lenient()
 def _fit(
     description: Description,
-    sampling: Sampling,
+    dependence: Dependence,
     support: tuple[float, float],
     candidates: tuple[int, ...] | None,
     data: Responses,
@@ -104,42 +104,46 @@ def _fit(
     if is_selected:
         is_open = (data.upper >= support[1]) & (data.lower < data.upper) & (data.weights > 0)
         rounding = rounding_of(data, are_times(link, bool(is_open.any())))
-    is_independent = description.sampling == "independent"
-    rows, units = standardise(support, data, rounding, is_independent, is_selected)
+    may_be_counts = description.sampling == "independent"
+    rows, units = standardise(support, data, rounding, may_be_counts, is_selected)
 
     if candidates and not is_selected:
         choice = at_degree(link, rows, candidates[0])
     else:
-        choice = search(link, rows, candidates, sampling, is_rounded=bool(rounding.step))
+        choice = search(link, rows, candidates, dependence, is_rounded=bool(rounding.step))
 
-    own_errors = wider_errors = errors(link, sampling, rows, choice.best, holds_zeros=False)
+    own_errors = wider_errors = errors(link, dependence, rows, choice.best, fixes_zeros=False)
     if is_selected:
-        wider_errors = errors(link, sampling, rows, choice.wider, holds_zeros=True)
+        wider_errors = errors(link, dependence, rows, choice.wider, fixes_zeros=True)
 
     model = _assemble(
-        description, sampling, data, rounding, rows, units, choice, own_errors, wider_errors
+        description, dependence, data, rounding, rows, units, choice, own_errors, wider_errors
     )
     return _unless_invalid(model, data) if is_traced(data) else model
 
 
 def _assemble(
     description: Description,
-    sampling: Sampling,
+    dependence: Dependence,
     data: Responses,
     rounding: Rounding,
     rows: Rows,
     units: Units,
     choice: Choice,
-    own_errors: Errors,
-    wider_errors: Errors,
+    own_errors: ParameterErrors,
+    wider_errors: ParameterErrors,
 ) -> Regression:
     """Diagnose the fit, and take it back to the data's units and true sizes."""
     link, best = description.link, choice.best
-    size, padded_size = sum(term.size for term in description.terms), len(rows.codes)
+    size, padded_size = sum(term.size for term in description.terms), len(rows.design)
     beta = np.arange(padded_size) + len(best.params) - padded_size
-    gaps = check(link, sampling, rows, best.predictors, best.params[beta])
-    clusters = 0 if sampling.clusters is None else count_clusters(sampling.clusters, rows.weights)
-    diagnostics = diagnose(data, rounding, rows, units, best, choice.is_at_edge, clusters, gaps)
+    calibration = check(link, dependence, rows, best.predictors, best.params[beta])
+    clusters = (
+        0 if dependence.clusters is None else count_clusters(dependence.clusters, rows.weights)
+    )
+    diagnostics = diagnose(
+        data, rounding, rows, units, best, choice.is_at_edge, clusters, calibration
+    )
     diagnostics = diagnostics.for_coefficients(size)
     sizes, follow_up = count_rows(data, rows, units.axis.low, units.axis.high)
     beta, scales = beta[:size], LINKS[link].sign * units.scales[:size]

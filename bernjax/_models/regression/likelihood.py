@@ -32,12 +32,12 @@ class Likelihood(NamedTuple):
     @classmethod
     def at_degree(cls, link: Link, rows: Rows, degree: AnyArray, params: AnyArray) -> "Likelihood":
         """For parameters of this length. The entries of theta past the degree have no effect."""
-        width = len(params) - 2 - len(rows.codes)
+        width = len(params) - 2 - len(rows.design)
         limits = jnp.stack([rows.lower, rows.upper, *([] if rows.entry is None else [rows.entry])])
         h, slope = design(jnp.where(jnp.isfinite(limits), limits, 0), degree, width)
-        codes = jnp.broadcast_to(rows.codes[:, None], (len(rows.codes), *limits.shape))
+        covariates = jnp.broadcast_to(rows.design[:, None], (len(rows.design), *limits.shape))
         is_slope = (jnp.arange(len(limits)) == 1)[:, None] & (rows.lower == rows.upper)
-        parts = jnp.where(is_slope, slope, h), jnp.where(is_slope, 0, codes)
+        parts = jnp.where(is_slope, slope, h), jnp.where(is_slope, 0, covariates)
         return cls(link, rows, jnp.concatenate(parts))
 
     def predictors(self, params: AnyArray) -> Array:

@@ -27,7 +27,7 @@ _MOST_CURVES = 10  # matplotlib has as many colours
 
 
 class Curves(NamedTuple):
-    codes: np.ndarray | None  # (rows, coefficients); None for the average row
+    design: np.ndarray | None  # (rows, coefficients); None for the average row
     prediction: Prediction
     band: Callable[[str, np.ndarray], Estimate]  # of a method at points: shape (points, rows)
 
@@ -36,9 +36,9 @@ class Curves(NamedTuple):
 def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Figure:
     if not (kind is None or isinstance(kind, str)):
         raise TypeError("plot takes a kind first. For some rows' curves, pass `covariates=rows`.")
-    if curves.codes is not None and len(curves.codes) > _MOST_CURVES:
+    if curves.design is not None and len(curves.design) > _MOST_CURVES:
         raise ValueError(
-            f"{len(curves.codes)} curves could not be told apart. Pass at most {_MOST_CURVES} rows."
+            f"{len(curves.design)} curves would be a tangle. Pass at most {_MOST_CURVES} rows."
         )
     sizes = model.details.sizes
     is_time = are_times(model.description.link, bool(sizes["right-censored"])) or not sizes["exact"]
@@ -46,7 +46,7 @@ def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Fig
     panels = {"coefficients": _coefficients} if model.description.terms else {}
     panels |= {"baseline": survival if is_time else density}
     panels |= {} if model.details.diagnostics is None else {"check": _check}
-    kind = kind or (None if curves.codes is None else "baseline")
+    kind = kind or (None if curves.design is None else "baseline")
     if kind is None and ax is None:
         size = 4.4 * len(panels), max(3.8, 0.22 * len(model.coefficients))
         figure = load_pyplot().figure(figsize=size, layout="constrained")
@@ -79,21 +79,21 @@ def _curves(curves: Curves, method: str, ax: Axes, model: Parts) -> None:
     values = getattr(curves.prediction._formulas, method)(y[:, None])
     band = curves.band(method, y)
     lower, upper = np.fmin(band.lower, values), np.fmax(band.upper, values)
-    labels = [None] if curves.codes is None else _row_names(model, curves.codes)
+    labels = [None] if curves.design is None else _row_names(model, curves.design)
     for k, label in enumerate(labels):
         (line,) = ax.plot(y, values[:, k], lw=2, label=label)
         ax.fill_between(y, lower[:, k], upper[:, k], color=line.get_color(), alpha=0.2, lw=0)
     ax.set(ylim=(0, 1.02 if is_survival else 1.35 * values.max()))
-    subject = "The average row" if curves.codes is None and model.description.terms else "The fit"
+    subject = "The average row" if curves.design is None and model.description.terms else "The fit"
     title = f"{subject}, with 95% pointwise band{'s' * (len(labels) > 1)}"
     finish(ax, title, model.description.response, "survival" if is_survival else "density")
 
 
-def _row_names(model: Parts, codes: np.ndarray) -> list[str]:
+def _row_names(model: Parts, design: np.ndarray) -> list[str]:
     """Each row by its values in the columns that differ between the rows."""
     columns, start = [], 0
     for term in model.description.terms:
-        own, start = codes[:, start : start + term.size], start + term.size
+        own, start = design[:, start : start + term.size], start + term.size
         if term.levels:
             places = (own @ np.arange(1, term.size + 1)).astype(int)
             columns.append([f"{term.name} = {term.levels[place]}" for place in places])
@@ -101,7 +101,7 @@ def _row_names(model: Parts, codes: np.ndarray) -> list[str]:
             columns.append([f"{term.labels[0]} = {value:.4g}" for value in own[:, 0]])
     shown = [column for column in columns if len(set(column)) > 1] or columns
     if len(shown) > 3:  # more would cover the curves
-        return [f"row {k}" for k in range(len(codes))]
+        return [f"row {k}" for k in range(len(design))]
     return [", ".join(values) for values in zip(*shown, strict=True)]
 
 

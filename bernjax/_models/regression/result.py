@@ -122,6 +122,9 @@ class Regression:
     ) -> Estimate:
         """`fn(model)`, with its standard error and confidence interval.
 
+        If the degree m was chosen, the interval comes from a refit at degree 2m + 4, which allows
+        for that choice. The value is the model's own, so it need not be in the middle.
+
         Args:
             fn: A smooth function from a model to a number or an array, such as
                 `lambda model: model.predict(rows).icdf(0.5)`.
@@ -177,12 +180,12 @@ class Regression:
             covariates: Rows, as for `predict`. Each gets a curve, in place of the average row's,
                 and by default only the curves are drawn.
         """
-        model, codes = self._on_host("plot"), None
+        model, design = self._on_host("plot"), None
         if covariates is not None and self.names:
-            codes = np.asarray(coded_like(self._description.terms, covariates), float)
-            codes = codes.reshape(-1, len(self.names))
-        rows = model._details.centres[None, :] if codes is None else codes
-        curves = plot.Curves(codes, model._given(rows), lambda of, y: _band(of, y, model, rows))
+            design = np.asarray(coded_like(self._description.terms, covariates), float)
+            design = design.reshape(-1, len(self.names))
+        rows = model._details.centres[None, :] if design is None else design
+        curves = plot.Curves(design, model._given(rows), lambda of, y: _band(of, y, model, rows))
         return plot.draw(model._parts(), curves, kind, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -196,9 +199,9 @@ class Regression:
     def _from_fields(cls, fields: storage.Fields) -> Regression:
         return cls(*file.from_fields(fields))
 
-    def _given(self, codes: AnyArray) -> Prediction:
+    def _given(self, design: AnyArray) -> Prediction:
         link = self._description.link
-        shift = ((codes - self._details.centres) * self.coefficients).sum(axis=-1)
+        shift = ((design - self._details.centres) * self.coefficients).sum(axis=-1)
         return Prediction(self.baseline, (LINKS[link].sign * shift)[...], link)
 
     def _parts(self) -> Parts:
@@ -242,11 +245,11 @@ def from_parameters(
 
 
 @partial(program, static=1)
-def _band(method: str, y: AnyArray, model: Regression, codes: AnyArray) -> Estimate:
+def _band(method: str, y: AnyArray, model: Regression, design: AnyArray) -> Estimate:
     """The survival or density of the wider fit, with shape (points, rows)."""
 
     def curves(parameters: Array) -> Array:
-        return getattr(_moved(model, parameters)._given(codes), method)(y[:, None])
+        return getattr(_moved(model, parameters)._given(design), method)(y[:, None])
 
     wider, bounds = model._details.wider, (0, 1 if method == "survival" else np.inf)
     return delta_method(curves, jnp.asarray(wider.parameters), wider.covariance, bounds=bounds)

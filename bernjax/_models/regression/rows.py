@@ -40,14 +40,14 @@ class Rows(NamedTuple):
     lower: AnyArray
     upper: AnyArray
     entry: AnyArray | None
-    codes: AnyArray  # (coefficients, n): centred, and at most 1 in size
+    design: AnyArray  # (coefficients, n): centred, and at most 1 in size
     weights: AnyArray  # they sum to the effective number of rows
     are_counts: Flag  # whether a weight of 2 is two independent rows
 
 
 @record
-class Sampling:
-    """How the rows depend on each other. Only errors and checks need to know."""
+class Dependence:
+    """How the rows depend on each other, for the errors, the checks and the choice of degree."""
 
     clusters: AnyArray | None
     is_chain: bool = field(metadata={"static": True})
@@ -62,7 +62,7 @@ class Units(NamedTuple):
     """What takes results back to the data's units."""
 
     axis: Axis
-    centres: AnyArray  # of the codes
+    centres: AnyArray  # of the design matrix's columns
     scales: AnyArray
     efficiency: Scalar  # by which the weights were multiplied
     log_jacobian: Scalar
@@ -76,11 +76,11 @@ def in_standard_shapes(data: Responses) -> Responses:
         dtype = precision([leaf for leaf in jax.tree.leaves(floats) if is_traced(leaf)])
         floats = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), floats)
         return floats._replace(clusters=data.clusters, is_valid=data.is_valid)
-    n, size = data.codes.shape
+    n, size = data.design.shape
     rows, columns = bucket(n, 1024, 4 if n > 2**14 else 1), bucket(size, 8, 2)
-    data = data._replace(codes=padded(data.codes, columns).T)
+    data = data._replace(design=padded(data.design, columns).T)
     data = jax.tree.map(lambda leaf: padded(leaf, rows) if np.ndim(leaf) else leaf, data)
-    return data._replace(codes=data.codes.T)
+    return data._replace(design=data.design.T)
 
 
 @partial(program, static=1)
@@ -88,10 +88,10 @@ def standardise(
     support: tuple[float, float],
     data: Responses,
     rounding: Rounding,
-    is_independent: Flag,
+    may_be_counts: Flag,
     resists_outliers: Flag,
 ) -> tuple[Rows, Units]:
-    """Put the responses on the axis z, centre and scale the codes, and scale the weights."""
+    """Put the responses on the axis z, centre and scale the covariates, and scale the weights."""
     weights = jnp.asarray(data.weights)
     lower, upper, entry = _limits(support, data, rounding)
     plain = Axis(*support, *jnp.arange(2, dtype=weights.dtype))
@@ -109,19 +109,19 @@ def standardise(
     logs = jnp.where(is_short, log_slope + jnp.log(length), 0)
     logs -= jnp.log(jnp.where(is_rounded, rounding.step, 1))
 
-    centres = matmul(weights, data.codes) / weights.sum()
-    codes = jnp.where(weights[:, None] > 0, data.codes - centres, 0).T
-    scales = jax.lax.stop_gradient(abs(codes).max(axis=1))
+    centres = matmul(weights, data.design) / weights.sum()
+    design = jnp.where(weights[:, None] > 0, data.design - centres, 0).T
+    scales = jax.lax.stop_gradient(abs(design).max(axis=1))
     scales = jnp.where(scales > 0, scales, 1)
 
     # Weights that are not counts are worth Kish's sum(w)^2 / sum(w^2) rows.
-    counts, shares = is_independent & are_counts(weights), weights / weights.max()
+    counts, shares = may_be_counts & are_counts(weights), weights / weights.max()
     efficiency = jnp.where(counts, 1, shares.sum() / jnp.sum(shares**2) / weights.max())
     rows = Rows(
         lower=first,
         upper=jnp.where(is_short, first, last),
         entry=None if entry is None else _onto(axis, entry)[0],
-        codes=codes / scales[:, None],
+        design=design / scales[:, None],
         weights=weights * efficiency,
         are_counts=counts,
     )

@@ -12,7 +12,7 @@ from bernjax._distribution.links import LINKS
 from bernjax._inference.covariance import from_information
 from bernjax._inference.implicit import differentiable_maximum
 from bernjax._inference.newton import default_tolerance
-from bernjax._models.criteria import Criterion
+from bernjax._models.criteria import PROMISING
 from bernjax._problem.basis import elevate
 from bernjax._runtime.arrays import AnyArray, Flag, Scalar, bucket, is_traced, padded
 from bernjax._runtime.programs import program
@@ -20,13 +20,13 @@ from bernjax._solvers.bounded import maximise
 
 from .check import design_effect
 from .likelihood import Likelihood
-from .rows import Rows, Sampling
+from .rows import Dependence, Rows
 
 MAX_DEGREE = 200
 LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85)  # each a third above the last
 _ALWAYS_TRIED = 8  # lower degrees can all miss a second peak, so they do not end the search
 # Degree m resolves about sqrt(m) features. The price of one was tuned on held-out survival data.
-_CRITERION = Criterion("penalized", lambda degrees, log_n: 2.2 * np.sqrt(degrees + 1))
+_PRICE = 2.2
 # The slope b alone gives the tails, so it stays above a share of its value at degree 0. The refit
 # behind intervals may go lower, since tails are uncertain too.
 _LEAST_SLOPE, _LEAST_WIDER_SLOPE = 1 / 5, 1 / 50
@@ -61,39 +61,51 @@ def at_degree(link: str, rows: Rows, degree: int) -> Choice:
 
 
 def search(
-    link: str, rows: Rows, candidates: tuple[int, ...] | None, sampling: Sampling, is_rounded: bool
+    link: str,
+    rows: Rows,
+    candidates: tuple[int, ...] | None,
+    dependence: Dependence,
+    is_rounded: bool,
 ) -> Choice:
     """Go up the degrees, each from the last, and take the best penalised log-likelihood."""
     line = _maximum(link, rows, 0)
     slope = _slope(line, rows)
     # Dependent rows repeat each other, and gain more likelihood than they hold evidence.
-    effect = design_effect(link, sampling, rows, line.predictors)
+    effect = design_effect(link, dependence, rows, line.predictors)
     # With few distinct exact values, a high degree would only put a spike on each.
     distinct = np.isfinite(np.unique(np.r_[rows.lower, rows.upper])).sum()
     most = MAX_DEGREE if is_rounded else int(min(distinct, distinct**2 // 8, MAX_DEGREE))
     most = most if line.converged else 0
 
     degrees, path = np.array(candidates or [m for m in LADDER if m <= most]), [line]
-    values, n = np.full(len(degrees), -np.inf), rows.weights.sum()
+    values, penalties = np.full(len(degrees), -np.inf), _PRICE * np.sqrt(degrees + 1)
     for k, degree in enumerate(degrees.tolist()):
         path.append(
             _maximum(link, rows, degree, path[-1], _LEAST_SLOPE * slope) if degree else line
         )
         values[k] = path[-1].log_likelihood / effect
         may_stop = not candidates and degree >= _ALWAYS_TRIED
-        if may_stop and not _CRITERION.goes_on(degrees[: k + 1], values[: k + 1], n):
+        if may_stop and not _higher_could_win(
+            degrees[: k + 1], values[: k + 1], penalties[: k + 1]
+        ):
             break
-    best = path[
-        1 + int(np.argmax(np.nan_to_num(_CRITERION.scores(degrees, values, n), nan=-np.inf)))
-    ]
+    best = path[1 + int(np.argmax(np.nan_to_num(values - penalties, nan=-np.inf)))]
     degree = int(best.degree)
     wider_degree = min(2 * degree + 4, max(most, degree))
     wider = _maximum(link, rows, wider_degree, best, _LEAST_WIDER_SLOPE * slope)
     return Choice(degree, best, wider_degree, wider, degree == (candidates or LADDER)[-1])
 
 
+def _higher_could_win(degrees: np.ndarray, values: np.ndarray, penalties: np.ndarray) -> bool:
+    """Whether the last doubling of the degree holds the best score, or nearly paid for itself."""
+    half = np.searchsorted(degrees, degrees[-1] // 2)
+    if values[half] == -np.inf or np.argmax(values - penalties) > half:
+        return True
+    return bool(values[-1] - values[half] > PROMISING * (penalties[-1] - penalties[half]))
+
+
 def _slope(found: Maximum, rows: Rows) -> AnyArray:
-    return found.params[-2 - len(rows.codes)]
+    return found.params[-2 - len(rows.design)]
 
 
 def _maximum(
@@ -104,7 +116,7 @@ def _maximum(
     least_slope: Scalar = _TINY_SLOPE,
 ) -> Maximum:
     """The maximum at `degree`, from that at a lower one."""
-    others = 2 + len(rows.codes)
+    others = 2 + len(rows.design)
     # Concrete fits share a program for all the degrees up to its width.
     width = degree if is_traced(rows) else bucket(degree, 32)
     if before is None:
@@ -117,7 +129,7 @@ def _maximum(
 
 
 def _bounds(rows: Rows, params: AnyArray, least_slope: Scalar) -> Array:
-    free = 1 + len(rows.codes)
+    free = 1 + len(rows.design)
     lower = jnp.where(jnp.arange(len(params)) < len(params) - free, 0, -jnp.inf)
     return lower.astype(params.dtype).at[-1 - free].set(jnp.asarray(least_slope, params.dtype))
 
