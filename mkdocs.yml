@@ -20,6 +20,7 @@ nav:
       - regression.md
       - several-variables.md
       - models.md
+      - networks.md
       - jax.md
   - Look-up:
       - reference.md

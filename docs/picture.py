@@ -9,7 +9,7 @@ import bernjax as bj
 
 eruptions, waiting = bj.datasets.old_faithful()
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.3), layout="constrained")
-bj.fit(eruptions, warp="auto").plot("density", ax=left)
+bj.fit(eruptions, smooth=True).plot("density", ax=left)
 left.set(title="Old Faithful", xlabel="length of an eruption, in minutes")
 
 joint = bj.fit_joint(np.column_stack([eruptions, waiting])).dist

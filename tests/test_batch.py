@@ -108,8 +108,8 @@ def test_the_groups_of_a_data_frame_keep_their_keys():
     assert_allclose(fits.loc[2020].dist.weights, single.dist.weights)
     assert fits[::-2].keys == (2021, 2019) and pickle.loads(pickle.dumps(fits)).keys == fits.keys
     (line,) = (line.split() for line in fits.summary().splitlines() if "2020" in line)
-    assert line[:3] == ["2020", "33", "4"]
-    assert float(line[4]) == pytest.approx(float(single.dist.icdf(0.5)), abs=1e-3)
+    assert line[:2] == ["2020", "33"]
+    assert float(line[3]) == pytest.approx(float(single.dist.icdf(0.5)), abs=1e-3)
     table = pd.DataFrame(fits.to_dict()).set_index(["sample", "name"])
     assert_allclose(table.loc[2020, "mean"].iloc[:4].tolist(), single.estimate(lambda d: d.mean()))
     with pytest.raises(KeyError, match="no group 0"):
@@ -131,7 +131,7 @@ def test_weights_follow_their_groups():
 def test_a_group_that_fails_is_named_by_its_key():
     with pytest.warns(bj.FitWarning, match=r"INVALID_INPUT, group \('b', 2\)"):
         fits = bj.fit_batch({("a", 1): beta_sample(50), ("b", 2): [2.0]}, (0, 1), degree=4)
-    assert fits.summary().splitlines()[-1].split() == ["('b',", "2)", "INVALID_INPUT"]
+    assert fits.summary().splitlines()[-1].split() == ["b,", "2", "INVALID_INPUT"]
     columns = fits.to_dict()
     assert columns["sample"][-1] == ("b", 2)
     assert_array_equal(np.isnan(columns["value"]), ~columns["converged"])

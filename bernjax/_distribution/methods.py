@@ -190,7 +190,7 @@ def _mixture_rule(weights: AnyArray, scale: Warped, warp: Warp, short: bool) -> 
     """Worked out on the warp's axis, where nothing overflows, and then carried to the data's."""
     xp, shape = namespace(weights, scale), _batch_shape(weights, scale)
     low, high = (
-        xp.where(is_cut, warp._axis(end, is_cut)[0] - warp.loc, far)
+        xp.where(is_cut, warp._axis(xp.asarray(end), is_cut)[0] - warp.loc, far)
         for end, is_cut, far in (
             (scale.low, scale.low > warp.low, -np.inf),
             (scale.high, scale.high < warp.high, np.inf),

@@ -87,7 +87,7 @@ def _inverse(function: Function, stacked: Stacked, target: AnyArray, z: AnyArray
     """Where `function` is `target`, which for one component would be `z` scales from its centre."""
     packed = namespace(stacked).concatenate(stacked, axis=-1)
     if in_jax(packed, target):
-        return _root(function, packed, target, z)
+        return _root(function, *map(jnp.asarray, (packed, target, z)))
     return in_tiles(lambda *tile: _root(function, *tile), packed, target, z, size=1024)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Flag, is_traced
+from bernjax._runtime.arrays import AnyArray, is_traced
 from bernjax._runtime.checks import one_of
 from bernjax._runtime.frames import is_null, plain_array
 
@@ -21,7 +21,7 @@ def check_sampling(sampling: Any, clusters: Any = None) -> str:
     return sampling
 
 
-def are_counts(weights: AnyArray) -> Flag:
+def are_counts(weights: AnyArray) -> AnyArray | np.bool_:
     """Whether the weights are whole numbers, but for the rounding of float32 work."""
     return (abs(weights - weights.round()) <= 1e-6 * weights).all()
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from bernjax._runtime.arrays import AnyArray
+
 # An accelerator's default for float32 products keeps too few digits to invert a matrix.
 matmul = partial(jnp.matmul, precision="highest")
 
@@ -76,9 +78,9 @@ def principal_directions(information: Array) -> tuple[Array, Array]:
     return lengths[:, None] * vectors.T / scales[None, :], signs
 
 
-def from_information(information: Array) -> Covariance:
+def from_information(information: AnyArray) -> Covariance:
     """The inverse of a (p, p) information matrix. What does not curve down is flat."""
-    factor, signs = _differentiable_directions(information)
+    factor, signs = _differentiable_directions(jnp.asarray(information))
     return Covariance(factor, signs <= 0)
 
 

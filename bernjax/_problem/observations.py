@@ -96,7 +96,7 @@ class Points(Observations):
     u: AnyArray
 
     def rows(self, degree: Degree, width: int) -> Array:
-        return (degree + 1) * basis(width, degree, self.t, self.u)
+        return jnp.multiply(degree + 1, basis(width, degree, self.t, self.u))
 
     def for_path(self, top: Array, width: int) -> Self:
         return self

@@ -100,7 +100,7 @@ def _quadratic_minimum(hessian: np.ndarray, linear: np.ndarray, start: np.ndarra
         system, right = hessian + np.diag(ridge), linear + ridge * start
         try:
             factor = np.linalg.cholesky(system).T
-            target = solve_triangular(factor, right, trans="T", check_finite=False)
+            target = solve_triangular(factor, right, trans=1, check_finite=False)
             x = nnls(factor, target, maxiter=10 * len(start))[0]
         except (np.linalg.LinAlgError, RuntimeError):  # the second if `nnls` goes in circles
             continue

@@ -22,7 +22,7 @@ _RIDGE_HEIGHT = 1.8  # of the highest peak, in rows
 def draw_groups(dist: Bernstein, labels: Labels, kind: str | None, ax: "Axes | None") -> "Figure":
     if len(dist.batch_shape) > 1:
         raise ValueError(f"The batch has shape {dist.batch_shape}. Plot one row, as in fits[0].")
-    (count,) = dist.batch_shape
+    count = len(dist.weights)
     default = "ridgeline" if _MOST_OVERLAID < count <= _MOST_RIDGES else "density"
     kind = one_of(kind or default, ("density", "cdf", "ridgeline"), "kind for a batch:")
     x, curves = _curves(dist, kind)
