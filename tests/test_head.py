@@ -63,7 +63,9 @@ def test_zeros_give_a_broad_start():
     assert_allclose(start(None).cdf(y), stats.norm.cdf(y), atol=0.05)
     assert_allclose(start((0, None)).cdf(np.exp(y)), stats.norm.cdf(y), atol=0.05)
     assert_allclose(start((None, 0)).survival(-np.exp(y)), stats.norm.cdf(y), atol=0.05)
-    assert_allclose(start((10, 20)).prob(np.linspace(10, 20, 7)), 0.1, rtol=0.4)
+    bounded = start((10, 20))
+    assert_allclose(bounded.cdf(np.linspace(10, 20, 7)), np.linspace(0, 1, 7), atol=0.05)
+    assert (bounded.prob(np.array([10.0, 20.0])) > 0.03).all()
 
 
 def test_traced_and_concrete_outputs_agree(dtype):
@@ -143,10 +145,11 @@ def test_an_equinox_module_learns_from_censored_times():
 
     class Network(eqx.Module):
         outputs: jax.Array
+        slopes: jax.Array
         head: bj.Head
 
         def __call__(self, x):
-            return self.head(self.outputs.at[0].add(x))
+            return self.head(self.outputs + self.slopes * x)
 
     rng, head = np.random.default_rng(0), bj.Head((0, None), size=8)
     x = rng.normal(size=1000) / 2
@@ -157,6 +160,6 @@ def test_an_equinox_module_learns_from_censored_times():
         dist = jax.vmap(network)(x)
         return -jnp.where(observed, dist.log_prob(t), dist.log_survival(t)).mean()
 
-    dist = trained(loss, Network(jnp.zeros(head.size), head))(0.0)
+    dist = trained(loss, Network(*jnp.zeros((2, head.size)), head))(0.0)
     grid = np.array([0.25, 0.5, 1, 1.5])
     assert_allclose(dist.survival(grid), np.exp(-(grid**1.5)), atol=0.04)

@@ -44,6 +44,10 @@ def test_status_flags_keep_their_values(release):
 )
 def test_results(release, part):
     found = PROGRAMS[release].results(part)
+    if (release, part) == ("first", "constraint"):
+        # Its mean is held 2.3 standard errors from the sample's, which that release did not flag.
+        assert found["choice"][1] == bj.Status.MISFIT
+        found["choice"][1] = bj.Status.OK
     for name, value in RECORDS[release]["results"][part].items():
         assert_allclose(found[name], value, rtol=1e-6, atol=2e-6, err_msg=name)
 

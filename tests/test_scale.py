@@ -44,7 +44,7 @@ try:
     bj.fit_batch([[0.1, jax.process_index()]])
 except ValueError as error:
     print(error)
-def broken(*_):
+def broken(*_, **__):
     raise MemoryError("no room")
 if jax.process_index():
     public.fit_many = broken

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,7 +18,9 @@ EXAMPLES = {"vaal": (200, 19), "faithful": (300, 94), "golub": (100, 28)}
 def test_the_papers_examples(name, solver):
     top, degree = EXAMPLES[name]
     degrees = range(2, top + 1)
-    fit = bj.fit(*real_data(name), degree=degrees, criterion="changepoint", solver=solver)
+    # The p-values have a pole at 0, which degree 28 cannot follow.
+    with pytest.warns(bj.FitWarning, match="misses its own") if name == "golub" else nullcontext():
+        fit = bj.fit(*real_data(name), degree=degrees, criterion="changepoint", solver=solver)
     assert fit.degree == degree and fit.converged and fit.path.gap.max() <= 1e-6
     assert_allclose(fit.path.log_likelihood, profile(name, degrees), rtol=0, atol=1e-5)
     assert fit.log_likelihood == fit.path.log_likelihood[degree - 2]

@@ -92,6 +92,8 @@ def _copies(values: AnyArray, counts: AnyArray) -> Scalar:
     has the variance 1 / (4 gap), and its third differences hold little else. Copies of continuous
     values, and heaps on round ones, raise that variance by their number.
     """
+    # One value with many copies is a spike, which says nothing about the other rows.
+    counts = counts.clip(max=(counts * (np.arange(len(counts)) != counts.argmax())).max())
     is_gap = counts[1:] > 0
     gaps = (values[1:] - values[:-1]) * is_gap
     gaps = gaps / (gaps.sum() + ~is_gap.any()) + ~is_gap

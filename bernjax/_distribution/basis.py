@@ -1,11 +1,12 @@
 """The Bernstein basis at a known degree, for formulas that take NumPy's arrays as well as JAX's."""
 
+import math
 from functools import lru_cache
+from itertools import accumulate
 
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import gammaln
 
 from bernjax._problem import basis as in_programs
 from bernjax._runtime.arrays import AnyArray, in_jax
@@ -57,5 +58,6 @@ def elevation(degree: int, target: int) -> np.ndarray:
 
 @lru_cache(256)
 def _log_binomials(degree: int) -> np.ndarray:
-    log_factorials = gammaln(np.arange(1, degree + 2))
-    return log_factorials[-1] - log_factorials - log_factorials[::-1]
+    """From exact integers: a difference of log-factorials would lose three digits."""
+    exact = accumulate(range(degree), lambda c, k: c * (degree - k) // (k + 1), initial=1)
+    return np.array([math.log(c) for c in exact])
