@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,6 +17,9 @@ if jax.__version__.startswith(
     "0.10."
 ):  # a third less time to compile; later versions lack the flag
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Most of a test's time would go on optimising programs that then run once.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
+jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and JAX's caches keep them
 
 
@@ -24,12 +28,13 @@ def _example_names(doctest_namespace, tmp_path_factory):
     doctest_namespace.update(bj=bj, jax=jax, np=np, folder=tmp_path_factory.getbasetemp())
 
 
-@pytest.fixture(scope="module")
-def quick_compiling():
-    """Most of a test's time goes on optimising programs that then run once."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Each program maps memory, and XLA crashes at Linux's limit of 65,530 maps in a process."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 42_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

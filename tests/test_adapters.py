@@ -22,8 +22,6 @@ from bernjax.sklearn import BernsteinDensity
 
 from .support import beta_sample, quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 WEIGHTS = np.array([[0.4, 0.1, 0.2, 0.3], [0.1, 0.6, 0.2, 0.1]])
 KEY = jax.random.key(0)
 

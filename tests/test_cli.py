@@ -18,8 +18,6 @@ import bernjax as bj
 from bernjax import _reader
 from bernjax._cli import arguments, cache, command, main, messages
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 FAITHFUL = Path(bj.__file__).parent / "datasets" / "faithful.csv"
 MANUAL = (Path(__file__).parents[1] / "docs" / "command-line.md").read_text()
 ERUPTIONS = bj.datasets.old_faithful().eruptions

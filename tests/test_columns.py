@@ -11,8 +11,6 @@ import bernjax as bj
 
 from .support import quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 
 @pytest.fixture(params=[True, False], ids=["smooth", "exact"])
 def fit(request):

@@ -20,8 +20,6 @@ from bernjax._distribution.joint.parametric import Part
 
 from .support import ROOT, quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 KEY, GRID = jax.random.key(0), np.linspace(0, 1, 11)
 LOGITS = default_rng(0).normal(size=(3, 5))
 PARTS = (

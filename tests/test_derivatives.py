@@ -12,8 +12,6 @@ import bernjax as bj
 
 from . import reference
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 assert_close = partial(assert_allclose, rtol=2e-5, atol=1e-7)
 
 

@@ -20,7 +20,7 @@ from bernjax._solvers.solver import Limits, Solver, differentiable
 from . import reference
 from .support import D_WEIGHTS, D, beta_sample
 
-pytestmark = pytest.mark.usefixtures("quick_compiling", "x64")
+pytestmark = pytest.mark.usefixtures("x64")
 
 X = beta_sample(80)
 

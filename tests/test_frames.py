@@ -19,8 +19,6 @@ from bernjax._inference.clusters import cluster_codes
 from bernjax._runtime.columns import named_columns
 from bernjax._runtime.frames import same_rows
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 RNG = default_rng(0)
 DOSE, NOISE = RNG.normal(size=(2, 200))
 ARM = RNG.choice(["placebo", "low", "high"], 200)

@@ -12,8 +12,6 @@ from scipy import stats
 
 import bernjax as bj
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 # Each kind of support, with targets from near its ends to far out.
 TARGETS = {
     (None, None): [-1e4, -30, -1, 0, 0.5, 30, 1e4, 1e6],

@@ -15,7 +15,6 @@ from bernjax._models.estimate import estimate_from, estimate_of
 
 from .support import compilations
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 Z = special.ndtri(0.975)
 
 

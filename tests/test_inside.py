@@ -9,8 +9,6 @@ from scipy import stats
 
 import bernjax as bj
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 
 def normal(loc, scale, support=None):
     return bj.Bernstein.from_logits(jnp.zeros(6), support, warp=bj.Warp.normal(loc, scale))

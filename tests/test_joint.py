@@ -15,8 +15,6 @@ import bernjax as bj
 
 from .support import ROOT
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 KEY = jax.random.key(0)
 FAITHFUL = pd.DataFrame(bj.datasets.old_faithful()._asdict())
 COVARIANCE = 0.4 * 0.7 ** abs(np.arange(4) - np.arange(4)[:, None]) + 0.6 * np.outer(

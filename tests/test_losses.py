@@ -11,8 +11,6 @@ from scipy.special import ndtri_exp
 
 import bernjax as bj
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 WEIGHTS = np.array([0.25, 0.0625, 0.0, 0.5, 0.1875])
 Z = np.array([-30, -13, -5, -1, 0, 0.5, 2, 6, 13, 30])
 POINTWISE = ("log_prob", "log_cdf", "log_survival", "hazard", "to_normal")

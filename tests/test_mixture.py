@@ -13,8 +13,6 @@ from scipy.special import softmax
 
 import bernjax as bj
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 # In rows: ordinary components; narrow ones with wide gaps; and a spike within a broad one.
 LOGITS = np.array([[0, 0.5, -1], [0, 1, 0.25], [0, -1, -4]])
 LOCS = np.array([[-1, 0, 1.5], [-2, 0.25, 2], [0, 0.5, 1]])

@@ -17,7 +17,6 @@ import bernjax as bj
 
 from .support import beta_sample, compilations
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
 close = np.testing.assert_allclose
 
 N = 300

@@ -11,8 +11,6 @@ from bernjax._runtime.parallel import fingerprint, in_threads
 
 from .support import D_WEIGHTS, D, beta_sample, compilations, python
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 X = beta_sample(60)
 
 

@@ -19,8 +19,6 @@ import bernjax.sklearn
 
 from .support import ROOT, python
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -13,8 +13,6 @@ import bernjax as bj
 
 from .released import program, second
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 FOLDER = Path(program.__file__).parent
 PROGRAMS = {"first": program, "second": second}
 RECORDS = {

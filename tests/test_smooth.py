@@ -16,8 +16,6 @@ from bernjax.sklearn import BernsteinDensity
 
 from .support import beta_sample, compilations, quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 X = default_rng(2).gamma(2, size=600)
 LEVELS = np.array([0.2, 0.5, 0.85])
 

@@ -17,8 +17,6 @@ from benchmarks.copulas import clayton, elliptical
 
 from .support import quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 KEY, POSITIVE = jax.random.key(0), (0, np.inf)
 
 

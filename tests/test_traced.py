@@ -10,8 +10,6 @@ from benchmarks import agreement
 from . import reference
 from .support import beta_sample, quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 SAMPLES = beta_sample((6, 100))
 
 
@@ -102,7 +100,7 @@ def test_status_carries_what_would_have_been_raised():
 
     x, ones = SAMPLES[0], np.ones(100)
     assert status(x, ones / 100, 1.0) & bj.Status.SMALL_WEIGHTS
-    assert status(x, ones, 2.0) == bj.Status.AT_EDGE
+    assert status(x, ones, 2.0) == bj.Status.AT_EDGE | bj.Status.MISFIT
     assert status(x, ones, 50.0) == bj.Status.INFEASIBLE
     for counts, high in [(-ones, 1.0), (0 * ones, 1.0), (ones, -1.0)]:
         assert status(x, counts, high) == bj.Status.INVALID_INPUT

@@ -11,8 +11,6 @@ from benchmarks.densities import PAPER
 from . import reference
 from .support import D, beta_sample, compilations, quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 TRUE = np.array([0.3, 0.15, 0.2, 0.35])
 
 

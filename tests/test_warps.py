@@ -14,8 +14,6 @@ import bernjax as bj
 
 from .support import ROOT, quiet
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 WEIGHTS = np.array([0.4, 0.1, 0.2, 0.3])
 SAMPLES = {
     "cauchy": (default_rng(0).standard_cauchy(1000), (None, None)),

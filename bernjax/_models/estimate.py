@@ -133,7 +133,7 @@ def estimate_from(
     return jax.tree.map(lambda part: part[firsts], found)
 
 
-@partial(program, static=1)
+@partial(program, static=1, work="errors")
 def _errors(
     simultaneous: bool, value: AnyArray, slopes: AnyArray, flat: AnyArray, level: float
 ) -> Errors:
@@ -141,7 +141,7 @@ def _errors(
     return errors_of(value, slopes, Covariance(slopes, jnp.asarray(flat)), level, simultaneous)
 
 
-@partial(program, static=1)
+@partial(program, static=1, work="errors")
 def _estimate(widen: bool, value: AnyArray, errors: Errors, probes: AnyArray) -> Estimate:
     found = probed_estimate(jnp.asarray(value), errors, jnp.asarray(probes))
     if not widen:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial, wraps
-from typing import ParamSpec
+from typing import Literal, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from .arrays import T, in_jax, is_placed, is_traced, varying
 
 Arguments = ParamSpec("Arguments")
 
-# On a CPU these halve the time to compile, and the small arrays of a fit run no slower for them.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# How hard XLA optimises on a CPU. The small arrays of a fit gain nothing beyond level 1, which
+# halves the time to compile. Derivatives of long formulas compile for seconds and run for
+# milliseconds, so they are not optimised at all. Passes over long arrays get XLA's own settings.
+_LEVELS = {"fit": 1, "errors": 0, "bulk": None}
 
 _nothing = jax.jit(lambda: False)
 
@@ -57,12 +59,14 @@ def beside(data: object) -> AbstractContextManager:
 
 
 def program(
-    function: Callable[Arguments, T], static: int = 0, bulk: bool = False
+    function: Callable[Arguments, T],
+    static: int = 0,
+    work: Literal["fit", "errors", "bulk"] = "fit",
 ) -> Callable[Arguments, T]:
     """`jax.jit`, for which NumPy arrays give NumPy arrays, worked out in float64.
 
-    The first `static` arguments are hashable and shape the program. A `bulk` program passes over
-    long arrays, which XLA's own settings suit best.
+    The first `static` arguments are hashable and shape the program. The kind of `work` sets how
+    hard it is optimised.
     """
 
     @wraps(function, assigned=("__name__",), updated=())
@@ -72,7 +76,7 @@ def program(
 
     jit = partial(jax.jit, body, static_argnums=range(static))
     # Only an outermost program may have options.
-    inner, outer = jit(), cache(lambda: jit(compiler_options={} if bulk else _known_options()))
+    inner, outer = jit(), cache(lambda: jit(compiler_options=_options(_LEVELS[work])))
 
     def run(*arguments: object) -> T:
         if in_jax(arguments[static:]):
@@ -86,9 +90,12 @@ def program(
 
 
 @cache
-def _known_options() -> dict[str, object]:
-    """Those of the options that the installed XLA takes: it retires some with each release."""
-    options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+def _options(level: int | None) -> dict[str, object]:
+    """XLA's options for that level, less any that the installed release has retired."""
+    if level is None or jax.default_backend() != "cpu":
+        return {}
+    level *= not jax.config.values["jax_disable_most_optimizations"]
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
     while options:
         try:
             jax.jit(lambda: 0, compiler_options=options)()

@@ -13,8 +13,8 @@ log-likelihood higher by more than n log(max s), whatever the multipliers. That 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from bernjax._problem.products import Products
 
@@ -101,8 +101,11 @@ def _quadratic_minimum(hessian: np.ndarray, linear: np.ndarray, start: np.ndarra
         try:
             factor = np.linalg.cholesky(system).T
             target = solve_triangular(factor, right, trans=1, check_finite=False)
-            x = nnls(factor, target, maxiter=10 * len(start))[0]
-        except (np.linalg.LinAlgError, RuntimeError):  # the second if `nnls` goes in circles
+            x = scipy.optimize.nnls(factor, target, maxiter=10 * len(start))[0]
+        except (
+            np.linalg.LinAlgError,
+            RuntimeError,
+        ):  # the second if `scipy.optimize.nnls` goes in circles
             continue
         # On a nearly singular system the positive entries need a step of refinement.
         free = x > 0

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize.elementwise import find_root
 from scipy.special import comb
 
 from bernjax._distribution.roots import rising_root
@@ -59,6 +58,8 @@ def conditional_quantile(copula: Mixture, u: Level, q: Level) -> Level:
     given, target, _ = xp.broadcast_arrays(u.logit, q.logit, copula.weights[..., 0, 0])
     if in_jax(copula, given) or copula.weights.ndim > 2:
         return Level(_compiled_quantile(copula, given, target))
+    from scipy.optimize.elementwise import find_root  # slow to import
+
     reach = _reach(given, target)
     found = find_root(
         partial(_excess, copula), (-reach, reach), args=(given, target), tolerances={"xatol": 1e-13}

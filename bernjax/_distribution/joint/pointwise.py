@@ -62,7 +62,7 @@ def _value_jvp(formula: Formula, primals: tuple, tangents: tuple) -> tuple[Array
     return value, sum((slope * tangent for slope, tangent in moved), jnp.zeros_like(value))
 
 
-@partial(program, static=1)
+@partial(program, static=1, work="errors")
 def _with_partials(formula: Formula, *arrays: Array) -> tuple[AnyArray, ...]:
     value, pull_back = jax.vjp(partial(_of_logits, formula), *arrays)
     return value, *pull_back(jnp.ones_like(value))

@@ -5,6 +5,7 @@ is the data's own, an asinh that draws in heavy tails, or a logarithm or logit a
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -16,12 +17,12 @@ from bernjax._data import distinct
 from bernjax._data.compression import Rows
 from bernjax._data.thinning import typical
 from bernjax._distribution.support import Support
-from bernjax._distribution.warp import Warp
+from bernjax._distribution.warp import SHOULDERS, Shoulder, Warp
 from bernjax._distribution.warped import Warped
 from bernjax._inference.covariance import from_information, matmul
 from bernjax._inference.implicit import differentiable_maximum
 from bernjax._inference.newton import MAX_STEPS, Objective, default_tolerance, maximise
-from bernjax._runtime.arrays import AnyArray
+from bernjax._runtime.arrays import AnyArray, varying
 
 # A flat top's shoulder is this many times as wide as the five outermost values are far apart, and
 # starts 0.65 of its width inside the last. Held-out scores on real columns hardly depend on these.
@@ -30,8 +31,11 @@ _OUTERMOST, _SHOULDER, _INSET = 4, 1.7, 0.65
 # sample gets a sharp turn at any two values that happen to be close.
 _SHARPNESS_PENALTY = 2.0
 # Censored or truncated rows may have no best warp. It stays within this many e-folds of its first
-# scale, and five times as many scales of its first location.
-_FURTHEST = 4.0
+# scale, and this many scales of its first location.
+_FURTHEST = np.array([4.0, 20.0])
+_OPEN = 1e8  # in scales: stands for an open end
+_COMPASS = np.array(list(product((0, -1, 1), repeat=2)))  # staying put comes first, and wins a tie
+_LENGTHS = 0.5 ** np.array([0, 0, 0, 0, 1, 1, 2, 2, 3, 4])
 
 
 class Outline(NamedTuple):
@@ -92,7 +96,7 @@ def candidates(rows: Rows, given: Support, count: int) -> Warp:
     axes[2:] = [_choose(is_inside, axis, axes[0]) for axis in axes[2:]]
     warps = jax.tree.map(jnp.ravel, jax.vmap(shapes)(_stacked(axes, x.dtype)))
     if rows.upper is not None:
-        warps = jax.vmap(lambda warp: _by_likelihood(warp, rows, given))(warps)
+        warps = jax.vmap(lambda warp: _by_search(warp, rows, given))(warps)
     plain = uniform(jax.tree.map(lambda a: jnp.where(length < np.inf, a, 1), given))
     return _choose((np.arange(2 * count) == 0) & (length < np.inf), plain, warps)
 
@@ -112,28 +116,61 @@ def _by_moments(axis: Warp, outline: Outline) -> Warp:
 
 
 def _by_likelihood(warp: Warp, rows: Rows, given: Support) -> Warp:
-    """With the two of its parameters that `Warp._moved` takes first at their most likely values."""
-    dtype = rows.counts.dtype
-
-    def moved(warp: Warp, shift: Array) -> Warp:
-        return warp._moved(jnp.pad(shift, (0, 2)))
+    """A named family at its most likely scale and location."""
+    dtype, shoulder = rows.counts.dtype, SHOULDERS[warp.shoulder]
 
     def objective(warp: Warp, rows: Rows, given: Support) -> Objective:
-        ends = Warped.within(*given.ends, warp).ends
         upper = rows.lower if rows.upper is None else rows.upper
-        limits = [jnp.clip(limit, *ends) for limit in (rows.lower, upper)]
-        furthest = _FURTHEST * jnp.stack([1, jnp.where(warp.flat > 0, 1, 5)]).astype(dtype)
+        ends = jnp.array(Warped.within(*given.ends, warp).ends, dtype)
+        limits = jnp.c_[jnp.stack([rows.lower, upper]).clip(*ends), ends]  # the support comes last
+        is_first, is_last = limits <= warp.low, limits >= warp.high
+        y = (warp._axis(limits, ~(is_first | is_last))[0] - warp.loc) / warp.scale
+        y = jnp.where(is_first, -_OPEN, jnp.where(is_last, _OPEN, y))
 
         def terms(shift: Array) -> Array:
-            excess = jnp.maximum(abs(shift) - furthest, 0)
-            return -matmul(excess, excess) + Warped(*ends, moved(warp, shift)).log_mass(*limits)
+            logs = _log_chances(shoulder, *(y - shift[1]) * jnp.exp(-shift[0]), shift[0])
+            excess = jnp.maximum(abs(shift) - _FURTHEST.astype(dtype), 0)
+            return logs[:-1] - logs[-1] - matmul(excess, excess)
 
         return Objective(terms, jnp.asarray(rows.counts))
 
     fixed = objective(*jax.lax.stop_gradient((warp, rows, given)))
     best = maximise(fixed, jnp.zeros(2, dtype), default_tolerance(dtype), MAX_STEPS).point
     gradient, covariance = objective(warp, rows, given).gradient, from_information(best.information)
-    return moved(warp, differentiable_maximum(gradient, best.params, covariance))
+    return warp._moved(jnp.pad(differentiable_maximum(gradient, best.params, covariance), (0, 2)))
+
+
+def _log_chances(shoulder: Shoulder, first: Array, last: Array, log_scale: Array) -> Array:
+    """Of standardised intervals, but for constants. A very short one counts by its density."""
+    is_short = last - first < jnp.finfo(first.dtype).eps ** (1 / 3)
+    density = shoulder.log_height(-abs(first + last) / 2) - log_scale
+    # Mirrored so that most of it is below 0, where the cdf keeps its digits.
+    z = jnp.where(first + last > 0, jnp.stack([-last, -first]), jnp.stack([first, last]))
+    z = jnp.where(is_short, np.array([[-2], [-1]]), z)
+    tails = shoulder.log_cdf(jnp.where(z < 0, z, -z))
+    below, above = jnp.where(z < 0, tails, jnp.log1p(-jnp.exp(tails)))
+    return jnp.where(is_short, density, above + jnp.log(-jnp.expm1(below - above)))
+
+
+def _by_search(warp: Warp, rows: Rows, given: Support) -> Warp:
+    """A candidate moved to suit intervals, by a compass search in two of its parameters.
+
+    It need only be near the best, and derivatives would take ten times as long to compile.
+    """
+    dtype, ends = rows.counts.dtype, Warped.within(*given.ends, warp).ends
+    first, last = jnp.stack(jax.tree.leaves((rows.lower, rows.upper))).clip(*ends)
+    furthest = jnp.where(warp.flat > 0, _FURTHEST[0], _FURTHEST).astype(dtype)
+
+    def log_likelihood(shift: Array) -> Array:
+        terms = Warped(*ends, warp._moved(jnp.pad(shift, (0, 2)))).log_mass(first, last)
+        return jnp.nan_to_num(jnp.where(rows.counts > 0, terms * rows.counts, 0).sum(), nan=-np.inf)
+
+    def step(shift: Array, length: Array) -> tuple[Array, None]:
+        trials = (shift + length * _COMPASS.astype(dtype)).clip(-furthest, furthest)
+        return trials[jax.lax.stop_gradient(jax.vmap(log_likelihood)(trials)).argmax()], None
+
+    shift, _ = jax.lax.scan(step, varying(jnp.zeros(2, dtype), rows), _LENGTHS.astype(dtype))
+    return warp._moved(jnp.pad(shift, (0, 2)))
 
 
 def _flat(axis: Warp, outline: Outline) -> Warp:

@@ -4,7 +4,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 from scipy.special import ndtri
 
 from bernjax._data.pairs import Pairs, PartLikelihood
@@ -43,7 +43,9 @@ def single_families(pairs: Pairs, likelihood: PartLikelihood) -> list[Fitted]:
 
         # The tolerance is a fraction of the standard error.
         options = {"xatol": 0.2 / np.sqrt(pairs.size)}
-        found: Any = minimize_scalar(loss, bounds=bounds, method="bounded", options=options)
+        found: Any = scipy.optimize.minimize_scalar(
+            loss, bounds=bounds, method="bounded", options=options
+        )
         return Fitted(part(found.x), -float(found.fun))
 
     bounds = 0.01, float(np.arctanh(STRONGEST))

@@ -69,7 +69,7 @@ def _moved_copula(
     )
 
 
-@partial(program, static=1)
+@partial(program, static=1, work="errors")
 def _moved_leaves(
     width: int, shares: AnyArray, loadings: AnyArray, taus: AnyArray, params: AnyArray
 ) -> tuple[Array, list[Array], list[Array]]:
@@ -100,7 +100,7 @@ def _slopes(
     return to_strength, to_centres, to_halves
 
 
-@program
+@partial(program, work="errors")
 def _polynomial_slopes(weights: AnyArray, centres: Array, halves: Array) -> tuple:
     def total(centres: Array, halves: Array) -> Array:
         first, second = map(partial(cells.mean_betas, len(weights)), centres, halves)
@@ -169,7 +169,7 @@ def _moved_margin(margin: Bernstein, params: AnyArray) -> Bernstein:
     return Bernstein(weights / weights.sum(), margin.support, warp=warp)
 
 
-@program
+@partial(program, work="errors")
 def _margin_scores(margin: Bernstein, values: Array) -> tuple[Array]:
     start = jnp.zeros(2 + len(_waves(len(margin.weights))))
     return (jax.jacfwd(lambda params: _moved_margin(margin, params).log_prob(values))(start).T,)

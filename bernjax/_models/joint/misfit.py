@@ -10,7 +10,7 @@ Distances between cdfs are blind to that, so two other questions are asked.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError
+import scipy
 from scipy.special import ndtri
 
 from bernjax._data.pairs import Distinct, Pairs, as_cells
@@ -167,8 +167,10 @@ def _beyond_hull(first: Bernstein, second: Bernstein, copula: Mixture, points: n
     """
     low, span = points.min(axis=1), np.ptp(points, axis=1)
     try:
-        a, b, c = ConvexHull((points.T - low) / span).equations.T[:, :, None]  # a x + b y + c <= 0
-    except QhullError:  # the points lie on a line
+        a, b, c = scipy.spatial.ConvexHull((points.T - low) / span).equations.T[
+            :, :, None
+        ]  # a x + b y + c <= 0
+    except scipy.spatial.QhullError:  # the points lie on a line
         return 0.0
     u = Level.of((np.arange(_NODES) + 0.5) / _NODES)
     x = (first._formulas.quantile(u.logit) - low[0]) / span[0]

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import legvander
-from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import ndtri
 
 from bernjax._data.pairs import Distinct, Pairs, pairs_of
@@ -40,7 +40,9 @@ def grown(columns: list[np.ndarray], rows: Distinct) -> Iterator[tuple[Edge, Pai
                 edges[i, j], costs[i, j] = (edge, is_promising or has_many_more), 1 / (1 + gain)
         cdfs.forget(depth)
         nodes = {}
-        for i, j in sorted(zip(*minimum_spanning_tree(costs).nonzero(), strict=True)):
+        for i, j in sorted(
+            zip(*scipy.sparse.csgraph.minimum_spanning_tree(costs).nonzero(), strict=True)
+        ):
             (edge, is_promising), pairs, solved = edges[min(i, j), max(i, j)], None, INDEPENDENCE
             if is_promising:
                 pairs = pairs_of(*cdfs.of(edge), rows)

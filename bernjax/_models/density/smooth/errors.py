@@ -64,7 +64,7 @@ def _padded(outcome: SmoothOutcome) -> SmoothOutcome:
     )
 
 
-@partial(program, static=2)
+@partial(program, static=2, work="errors")
 def _errors(
     plan: Plan,
     is_chain: bool,

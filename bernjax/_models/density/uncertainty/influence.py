@@ -69,7 +69,7 @@ def weight_errors(outcome: Outcome, options: Options, degree: int) -> tuple[AnyA
     return elevated(factor, outcome.solution.degree, degree), on_boundary, found.singular
 
 
-@partial(program, static=2)
+@partial(program, static=2, work="errors")
 def _sandwich(
     sampling: str,
     shifts: int,

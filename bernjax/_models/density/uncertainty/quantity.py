@@ -85,7 +85,7 @@ def _located(names: tuple[Callable, ...], arguments: list[tuple], scale: Scale) 
     ]
 
 
-@partial(program, static=2)
+@partial(program, static=2, work="errors")
 def _warp_slopes(
     names: tuple[Callable, ...],
     shifts: int,
