@@ -5,9 +5,9 @@ READY := .venv/.ready
 INSTALL := -m pip install --quiet --disable-pip-version-check
 # Two workers fill two cores, so each gets one thread of BLAS.
 PYTEST := -m pytest -n 2 --dist worksteal
-test test-lowest: export OMP_NUM_THREADS := 1
+test test-slow test-lowest: export OMP_NUM_THREADS := 1
 
-.PHONY: demo test test-lowest lint docs notebooks benchmark
+.PHONY: demo test test-slow test-lowest lint docs notebooks benchmark
 
 # The demo does not wait for the many packages that only tests, lint and docs need.
 $(BASE): pyproject.toml
@@ -23,14 +23,17 @@ demo: $(BASE)
 	$(BIN)/bernjax fit bernjax/datasets/faithful.csv --column eruptions --smooth
 
 test: $(READY)
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/python $(PYTEST) -m slow
 
 # The tests, with each dependency of the package and its extras at its declared lowest version.
 test-lowest:
 	$(PYTHON) -m venv .venv/lowest
 	$(PYTHON) tests/lowest.py > .venv/lowest/constraints.txt
 	.venv/lowest/bin/python $(INSTALL) --constraint .venv/lowest/constraints.txt --editable ".[test]"
-	.venv/lowest/bin/python $(PYTEST)
+	.venv/lowest/bin/python $(PYTEST) -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -21,6 +22,15 @@ if jax.__version__.startswith(
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
 jax.config.update("jax_disable_most_optimizations", True)
 gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and JAX's caches keep them
+
+
+def pytest_configure(config):
+    """The workers, and the processes that they start, share what they compile within one run."""
+    if not hasattr(config, "workerinput") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="bernjax-programs-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 
 @pytest.fixture(autouse=True)

@@ -84,7 +84,8 @@ def clear_caches():
         for size in range(2, 82):
             t = np.linspace(0, 1, size)
             assert_allclose(np.array(batch.prob(t[:, None]))[:, 2], 3 * t**2, atol=1e-6)
-    assert len(compiled) <= 3 and alive()
+    assert len(compiled) <= 3
+    assert bj.fit(beta_sample(50), (0, 1), degree=2).converged and alive()
     jax.clear_caches()
     assert not alive()
 

@@ -58,7 +58,9 @@ def of_copula(pairs: Pairs, densities: np.ndarray, names: Sequence[Name]) -> lis
     """`densities` has the fit's mean density over each cell. The rival works on normal scores."""
     if pairs.size < _FEWEST_ROWS:
         return []
-    chosen, points = _spread(pairs.centres, pairs.halves, pairs.counts, pairs.size)
+    # Under strong dependence many rows have equal ranks, and a normal would collapse onto those.
+    halves = pairs.halves.clip(min=pairs.has_estimated_margins / (2 * pairs.size + 2))
+    chosen, points = _spread(pairs.centres, halves, pairs.counts, pairs.size)
     scores = ndtri(inside(points))
     logs = np.log(densities[chosen] / (2 * np.pi)) - (scores**2).sum(axis=0) / 2
     loss, _ = _loss_to_rival(scores, logs)

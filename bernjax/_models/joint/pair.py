@@ -14,6 +14,7 @@ from bernjax._data.pairs import Pairs, distinct_rows, on_square, pairs_of
 from bernjax._data.table import Table, real_table
 from bernjax._distribution.joint.copula import MAX_DEGREE, Copula, from_mixture
 from bernjax._models.estimate import Estimate
+from bernjax._models.text import certificate, facts, intervals, report, status_in_words
 from bernjax._runtime.checks import candidate_degrees
 from bernjax._runtime.columns import Name, named_columns
 from bernjax._runtime.frames import same_rows
@@ -155,7 +156,21 @@ class CopulaFit:
 
     def summary(self) -> str:
         """A report to print: what was fitted, how strong the dependence is, and any warning."""
-        return summary.of_copula(self)
+        pairs = self._pairs
+        model = {
+            "columns": " and ".join(map(repr, self.names))
+            + ", as ranks" * pairs.has_estimated_margins,
+            **summary.about_rows(self._table, pairs.size),
+            "copula": summary.copula_in_words(self.dist),
+        }
+        method = {
+            "degree": f"{self.degree} ({'chosen' if self._selects else 'fixed'})",
+            "ties": pairs.halves.any() and "values that tie count as the interval that they share",
+            **certificate(self.log_likelihood, self.gap, self.converged, pairs.sketched),
+            "status": status_in_words(self.status, self._warnings.values()),
+        }
+        strength = intervals(("Kendall's tau", "Spearman's rho"), self._strength)
+        return report(facts(model, "Bernstein copula fit"), strength, facts(method))
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Kendall's tau and Spearman's rho with their 95% intervals, as columns for a data frame.

@@ -19,7 +19,9 @@ from bernjax._distribution.joint.joint import Joint, log_density
 from bernjax._distribution.joint.margins import Margins
 from bernjax._distribution.joint.vine import Edge, Vine
 from bernjax._models.density.result import Fit
+from bernjax._models.density.summary import warp_in_words
 from bernjax._models.estimate import Estimate
+from bernjax._models.text import facts, report, status_in_words
 from bernjax._runtime.columns import Name, named_columns, position
 from bernjax._runtime.frames import same_rows
 from bernjax._runtime.parallel import progress_bar
@@ -176,7 +178,36 @@ class JointFit:
 
     def summary(self) -> str:
         """A report to print: each margin, each pair that depends, and any warning."""
-        return summary.of_joint(self)
+        columns: list[tuple[str, ...]] = [("column", "median", "5%", "95%")]
+        shapes = ["margin"]
+        for name, margin in zip(self.names, self.dist.margins, strict=True):
+            columns.append(
+                (str(name), *(f"{x:.5g}" for x in margin.icdf([0.5, 0.05, 0.95]).tolist()))
+            )
+            warp = warp_in_words(margin._warp, margin.support)
+            shapes.append(f"degree {margin.degree}{warp and ';'} {warp}")
+
+        pairs, copulas = [("pair | given", "Kendall's tau", "log-likelihood")], ["copula"]
+        for name, pair in self._pairs.items():
+            tau = formulas.kendall_tau(pair.dist._mixture)
+            pairs.append((str(name), f"{tau:.2f}", f"{pair.log_likelihood:.1f}"))
+            copulas.append(summary.copula_in_words(pair.dist))
+
+        rest = len(self.dist._vine.edges) - len(self._pairs)
+        converged = sum(bool(part.converged) for part in self.parts.values())
+        method = {
+            "independent": rest
+            and f"{rest} pair{'s' * (rest > 1)} of the vine showed no dependence",
+            "log-likelihood": f"{self.log_likelihood:.6f}",
+            "converged": f"{converged} of {len(self.parts)} parts",
+            "status": status_in_words(self.status, self._messages),
+        }
+        return report(
+            facts(summary.about_rows(self._table, self._rows.size), "Bernstein joint density fit"),
+            summary.with_words(columns, shapes),
+            summary.with_words(pairs, copulas) if self._pairs else [],
+            facts(method),
+        )
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Kendall's tau of each pair in `parts` with its 95% interval, as columns for a data frame.
