@@ -79,11 +79,11 @@ fit.summary(), fit.estimate(lambda d: d.icdf(0.5)), fit.plot()
 def start():
     scripts = (
         "import jax.numpy as jnp; jnp.ones(3) + jnp.ones(3)",
-        *map(FIRST_MINUTE.format, ("(0, 7)", 'warp="auto"')),
+        *map(FIRST_MINUTE.format, ("(0, 7)", 'warp="auto"', "smooth=True")),
     )
     run = partial(subprocess.check_call, env=os.environ | {"MPLBACKEND": "agg"})
     bare, *took = seconds(*(partial(run, [sys.executable, "-c", script]) for script in scripts))
-    for name, own in zip(("plain", "warped"), took, strict=True):
+    for name, own in zip(("plain", "warped", "smooth"), took, strict=True):
         print(
             f"A {name} fit, summary, interval and plot in a new process: {own:.2f} s, "
             f"{own / bare:.1f} times {bare:.2f} s"

@@ -128,7 +128,8 @@ def _by_likelihood(warp: Warp, rows: Rows, given: Support) -> Warp:
         y = jnp.where(is_first, -_OPEN, jnp.where(is_last, _OPEN, y))
 
         def terms(shift: Array) -> Array:
-            logs = _log_chances(shoulder, *(y - shift[1]) * jnp.exp(-shift[0]), shift[0])
+            first, last = (y - shift[1]) * jnp.exp(-shift[0])
+            logs = _log_chances(shoulder, first, last, shift[0])
             excess = jnp.maximum(abs(shift) - _FURTHEST.astype(dtype), 0)
             return logs[:-1] - logs[-1] - matmul(excess, excess)
 
@@ -169,7 +170,8 @@ def _by_search(warp: Warp, rows: Rows, given: Support) -> Warp:
         trials = (shift + length * _COMPASS.astype(dtype)).clip(-furthest, furthest)
         return trials[jax.lax.stop_gradient(jax.vmap(log_likelihood)(trials)).argmax()], None
 
-    shift, _ = jax.lax.scan(step, varying(jnp.zeros(2, dtype), rows), _LENGTHS.astype(dtype))
+    start = varying(jnp.zeros(2, dtype), rows)
+    shift, _ = jax.lax.scan(step, start, jnp.asarray(_LENGTHS, dtype))
     return warp._moved(jnp.pad(shift, (0, 2)))
 
 

@@ -15,6 +15,7 @@ from scipy.special import logit
 from bernjax._data.pairs import Distinct, distinct_rows
 from bernjax._data.table import Table, real_table
 from bernjax._distribution.dispatch import in_chunks
+from bernjax._distribution.joint import formulas
 from bernjax._distribution.joint.joint import Joint, log_density
 from bernjax._distribution.joint.margins import Margins
 from bernjax._distribution.joint.vine import Edge, Vine
