@@ -111,6 +111,7 @@ def test_a_copula_in_a_model():
     [BernsteinDensity()],
     expected_failed_checks=lambda _: {"check_fit1d": "A vector is one column."},
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     with quiet():
         check(estimator)

@@ -11,6 +11,7 @@ from . import reference
 from .support import beta_sample, quiet
 
 
+@pytest.mark.slow
 def test_ragged_rows_equal_single_fits():
     rng = np.random.default_rng(0)
     rows = [rng.beta(*rng.uniform(1, 8, 2), rng.integers(5, 256)) for _ in range(60)]

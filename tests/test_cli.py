@@ -135,6 +135,7 @@ LOGNORMAL, WEIGHTS = RNG.lognormal(0, 2, 272), RNG.uniform(0.5, 2, 272)
     ],
     ids=["a heavy tail", "survey weights", "one value"],
 )
+@pytest.mark.slow
 def test_the_flag_that_a_message_advises_settles_it(run, x, flags, advice):
     np.savetxt("data.csv", np.c_[x, WEIGHTS], delimiter=",", header="x,w", comments="")
     line = f"fit data.csv --column x --save model.json {flags}"
@@ -271,6 +272,7 @@ def test_the_manuals_examples(run, line):
     assert all(os.path.getsize(name) for name in re.findall(r"--(?:plot|save) (\S+)", line))
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing():
     def launch():
         words = [sys.executable, "-m", "bernjax", *FIT.split(), "--json", "--degree", "0:30"]

@@ -68,6 +68,7 @@ def test_wages_with_a_small_upper_mode(fit):
     assert len(peaks) <= 4 and 255 < peaks[-1] < 295
 
 
+@pytest.mark.slow
 def test_detail_at_three_scales(fit):
     r = default_rng(0)
     x = r.permutation(np.r_[r.normal(1, 0.01, 600), r.normal(5, 0.05, 600), r.lognormal(3, 1, 800)])

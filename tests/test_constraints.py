@@ -111,6 +111,7 @@ def test_each_constraint_reaches_scipys_maximum(constraint):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_first_order_solvers_keep_constraints(solver, constraint):
     with quiet():
         fit = bj.fit(X, SUPPORT, degree=DEGREE, constraint=constraint, solver=solver, polish=False)

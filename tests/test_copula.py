@@ -86,6 +86,7 @@ def test_the_methods_are_derivatives_of_the_cdf(x64):
 
 
 @pytest.mark.parametrize("method", ["log_prob", "conditional_cdf", "conditional_icdf"])
+@pytest.mark.slow
 def test_check_grads(x64, method):
     @jax.jit
     def value(logits, point):
@@ -163,6 +164,7 @@ def test_two_clusters(sign):
     assert np.mean((u < cut) != (v < cut if sign > 0 else v > 1 - cut)) < 0.04
 
 
+@pytest.mark.slow
 def test_the_clusters_part_is_a_copula(dtype):
     part = Part(1.0, 0.4, "clusters", (False, True), -0.3)
     mixture, t = Mixture(np.ones((1, 1), dtype), (part,)), (np.arange(1000) + 0.5) / 1000

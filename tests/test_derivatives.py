@@ -81,6 +81,7 @@ def test_the_gradient_over_many_points(tail, dtype):
 
 
 @pytest.mark.parametrize("degree", [50, 150])
+@pytest.mark.slow
 def test_blocks_of_points_keep_their_shape_and_order(degree, dtype):
     """Over 2^21 entries the table of the basis is made in blocks, the last of them padded."""
     rng = np.random.default_rng(0)
@@ -109,6 +110,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_check_grads_to_second_order(name, x64):
     @jax.jit
     def function(weights, x, low, high):

@@ -73,6 +73,7 @@ def test_draws_given_some(normal, known):
     )
 
 
+@pytest.mark.slow
 def test_under_a_trace(faithful, dtype):
     dist, rows = faithful.dist, FAITHFUL.to_numpy()[:5]
     assert_allclose(jax.jit(lambda d, x: d.log_prob(x))(dist, rows), dist.log_prob(rows), 1e-4)

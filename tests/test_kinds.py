@@ -81,6 +81,7 @@ def test_each_kind_works_with_everything(name):
 
 
 @pytest.mark.parametrize(("name", "solver"), [("censored", "em"), ("noisy", "bfgs")])
+@pytest.mark.slow
 def test_first_order_solvers(name, solver):
     with quiet():
         exact = bj.fit(KINDS[name], (0, 1), degree=range(12))

@@ -107,6 +107,7 @@ def test_values_against_mpmath(case, dtype):
             assert_allclose(result, expected[name], rtol, atol, err_msg=name)
 
 
+@pytest.mark.slow
 def test_slopes_in_float32(case):
     dist, exact, x = case
 
@@ -128,6 +129,7 @@ def test_slopes_in_float32(case):
 
 
 @pytest.mark.parametrize("family", ["normal", "loglogistic"])
+@pytest.mark.slow
 def test_gradients_in_the_parameters_agree_in_both_precisions(family):
     x = Z if family == "normal" else np.exp(Z)
 

@@ -14,6 +14,7 @@ from .support import D_WEIGHTS, D, beta_sample, compilations, python
 X = beta_sample(60)
 
 
+@pytest.mark.slow
 def test_without_jit():
     with jax.disable_jit():
         assert_allclose(bj.Bernstein([0.5, 0.3, 0.2]).prob([0.0, 1.0]), [1.5, 0.6], rtol=1e-6)
@@ -25,6 +26,7 @@ def test_with_checks_for_nan():
         assert bj.fit(X, (0, 1)).estimate(lambda d: d.icdf(0.5)).se > 0
 
 
+@pytest.mark.slow
 def test_strict_promotion(dtype):
     def numbers(logits, x):
         d = bj.Bernstein.from_logits(logits)
@@ -48,6 +50,7 @@ def on_four_devices():
 @pytest.mark.parametrize(
     "check", ["shard_map", "set_mesh", "arrays_stay_put", "default_device", "clear_caches"]
 )
+@pytest.mark.slow
 def test_devices(check, on_four_devices):
     assert f"{check} passed" in on_four_devices, "\n".join(on_four_devices)
 

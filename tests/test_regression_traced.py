@@ -46,6 +46,7 @@ def test_a_batch_in_float32_is_the_fits_one_by_one():
         models.summary()
 
 
+@pytest.mark.slow
 def test_clustered_intervals_under_jit(x64):
     def interval(time, x, labels):
         return cox(time, x, clusters=labels).estimate(median)

@@ -21,6 +21,7 @@ def test_grids_are_noticed(step, offset):
     )
 
 
+@pytest.mark.slow
 def test_unrounded_data_are_not_mistaken_for_rounded():
     rng = np.random.default_rng(0)
     rows = [rng.random(n) for n in rng.integers(3, 60, 150)]

@@ -21,6 +21,7 @@ def peaks(fit):
     return len(signal.find_peaks(np.asarray(fit.dist.prob(GRID)), prominence=0.004)[0])
 
 
+@pytest.mark.slow
 def test_metropolis_draws_give_one_peak():
     draws = metropolis(default_rng(0), stats.norm().logpdf, 0.0, 2.4, 4000)
     with pytest.warns(bj.FitWarning, match='sampling="chain"'):
@@ -133,6 +134,7 @@ def test_faulty_clusters(options, message):
 
 
 @pytest.mark.parametrize("n", [131_073, 10**6])
+@pytest.mark.slow
 def test_a_long_chain_of_independent_rows(n):
     x = default_rng(0).beta(2, 5, n)
     fit = bj.fit(x, (0, 1), sampling="chain")

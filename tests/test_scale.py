@@ -19,6 +19,7 @@ def assert_equals_one_process(degrees, log_likelihoods):
     assert_allclose(json.loads(log_likelihoods), fits.log_likelihood, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_four_devices():
     # The last line printed shows that the solver's program was split four ways.
     script = """
@@ -33,6 +34,7 @@ print(sizes)
     assert_equals_one_process(degrees, values)
 
 
+@pytest.mark.slow
 def test_two_processes():
     script = """
 import runpy, jax, bernjax as bj, bernjax._models.density.fit as public
@@ -66,6 +68,7 @@ for options in {"degree": -jax.process_index()}, {}:
         assert_equals_one_process(degrees, values)
 
 
+@pytest.mark.slow
 def test_dask():
     n, log_likelihood = python("examples/dask_sketch.py").split()
     whole = bj.fit(
@@ -75,6 +78,7 @@ def test_dask():
     assert float(log_likelihood) == pytest.approx(whole.log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_forty_sizes_share_their_programs():
     script = """
 import numpy as np, bernjax as bj

@@ -45,6 +45,7 @@ def test_the_maximum_is_that_of_a_plain_solver_on_the_raw_values(x64):
     assert fit.log_likelihood == pytest.approx(np.log(betas @ fit.dist.weights).sum())
 
 
+@pytest.mark.slow
 def test_the_error_of_the_mean_is_the_textbooks():
     for x, support in [
         (beta_sample(500), (0, 1)),

@@ -28,6 +28,7 @@ def test_the_papers_examples(name, solver):
 
 @pytest.mark.parametrize("solver", ["bfgs", "em"])
 @pytest.mark.parametrize("name", ["vaal", "faithful"])
+@pytest.mark.slow
 def test_first_order_solvers_alone(name, solver):
     (top, degree), (values, support) = EXAMPLES[name], real_data(name)
     degrees = range(2, top + 1)

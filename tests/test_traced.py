@@ -14,6 +14,7 @@ SAMPLES = beta_sample((6, 100))
 
 
 @pytest.mark.parametrize("solver", ["newton", "bfgs", "em"])
+@pytest.mark.slow
 def test_a_bad_row_under_jit_and_vmap(solver):
     data = SAMPLES.astype(np.float32)
     data[1, 7], data[4, 0] = np.nan, 1.5
@@ -115,6 +116,7 @@ def test_concrete_data_inside_jit_are_fitted_in_float64():
     assert_allclose(jax.jit(scaled)(2.0), scaled(2.0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_traced_batch_with_its_errors_and_certificates():
     def run(data):
         with quiet():
@@ -169,6 +171,7 @@ def test_traced_and_concrete_fits_agree(kind, constraint, support):
     assert same.all() and differences.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_trace_notices_rounding_spikes_and_poles(dtype):
     x = beta_sample(2000)
     samples = (x / 0.05).round() * 0.05, np.r_[x[:1700], np.full(300, 0.5)], x**6
@@ -190,6 +193,7 @@ THROUGH = {
 
 
 @pytest.mark.parametrize("name", THROUGH)
+@pytest.mark.slow
 def test_gradients_through_kinds_of_data_match_finite_differences(name, x64):
     make, point = THROUGH[name]
     direction = np.random.default_rng(0).normal(size=len(point))

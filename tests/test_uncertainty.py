@@ -84,6 +84,7 @@ def test_interior_weights_get_the_textbook_answer():
     assert_allclose(fit.estimate(lambda d: d.weights).se, fit.standard_errors())
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_in_simulation():
     fits = bj.fit_batch(draws(np.random.default_rng(1), (600, 2000)), (0, 1), degree=3)
     with quiet():  # a weight reaches zero in about one run of these
@@ -164,6 +165,7 @@ def test_ranges_of_nonlinear_quantities():
     assert not np.isnan(logarithm).any()
 
 
+@pytest.mark.slow
 def test_coverage_after_selection():
     density, rng = PAPER["B(2.5,10)"], np.random.default_rng(2)
     grid = density.ppf(np.linspace(0.05, 0.95, 10))

@@ -55,6 +55,7 @@ def test_sharp_edges_with_no_support():
     assert np.isfinite(auto("uniform").log_prob([-3, 50])).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_under_a_heavy_tail():
     hits = []
     for seed in range(100):
@@ -173,12 +174,13 @@ KINDS = {
     "censored": bj.Censored.from_events(np.minimum(X, 4), X < 4),
     "grouped": bj.Grouped(edges := [0, 0.5, 1, 2, 3, 5, np.inf], np.histogram(X, edges)[0]),
     "noisy": bj.Noisy(X + default_rng(3).normal(0, 0.3, 600), 0.3),
-    "rounded": np.round(X * 4) / 4 + 0.125,
+    "rounded": np.floor(X * 8) / 8 + 1 / 16,
     "many": default_rng(2).gamma(2, size=50_000),
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_kind_of_data(kind):
     fit, levels = bj.fit(KINDS[kind], (0, np.inf), warp="auto"), np.array([0.2, 0.5, 0.85])
     assert fit.converged and 0 < fit.dist.survival(6.0) < 0.08
@@ -214,6 +216,7 @@ def test_a_given_warp_under_a_trace_and_in_a_sketch(x64):
 
 
 @pytest.mark.parametrize("name", ["auto", "loglogistic"])
+@pytest.mark.slow
 def test_a_warp_is_estimated_under_a_trace(x64, name):
     def quantiles(x):
         return bj.fit(x, warp=name, degree=range(6)).dist.icdf(jnp.array([0.1, 0.5, 0.99]))
@@ -229,6 +232,7 @@ def test_a_refit_with_the_chosen_warp_has_the_same_degree():
     assert bj.fit(x, warp=fit.dist.warp).degree == fit.degree
 
 
+@pytest.mark.slow
 def test_constraints_keep_their_meaning_or_are_refused(x64):
     assert bj.fit(
         X, (0, None), warp="auto", constraint=bj.Constraint(mean=2.1)

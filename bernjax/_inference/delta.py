@@ -15,7 +15,9 @@ from .covariance import Covariance, matmul
 
 _DRAWS = 4000  # they give a band's critical value to about 1%
 _PROBED = 16  # entries whose directions are probed; neighbours on a curve have much the same one
-_FAR = 4  # a bound further than this many half-widths from a value hardly bends its interval
+# In half-widths of an interval. A bound further than 4 hardly bends it, and the short step finds a
+# change of sign that a longer one would miss where the function turns back.
+PROBE_LENGTHS = (-1, 1, -0.25, -4, 4)
 
 
 class Estimate(NamedTuple):
@@ -117,7 +119,7 @@ def linearised(
 class Errors(NamedTuple):
     se: Array
     z: Array  # how many errors an interval reaches
-    steps: Array  # (probes, k): where to probe the function; the first half reach the limits
+    steps: Array  # (probes, k): where to probe the function, for each of the lengths in turn
     tangents: Array  # its linear approximation there
 
 
@@ -131,7 +133,7 @@ def errors_of(
     steepest = jnp.where(is_used, slopes, 0) / jnp.where(se > 0, se, 1)[None, :]
     z = critical_value(steepest, level, simultaneous)
     probed = steepest.T[:: 1 + max(value.size - 1, 0) // _PROBED]
-    steps = z * jnp.concatenate([length * probed for length in (-1, 1, -_FAR, _FAR)])
+    steps = z * jnp.concatenate([length * probed for length in PROBE_LENGTHS])
     tangents = (value.reshape(1, -1) + matmul(steps, slopes)).reshape(len(steps), *value.shape)
     se = se.reshape(value.shape)
     return Errors(se, z, steps, tangents)

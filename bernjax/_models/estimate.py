@@ -12,7 +12,14 @@ from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError, UnexpectedTracerError
 
 from bernjax._inference.covariance import Covariance, matmul
-from bernjax._inference.delta import Errors, Estimate, errors_of, linearised, probed_estimate
+from bernjax._inference.delta import (
+    PROBE_LENGTHS,
+    Errors,
+    Estimate,
+    errors_of,
+    linearised,
+    probed_estimate,
+)
 from bernjax._runtime.arrays import AnyArray, T, bucket, is_traced, padded
 from bernjax._runtime.programs import float64, lenient, program
 
@@ -146,7 +153,7 @@ def _estimate(widen: bool, value: AnyArray, errors: Errors, probes: AnyArray) ->
     found = probed_estimate(jnp.asarray(value), errors, jnp.asarray(probes))
     if not widen:
         return found
-    at_limits = probes[: len(probes) // 2]
+    at_limits = probes[: 2 * len(probes) // len(PROBE_LENGTHS)]
     return found._replace(
         lower=jnp.fmin(found.lower, jnp.nanmin(at_limits, axis=0)),
         upper=jnp.fmax(found.upper, jnp.nanmax(at_limits, axis=0)),

@@ -132,11 +132,10 @@ def transport(weights: AnyArray, degree: Degree, target: Degree) -> AnyArray:
 
     Unlike elevation this keeps sparse weights sparse. For `target = degree + 1` they are equal.
     """
-    size = len(weights)
-    index = jnp.arange(1, size + 1, dtype=weights.dtype)
-    position = jnp.clip(index * (target + 2) / (degree + 2) - 1, 0, target)
-    below = position.astype(int)
-    above = weights * (position - below)
+    # In whole numbers, since XLA may round a quotient differently in each place that uses it.
+    position = jnp.arange(1, len(weights) + 1) * (target + 2) - (degree + 2)
+    below, rest = jnp.divmod(position.clip(0, target * (degree + 2)), degree + 2)
+    above = (weights * rest / (degree + 2)).astype(weights.dtype)
     return (
-        jnp.zeros_like(index).at[below].add(weights - above).at[below + 1].add(above, mode="drop")
+        jnp.zeros_like(above).at[below].add(weights - above).at[below + 1].add(above, mode="drop")
     )
