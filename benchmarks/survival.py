@@ -77,7 +77,6 @@ def robust():
     print("The largest relative difference from lifelines' robust errors")
     for item, time, event, cluster, columns in (
         ("retinopathy", "futime", "status", "id", "trt age risk"),
-        ("rats", "time", "status", "litter", "rx"),
         ("kidney", "time", "status", "id", "age sex"),
         ("colon", "time", "status", "id", "age sex obstruct node4"),
     ):

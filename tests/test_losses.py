@@ -28,7 +28,7 @@ CASES = {
     "lognormal": (bj.Warp.lognormal(0, 0.5), None, lambda x: mp.ncdf(2 * mp.log(x)), np.exp(Z / 2)),
     "loglogistic": (bj.Warp.loglogistic(0, 0.25), None, lambda x: 1 / (1 + x**-4), np.exp(Z / 4)),
     "mixture": (
-        bj.Warp.mixture([0, 0], [-1, 3], [0.125, 2]),
+        bj.Warp._mixture([0, 0], [-1, 3], [0.125, 2]),
         None,
         lambda x: (expit(8 * (x + 1)) + expit((x - 3) / 2)) / 2,
         1 + 2 * Z,

@@ -39,7 +39,7 @@ def summaries(dist):
 
 @pytest.mark.parametrize(("low", "high"), [(-np.inf, np.inf), (-1.0, 2.0)])
 def test_summaries_across_gaps_and_spikes(low, high):
-    dist = bj.Bernstein(WEIGHTS, (low, high), warp=bj.Warp.mixture(LOGITS, LOCS, SCALES))
+    dist = bj.Bernstein(WEIGHTS, (low, high), warp=bj.Warp._mixture(LOGITS, LOCS, SCALES))
     expected = []
     for row in range(3):
         x, masses = by_brute_force(row, low, high)
@@ -51,7 +51,7 @@ def test_summaries_across_gaps_and_spikes(low, high):
 
 
 def test_quantiles_across_gaps_and_spikes(dtype):
-    dist = bj.Bernstein(WEIGHTS, warp=bj.Warp.mixture(LOGITS, LOCS, SCALES))
+    dist = bj.Bernstein(WEIGHTS, warp=bj.Warp._mixture(LOGITS, LOCS, SCALES))
     z = np.linspace(-12, 12, 241, dtype=dtype)[:, None]
     for x in (dist.from_normal(z), jax.jit(dist.from_normal)(z)):
         assert_allclose(dist.to_normal(x), z + np.zeros(3), atol=1e-3 if dtype == "f" else 1e-9)
@@ -59,7 +59,7 @@ def test_quantiles_across_gaps_and_spikes(dtype):
 
 def test_gradients_see_the_mass_that_crosses_a_gap():
     def results(parameters):
-        dist = bj.Bernstein(WEIGHTS[::8] / WEIGHTS[::8].sum(), warp=bj.Warp.mixture(*parameters))
+        dist = bj.Bernstein(WEIGHTS[::8] / WEIGHTS[::8].sum(), warp=bj.Warp._mixture(*parameters))
         return jax.numpy.stack([dist.crps(0.5), dist.icdf(0.5)])
 
     start = np.array([LOGITS[1], LOCS[1], SCALES[1]])
@@ -72,7 +72,7 @@ def test_gradients_see_the_mass_that_crosses_a_gap():
 
 def test_on_a_log_axis_the_widest_component_settles_which_moments_exist(dtype):
     scales = np.array([[0.1, 0.3], [0.01, 0.45], [0.6, 0.2], [0.95, 0.5], [0.1, 1.0], [1.5, 0.1]])
-    warp = replace(bj.Warp.mixture([0, 0], [0, 1], scales), low=0.0)
+    warp = replace(bj.Warp._mixture([0, 0], [0, 1], scales), low=0.0)
     first, second = (
         np.where(k * scales < 1, np.exp([0, k]) / np.sinc(k * scales), np.inf).mean(axis=1)
         for k in (1, 2)
@@ -86,7 +86,7 @@ def test_on_a_log_axis_the_widest_component_settles_which_moments_exist(dtype):
 
 
 def test_it_is_saved_and_pickled_whole(tmp_path):
-    dist = bj.Bernstein(WEIGHTS, (0, None), warp=bj.Warp.mixture(LOGITS, LOCS, SCALES))
+    dist = bj.Bernstein(WEIGHTS, (0, None), warp=bj.Warp._mixture(LOGITS, LOCS, SCALES))
     dist.save(path := tmp_path / "mixture.json")
     pickled = pickle.dumps(dist)
     assert b"bernjax._" not in pickled
@@ -101,7 +101,7 @@ def test_it_is_saved_and_pickled_whole(tmp_path):
 
 
 def test_a_fit_takes_it_as_a_given_warp():
-    warp = bj.Warp.mixture(LOGITS[0], LOCS[0], SCALES[0])
+    warp = bj.Warp._mixture(LOGITS[0], LOCS[0], SCALES[0])
     t = np.random.default_rng(0).beta(2, 3, 200)
     with jax.enable_x64(True):
         values = np.asarray(warp.icdf(t))
@@ -117,5 +117,5 @@ def test_bad_components():
         (([], 0, 1), "empty"),
     ):
         with pytest.raises(ValueError, match=message):
-            bj.Warp.mixture(*parts)
-    assert np.isnan(jax.jit(lambda scale: bj.Warp.mixture(0, [0, 1], scale).cdf(0.5))(-1.0))
+            bj.Warp._mixture(*parts)
+    assert np.isnan(jax.jit(lambda scale: bj.Warp._mixture(0, [0, 1], scale).cdf(0.5))(-1.0))

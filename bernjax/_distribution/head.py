@@ -25,7 +25,7 @@ from bernjax._runtime.programs import lenient
 from .bernstein import Bernstein
 from .warp import Warp
 
-# The first four were set on the tuning tasks of benchmarks/head.py.
+# Tune the first four with the `tuning` part of benchmarks/head.py, never on the tasks it reports.
 _SIZE = 24
 _OUTPUTS_PER_COMPONENT = 6  # three of its own, and three cosine terms
 _START_SCALE = 0.6  # of a single component; zeros then give a variance near 1
@@ -102,7 +102,7 @@ def _warp(outputs: Array, low: float, high: float) -> Warp:
         locs, scales = (low + high) / 2 + unit * _softly_within(2, 1.5 * locs), unit * scales
         low, high = -math.inf, math.inf
     return replace(
-        Warp.mixture(_softly_within(_LOGIT_LIMIT, logits), locs, scales), low=low, high=high
+        Warp._mixture(_softly_within(_LOGIT_LIMIT, logits), locs, scales), low=low, high=high
     )
 
 

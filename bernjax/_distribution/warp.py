@@ -57,8 +57,8 @@ SHOULDERS = {
 class Warp:
     """A distribution G whose cdf carries x onto [0, 1]. The warped density is g(x) B(G(x)).
 
-    Make one with `Warp.normal`, `Warp.lognormal`, `Warp.logistic`, `Warp.loglogistic` or
-    `Warp.mixture`, or take `fit.dist.warp`. It is a pytree, and its parameters broadcast. Those
+    Make one with `Warp.normal`, `Warp.lognormal`, `Warp.logistic` or `Warp.loglogistic`,
+    or take `fit.dist.warp`. It is a pytree, and its parameters broadcast. Those
     that a fit chooses are described in docs/tails.md.
 
     >>> larger = bj.Bernstein([0.0, 1.0], warp=bj.Warp.normal(0, 1))  # of two normal values
@@ -80,7 +80,7 @@ class Warp:
     high: Scalar = math.inf
     floor: Scalar = 0.0  # the share of the weights that a fit keeps uniform, to keep the tails
     shoulder: str = field(default="normal", metadata={"static": True})  # or "logistic"
-    # If there are any, the density on the axis is their mixture instead: see `Warp.mixture`.
+    # If there are any, the density on the axis is their mixture instead, as in a `Head`.
     components: mixture.Components = ()
 
     @classmethod
@@ -104,13 +104,10 @@ class Warp:
         return replace(cls.logistic(loc, scale), low=0.0)
 
     @classmethod
-    def mixture(cls, logits: Any, locs: Any, scales: Any) -> Warp:
+    def _mixture(cls, logits: Any, locs: Any, scales: Any) -> Warp:
         """A mixture of logistic distributions, whose shares are the softmax of `logits`.
 
         The three arrays broadcast, and their last axis runs over the components.
-
-        >>> print(f"{bj.Warp.mixture([0, 0], [-1, 3], 0.1).cdf(-1):.2f}")
-        0.25
         """
         named = {"logits": logits, "locs": locs, "scales": scales}
         arrays = [number_or_array(value, name) for name, value in named.items()]

@@ -28,7 +28,7 @@ from .tables import Tables
 # geometrically. This exponent lies between the two, at 0 and 1, and did best on real columns.
 _EXPONENT = 0.3
 # A weak normal prior on the level and the growth, which keeps them finite in a small sample.
-_PRIOR_MEAN, _PRIOR_SD = (2.5, 2.5), (6.0, 1.3)
+_PRIOR_MEAN, _PRIOR_SD = (2.5, 2.5), (15.0, 1.8)
 _LOG_PRECISIONS = (-8, 18)  # beyond these a term is free, or is zero
 _LONGEST_STEP = 3.0  # in a logit: a quadratic model of exp() holds no further
 _LENGTHS = 0.5 ** np.arange(8)  # that a line search tries

@@ -28,10 +28,10 @@ MAX_STEPS = 100  # of Newton's method at the final smoothness, which usually tak
 _STEPS = 4  # of the smoothing parameters, after the pilot's
 # How often an effective parameter counts. Without a warp, a lower figure raises the squared error
 # of smooth densities. Under one, a higher figure blurs the edges that real columns have.
-_INFLATION, _INFLATION_UNDER_A_WARP = 1.3, 0.9
-# An asinh axis has a centre and a bend, and pays for both as in AIC. Otherwise half of all normal
-# samples would get its heavy tails.
-_ASINH_PARAMETERS = 2
+_INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.9
+# An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
+# normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
+_ASINH_PENALTY = 0.25
 
 
 class Plan(NamedTuple):
@@ -109,7 +109,7 @@ def pilot_fit(plan: Plan, rows: Rows, scale: Scale, efficiency: Scalar) -> Pilot
     effective = rows._replace(counts=rows.counts * efficiency)
     warps = families.candidates(effective, Support.between(*scale.ends), plan.axes)
     pilots = jax.vmap(lambda warp: on(Warped(*scale.ends, warp)))(warps)
-    scores = pilots.score - _ASINH_PARAMETERS * (warps.bend > 0)
+    scores = pilots.score - _ASINH_PENALTY * jnp.log1p(effective.counts.sum()) * (warps.bend > 0)
     best = jnp.where(jnp.isfinite(scores), scores, -jnp.inf).argmax()
     return jax.tree.map(lambda entries: entries[best], pilots)
 
