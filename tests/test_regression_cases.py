@@ -433,3 +433,11 @@ def test_an_absent_row_makes_no_cluster():
 def test_nan_among_text_labels_is_missing():
     y, labels = np.arange(40.0), [np.nan] + [f"unit {k}" for k in range(39)]
     assert bj.fit_regression(y, degree=0, clusters=labels, nan_policy="omit").n == 39
+
+
+def test_a_median_near_the_end_of_follow_up_has_no_upper_limit():
+    times = -np.log((np.arange(200) + 0.5) / 200)  # their median is 0.69
+    seen = bj.Censored.from_events(np.minimum(times, 0.75), times < 0.75)
+    model = bj.fit_regression(seen, None, (0, np.inf), link="hazards", degree=0)
+    early, late = (model.estimate(lambda m, q=q: m.predict().icdf(q)) for q in (0.25, 0.5))
+    assert early.upper < 0.4 and 0.5 < late.lower < late.value < 0.75 and late.upper == np.inf

@@ -174,8 +174,9 @@ def _coarse_rounding(outcome: Outcome, options: Options) -> str:
 
 def about_rows(statuses: np.ndarray, messages: Sequence[list[str]], keys: tuple | None) -> str:
     """One message for a batch: the rows with each status, and the first such row's reasons."""
-    lines = [f"{np.count_nonzero(statuses)} of {len(statuses)} rows are doubtful; see `status`."]
     noun, names = ("row", range(len(statuses))) if keys is None else ("group", keys)
+    flagged = f"{np.count_nonzero(statuses)} of {len(statuses)} {noun}s"
+    lines = [f"{flagged} failed or are doubtful; see `status`."]
     for status in np.unique(statuses[statuses > 0]):
         rows = np.flatnonzero(statuses == status)
         listed = ", ".join(str(names[row]) for row in rows[:20])

@@ -43,7 +43,8 @@ def summary(solution: Solution, likelihood: Likelihood, start: AnyArray) -> Text
         "on a boundary": diverging.any()
         and not status
         and f"The best value of {_listed(names, diverging)} is infinite, as for the logit of a "
-        'weight of 0. For a limit on one side, call `estimate` with method="profile".',
+        "weight of 0. The intervals above hold it there, and may be too narrow. Call `estimate` "
+        'with method="profile" for better ones.',
         "status": status_in_words(status, warnings_of(solution, likelihood, start)),
     }
     return report(facts(heading, "Maximum-likelihood fit"), table(*rows), facts(notes))
@@ -51,11 +52,11 @@ def summary(solution: Solution, likelihood: Likelihood, start: AnyArray) -> Text
 
 def _method(likelihood: Likelihood) -> str:
     if likelihood.clusters is not None:
-        return f"a sandwich, for {len(np.unique(likelihood.clusters))} clusters"
+        return f"robust (sandwich), for {len(np.unique(likelihood.clusters))} clusters"
     return {
         "independent": "from the observed information",
-        "weighted": "a sandwich",
-        "chain": "a sandwich, for a chain",
+        "weighted": "robust (sandwich)",
+        "chain": "robust (sandwich), for a chain",
     }[likelihood.model.sampling]
 
 

@@ -65,10 +65,17 @@ def interval(
     change = abs(value_of(with_pace(_AT_ONCE, fitted)) - found.value)
     rests_on_tail = change > xp.finfo(dtype).eps ** 0.5 * abs(found.value)
     rests_on_tail |= xp.isinf(found.value) & (change > 0)
+
+    # A value within follow-up may still have a limit beyond it, as a late median does.
+    never = around(partial(with_pace, _NEVER))
+    found = found._replace(
+        lower=xp.where(rests_on_tail, found.lower, xp.fmin(found.lower, never.lower)),
+        upper=xp.where(rests_on_tail, found.upper, xp.fmax(found.upper, never.upper)),
+    )
     if is_concrete and not rests_on_tail.any():
         return _scalars(found), False
 
-    soon, never = (around(partial(with_pace, pace)) for pace in (_AT_ONCE, _NEVER))
+    soon = around(partial(with_pace, _AT_ONCE))
     # A dependence that is lost in the sampling error, as a mean's often is, does not count.
     rests_on_tail &= change > xp.where(soon.se < np.inf, soon.se, 0)
     # An infinite or a vanishing value has no error to add. NaN may be anything.

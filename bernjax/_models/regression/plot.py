@@ -84,7 +84,8 @@ def _curves(curves: Curves, method: str, ax: Axes, model: Parts) -> None:
         (line,) = ax.plot(y, values[:, k], lw=2, label=label)
         ax.fill_between(y, lower[:, k], upper[:, k], color=line.get_color(), alpha=0.2, lw=0)
     ax.set(ylim=(0, 1.02 if is_survival else 1.35 * values.max()))
-    subject = "The average row" if curves.design is None and model.description.terms else "The fit"
+    subject = "The average row" if model.description.terms else "The fit"
+    subject = subject if curves.design is None else "The given rows"
     title = f"{subject}, with 95% pointwise band{'s' * (len(labels) > 1)}"
     finish(ax, title, model.description.response, "survival" if is_survival else "density")
 
@@ -119,5 +120,5 @@ def _check(ax: Axes, model: Parts) -> None:
     ax.axhline(0, color=DATA_FILL, lw=1, zorder=0)
     reach = 1.7 * max(check.limits[column, groups].max(), abs(check.gaps[column]).max())
     ax.set(xlim=(0, 1), ylim=(-reach / 1.4, reach))
-    title = "Check: a misfit crosses its dotted limit"
-    finish(ax, title, "level p of the fitted quantile", "share of rows below it, less p")
+    title = "Check: curves should stay between the dots"
+    finish(ax, title, "level p of the fitted quantile", "observed share below it, minus p")

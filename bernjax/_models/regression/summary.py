@@ -50,7 +50,7 @@ def summary(model: Parts, warnings: str) -> Text:
         "left out": bool(sizes["left out"]) and f"{sizes['left out']:.0f} rows with missing values",
         "support": f"({axis.low:.12g}, {axis.high:.12g})",
         "ties": _ties(model),
-        "baseline levels": ", ".join(
+        "reference levels": ", ".join(
             f"{t.name} = {t.levels[0]}" for t in description.terms if t.levels
         ),
         "quartiles": _quartiles(model),
@@ -85,17 +85,19 @@ def _quartiles(model: Parts) -> str:
     shown = [to_precision(float(q), float(precision)) for q in quartiles if not q > last]
     shown += ["not reached"] * (3 - len(shown))
     ends = f"; follow-up ends at {last:.6g}" * bool(model.details.follow_up < np.inf)
-    return ", ".join(shown) + " for the average row" * bool(model.description.terms) + ends
+    named = ", ".join(map(": ".join, zip(("25%", "50%", "75%"), shown, strict=True)))
+    return "for the average row, " * bool(model.description.terms) + named + ends
 
 
 def _errors(model: Parts) -> str:
     sizes = model.details.sizes
     if sizes["clusters"]:
-        return f"a sandwich, for {sizes['clusters']:.0f} clusters"
+        caution = "; with under 30 they tend to be too small" * bool(sizes["clusters"] < 30)
+        return f"robust (sandwich), for {sizes['clusters']:.0f} clusters{caution}"
     if model.description.sampling == "chain":
-        return "a sandwich, for a chain"
+        return "robust (sandwich), for a chain"
     if sizes["effective"]:
-        return f"a sandwich, for weights that are worth {sizes['effective']:.0f} rows"
+        return f"robust (sandwich), for weights that are worth {sizes['effective']:.0f} rows"
     return "from the observed information"
 
 
