@@ -27,6 +27,7 @@ from .rival import Normals, mixtures
 _FEWEST_ROWS, _MOST_ROWS = 50, 1500  # fewer show nothing, and more only cost time
 _DRAWS, _NODES = 500, 100  # enough to name the columns, and to measure a share to within 0.5%
 _NEGLIGIBLE = 0.03  # as a probability; the limit for one column too
+_BEYOND_HULL = 0.04  # on real tables, a smaller share is the tails rather than an edge
 _RARE = 1.95  # over sqrt(n): Kolmogorov's distance for one uniform sample in 1,000
 _LARGE_LOSS = 0.5  # nats a row: the rival makes each row 1.6 times as likely
 
@@ -100,7 +101,7 @@ def _shape_missed(joint: Joint, points: np.ndarray) -> list[str]:
 def _edge_crossed(joint: Joint, points: np.ndarray) -> list[str]:
     """Among the pairs of the vine's first tree, which has the strongest links."""
     # Were the fit right, n rows would all miss a share of 15 / n with a chance of 3e-7.
-    limit, messages = max(_NEGLIGIBLE, 15 / points.shape[1]), []
+    limit, messages = max(_BEYOND_HULL, 15 / points.shape[1]), []
     for (a, b, given), copula in zip(joint._vine.edges, joint._vine.copulas, strict=True):
         if copula and not given:
             share = _beyond_hull(joint.margins[a], joint.margins[b], copula, points[[a, b]])
