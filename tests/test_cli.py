@@ -59,6 +59,7 @@ def test_the_default_output_is_the_summary(run):
     assert run(FIT) == (0, f"{bj.fit(ERUPTIONS, degree=19).summary()}\n", "")
 
 
+@pytest.mark.slow
 def test_the_smooth_fit_is_the_librarys(run):
     expected = bj.fit(ERUPTIONS, smooth=True)
     assert run("fit faithful.csv --column eruptions --smooth") == (0, f"{expected.summary()}\n", "")

@@ -31,6 +31,7 @@ def distance(dist, x):
 
 
 @pytest.mark.parametrize("sampling", ["independent", "chain"])
+@pytest.mark.slow
 def test_prices_that_are_sorted_in_parts(fit, sampling):
     with quiet():
         found = fit(column("ggplot2/diamonds/price"), sampling=sampling)
@@ -47,6 +48,7 @@ def test_prices_that_are_sorted_in_parts(fit, sampling):
         "ggplot2/economics_long/value01",
     ],
 )
+@pytest.mark.slow
 def test_the_order_of_the_rows_changes_nothing(fit, name):
     x = column(name)
     with quiet():

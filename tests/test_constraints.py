@@ -91,6 +91,7 @@ CONSTRAINTS = [
 
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS, ids=repr)
+@pytest.mark.slow
 def test_each_constraint_reaches_scipys_maximum(constraint):
     for degree in (DEGREE, DEGREE + 1):
         fit = bj.fit(X, SUPPORT, degree=degree, constraint=constraint)

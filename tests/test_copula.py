@@ -73,6 +73,7 @@ def test_parts_against_their_closed_forms(x64):
         assert_allclose([alone.cdf(point), alone.kendall_tau()], [cdf, tau], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_the_methods_are_derivatives_of_the_cdf(x64):
     copula, point = mixed(), jnp.array([0.35, 0.6])
     slope, curvature = (jax.jit(f(copula.cdf))(point) for f in (jax.grad, jax.hessian))
@@ -152,6 +153,7 @@ def test_strong_dependence_and_none():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_two_clusters(sign):
     rng = default_rng(0)
     x, noise = rng.normal(size=(2, 600))

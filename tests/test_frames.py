@@ -72,6 +72,7 @@ def test_a_copula_is_the_same_from_every_library():
         assert jax.tree.all(jax.tree.map(np.array_equal, fit.dist, fits[0].dist))
 
 
+@pytest.mark.slow
 def test_a_joint_density_is_the_same_from_every_library():
     columns = {name: COLUMNS[name] for name in ("visits", "price")}
     libraries = dict, pd.DataFrame, pl.DataFrame, pa.table

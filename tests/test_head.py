@@ -138,6 +138,7 @@ def test_a_flax_module_learns_two_modes():
     assert jax.jit(network.apply)(params, x[1]).log_prob(y[1]).mean() > truth - 0.15
 
 
+@pytest.mark.slow
 def test_an_equinox_module_learns_from_censored_times():
     import equinox as eqx
 

@@ -100,6 +100,7 @@ def test_cosmesis():
 
 
 @pytest.mark.parametrize("degree", [3, 127, 1000])
+@pytest.mark.slow
 def test_noisy_rows_match_adaptive_quadrature(degree):
     rows = program(lambda observations: observations.rows(degree, degree + 1))
     for sigma in (1e-4, 1e-2, 0.1, 1):

@@ -147,6 +147,7 @@ def test_gradients_in_the_parameters_agree_in_both_precisions(family):
     assert_allclose(gradient, np.transpose(differences), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_short_intervals_keep_their_digits(case):
     dist, exact, x = case
     lower = np.repeat(x[1:-1], 3)
@@ -176,6 +177,7 @@ def test_the_ends_and_beyond():
         dist.log_mass(1.5, 1)
 
 
+@pytest.mark.slow
 def test_crps_against_quadrature(case):
     dist, _, x = case
     frozen, y = dist.to_scipy(), x[[0, 2, 4, 5, -2, -1]]

@@ -187,6 +187,7 @@ def test_a_transformed_normal_has_the_distribution():
         Transform(distributions.Normal())
 
 
+@pytest.mark.slow
 def test_transforms_compose_into_a_flow():
     layers = [Transform(warped()), Transform(warped([[1.0, 0, 0], [0, 0, 2]], bj.Warp.normal))]
     flow, x = distributions.transforms.ComposeTransform(layers), jnp.array([-2.0, 1.5])

@@ -49,6 +49,7 @@ def panel(fit, kind):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_every_kind_of_data_gets_four_panels_in_its_own_units(fits, name):
     figure = fits[name].plot()
     figure.canvas.draw()

@@ -59,6 +59,7 @@ def robust_cox(frame, **columns):
 
 
 @pytest.mark.parametrize("weights", [SURVEY, 10 * (1 + (X > 0))])
+@pytest.mark.slow
 def test_survey_weights_that_are_whole(weights):
     model, message = warned(cox, sample_weight=weights, match='pass sampling="weighted"')
     assert model.status & Status.NOT_INDEPENDENT and "higher ones" not in message
@@ -322,6 +323,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.slow
 def test_a_sorted_series_is_not_matched_by_position(call):
     ordered = FRAME.sort_values("t")
     with pytest.raises(ValueError, match=r"row labels.*disagree.*b.loc\[a.index\]"):

@@ -54,6 +54,7 @@ def test_clustered_intervals_under_jit(x64):
     assert_allclose(jax.jit(interval)(T[0], X[0], LABELS), interval(T[0], X[0], LABELS), 1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_go_through_the_maximum(x64):
     def numbers(time, x):
         model = cox(time, x)

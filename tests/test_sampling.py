@@ -68,6 +68,7 @@ def test_ties_from_uneven_rounding_are_not_copies():
 
 
 @pytest.mark.parametrize("warp", [None, "auto"])
+@pytest.mark.slow
 def test_a_chains_errors_are_those_of_its_long_run_variance(warp):
     fit = bj.fit(autoregressive(default_rng(0), 0.8, 4000), sampling="chain", warp=warp)
     assert fit.estimate(lambda d: d.mean()).se == pytest.approx((9 / 4000) ** 0.5, rel=0.25)

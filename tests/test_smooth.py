@@ -90,6 +90,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_kind_of_data(kind):
     fit = bj.fit(KINDS[kind], (0, np.inf), smooth=True)
     found = fit.estimate(lambda d: d.cdf(stats.gamma(2).ppf(LEVELS)))
@@ -187,6 +188,7 @@ def test_eager_batched_and_traced_fits_agree_and_a_bad_row_harms_no_other(dtype)
 
 
 @pytest.mark.parametrize("support", [(0, 1), None])
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences(x64, support):
     x, direction = beta_sample(60), default_rng(1).normal(size=60)
 

@@ -15,6 +15,7 @@ EXAMPLES = {"vaal": (200, 19), "faithful": (300, 94), "golub": (100, 28)}
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_the_papers_examples(name, solver):
     top, degree = EXAMPLES[name]
     degrees = range(2, top + 1)
@@ -46,6 +47,7 @@ def test_first_order_solvers_alone(name, solver):
 
 @pytest.mark.parametrize(("solver", "polish"), [("newton", True), ("bfgs", False), ("em", False)])
 @pytest.mark.parametrize("start", [(0, 1), (1, 0)])
+@pytest.mark.slow
 def test_a_zero_in_the_start_does_not_stay_zero(solver, polish, start):
     fit = bj.fit(D, (0, 1), degree=1, solver=solver, polish=polish, init=start)
     assert_allclose(fit.dist.weights, D_WEIGHTS, atol=1e-6)
@@ -59,6 +61,7 @@ def test_a_start_under_which_the_data_are_impossible(solver):
 
 
 @pytest.mark.parametrize("init", ["uniform", "binomial", "empirical", "moment"])
+@pytest.mark.slow
 def test_named_starts(init):
     t, degree = beta_sample(100), 6
     rows, edges = reference.components(t, degree), np.arange(degree + 2) / (degree + 1)

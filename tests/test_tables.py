@@ -48,6 +48,7 @@ def counted(uniform):
     ],
     ids=["limits", "opposite limits", "normal", "Clayton", "normal counts", "Clayton counts"],
 )
+@pytest.mark.slow
 def test_a_tie_is_an_interval_of_ranks(pairs, expected):
     with quiet():  # counts may have fewer than ten values
         fit = bj.fit_copula(pairs)

@@ -67,6 +67,7 @@ def test_gradients_match_finite_differences_of_the_plain_solver(degree, x64):
     ],
     ids=["average and chosen support", "constraint"],
 )
+@pytest.mark.slow
 def test_gradients_match_finite_differences_of_concrete_fits(options, x64):
     t, direction = SAMPLES[0], np.random.default_rng(0).normal(size=100)
 
@@ -164,6 +165,7 @@ def test_float32_sums_over_many_points_keep_the_gap_true():
         ("sketch", None, None),
     ],
 )
+@pytest.mark.slow
 def test_traced_and_concrete_fits_agree(kind, constraint, support):
     same, differences = agreement.compare(
         kind, agreement.CONSTRAINTS[constraint or 0], range(12), support

@@ -85,6 +85,7 @@ def test_the_answer_is_the_same_in_any_units(name, shift, scale):
         ("arcsine", "SPIKE"),
     ],
 )
+@pytest.mark.slow
 def test_the_plain_fit_speaks_up(name, flag):
     with pytest.warns(bj.FitWarning, match='warp="auto"'):
         assert bj.fit(*SAMPLES[name]).status & (bj.Status[flag] | bj.Status.SPIKE)
