@@ -202,6 +202,7 @@ class Bernstein(Distribution):
 
     @property
     def mode(self) -> Array:
+        """Where the density is highest."""
         return self._plain().mode()
 
     def entropy(self) -> Array:
