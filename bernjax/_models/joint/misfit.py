@@ -170,11 +170,10 @@ def _beyond_hull(first: Bernstein, second: Bernstein, copula: Mixture, points: n
     """
     low, span = points.min(axis=1), np.ptp(points, axis=1)
     try:
-        a, b, c = scipy.spatial.ConvexHull((points.T - low) / span).equations.T[
-            :, :, None
-        ]  # a x + b y + c <= 0
+        hull = scipy.spatial.ConvexHull((points.T - low) / span)
     except scipy.spatial.QhullError:  # the points lie on a line
         return 0.0
+    a, b, c = hull.equations.T[:, :, None]  # a x + b y + c <= 0
     u = Level.of((np.arange(_NODES) + 0.5) / _NODES)
     x = (first._formulas.quantile(u.logit) - low[0]) / span[0]
     on_edge = np.nan_to_num(-(a * x + c) / b).clip(0, 1)
