@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-SECOND_RELEASE = "110836d"
+SECOND_RELEASE, THIRD_RELEASE = "110836d", "d27da4d"
 TURNS = 7
 
 
@@ -87,10 +87,14 @@ def seconds(process, name):
     return float(process.stdout.readline())
 
 
+def unpack(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "bernjax"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
 def compare(commit=SECOND_RELEASE, *words):
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "bernjax"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        unpack(commit, folder)
         with server(folder) as earlier, server(os.getcwd()) as current:
             names, _ = (p.stdout.readline().strip().split("|") for p in (earlier, current))
             print(f"| work | {commit}, ms | now, ms | ratio | first call now, s |")

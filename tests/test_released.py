@@ -1,4 +1,4 @@
-"""Programs and files from both releases keep working."""
+"""Programs and files from every release keep working."""
 
 import json
 import pickle
@@ -11,13 +11,17 @@ from scipy import stats
 
 import bernjax as bj
 
-from .released import program, second
+from .released import program, second, third
 
 FOLDER = Path(program.__file__).parent
-PROGRAMS = {"first": program, "second": second}
+PROGRAMS = {"first": program, "second": second, "third": third}
 RECORDS = {
     release: json.loads((FOLDER / name).read_text(encoding="utf-8"))
-    for release, name in (("first", "record.json"), ("second", "second.json"))
+    for release, name in (
+        ("first", "record.json"),
+        ("second", "second.json"),
+        ("third", "third.json"),
+    )
 }
 
 
@@ -71,3 +75,10 @@ def test_released_pickles_with_a_warp_load():
     warp = stats.lognorm(0.7, scale=np.exp(0.2))
     t = 1 - warp.sf(2.0) / warp.sf(0.5)
     assert_allclose(dist.cdf(2.0), t / 2 + t**2 / 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", RECORDS["third"]["files"])
+def test_files_and_pickles_of_the_third_release_open_whole(name):
+    path = FOLDER / "third" / name
+    thing = bj.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
+    assert_allclose(third.described(thing), RECORDS["third"]["files"][name], rtol=1e-6, atol=2e-6)
