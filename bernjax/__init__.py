@@ -1,28 +1,27 @@
 """Certified maximum-likelihood density estimation with Bernstein polynomials, in JAX."""
 
 from . import datasets
-from ._data.censored import Censored, Grouped
+from ._core.status import FitWarning, Status
+from ._data.kinds import Censored, Grouped
 from ._data.noisy import Noisy
 from ._data.sketch import Sketch
+from ._density.classical import degree_lower_bound, vitale
+from ._density.constraint import Constraint
+from ._density.exact_errors import fisher_information
+from ._density.fit import fit, fit_batch, optimality_gap
+from ._density.pvalues import null_proportion, q_values
+from ._density.result import Fit
 from ._distribution.bernstein import Bernstein
+from ._distribution.copula import Copula
 from ._distribution.head import Head
-from ._distribution.joint.copula import Copula
 from ._distribution.warp import Warp
-from ._models.density.classical import degree_lower_bound, vitale
-from ._models.density.constraint import Constraint
-from ._models.density.fit import fit, fit_batch, optimality_gap
-from ._models.density.pvalues import null_proportion, q_values
-from ._models.density.result import Fit
-from ._models.density.uncertainty.information import fisher_information
-from ._models.estimate import Estimate
-from ._models.joint.pair import CopulaFit, fit_copula
-from ._models.joint.table import JointFit, fit_joint
-from ._models.loading import load
-from ._models.model.fit import fit_model
-from ._models.model.result import ModelFit
-from ._models.regression.fit import fit_regression
-from ._models.regression.result import Regression
-from ._runtime.status import FitWarning, Status
+from ._joint.copula_fit import CopulaFit, fit_copula
+from ._joint.joint_fit import JointFit, fit_joint
+from ._loading import load
+from ._model.fit import fit_model
+from ._model.result import ModelFit
+from ._regression.fit import fit_regression
+from ._regression.result import Regression
 
 __version__ = "0.1.0"
 

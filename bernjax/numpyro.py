@@ -10,12 +10,12 @@ from jax import Array
 
 import bernjax
 
+from ._core.arrays import AnyArray, Scalar, is_traced, namespace
+from ._core.checks import check_ordered, real_array
 from ._distribution.bernstein import NOT_GIVEN, warped_ends
+from ._distribution.copula import from_mixture
+from ._distribution.copula_formulas import Mixture
 from ._distribution.foreign import as_warp
-from ._distribution.joint.copula import from_mixture
-from ._distribution.joint.formulas import Mixture
-from ._runtime.arrays import AnyArray, Scalar, is_traced, namespace
-from ._runtime.checks import check_ordered, real_array
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints, transforms

@@ -7,15 +7,15 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from ._core.checks import check_counts, real_array, real_vector, same_length, whole_number
+from ._core.columns import has_names, named_columns
+from ._core.compiling import float64
+from ._core.status import warn
 from ._data.ends import given_support
-from ._models.density.constraint import Constraint
-from ._models.density.fit import fit
-from ._models.density.result import Fit
-from ._models.joint.table import JointFit, fit_joint
-from ._runtime.checks import check_counts, real_array, real_vector, same_length, whole_number
-from ._runtime.columns import has_names, named_columns
-from ._runtime.programs import float64
-from ._runtime.status import warn
+from ._density.constraint import Constraint
+from ._density.fit import fit
+from ._density.result import Fit
+from ._joint.joint_fit import JointFit, fit_joint
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin

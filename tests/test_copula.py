@@ -14,9 +14,9 @@ from scipy import stats
 
 import bernjax as bj
 from benchmarks.copulas import independent_gap, random_fit
-from bernjax._distribution.joint.copula import from_mixture
-from bernjax._distribution.joint.formulas import Mixture
-from bernjax._distribution.joint.parametric import Part
+from bernjax._distribution.copula import from_mixture
+from bernjax._distribution.copula_formulas import Mixture
+from bernjax._distribution.parametric import Part
 
 from .support import ROOT, quiet
 

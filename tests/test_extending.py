@@ -7,15 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bernjax as bj
-from bernjax._data.data import Data, column
+from bernjax._core.arrays import record
 from bernjax._data.ends import ends_around
-from bernjax._models.criteria import CRITERIA, Criterion
-from bernjax._problem.likelihood import Optimum, Problem, Start, certified_gap, scores
-from bernjax._problem.observations import Observations, Points
-from bernjax._problem.region import Restriction
-from bernjax._runtime.arrays import record
-from bernjax._solvers import SOLVERS
-from bernjax._solvers.solver import Limits, Solver, differentiable
+from bernjax._data.kinds import Data, column
+from bernjax._solve.criteria import CRITERIA, Criterion
+from bernjax._solve.observations import Observations, Points
+from bernjax._solve.path import Limits, Solver, differentiable
+from bernjax._solve.region import Restriction
+from bernjax._solve.simplex import Optimum, Problem, Start, certified_gap, scores
+from bernjax._solve.softmax import SOLVERS
 
 from . import reference
 from .support import D_WEIGHTS, D, beta_sample

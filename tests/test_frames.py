@@ -14,10 +14,10 @@ from numpy.random import default_rng
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bernjax as bj
-from bernjax._data import covariates
-from bernjax._inference.clusters import cluster_codes
-from bernjax._runtime.columns import named_columns
-from bernjax._runtime.frames import same_rows
+from bernjax._core.columns import named_columns
+from bernjax._core.frames import same_rows
+from bernjax._data import table as covariates
+from bernjax._data.intake import cluster_codes
 
 RNG = default_rng(0)
 DOSE, NOISE = RNG.normal(size=(2, 200))

@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 from scipy import signal, special
 
-from bernjax._inference.clusters import check_sampling, cluster_codes
-from bernjax._inference.covariance import Covariance, from_information
-from bernjax._inference.delta import delta_method
-from bernjax._inference.implicit import differentiable_maximum
-from bernjax._inference.sandwich import sandwich, variance_of_total
-from bernjax._models.estimate import estimate_from, estimate_of
+from bernjax._data.intake import check_sampling, cluster_codes
+from bernjax._errors.covariance import Covariance, from_information, sandwich, variance_of_total
+from bernjax._errors.intervals import delta_method, estimate_from, estimate_of
+from bernjax._solve.newton import differentiable_maximum
 
 from .support import compilations
 

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bernjax as bj
+from bernjax._core.compiling import program
 from bernjax._data.sample import prepare
-from bernjax._runtime.programs import program
 
 from . import reference
 from .support import beta_sample, external_columns, quiet

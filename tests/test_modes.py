@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bernjax as bj
-from bernjax._runtime.parallel import fingerprint, in_threads
+from bernjax._core.parallel import fingerprint, in_threads
 
 from .support import D_WEIGHTS, D, beta_sample, compilations, python
 

@@ -64,13 +64,16 @@ def test_what_is_declared_is_what_is_imported():
 
 
 LAYERS = (
-    "_runtime",
-    "_inference",
-    "_problem",
-    "_solvers",
+    "_core",
+    "_report",
+    "_solve",
+    "_errors",
     "_distribution",
     "_data",
-    "_models",
+    "_density",
+    "_regression",
+    "_joint",
+    "_model",
     "_reader",
 )
 

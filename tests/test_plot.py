@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import bernjax as bj
-from bernjax._data import empirical
+from bernjax._density import empirical
 
 matplotlib.use("Agg")
 

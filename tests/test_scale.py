@@ -37,7 +37,7 @@ print(sizes)
 @pytest.mark.slow
 def test_two_processes():
     script = """
-import runpy, jax, bernjax as bj, bernjax._models.density.fit as public
+import runpy, jax, bernjax as bj, bernjax._density.fit as public
 fitting, rows = public._sample, []
 public._sample = lambda *a: rows.append(1) or fitting(*a)
 runpy.run_path("examples/processes.py")

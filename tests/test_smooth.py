@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bernjax as bj
-from bernjax._models.density.smooth import model, tables
+from bernjax._density import smooth_model
 from bernjax.sklearn import BernsteinDensity
 
 from .support import beta_sample, compilations, quiet
@@ -27,11 +27,11 @@ def quantiles(x, **options):
 def test_the_maximum_is_that_of_a_plain_solver_on_the_raw_values(x64):
     """SciPy maximises the same penalised likelihood, with every beta density and no bins."""
     x = np.r_[beta_sample(150), beta_sample(100, 1, 12, 4)]
-    fit, fixed = bj.fit(x, (0, 1), smooth=True), tables.tables(1000)
-    precisions = np.asarray(model.precisions(fixed, fit._outcome.parameters.smoothing))
+    fit, fixed = bj.fit(x, (0, 1), smooth=True), smooth_model.tables(1000)
+    precisions = np.asarray(smooth_model.precisions(fixed, fit._outcome.parameters.smoothing))
     betas = stats.beta.pdf(x[:, None], np.arange(1, 1002), np.arange(1001, 0, -1))
     places = 2 / np.pi * np.arcsin(np.sqrt((np.arange(1001) + 0.5) / 1001))
-    design = np.array([np.interp(places, tables.nodes(128), term) for term in fixed.design])
+    design = np.array([np.interp(places, smooth_model.nodes(128), term) for term in fixed.design])
     design /= np.sqrt(precisions)[:, None]
 
     def loss(z):

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from bernjax import __version__
-from bernjax._inference.clusters import SAMPLINGS
-from bernjax._models.criteria import CRITERIA
-from bernjax._models.density.options import WARPS
+from bernjax._core.checks import MAX_DEGREE
+from bernjax._data.intake import SAMPLINGS
+from bernjax._density.options import WARPS
 from bernjax._reader.rows import NONE, SPACE
-from bernjax._runtime.checks import MAX_DEGREE
-from bernjax._solvers import SOLVERS
+from bernjax._solve.criteria import CRITERIA
+from bernjax._solve.softmax import SOLVERS
 
 from .messages import say
 from .picture import FORMATS, format_of

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bernjax._models.density.fit import fit
-from bernjax._models.density.result import Fit
+from bernjax._core.arrays import Scalar
+from bernjax._core.parallel import progress_bar
+from bernjax._core.status import FitWarning
+from bernjax._density.fit import fit
+from bernjax._density.result import Fit
 from bernjax._reader import Column, read_column
 from bernjax._reader.table import Hints
-from bernjax._runtime.arrays import Scalar
-from bernjax._runtime.parallel import progress_bar
-from bernjax._runtime.status import FitWarning
 
 from .arguments import parse
 from .cache import compilation_cache

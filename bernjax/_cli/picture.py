@@ -6,9 +6,9 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+from bernjax._density.outcome import Labels
+from bernjax._density.result import Fit
 from bernjax._distribution.storage import write_atomically
-from bernjax._models.density.labels import Labels
-from bernjax._models.density.result import Fit
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps", "tif", "tiff", "webp")
 _LABEL_LIMIT = 60

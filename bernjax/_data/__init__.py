@@ -1,1 +1,1 @@
-"""Data as users have them, checked and turned into observations on the unit scale."""
+"""The kinds of data, and the one intake of rows."""

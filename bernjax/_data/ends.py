@@ -6,12 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from bernjax._core.arrays import AnyArray, Scalar, bucket, is_traced, padded
+from bernjax._core.checks import check_ordered, number_or_array, pair
+from bernjax._core.compiling import program
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._distribution.support import Support
-from bernjax._distribution.warped import Warped
-from bernjax._runtime.arrays import AnyArray, Scalar, bucket, is_traced, padded
-from bernjax._runtime.checks import check_ordered, number_or_array, pair
-from bernjax._runtime.programs import program
+from bernjax._distribution.scale import Support, Warped
 
 
 def given_support(support: Any) -> Support:

@@ -9,16 +9,14 @@ import numpy as np
 from jax.scipy.special import erf, log_ndtr, logsumexp
 from scipy.special import roots_sh_legendre
 
-from bernjax._distribution.support import Support
-from bernjax._distribution.warp import NOTHING
-from bernjax._distribution.warped import Scale, Warped
-from bernjax._problem.observations import Blurred, Mixed
-from bernjax._runtime.arrays import AnyArray, Scalar, is_traced, padded
-from bernjax._runtime.checks import refuse, same_length
-from bernjax._runtime.programs import program
+from bernjax._core.arrays import AnyArray, Scalar, is_traced, padded
+from bernjax._core.checks import refuse, same_length
+from bernjax._core.compiling import program
+from bernjax._distribution.scale import Scale, Support, Warped
+from bernjax._distribution.tails import NOTHING
+from bernjax._solve.observations import Blurred, Mixed
 
-from .data import Data, column
-from .values import Values, is_inside, refuse_infinite, refuse_outside
+from .kinds import Data, Values, column, is_inside, refuse_infinite, refuse_outside
 
 _BLOCK = 1024  # concrete rows go through one program, this many at a time
 

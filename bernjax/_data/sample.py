@@ -12,24 +12,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, is_traced, precision
+from bernjax._core.checks import check_counts, check_ordered, real_or_traced, same_length, vector
+from bernjax._core.frames import same_rows
 from bernjax._distribution.foreign import AnyWarp, same_warp
-from bernjax._distribution.support import Support
-from bernjax._distribution.warped import Scale, Warped
-from bernjax._inference.clusters import check_sampling, cluster_codes
-from bernjax._problem.observations import Observations
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, cast, is_traced, precision
-from bernjax._runtime.checks import check_counts, check_ordered, real_or_traced, same_length, vector
-from bernjax._runtime.frames import same_rows
+from bernjax._distribution.scale import Scale, Support, Warped
+from bernjax._solve.observations import Observations
 
-from .data import Data, column
 from .ends import given_support, warped
-from .groups import MOST_GROUPS, Groups, cluster_efficiency
+from .intake import check_sampling, cluster_codes
+from .kinds import (
+    Data,
+    Values,
+    column,
+    in_order,
+    refuse_missing,
+    refuse_outside,
+    refuse_unreached,
+    unreached,
+)
 from .noisy import Noisy
-from .sampling import Design, design
+from .patterns import distinct
+from .sampling import (
+    MOST_GROUPS,
+    Design,
+    Groups,
+    Source,
+    cluster_efficiency,
+    design,
+    summarised,
+    thinned,
+    thinned_with_index,
+)
 from .sketch import Sketch
-from .thinning import Source, summarised, thinned, thinned_with_index
-from .ties import distinct
-from .values import Values, in_order, refuse_missing, refuse_outside, refuse_unreached, unreached
 
 # Values are sketched when there are more than this many, and their rows would be large too.
 _ALWAYS_EXACT = 20_000

@@ -9,24 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from bernjax._core.arrays import AnyArray, Flag, Scalar, is_traced
+from bernjax._core.checks import check_counts, one_of, real_vector, same_length
+from bernjax._core.compression import from_power_sums, power_sums
+from bernjax._core.parallel import in_threads
 from bernjax._distribution.foreign import AnyWarp, as_warp, same_warp
-from bernjax._distribution.support import Support
-from bernjax._distribution.warped import Scale, Warped
-from bernjax._problem.nodes import from_power_sums, power_sums
-from bernjax._problem.observations import Points
-from bernjax._runtime.arrays import AnyArray, Flag, Scalar, is_traced
-from bernjax._runtime.checks import check_counts, one_of, real_vector, same_length
-from bernjax._runtime.parallel import in_threads
+from bernjax._distribution.scale import Scale, Support, Warped
+from bernjax._solve.observations import Points
 
-from .data import Data
 from .ends import given_support, warped
-from .values import (
-    Values,
-    in_order,
-    refuse_missing,
-    refuse_outside,
-    refuse_unreached,
-)
+from .kinds import Data, Values, in_order, refuse_missing, refuse_outside, refuse_unreached
 
 # Bin j of either half of the support lies j^2 to (j + 1)^2 units from its end. So the bins narrow
 # toward the ends just as the components do.

@@ -1,1 +1,1 @@
-"""The Bernstein distribution."""
+"""The distributions, of one variable and of several."""

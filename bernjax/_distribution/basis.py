@@ -8,21 +8,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from bernjax._problem import basis as in_programs
-from bernjax._runtime.arrays import AnyArray, in_jax
+from bernjax._core.arrays import AnyArray, in_jax
+from bernjax._core.basis import basis
 
 _LARGE_TABLE = 2**14  # entries, from which saving exponentials repays the extra steps
 
 
-def matmul(a: AnyArray, b: AnyArray) -> Array:
-    return in_programs.matmul(a, b) if in_jax(a, b) else a @ b  # pyright: ignore
-
-
-def basis(degree: int, t: AnyArray, u: AnyArray, factor: int = 1) -> Array:
+def host_basis(degree: int, t: AnyArray, u: AnyArray, factor: int = 1) -> Array:
     """b[degree, i](t) times `factor`, with i on a new first axis."""
     width = degree + 1
     if in_jax(t):
-        return factor * in_programs.basis(width, degree, t, u)
+        return factor * basis(width, degree, t, u)
     logs = np.array([np.ones(np.shape(t)), t, u]).reshape(3, -1)
     logs[1:] = np.log(logs[1:], out=np.full_like(logs[1:], -1e300), where=logs[1:] > 0)
     index, table = np.arange(width), np.empty((width, np.size(t)))

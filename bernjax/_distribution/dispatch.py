@@ -14,16 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._problem.basis import Degree, elevate
-from bernjax._runtime.arrays import (
-    AnyArray,
-    bucket,
-    cast,
-    in_jax,
-    is_placed,
-    is_traced,
-)
-from bernjax._runtime.programs import float64, lenient, program
+from bernjax._core.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced
+from bernjax._core.basis import Degree, elevate
+from bernjax._core.compiling import float64, lenient, program
 
 from .basis import elevation
 

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, constant, in_jax, is_traced, namespace
-from bernjax._runtime.checks import number_or_array
-from bernjax._runtime.programs import float64
+from bernjax._core.arrays import AnyArray, Scalar, constant, in_jax, is_traced, namespace
+from bernjax._core.checks import number_or_array
+from bernjax._core.compiling import float64
 
 from .tails import NOTHING, Tails
 from .warp import Warp

@@ -1,8 +1,5 @@
 """One distribution as a frozen `scipy.stats` one."""
 
-# SciPy reads shape parameters from the hooks' signatures, so they cannot keep the base's `*args`.
-# pyright: reportIncompatibleMethodOverride=false
-
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -10,10 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import rv_continuous
 
-from bernjax._runtime.checks import real_array
+from bernjax._core.checks import real_array
 
 from .formulas import Formulas
-from .support import Support
+from .scale import Support
+
+# SciPy reads shape parameters from the hooks' signatures, so they cannot keep the base's `*args`.
+# pyright: reportIncompatibleMethodOverride=false
 
 
 def frozen(formulas: Formulas) -> Any:

@@ -11,16 +11,9 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from bernjax._runtime.arrays import is_traced, precision
-from bernjax._runtime.checks import (
-    MAX_DEGREE,
-    pair,
-    real_array,
-    real_in_place,
-    refuse,
-    whole_number,
-)
-from bernjax._runtime.programs import lenient
+from bernjax._core.arrays import is_traced, precision
+from bernjax._core.checks import MAX_DEGREE, pair, real_array, real_in_place, refuse, whole_number
+from bernjax._core.compiling import lenient
 
 from .bernstein import Bernstein
 from .warp import Warp

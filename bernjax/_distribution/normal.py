@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, in_jax, namespace
+from bernjax._core.arrays import AnyArray, in_jax, namespace
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 

@@ -14,15 +14,14 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from bernjax._runtime.arrays import AnyArray, cast, is_traced
+from bernjax._core.arrays import AnyArray, cast, is_traced
 
-from . import methods, pointwise
-from .basis import basis, sums_from_top
+from . import beta_mixture
+from .basis import host_basis, sums_from_top
 from .dispatch import computed
 from .foreign import Foreign
-from .rules import closed_nodes, open_nodes
-from .support import Support
-from .warped import Located, Scale, warp_of
+from .formulas import closed_nodes, open_nodes
+from .scale import Located, Scale, Support, warp_of
 
 
 @np.errstate(all="ignore")
@@ -31,27 +30,32 @@ def weight_slopes(
 ) -> AnyArray | None:
     """The derivative of `method(weights, scale, *more)`, with the weights on a last axis."""
     width = len(weights)
-    if method is methods.icdf:
+    if method is beta_mixture.icdf:
         z = np.log(more[0]) - np.log1p(-more[0])
         z = np.where(
-            np.isfinite(z), pointwise.logit_quantile(weights, np.where(np.isfinite(z), z, 0)), z
+            np.isfinite(z), beta_mixture.logit_quantile(weights, np.where(np.isfinite(z), z, 0)), z
         )
         t, u = expit(z), expit(-z)
         density = _components(width, t, u) @ weights * np.exp(scale.observe(scale.at(t, u))[1])
         density = np.where(np.isfinite(z) & (density > 0), density, np.inf)
         return -_cdfs(width, t, u) / density[..., None]
-    if method in (methods.prob, methods.log_prob, methods.cdf, methods.survival):
+    if method in (
+        beta_mixture.prob,
+        beta_mixture.log_prob,
+        beta_mixture.cdf,
+        beta_mixture.survival,
+    ):
         (at,) = more
         t, u, below, above = at.place if isinstance(at, Located) else at
         inside = ~np.asarray(below | above)[..., None]
-        if method in (methods.cdf, methods.survival):
-            return inside * _cdfs(width, t, u) * (1 if method is methods.cdf else -1)
+        if method in (beta_mixture.cdf, beta_mixture.survival):
+            return inside * _cdfs(width, t, u) * (1 if method is beta_mixture.cdf else -1)
         rows = _components(width, t, u)
-        if method is methods.log_prob:
+        if method is beta_mixture.log_prob:
             return inside * rows / (rows @ weights)[..., None] if (rows @ weights).all() else None
         slope = np.exp(at.log_slope)[..., None] if isinstance(at, Located) else 1 / scale.length  # pyright: ignore
         return inside * rows * slope
-    if method not in (methods.mean, methods.variance, methods.stddev):
+    if method not in (beta_mixture.mean, beta_mixture.variance, beta_mixture.stddev):
         return None
     is_plain = isinstance(scale, Support)
     by_cdf = isinstance(warp_of(scale), Foreign)
@@ -59,19 +63,23 @@ def weight_slopes(
     masses = _components(width, t, u) * sizes[:, None]
     x = scale.length * t if is_plain else scale.at(t, u)
     x = x - x @ masses @ weights
-    if method is methods.mean:
+    if method is beta_mixture.mean:
         return x @ masses
     variances = x**2 @ masses
-    return variances if method is methods.variance else variances / 2 / (variances @ weights) ** 0.5
+    return (
+        variances
+        if method is beta_mixture.variance
+        else variances / 2 / (variances @ weights) ** 0.5
+    )
 
 
 def _components(width: int, t: AnyArray, u: AnyArray) -> np.ndarray:
-    return width * np.moveaxis(np.asarray(basis(width - 1, t, u)), 0, -1)
+    return width * np.moveaxis(np.asarray(host_basis(width - 1, t, u)), 0, -1)
 
 
 def _cdfs(width: int, t: AnyArray, u: AnyArray) -> np.ndarray:
     """Those of the components; in the upper half less 1, which keeps the digits."""
-    higher = basis(width, t, u)
+    higher = host_basis(width, t, u)
     return np.moveaxis(np.where(t <= u, sums_from_top(higher[1:]), -higher[:-1].cumsum(0)), 0, -1)
 
 

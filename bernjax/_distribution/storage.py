@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bernjax._runtime.arrays import Scalar, T
+from bernjax._core.arrays import Scalar, T
 
 Fields = dict[str, Any]
 

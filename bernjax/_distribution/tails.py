@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bernjax._runtime.arrays import AnyArray, Scalar, namespace
+from bernjax._core.arrays import AnyArray, Scalar, namespace
 
 # Stands for the logarithm of 0 where differences must be taken.
 NOTHING = -1e30

@@ -1,4 +1,10 @@
-"""`Univariate`: the public methods of every distribution of one variable."""
+"""Indexing a batch of distributions, and handing one to `vmap` or `scan`.
+
+The parameters of a batch only broadcast against each other, but JAX slices and stacks each leaf by
+its first axis. So a distribution gives every leaf the whole batch shape when it is flattened.
+
+`Univariate`: the public methods of every distribution of one variable.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +12,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import AnyArray, Scalar, cast, is_placed, is_traced
-from bernjax._runtime.checks import (
+from bernjax._core.arrays import AnyArray, Scalar, cast, is_placed, is_traced, namespace
+from bernjax._core.checks import (
     broadcasts,
     draws_shape,
     probabilities,
@@ -22,13 +28,44 @@ from bernjax._runtime.checks import (
     refuse,
     whole_number,
 )
-from bernjax._runtime.programs import lenient
+from bernjax._core.compiling import lenient
+from bernjax._solve.roots import system_root
 
-from .batches import Index, batch_index
 from .dispatch import computed, uniform_draws
-from .formulas import Formulas, Point, gauss_nodes
-from .roots import system_root
-from .rules import OpenRule, Rule
+from .formulas import Formulas, OpenRule, Point, Rule, gauss_nodes
+
+Index = tuple[AnyArray, ...]
+Leaf = TypeVar("Leaf", bound=Scalar)
+
+
+def batch_index(shape: tuple[int, ...], index: Any) -> Index:
+    """For each axis of a batch, the positions along it that `index` selects."""
+    if not shape:
+        raise IndexError("This is one distribution, not a batch, so it cannot be indexed.")
+    xp = namespace(index) if is_traced(index) else np
+    return tuple(
+        xp.asarray(np.broadcast_to(grid, shape))[index] for grid in np.indices(shape, sparse=True)
+    )
+
+
+def spread(leaf: Scalar, shape: tuple[int, ...], dtype: np.dtype) -> Scalar:
+    """`leaf` with this whole shape. A Python number takes `dtype`, unless that would round it."""
+    if np.shape(leaf) == shape:
+        return leaf
+    with np.errstate(over="ignore"):
+        if isinstance(leaf, int | float) and float(np.asarray(leaf, dtype)) == leaf:
+            leaf = np.asarray(leaf, dtype)
+    return namespace(leaf).broadcast_to(leaf, shape)
+
+
+def taken(leaf: Leaf, shape: tuple[int, ...], index: Index, trailing: int = 0) -> Leaf:
+    """A parameter of a batch of this shape, at `index`. Its `trailing` axes are its own."""
+    if np.ndim(leaf) == trailing and (not trailing or not np.ndim(index[0])):
+        return leaf
+    xp, own = namespace(leaf, index), np.shape(leaf)[np.ndim(leaf) - trailing :]
+    part = xp.broadcast_to(leaf, (*shape, *own))[index]
+    return float(part) if isinstance(part, np.generic) else part  # pyright: ignore
+
 
 # A summary holds a thousand nodes for each result, so the host works on this many at a time.
 _SUMMARIES_AT_ONCE = 2048

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bernjax._runtime.arrays import (
+from bernjax._core.arrays import (
     AnyArray,
     Flag,
     Scalar,
@@ -21,10 +21,10 @@ from bernjax._runtime.arrays import (
     record,
     special,
 )
-from bernjax._runtime.checks import number_or_array, one_of, real_or_traced
-from bernjax._runtime.programs import lenient
+from bernjax._core.checks import number_or_array, one_of, real_or_traced
+from bernjax._core.compiling import lenient
 
-from . import mixture, normal
+from . import logistic_mixture, normal
 from .dispatch import computed
 from .tails import NOTHING, Tails, log_sigmoid
 
@@ -81,7 +81,7 @@ class Warp:
     floor: Scalar = 0.0  # the share of the weights that a fit keeps uniform, to keep the tails
     shoulder: str = field(default="normal", metadata={"static": True})  # or "logistic"
     # If there are any, the density on the axis is their mixture instead, as in a `Head`.
-    components: mixture.Components = ()
+    components: logistic_mixture.Components = ()
 
     @classmethod
     def normal(cls, loc: Any = 0.0, scale: Any = 1.0) -> Warp:
@@ -239,7 +239,9 @@ class Warp:
         inside = xp.logical_not(first | last)
         y, log_slope = self._axis(x, inside)
         y = xp.where(inside, y - self.loc, 0)
-        tails = mixture.tails(self.components, y) if self.components else self._shouldered(y)
+        tails = (
+            logistic_mixture.tails(self.components, y) if self.components else self._shouldered(y)
+        )
         return tails._replace(density=tails.density + log_slope).with_ends(first, last)
 
     def _shouldered(self, y: AnyArray) -> Tails:
@@ -265,7 +267,9 @@ class Warp:
     def _inverse(self, log_t: AnyArray, log_u: AnyArray) -> AnyArray:
         """The same from the logarithms, which reach where t and u underflow."""
         if self.components:
-            return self._off_axis(self.loc + mixture.quantile(self.components, log_t - log_u))
+            return self._off_axis(
+                self.loc + logistic_mixture.quantile(self.components, log_t - log_u)
+            )
         xp, (lower, upper, whole) = namespace(self, log_t), self._masses()
         of_lower, of_upper = log_t + xp.log(whole / lower), log_u + xp.log(whole / upper)
         # Rounding must not leave a gap between the shoulders of a warp that has no top.

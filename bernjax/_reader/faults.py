@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from bernjax._distribution.support import Support
+from bernjax._distribution.scale import Support
 
 from .cells import UNCALCULATED, counted, is_ambiguous, number, quoted, split_unit
 from .layout import Layout

@@ -16,7 +16,7 @@ from itertools import chain, islice
 from types import ModuleType
 from typing import Any, BinaryIO
 
-from bernjax._runtime.frames import STORED_INDEX
+from bernjax._core.frames import STORED_INDEX
 
 from .cells import UNCALCULATED, is_named, is_number, quoted
 from .rows import HEAD_LINES

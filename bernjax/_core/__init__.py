@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, compiling, checks, data frames, the basis and compression."""

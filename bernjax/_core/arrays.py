@@ -1,0 +1,134 @@
+"""Arrays: where they are, and the padding that lets a few programs serve all sizes.
+
+Behind the public functions, concrete arrays are NumPy's and traced ones are JAX's. Only the
+distributions' formulas serve both, by taking their operations from `namespace`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import TypeVar, dataclass_transform
+
+import jax.core
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import Array
+from jax.typing import DTypeLike
+
+AnyArray = Array | np.ndarray
+Scalar = AnyArray | float
+Flag = AnyArray | np.bool_ | bool
+T = TypeVar("T")
+_CONCRETE = (np.ndarray, np.generic, float, int)
+
+_BLOCK = 2048  # terms that float32 can add up in one run, losing about two digits
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def record(cls: type[T]) -> type[T]:
+    """A frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_placed(*trees: object) -> bool:
+    """Whether an array is concrete, and lives on an accelerator or on devices that were chosen."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array)]
+    return not is_traced(arrays) and any(
+        array.committed or next(iter(array.devices())).platform != "cpu" for array in arrays
+    )
+
+
+def in_jax(*trees: object) -> bool:
+    for tree in trees:  # every formula asks, so the quickest tests come first
+        if isinstance(tree, _CONCRETE):
+            continue
+        for leaf in jax.tree_util.tree_leaves(tree):
+            if not isinstance(leaf, _CONCRETE) and isinstance(leaf, Array):
+                return True
+    return False
+
+
+def namespace(*trees: object) -> ModuleType:
+    return jnp if in_jax(*trees) else np
+
+
+def special(*trees: object) -> ModuleType:
+    return jax.scipy.special if in_jax(*trees) else scipy.special
+
+
+def matmul(a: AnyArray, b: AnyArray) -> Array:
+    """a @ b, with all the digits of the dtype, which an accelerator would otherwise round away.
+
+    A long float32 sum over a vector is taken in blocks, or its rounding would drift.
+    """
+    if not in_jax(a, b):
+        return a @ b  # pyright: ignore
+    length = np.shape(a)[-1]
+    if np.ndim(b) > 1 or length <= 4 * _BLOCK or jnp.result_type(a, b) != jnp.float32:
+        return jnp.matmul(a, b, precision="highest")
+    whole = length - length % _BLOCK
+    blocks = a[..., :whole].reshape(*a.shape[:-1], -1, _BLOCK), b[:whole].reshape(-1, _BLOCK)
+    sums = jnp.einsum("...kj,kj->...k", *blocks, precision="highest")
+    return sums.sum(axis=-1) + jnp.matmul(a[..., whole:], b[whole:], precision="highest")
+
+
+def constant(tree: T) -> T:
+    """`tree` with no derivative."""
+    return jax.lax.stop_gradient(tree) if in_jax(tree) else tree
+
+
+def varying(tree: T, *like: object) -> T:
+    """`tree`, typed to differ between the shards of a `jax.shard_map` wherever `like` may.
+
+    The state of a loop must start with the type that its steps give it.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    flag = sum(jnp.sum(leaf != 0) for leaf in jax.tree.leaves(like)) > 0
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
+def precision(*trees: object) -> np.dtype:
+    """The dtype of a result: the widest of the arguments that the caller's setting allows."""
+    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(trees)), jnp.float32)
+
+
+def cast(tree: T, dtype: DTypeLike, xp: ModuleType = jnp) -> T:
+    """Give the dtype to every leaf that is not a flag."""
+    return jax.tree.map(lambda a: a if _is_flag(a) else xp.asarray(a, dtype), tree)
+
+
+def _is_flag(leaf: object) -> bool:
+    return getattr(leaf, "dtype", type(leaf)) == np.dtype(bool)
+
+
+def bucket(size: int, smallest: int, steps: int = 1) -> int:
+    """Round `size` up to one of `steps` sizes in each doubling, so that programs are reused."""
+    if size <= smallest:
+        return smallest
+    step = max((1 << (int(size) - 1).bit_length() - 1) // steps, 1)
+    return -(-int(size) // step) * step
+
+
+Vector = TypeVar("Vector", bound=AnyArray)
+
+
+def padded(array: Vector, size: int, fill: Scalar = 0) -> Vector:
+    """`array` with its last axis cut or extended to `size`."""
+    if array.shape[-1] == size:
+        return array
+    xp = jnp if isinstance(array, Array) else np
+    more = xp.full((*array.shape[:-1], max(size - array.shape[-1], 0)), fill, array.dtype)
+    return xp.concatenate([array[..., :size], more], axis=-1)  # pyright: ignore
+
+
+def jacobian(function: Callable[[Array], AnyArray], vector: Array) -> Array:
+    """`jax.jacfwd`, whose tangents have the vector's type inside a `jax.shard_map` too."""
+    tangents = varying(jnp.eye(len(vector), dtype=vector.dtype), vector)
+    return jax.vmap(lambda t: jax.jvp(function, (vector,), (t,))[1], out_axes=-1)(tangents)

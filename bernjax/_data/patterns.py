@@ -1,0 +1,176 @@
+"""Patterns that no degree suits: grids, spikes, poles and heavy tails.
+
+They are sought among `distinct` points, which may be concrete or traced.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, padded
+from bernjax._core.compiling import program
+from bernjax._distribution.scale import Scale, Support
+from bernjax._solve.observations import Intervals, Observations, Points
+
+from .kinds import intervals
+from .sampling import quantiles
+
+# A finer grid is below what the highest degree of the automatic search can resolve.
+_FINEST_STEP = 5e-4
+MOST_CELLS = round(1 / _FINEST_STEP) + 3
+
+Some = TypeVar("Some", bound=Observations)
+
+
+def distinct(observations: Some) -> Some:
+    """Each concrete observation once, in rising order, with the sum of its counts."""
+    counts, *columns = jax.tree.leaves(observations)
+    if columns[0].ndim > 1:
+        return observations.select(counts > 0)
+    order = (
+        np.argsort(columns[0]) if isinstance(observations, Points) else np.lexsort(columns[::-1])
+    )
+    order = order[counts[order] > 0]
+    table = np.array([column[order] for column in columns])
+    starts = np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
+    return type(observations)(np.add.reduceat(counts[order], starts), *table[:, starts])
+
+
+def distinct_in_place(points: Points) -> Points:
+    """The same for traced points, which keep their length, with counts of zero at the end."""
+    order = jnp.argsort(jnp.where(points.counts > 0, points.t, jnp.inf))
+    counts, t, u = jax.tree.leaves(points.select(order))
+    is_first = jnp.append(True, (t[1:] != t[:-1]) | (u[1:] != u[:-1]))
+    firsts = jnp.flatnonzero(is_first, size=len(t))
+    return Points(jax.ops.segment_sum(counts, is_first.cumsum() - 1, len(t)), t[firsts], u[firsts])
+
+
+def grid_step(t: AnyArray, counts: AnyArray, finest: Scalar = _FINEST_STEP) -> Scalar:
+    """The spacing of the grid that the distinct, rising points were rounded to, or 0."""
+    size = bucket(min(len(t), MOST_CELLS + 1), 512)
+    return _grid_step(padded(t, size), padded(counts, size), finest)[()]
+
+
+@program
+def _grid_step(t: AnyArray, counts: AnyArray, finest: Scalar) -> Array:
+    present = counts > 0
+    inner = present & (t > 0) & (t < 1)  # values may have been clipped to the ends, off the grid
+    used = jnp.where(inner.sum() >= 4, inner, present)
+    size, pairs = used.sum(), used[1:] & used[:-1]
+    gaps = jnp.where(pairs, jnp.diff(t), 0)
+    closest = jnp.where(pairs & (gaps > 0), gaps, 1).min()
+
+    # In a small sample no two values need be neighbours. Each point more is evidence for trying
+    # one more divisor.
+    divisors = jnp.arange(1, 11)
+    tried = (counts.max() >= 2) & (size <= MOST_CELLS - 2) & (divisors <= size - 2)
+    tried &= closest / divisors >= finest
+    distances = t[1:] - t[used.argmax()]
+    places = jnp.round(gaps * divisors[:, None] / closest).cumsum(axis=1)
+    steps = gaps.sum() / jnp.maximum(places[:, -1], 1)
+    # Many points make a chance fit impossible, which leaves room for steps such as 1/3 or 1/60
+    # that were written with few digits.
+    errors = jnp.where(pairs, abs(distances / steps[:, None] - places), 0).max(axis=1)
+    fits = tried & (errors < jnp.where(size > 12, 0.05, 1e-3))
+    return jnp.where(fits.any(), steps[fits.argmax()], 0)
+
+
+def rounding_step(points: Points, scale: Scale) -> Scalar:
+    """That spacing in the data's units."""
+    if isinstance(scale, Support):
+        return grid_step(points.t, points.counts) * scale.length
+    return step_among(scale.at(points.t, points.u), points.counts)
+
+
+def step_among(rising: AnyArray, counts: AnyArray) -> Scalar:
+    """The same for distinct values. A warp resolves their bulk however far the tails go."""
+    least, lower, upper, most = quantiles(rising, counts, np.array([0, 0.25, 0.75, 1 - 1e-12]))
+    length = most - least + (most == least)
+    finest = _FINEST_STEP * (4 * (upper - lower) / length).clip(1e-6, 1)
+    return grid_step((rising - least) / length, counts, finest) * length
+
+
+def cells(points: Points, step: Scalar, scale: Scale) -> Intervals:
+    """The intervals that round to the points."""
+    if isinstance(scale, Support):
+        x, step, scale = points.t, step / scale.length, Support(0.0, 1.0, 1.0)
+    else:
+        x = scale.at(points.t, points.u)
+    return intervals(x - step / 2, x + step / 2, points.counts, scale)[0]
+
+
+class Pile(NamedTuple):
+    """Whether there is a pole at each end, and whether one value is a spike."""
+
+    at_low: Flag = False
+    at_high: Flag = False
+    spike: Flag = False
+
+    @property
+    def found(self) -> Flag:
+        return self.at_low | self.at_high | self.spike
+
+
+class Patterns(NamedTuple):
+    """What exact values show, whatever is fitted to them."""
+
+    poles: tuple[Flag, Flag] = (np.False_, np.False_)
+    spike: Flag = np.False_
+    degree_for_tail: Scalar = 0.0  # below this degree, a heavy tail distorts a fit that has no warp
+
+    def pile(self, scale: Scale) -> Pile:
+        # At an open end, what looks like a pole is only a tail that the warp has too little of.
+        at_low, at_high = self.poles
+        return Pile(at_low & (scale.low > -np.inf), at_high & (scale.high < np.inf), self.spike)
+
+
+def find_patterns(points: Points, step: Scalar, efficiency: Scalar) -> Patterns:
+    counts = jnp.asarray(points.counts * efficiency)
+    present = counts > 0
+    distances = jnp.stack([points.t, points.u[::-1]])
+    poles = jax.vmap(_has_pole)(distances, jnp.stack([counts, counts[::-1]])) & (step == 0)
+    spike = has_spike(counts, present.sum(), step > 0)
+    return Patterns((poles[0], poles[1]), spike, _degree_for_tail(points.t, counts))
+
+
+def _degree_for_tail(t: AnyArray, counts: Array) -> Array:
+    """The degree that resolves the bulk, if the farthest value has stretched the support.
+
+    An exponential tail reaches about log(n) interquartile ranges. Twice that is always too far.
+    """
+    n, levels = counts.sum(), np.array([0, 0.25, 0.5, 0.75, 1 - 1e-12])
+    least, lower, middle, upper, most = quantiles(t, counts, levels)
+    spread = jnp.where(upper > lower, upper - lower, jnp.inf)
+    reach = jnp.maximum(lower - least, most - upper) / spread
+    # There a component is 1.1 times as wide as the bulk. Quartiles lie 1.349 deviations apart.
+    degree = middle * (1 - middle) / (1.1 * spread / 1.349) ** 2 - 3
+    degree = jnp.where(reach > 2 * jnp.log(n) + 2, jnp.inf, degree)
+    return jnp.where((n >= 20) & (reach > jnp.log(n) + 2.5), degree, 0)
+
+
+def has_spike(counts: Array, size: Array, on_grid: Flag) -> Array:
+    """Whether one of `size` values has far more copies than the others can explain."""
+    most, is_beside = counts.max(), abs(jnp.arange(len(counts)) - counts.argmax()) == 1
+    rivals = 5 * counts > most  # itself among them
+    stands_out = (rivals.sum() < jnp.minimum(size, 4)) & ~(rivals & is_beside).any()
+    tall = stands_out & (most >= jnp.maximum(10, 0.01 * counts.sum()))
+    return jnp.where((size > 3) | on_grid, tall, most >= jnp.where(size == 1, 2, 5))
+
+
+def _has_pole(distances: Array, counts: Array) -> Array:
+    """Whether the density is unbounded at the end from which these are the rising distances.
+
+    The mass within d of that end goes as d^a. A bounded density has a >= 1, and Hill's estimate of
+    a from the nearest tenth of the data has a relative error of about 1 / sqrt(their number).
+    """
+    present = (counts > 0) & (distances > 0)
+    total, rank = (counts * present).cumsum(), jnp.arange(1, len(counts) + 1) - present.argmax()
+    tenth = (present & (total < total[-1] / 10)).sum()
+    nearest = jnp.minimum(jnp.maximum(tenth, 30), present.sum() // 2)
+    shares = counts * (present & (rank <= nearest))
+    logs = jnp.log(jnp.where(present, distances, 1))
+    spread = logs[present.argmax() + nearest] - (shares * logs).sum() / shares.sum()
+    return (nearest >= 10) & (spread > jnp.maximum(1.3, 1 + 5 / jnp.sqrt(nearest)))

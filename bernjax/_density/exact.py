@@ -1,0 +1,457 @@
+"""The exact fit of concrete samples: compress, solve, choose and report.
+
+Every step takes a list of samples, so that a single fit and a batch are the same code.
+
+The exact fit under `jit`, `vmap` or `grad`: every candidate is solved, in one program.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from bernjax._core.arrays import AnyArray, Flag, Scalar, padded
+from bernjax._core.basis import elevate
+from bernjax._core.compiling import program
+from bernjax._core.parallel import in_blocks, map_rows
+from bernjax._core.status import Status
+from bernjax._data.patterns import (
+    MOST_CELLS,
+    Patterns,
+    cells,
+    distinct_in_place,
+    find_patterns,
+    rounding_step,
+)
+from bernjax._data.sample import Admitted, Sample, placed
+from bernjax._distribution.dispatch import elevated
+from bernjax._distribution.foreign import AnyWarp
+from bernjax._solve.criteria import mixing_shares
+from bernjax._solve.observations import Intervals, Observations, Points
+from bernjax._solve.path import Solutions, Task, differentiable
+from bernjax._solve.region import Restriction
+from bernjax._solve.simplex import Problem
+
+from .constraint import contradiction, on_unit_scale, unmet
+from .degrees import LADDER, Plan, Pruning, past_plateau, search
+from .options import Effort, Options
+from .outcome import Candidates, Outcome, Path, Solution, reported
+from .programs import (
+    MAX_ENTRIES,
+    Request,
+    entries,
+    in_chunks,
+    least_width,
+    solve_all,
+    split,
+    value_and_gradient,
+    width_for,
+    with_padding,
+)
+from .warps import with_warp
+
+# The automatic search has programs for these highest degrees, and tries them in turn.
+_TOPS = (63, 255, 511, 1000)
+_TOP_FOR_A_PILE = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
+_NO_WEIGHTS = (
+    "no weights of degree {} satisfy all its parts and leave every observation possible (a density "
+    "of 0 at an end rules out a value there)"
+)
+
+
+class _Case(NamedTuple):
+    """One sample, ready to be solved."""
+
+    sample: Sample
+    options: Options
+    restriction: Restriction
+    step: float  # of the rounding that was noticed, or 0
+    cells: Intervals | None  # of that rounding
+    patterns: Patterns = Patterns()
+
+    @property
+    def efficiency(self) -> float:
+        """The effective sample size over the total weight: below 1 if rows repeat each other."""
+        return float(self.sample.design.efficiency)
+
+    @property
+    def for_search(self) -> Observations:
+        """What chooses the degree: for rounded values their cells, whose likelihood levels off."""
+        return self.cells or self.sample.observations
+
+    def penalties(self, degrees: np.ndarray) -> np.ndarray:
+        n = self.efficiency * self.sample.n
+        return np.asarray(self.options.criterion.penalties(degrees, n), float)
+
+
+class _Search(NamedTuple):
+    observations: Observations  # those that it ran on
+    degrees: np.ndarray
+    solutions: Solutions
+
+
+def on_scale(rows: Admitted, warp: AnyWarp | None, options: Options) -> Sample:
+    """Checked rows on the unit scale, under the warp that is given or estimated."""
+    return placed(*with_warp(rows, warp, options))
+
+
+def fit_one(sample: Sample, options: Options, start: AnyArray | None = None) -> Outcome:
+    (result,) = _fit_cases([_case(sample, options)], options, start, stacked=False)
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def fit_many(
+    sample_at: Callable[[int], Sample],
+    rows: Sequence[int],
+    options: Options,
+    start: AnyArray | None = None,
+    done: Callable[[int], object] = lambda count: None,
+) -> list[Outcome | Exception]:
+    """Each row's outcome, or the error with which its input was refused."""
+
+    def fit_cases(cases: list[_Case], stacked: bool) -> list[Outcome | Exception]:
+        return _fit_cases(cases, options, start, stacked)
+
+    return in_blocks(lambda row: _case(sample_at(row), options), fit_cases, rows, done)
+
+
+def _case(sample: Sample, options: Options) -> _Case:
+    observations = sample.observations
+    if reason := contradiction(options.constraint, sample.support, options.top):
+        raise unmet(options.constraint, reason)
+    if not _has_room(observations, top := options.top if options.candidates else _TOPS[0]):
+        size = len(observations.counts)
+        raise ValueError(
+            f"{size:,} distinct observations at degree {top} need a table of "
+            f"{size * width_for(top):,} entries, and the limit is {MAX_ENTRIES:,}. Use a lower "
+            "degree, or round the data so that equal rows merge."
+        )
+    step, grid = 0.0, None
+    if options.allows_for_rounding and isinstance(observations, Points):
+        # Tiny weights would hide their ties.
+        counts = observations.counts * max(float(sample.design.efficiency), 1)
+        if 3 <= len(counts) <= MOST_CELLS and counts.max() >= 2:
+            step = float(rounding_step(replace(observations, counts=counts), sample.support))
+        grid = cells(observations, step, sample.support) if step else None
+    return _Case(sample, options, on_unit_scale(options.constraint, sample.support), step, grid)
+
+
+def _has_room(observations: Observations, degree: int) -> bool:
+    return len(observations.counts) * width_for(degree) <= MAX_ENTRIES
+
+
+def _fit_cases(
+    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
+) -> list[Outcome | Exception]:
+    if options.selects:
+        cases = _with_patterns(cases, stacked)
+    prunes = options.prunes and start is None
+    if options.candidates:
+        searches = _listed_search(cases, options, start, stacked)
+    else:
+        searches = _automatic_search(cases, options, start, stacked, prunes)
+
+    # A search that ran on cells or on nodes is followed by the fit of the observations themselves.
+    refits = {
+        k: _refit(case, search, start, prunes)
+        for k, (case, search) in enumerate(zip(cases, searches, strict=True))
+        if search.observations is not case.sample.observations
+    }
+    found = solve_all(list(refits.values()), options.effort, stacked)
+    refitted = dict(zip(refits, found, strict=True))
+    return [_outcome(case, searches[k], refitted.get(k), prunes) for k, case in enumerate(cases)]
+
+
+def _with_patterns(cases: list[_Case], stacked: bool) -> list[_Case]:
+    rows = {
+        k: (None, with_padding(case.sample.observations), case.step, case.efficiency)
+        for k, case in enumerate(cases)
+        if isinstance(case.sample.observations, Points)
+    }
+    found = dict(zip(rows, map_rows(_patterns, list(rows.values()), stacked), strict=True))
+    return [case._replace(patterns=found.get(k, case.patterns)) for k, case in enumerate(cases)]
+
+
+def _patterns(_: None, points: Points, step: AnyArray, efficiency: AnyArray) -> Patterns:
+    return find_patterns(points, step, efficiency)
+
+
+def _listed_search(
+    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
+) -> list[_Search]:
+    degrees = np.array(options.candidates)
+    requests = [Request(case.for_search, case.restriction, degrees, start) for case in cases]
+    found = solve_all(requests, options.effort, stacked)
+    return [_Search(r.observations, degrees, s) for r, s in zip(requests, found, strict=True)]
+
+
+def _automatic_search(
+    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool, prunes: bool
+) -> list[_Search]:
+    """Search to each of the `_TOPS` in turn, for the samples whose likelihood is still rising."""
+    searches: dict[int, _Search] = {}
+    tops = {k: _tops(case, stacked) for k, case in enumerate(cases)}
+    penalties = [case.penalties(LADDER) / case.efficiency for case in cases]
+    while tops:
+        requests = {}
+        for k, (top, *higher) in tops.items():
+            case, degrees = cases[k], LADDER[: LADDER.searchsorted(top) + 1]
+            nodes = case.for_search.coarse(_bins(case, top)) if prunes else case.for_search
+            pruning = Pruning(prunes, penalties[k], is_last=not higher)
+            earlier = searches[k].solutions if prunes and k in searches else None
+            requests[k] = Request(nodes, case.restriction, degrees, start, pruning, earlier)
+        found = solve_all(list(requests.values()), options.effort, stacked)
+        for (k, request), solutions in zip(requests.items(), found, strict=True):
+            values = padded(solutions.optimum.log_likelihood, len(LADDER), -np.inf)
+            beyond = past_plateau(values, penalties[k])
+            degrees = request.degrees[~beyond[: len(request.degrees)]]
+            searches[k] = _Search(request.observations, degrees, solutions)
+            tops[k] = [] if beyond.any() else tops[k][1:]
+        tops = {k: higher for k, higher in tops.items() if higher}
+    return [searches[k] for k in range(len(cases))]
+
+
+def _tops(case: _Case, stacked: bool) -> list[int]:
+    """The `_TOPS` that memory allows. One is skipped if its program is wide enough for the next."""
+    highest = _TOP_FOR_A_PILE if case.patterns.pile(case.sample.support).found else _TOPS[-1]
+    tops = [top for top in _TOPS if top <= highest and _has_room(case.sample.observations, top)]
+    width = least_width(case.for_search, case.restriction, case.options.effort.solver, stacked)
+    return tops[max(sum(top < width for top in tops) - 1, 0) :]
+
+
+def _bins(case: _Case, top: int) -> int:
+    """How many cells the nodes come from. Their error in the log-likelihood goes as n / bins^4."""
+    for_size = np.clip(np.log2(case.efficiency * case.sample.n / 2000) // 4, 0, 2)
+    for_degree = top > 255  # its components are half as wide
+    return 128 * 2 ** int(for_size + for_degree)
+
+
+def _choice(case: _Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:
+    """The search's log-likelihoods and scores, and the index of the best."""
+    degrees = search.degrees
+    values = search.solutions.optimum.log_likelihood[: len(degrees)]
+    scores, best = case.options.criterion.rank(
+        degrees, case.efficiency * values, case.penalties(degrees)
+    )
+    return np.asarray(values), np.asarray(scores), int(best)
+
+
+def _refit(case: _Case, search: _Search, start: AnyArray | None, prunes: bool) -> Request:
+    degrees = search.degrees
+    if prunes:
+        best = _choice(case, search)[2]
+        found, degrees = search.solutions, degrees[best : best + 1]
+        start = found.optimum.shares if case.restriction.is_free else found.weights
+        start = start[best, : degrees[0] + 1]
+    return Request(case.sample.observations, case.restriction, degrees, start)
+
+
+def _outcome(
+    case: _Case, search: _Search, refit: Solutions | None, pruned: bool
+) -> Outcome | Exception:
+    sample, options, degrees = case.sample, case.options, search.degrees
+    searched, scores, best = _choice(case, search)
+    optimum, weights, modes, _ = found = refit or search.solutions
+    row = 0 if pruned and refit else best  # a pruned search refits its winner alone
+    degree, value = degrees[best], optimum.log_likelihood[row]
+    if value == -np.inf:
+        return unmet(options.constraint, _NO_WEIGHTS.format(degrees[-1]))
+    shares = optimum.shares[row, : case.restriction.size(degree + 1)].copy()
+    solution = Solution(degree, weights[row, : degree + 1].copy(), shares, modes[row])
+
+    used = np.arange(len(degrees)) == best
+    values, gaps, solved = optimum.log_likelihood[: len(used)], optimum.gap[: len(used)], True
+    if pruned:
+        values, scores = _interpolated_path(case, degrees, searched, scores, best)
+        values, solved = values + (value - searched[best]), used
+        gaps = np.where(used, optimum.gap[row], np.inf)
+    loss = 0.0
+    if case.cells:
+        loss = searched[best] - in_chunks(case.cells, solution.weights)[0]
+    mixture = solution.weights, degree, value
+    if options.averages:
+        shares = mixing_shares(scores)
+        used = shares > 0
+        mixture = _average(
+            sample.observations, degrees[used], found.weights[: len(used)][used], shares[used]
+        )
+    candidates = Candidates(degrees, values, gaps, scores, solved, used, best)
+    outcome = reported(
+        sample,
+        case.restriction,
+        options,
+        candidates,
+        solution,
+        mixture,
+        sample.observations if isinstance(sample.observations, Points) else None,
+        case.patterns,
+        case.step,
+        loss,
+    )
+    return outcome._replace(pruned=pruned)
+
+
+def _interpolated_path(
+    case: _Case, degrees: np.ndarray, values: np.ndarray, scores: np.ndarray, best: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Log-likelihoods and scores on a line through the solved degrees, never above the best."""
+    is_solved = values > -np.inf
+    line = np.interp(degrees, degrees[is_solved], values[is_solved], left=-np.inf)
+    guesses = (case.efficiency * line - case.penalties(degrees)).clip(max=scores[best] - 1e-9)
+    return line, np.where(is_solved, scores, guesses)
+
+
+def _average(
+    observations: Observations, degrees: np.ndarray, weights: AnyArray, shares: AnyArray
+) -> tuple[AnyArray, int, Any]:
+    """The weights, the degree and the log-likelihood of a mixture of candidates."""
+    top = degrees[-1]
+    lifted = [elevated(own, degree, top) for own, degree in zip(weights, degrees, strict=True)]
+    mixed = shares @ np.array(lifted)
+    return mixed, top, in_chunks(observations, mixed)[0]
+
+
+_TOP = 127  # of the automatic search. A trace cannot widen its arrays, so all rows pay for it.
+
+
+@partial(program, static=1)
+def fit_traced(
+    options: Options, sample: Sample, restriction: Restriction, start: AnyArray | None
+) -> Outcome:
+    """The outcome, which is NaN where a concrete fit would have raised."""
+    observations, efficiency = sample.observations, sample.design.efficiency
+    degrees = np.array(options.candidates or LADDER[LADDER <= _TOP])
+    solve = partial(_solve_groups, restriction, options.effort, degrees, start)
+    found = solve(observations)
+    values = judged = found.optimum.log_likelihood
+
+    step, points, patterns, grid, on_cells = 0.0, None, Patterns(), None, found
+    if options.selects and isinstance(observations, Points):
+        points = distinct_in_place(observations)
+        if options.allows_for_rounding:
+            # On rounded values the likelihood never stops rising, so their cells choose the degree.
+            scaled = replace(points, counts=points.counts * jnp.maximum(efficiency, 1))
+            step = rounding_step(*stop_gradient((scaled, sample.support)))
+            grid = cells(points.select(slice(MOST_CELLS)), step, sample.support)
+            on_cells = solve(grid, step > 0)
+            is_used = (step > 0) & (values > -jnp.inf)
+            judged = jnp.where(is_used, on_cells.optimum.log_likelihood, values)
+        patterns = find_patterns(*stop_gradient((points, step, efficiency)))
+
+    penalties = options.criterion.penalty(degrees, jnp.log(jnp.maximum(efficiency * sample.n, 1)))
+    scores, best = options.criterion.rank(degrees, efficiency * judged, penalties)
+    scores, best = scores.astype(values.dtype), jnp.asarray(best)
+    maximum = partial(_maximum, observations, restriction, degrees, found)
+    solution, value = maximum(best)
+    mixture, used = (solution.weights, solution.degree, value), jnp.arange(len(degrees)) == best
+    if options.averages:
+        top, used = int(degrees[-1]), mixing_shares(scores) > 0
+
+        def candidate(index: Array) -> tuple[Array, Scalar]:
+            """Its weights at the top degree, and a zero that has the derivative of its score."""
+            (degree, weights, _, _), own = maximum(index)
+            if grid:  # a maximum moves with the data as if its weights were fixed
+                fixed = jnp.where(step > 0, on_cells.weights[index], stop_gradient(weights))
+                own = jnp.where(step > 0, value_and_gradient(grid, fixed, degree)[0], own)
+            return elevate(weights, degree, top, top + 1), efficiency * (own - stop_gradient(own))
+
+        lifted, zeros = jax.lax.map(candidate, jnp.where(used, jnp.arange(len(used)), best))
+        mixed = (mixing_shares(scores + zeros)[:, None] * lifted).sum(axis=0)
+        mixture = mixed, top, value_and_gradient(observations, mixed, top)[0]
+
+    loss = 0.0
+    if grid:
+        own = value_and_gradient(*stop_gradient((grid, solution.weights, solution.degree)))[0]
+        loss = jnp.where(step > 0, judged[best] - own, 0)
+    gaps, scores = found.optimum.gap, stop_gradient(scores)
+    candidates = Candidates(degrees, values, gaps, scores, True, used, best)
+    outcome = reported(
+        sample, restriction, options, candidates, solution, mixture, points, patterns, step, loss
+    )
+    return _unless_failed(outcome, (values > -jnp.inf).any())
+
+
+def _solve_groups(
+    restriction: Restriction,
+    effort: Effort,
+    degrees: np.ndarray,
+    start: AnyArray | None,
+    observations: Observations,
+    wanted: Flag = True,
+) -> Solutions:
+    groups = split(degrees, effort.solver, observations.counts, restriction.is_free)
+    weights = np.full(degrees[0] + 1, 1 / (degrees[0] + 1)) if start is None else start
+    width = degrees[-1] + 1
+    parts = [
+        solve_traced(observations, restriction, effort, group, weights, width, wanted)
+        for group in groups
+    ]
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+
+
+def solve_traced(
+    observations: Observations,
+    restriction: Restriction,
+    effort: Effort,
+    degrees: AnyArray,
+    start: AnyArray,
+    width: int,
+    wanted: Flag = True,
+) -> Solutions:
+    """The maxima, with no derivative. Unless they are `wanted`, they take no steps."""
+    counts = observations.counts
+    weights = padded(jnp.asarray(start, counts.dtype), width)
+    task = Task(
+        observations, restriction, degrees, jnp.full(len(degrees), wanted), weights, len(start) - 1
+    )
+    # The working set cannot grow here, so it is about twice what is usually needed.
+    plan = Plan(effort.solver, effort.init, min(8 * round(0.6 * width**0.5) + 8, len(counts) + 16))
+    limits = effort.tolerance(counts, restriction), jnp.where(wanted, effort.steps, 0)
+    return search(plan, *stop_gradient((task, *limits)), None)
+
+
+def _maximum(
+    observations: Observations,
+    restriction: Restriction,
+    degrees: np.ndarray,
+    found: Solutions,
+    index: AnyArray,
+) -> tuple[Solution, Scalar]:
+    """One candidate's solution and log-likelihood, with their derivatives in the data."""
+    optimum, weights, mode, _ = entries(found, index)
+    degree = jnp.asarray(degrees)[index]
+    region = restriction.region(degree, (mode, mode), len(weights), weights.dtype)
+    rows = observations.rows(degree, len(weights))
+    optimum = differentiable(Problem(rows, observations.counts, region), optimum)
+    solution = Solution(degree, region.weights(optimum.shares), optimum.shares, mode)
+    return solution, optimum.log_likelihood
+
+
+def _unless_failed(outcome: Outcome, feasible: Flag) -> Outcome:
+    sample, solution, path = outcome.sample, outcome.solution, outcome.path
+    good = sample.valid & feasible
+    status = jnp.where(feasible, outcome.status, Status.INFEASIBLE.value)
+
+    def or_nan(value: Scalar) -> Array:
+        return jnp.where(good, value, jnp.nan)
+
+    return outcome._replace(
+        sample=sample._replace(n=jnp.where(sample.valid, sample.n, 0)),
+        solution=solution._replace(
+            weights=or_nan(solution.weights), shares=or_nan(solution.shares)
+        ),
+        weights=or_nan(outcome.weights),
+        log_likelihood=or_nan(outcome.log_likelihood),
+        gap=jnp.where(good, outcome.gap, jnp.inf),
+        converged=good & outcome.converged,
+        status=jnp.where(sample.valid, status, Status.INVALID_INPUT.value),
+        path=stop_gradient(Path(path.degrees, *map(or_nan, path[1:]))),
+    )

@@ -1,0 +1,195 @@
+"""`search` for concrete samples, padded to a few sizes so that few programs serve them all.
+
+The log-likelihood and the gap of any weights, on any number of observations.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bernjax._core.arrays import AnyArray, Scalar, bucket, matmul, padded
+from bernjax._core.basis import Degree
+from bernjax._core.compiling import program
+from bernjax._core.parallel import map_rows
+from bernjax._solve.observations import Observations, Points
+from bernjax._solve.path import Solutions, Solver, Task
+from bernjax._solve.region import Restriction
+from bernjax._solve.simplex import gap, log_likelihood, scores
+
+from .degrees import LADDER, Plan, Pruning, search
+from .options import Effort
+
+# The most entries in one matrix: 1 GiB, of which a solver holds up to three.
+MAX_ENTRIES = 2**27
+# For a few values a smaller table would save milliseconds, and take a second to compile.
+_FEW, _LEAST_ENTRIES = 512, 2**16
+_MANY_ROWS = 4096  # beyond this, time spent on padding outweighs that of compiling more sizes
+_NO_PRUNING = Pruning(is_on=False, penalties=np.zeros(len(LADDER)), is_last=True)
+
+Some = TypeVar("Some", bound=Observations)
+
+
+class Request(NamedTuple):
+    """Degrees to be solved for one sample."""
+
+    observations: Observations
+    restriction: Restriction
+    degrees: np.ndarray
+    start: AnyArray | None = None  # weights of any degree
+    pruning: Pruning = _NO_PRUNING
+    earlier: Solutions | None = None
+
+
+def solve_all(requests: Sequence[Request], effort: Effort, stacked: bool) -> list[Solutions]:
+    """Each request's solutions, with an entry for each of its degrees."""
+    groups = [_groups(request, effort.solver, stacked) for request in requests]
+    rows = [
+        _arguments(request, degrees, effort, stacked)
+        for request, own in zip(requests, groups, strict=True)
+        for degrees in own
+    ]
+    found = map_rows(search, rows, stacked)
+    while crowded := [k for k, solutions in enumerate(found) if solutions.optimum.crowded.any()]:
+        for k in crowded:
+            plan, *arrays = rows[k]
+            rows[k] = (plan._replace(capacity=2 * plan.capacity), *arrays)
+        again = map_rows(search, [rows[k] for k in crowded], stacked)
+        for k, solutions in zip(crowded, again, strict=True):
+            found[k] = solutions
+    parts = iter(found)
+    return [_joined([entries(next(parts), slice(len(d))) for d in own]) for own in groups]
+
+
+def entries(solutions: Solutions, index: AnyArray | slice | int) -> Solutions:
+    return jax.tree.map(lambda column: column[index], solutions)
+
+
+def _joined(parts: list[Solutions]) -> Solutions:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+
+def _groups(request: Request, solver: Solver, stacked: bool) -> list[np.ndarray]:
+    degrees = request.degrees
+    if request.pruning.is_on or len(degrees) == 1:
+        return [degrees]
+    groups = split(degrees, solver, request.observations.counts, request.restriction.is_free)
+    if len(groups) > 1 or stacked or solver.together or len(degrees) <= len(LADDER):
+        return groups
+    # A long path is worth a second cold start, to use a second core. Higher degrees are slower.
+    return np.split(degrees, [len(degrees) * 11 // 20])
+
+
+def split(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> list[np.ndarray]:
+    """The degrees in as few groups as memory allows."""
+    width = int(degrees[-1]) + 1
+    span, most = width, 2**21 // width
+    if solver.together:  # they share one matrix of powers, which must not overflow
+        span = np.finfo(counts.dtype).maxexp // 2
+        most = 2**23 // (len(counts) + width * (1 if free else width))
+    groups, first = [], 0
+    while first < len(degrees):
+        last = min(np.searchsorted(degrees, degrees[first] + span), first + max(most, 1))
+        groups.append(degrees[first:last])
+        first = last
+    return groups
+
+
+def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: bool) -> tuple:
+    """Those of `search`, for some of the request's degrees."""
+    observations, restriction, _, start, pruning, earlier = request
+    solver, observations = effort.solver, with_padding(observations)
+    start = np.ones(1) if start is None else start
+    if len(start) == 1:
+        start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1))
+    rows, top = len(observations.counts), max(request.degrees[-1], len(start) - 1)
+    width = max(width_for(top), least_width(observations, restriction, solver, stacked))
+    if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
+        width = bucket(top + 1, 32, steps=4)
+
+    size = len(LADDER)
+    if solver.together:
+        size, pruning = bucket(len(degrees), 1, steps=8), None
+    elif len(request.degrees) > size:
+        size, pruning = bucket(len(request.degrees), 1, steps=4), None
+    listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
+    weights = padded(start, width)
+    task = Task(observations, restriction, listed, wanted, weights, len(start) - 1, earlier)
+    plan = Plan(solver, effort.init, _capacity(width, request.observations.counts))
+    return plan, task, effort.tolerance(observations.counts, restriction), effort.steps, pruning
+
+
+def least_width(
+    observations: Observations, restriction: Restriction, solver: Solver, stacked: bool
+) -> int:
+    """One small sample gets a wide program, which serves its whole search and its intervals."""
+    is_plain = isinstance(observations, Points) and restriction.is_free and not solver.together
+    if stacked or not is_plain or observations.counts.sum() > _FEW:
+        return 0
+    return width_for(_LEAST_ENTRIES // size_for(len(observations.counts)) - 1)
+
+
+def _capacity(width: int, counts: AnyArray) -> int:
+    """A working set that is seldom too small. More observations support more positive weights."""
+    n = counts.sum() if len(counts) > 16 else 0  # but no more are positive than there are rows
+    # Over sqrt(width), about the most that were positive for 16 test densities at such sizes.
+    per_root = 1.75 if n <= _FEW else 3 if n < 1e5 else 4
+    return max(24, 8 * round(per_root * width**0.5 / 8))
+
+
+def width_for(degree: int) -> int:
+    """Room for the weights, in one of a few sizes."""
+    return bucket(int(degree) + 1, 64, steps=1 if degree < 1024 else 4)
+
+
+def size_for(rows: int) -> int:
+    """Room for the observations, in one of a few sizes."""
+    return bucket(rows, 128, steps=1 if rows <= 512 else 2 if rows <= _MANY_ROWS else 4)
+
+
+def with_padding(observations: Some) -> Some:
+    """Concrete observations at such a size, with copies of the first that count nothing."""
+    count = len(observations.counts)
+    if (size := size_for(count)) == count:
+        return observations
+    index = np.arange(size)
+    index[count:] = 0
+    copies = observations.select(index)
+    return replace(copies, counts=padded(observations.counts, size))
+
+
+_CHUNK_ENTRIES = 2**21  # 16 MB of rows at a time
+
+
+@program
+def value_and_gradient(
+    observations: Observations, weights: AnyArray, degree: Degree
+) -> tuple[Array, Array]:
+    """The log-likelihood relative to the uniform density's, and its gradient in the weights."""
+    rows, counts = observations.rows(degree, len(weights)), observations.counts
+    densities = matmul(weights.astype(rows.dtype), rows)
+    return log_likelihood(densities, counts), counts.sum() * scores(rows, densities, counts)
+
+
+def in_chunks(observations: Observations, weights: AnyArray) -> tuple[Scalar, AnyArray]:
+    """`value_and_gradient` for concrete observations, in bounded memory."""
+    degree = len(weights) - 1
+    weights = padded(weights, width_for(degree))
+    chunk = 1 << (_CHUNK_ENTRIES // len(weights)).bit_length() - 1
+    parts = [
+        value_and_gradient(with_padding(observations.select(slice(k, k + chunk))), weights, degree)
+        for k in range(0, len(observations.counts), chunk)
+    ]
+    values, gradients = zip(*parts, strict=True)
+    return sum(values), np.sum(gradients, axis=0)[: degree + 1]
+
+
+@program
+def gap_from(value: Scalar, gradient: AnyArray, n: Scalar, floor: Scalar) -> Array:
+    """The gap to the best weights that keep the share `floor` uniform."""
+    gradient = (1 - floor) * gradient + floor * gradient.mean()
+    return jnp.where(value > -jnp.inf, gap(jnp.asarray(gradient) / n, n), jnp.inf)

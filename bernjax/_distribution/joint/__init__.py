@@ -1,1 +1,0 @@
-"""Distributions of several variables: copulas, and margins tied by a vine of them."""

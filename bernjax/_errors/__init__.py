@@ -1,0 +1,1 @@
+"""From a log-likelihood to covariances, intervals and profiles, and what every result has."""

@@ -1,0 +1,1 @@
+"""`fit_copula` and `fit_joint`: a copula for a pair, and a vine of copulas for a table."""

@@ -1,0 +1,334 @@
+"""How a fitted copula or joint distribution would vary from sample to sample.
+
+Each margin and each pair is fitted alone, so each row has an influence on the parameters of each:
+the inverse of the information, times the row's score. Side by side, those influences give one
+covariance for the whole, under any sampling. The scores and the delta method are by autodiff.
+
+The scores of a pair's copula and of a margin, as the influence of each row on each.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from math import isqrt
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import block_diag, null_space
+
+from bernjax._core.arrays import AnyArray, T, bucket, cast, padded
+from bernjax._core.compiling import float64, program
+from bernjax._data.table import Table
+from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.copula_formulas import LEAST_SHARE, Mixture
+from bernjax._distribution.parametric import Part, by_blocks
+from bernjax._distribution.warp import Warp
+from bernjax._errors.covariance import Covariance, square_root, variance_of_total
+from bernjax._errors.intervals import (
+    NotTraceable,
+    called,
+    check_request,
+    estimate_from,
+    estimate_of,
+    same_shape,
+)
+from bernjax._report.tables import Estimate
+
+from . import cells
+from .pairs import Distinct, Pairs, PartLikelihood
+from .search import STRONGEST, Solved
+
+_ONE_BY_ONE = (
+    8  # outputs whose gradients take less time apart than a program for all would to compile
+)
+
+
+class Influence(NamedTuple, Generic[T]):
+    """A model with p parameters that are 0 at the fit, and what moves them."""
+
+    build: Callable[[AnyArray], T]
+    of_cells: np.ndarray  # (cells, p): the change that one more count in a cell would make
+    of_row: np.ndarray  # the cell of each row of the table
+    unseen: np.ndarray  # (k, p): further directions of error, on which the rows are silent
+
+
+def influence_of_scores(
+    scores: np.ndarray, counts: np.ndarray, efficiency: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse information for the counts, and the directions of error that its prior adds.
+
+    The parameters are shares and logits, of order 1. A standard normal prior on them bounds the
+    directions that no row bears on, such as the dependence within a large cell.
+    """
+    inverse = np.linalg.inv(np.eye(scores.shape[1]) + efficiency * (scores.T * counts) @ scores)
+    return efficiency * inverse, inverse
+
+
+class Variation(NamedTuple, Generic[T]):
+    """A model as a function of parameters that are 0 at the fit, and their covariance."""
+
+    build: Callable[[AnyArray], T]
+    factor: np.ndarray  # the covariance is factor.T @ factor
+
+    def estimate(
+        self, fn: Callable[[T], object], fitted: T, level: float, simultaneous: bool
+    ) -> Estimate:
+        """`fn(fitted)`, with the error and the interval of this model, which may be a wider one."""
+        check_request(fn, level)
+        covariance = Covariance(self.factor, np.zeros(len(self.factor), bool))  # pyright: ignore
+        start = np.zeros(self.factor.shape[1])
+
+        def quantity(params: AnyArray) -> Array:
+            return called(fn, self.build(params), np.dtype(float))
+
+        with float64():
+            value, centre = (
+                np.asarray(called(fn, fitted, np.dtype(float))),
+                np.asarray(quantity(start)),
+            )
+            same_shape(value, centre)
+            try:
+                slopes = self._slopes(quantity, value)
+            except NotTraceable:
+                found = estimate_of(fn, self.build, start, covariance, level, simultaneous)
+            else:
+                # A negative entry is mirrored, so that it finds a bound at -1 as it would at 1.
+                signs = np.where(centre < 0, -1, 1)
+
+                def at_points(points: np.ndarray) -> np.ndarray:
+                    # NumPy's parameters give a concrete model, which has nothing to compile.
+                    return signs * np.array([quantity(point) for point in points])
+
+                found = estimate_from(
+                    abs(centre), signs * slopes, at_points, start, covariance, level, simultaneous
+                )
+                ends = np.sort([signs * found.lower, signs * found.upper], axis=0)
+                found = found._replace(lower=ends[0], upper=ends[1])
+        lower, upper = np.fmin(found.lower, value), np.fmax(found.upper, value)
+        return Estimate(value[()], found.se[()], lower, upper)
+
+    def _slopes(self, quantity: Callable[[Array], Array], value: np.ndarray) -> np.ndarray:
+        """Along each direction. A vine has hundreds of those, so the outputs are pulled back."""
+        if not value.size:
+            raise ValueError("fn returned an empty array, so there is nothing to estimate.")
+        _, pull_back = jax.vjp(quantity, jnp.zeros(self.factor.shape[1]))
+        units = np.eye(value.size).reshape(-1, *value.shape)
+        if value.size <= _ONE_BY_ONE:
+            gradients = np.array([pull_back(unit)[0] for unit in units])
+        else:
+            (gradients,) = jax.lax.map(pull_back, units, batch_size=_ONE_BY_ONE)
+        return (self.factor @ np.asarray(gradients).T).reshape(-1, *value.shape)
+
+
+def variation(
+    blocks: Sequence[Influence], assemble: Callable[[list], T], table: Table
+) -> Variation[T]:
+    """The model that `assemble` makes from those of the blocks."""
+    influences = np.concatenate([block.of_cells[block.of_row] for block in blocks], axis=1)
+    unseen = np.asarray(block_diag(*(block.unseen for block in blocks)))
+    size = bucket(influences.shape[1], 16)
+    covariance = _variance_of_total(padded(influences, size), table)
+    covariance += padded(unseen, size).T @ padded(unseen, size)
+    stops = np.cumsum([block.of_cells.shape[1] for block in blocks]).tolist()
+    builds, factor = [block.build for block in blocks], np.asarray(_square_root(covariance))
+    return Variation(partial(_assembled, assemble, builds, stops), factor)
+
+
+@program
+def _square_root(covariance: AnyArray) -> AnyArray:
+    return square_root(jnp.asarray(covariance))
+
+
+def _assembled(
+    assemble: Callable[[list], T], builds: list, stops: list[int], params: AnyArray
+) -> T:
+    stretches = zip([0, *stops[:-1]], stops, strict=True)
+    return assemble([build(params[a:b]) for build, (a, b) in zip(builds, stretches, strict=True)])
+
+
+def _variance_of_total(values: np.ndarray, table: Table) -> np.ndarray:
+    """The covariance of the sum of the (rows, k) values, each times its weight."""
+    rows = bucket(len(values), 1024)
+    values = values - np.average(values, axis=0, weights=table.counts)
+    # c independent copies of a row add c times its square, and a weight of c adds c^2 times.
+    are_independent = table.sampling == "independent" and table.clusters is None
+    weights = table.counts ** (0.5 if are_independent and table.weights_are_counts else 1)
+    clusters = None if table.clusters is None else padded(table.clusters, rows)
+    arrays: tuple = padded(values.T, rows).T, padded(weights, rows), clusters
+    return np.array(_compiled_variance(table.sampling == "chain", *arrays))
+
+
+@partial(program, static=1)
+def _compiled_variance(chain: bool, values: Array, weights: Array, clusters: Array | None) -> Array:
+    return variance_of_total(values, weights, chain=chain, clusters=clusters)
+
+
+def with_design_effect(rows: Distinct, table: Table) -> Distinct:
+    """The rows, with the lower effective size that clusters or a chain give them.
+
+    It is measured on what a copula is fitted to: products of low polynomials in the ranks.
+    """
+    if table.clusters is None and table.sampling != "chain":
+        return rows
+    ranks = [rows.rank_cells(k, table.rows_per_count)[0] for k in range(len(rows.values))]
+    features = [legvander(2 * t[rows.of_row] - 1, 2)[:, 1:] for t in ranks]
+    products = np.concatenate([a * b for a, b in pairwise(features)], axis=1)
+    products -= np.average(products, axis=0, weights=table.counts)
+    if_independent = table.counts @ (products**2).sum(axis=1)
+    actual = np.trace(_variance_of_total(products, table))
+    return rows._replace(efficiency=float(min(rows.efficiency, if_independent / (actual + 1e-300))))
+
+
+@np.errstate(all="ignore")
+def of_pair(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
+    """The positive shares move in ways that keep the margins, and the parts' strengths as one."""
+    solved = solved.without_unused_parts()
+    size, parts, shares = (solved.degree + 1) ** 2, solved.parts, solved.shares
+    rows = pairs.rows(solved.degree, PartLikelihood(pairs).rows(parts))
+    face = np.flatnonzero(shares > LEAST_SHARE / size)
+    moves = null_space(np.r_[rows.equalities()[:, face], np.ones((1, len(face)))]).T
+
+    densities = rows.mixed(shares)
+    to_strength, to_centres, to_halves = _slopes(pairs, shares, parts)
+    scores = (np.r_[[to_strength], moves @ rows.rows(face)] / densities).T
+    inverse, unseen = influence_of_scores(scores, pairs.counts, pairs.efficiency)
+    if pairs.has_estimated_margins:
+        scores = scores + _through_ranks(
+            pairs, scores, to_centres / densities, to_halves / densities
+        )
+
+    # One more parameter mixes in independence. Even if its share is 0, it could be 1 / n without a
+    # row to show it, and that keeps an interval open when the dependence is almost perfect.
+    towards_independence = np.r_[np.full(size, 1 / size), np.zeros(len(parts))] - shares
+    count = bucket(len(moves) + 2, 16)  # padding lets mixtures share a program
+    loadings = np.zeros((count, len(shares)))
+    loadings[1 : len(moves) + 1, face], loadings[len(moves) + 1] = moves, towards_independence
+    unseen = np.pad(unseen, (0, 1))
+    unseen[-1, -1] = 1 / pairs.size
+    # A trace of it gives the polynomial a share, and so its weights a derivative.
+    centre = shares + 10 * LEAST_SHARE * towards_independence
+    build = partial(_moved_copula, solved.degree + 1, centre, loadings, parts)
+    return Influence(build, padded(scores @ inverse, count), pairs.of_row, padded(unseen, count))
+
+
+def _moved_copula(
+    width: int, shares: np.ndarray, loadings: np.ndarray, parts: tuple[Part, ...], params: AnyArray
+) -> Mixture:
+    taus = padded(np.array([part.tau for part in parts]), bucket(len(parts), 16))
+    shares, loadings = (padded(a, width**2 + len(taus)) for a in (shares, loadings))
+    weights, own, taus = _moved_leaves(width, shares, loadings, taus, params)
+    moved = zip(parts, own, taus, strict=False)
+    return Mixture(
+        weights, tuple(replace(part, share=share, tau=tau) for part, share, tau in moved)
+    )
+
+
+@partial(program, static=1, work="errors")
+def _moved_leaves(
+    width: int, shares: AnyArray, loadings: AnyArray, taus: AnyArray, params: AnyArray
+) -> tuple[Array, list[Array], list[Array]]:
+    """The weights, and each part's share and tau. They are valid however long the step."""
+    shares = jnp.maximum(shares + params @ loadings, 1e-300)
+    weights, own = shares[: width**2], shares[width**2 :] / shares.sum()
+    taus = jnp.tanh(jnp.arctanh(taus) + params[0]).clip(1e-3, (1 + STRONGEST) / 2)
+    return (weights / weights.sum()).reshape(width, width), list(own), list(taus)
+
+
+def _slopes(
+    pairs: Pairs, shares: np.ndarray, parts: tuple[Part, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The derivatives of each cell's density: in the strength, its centres and its halves."""
+    width = isqrt(len(shares) - len(parts))
+    weights = shares[: width**2].reshape(width, width)
+    to_centres, to_halves = by_blocks(partial(_polynomial_slopes, weights), *pairs[:2])
+    to_strength = np.zeros(len(pairs.counts))
+    for group in pairs.groups():
+        order = slice(None, None, -1 if group.is_transposed else 1)
+        for part, share in zip(parts, shares[width**2 :], strict=True):
+            own = part.transposed() if group.is_transposed else part
+            cell = group.sides, group.centres, group.halves
+            to_tau, centres, halves = cells.mean_density_slopes(own, *cell)
+            to_strength[group.rows] += share * (1 - part.tau**2) * to_tau
+            to_centres[order, group.rows] += share * centres
+            to_halves[order, group.rows] += share * halves
+    return to_strength, to_centres, to_halves
+
+
+@partial(program, work="errors")
+def _polynomial_slopes(weights: AnyArray, centres: Array, halves: Array) -> tuple:
+    def total(centres: Array, halves: Array) -> Array:
+        first, second = map(partial(cells.mean_betas, len(weights)), centres, halves)
+        return (first @ weights * second).sum()
+
+    return jax.grad(total, (0, 1))(centres, halves)
+
+
+def _through_ranks(
+    pairs: Pairs, scores: np.ndarray, to_centres: np.ndarray, to_halves: np.ndarray
+) -> np.ndarray:
+    """What a row adds to the total score by raising the ranks above it (Genest et al., 1995).
+
+    The slopes are those of each cell's log-likelihood. On average, the derivative of a score in a
+    rank is minus the score times that slope.
+    """
+    total, shares = np.zeros_like(scores), pairs.counts / pairs.counts.sum()
+    for axis in range(2):
+        for sign in (-1, 1):
+            edges = pairs.centres[axis] + sign * pairs.halves[axis]
+            slopes = shares * (to_centres[axis] + sign * to_halves[axis]) / 2
+            order = np.argsort(edges)
+            below = np.pad((slopes[:, None] * scores)[order].cumsum(axis=0), ((1, 0), (0, 0)))
+            for side in ("left", "right"):  # a row raises its own rank by half
+                total += below[edges[order].searchsorted(pairs.centres[axis], side)] / 2
+    return total
+
+
+def of_independence(rows: Distinct) -> Influence[Mixture]:
+    """A pair that was taken as independent could have a Spearman's rho of about 1 / sqrt(n)."""
+    unseen = np.full((1, 1), rows.size**-0.5)
+    return Influence(
+        _weakly_dependent, np.zeros((1, 1)), np.zeros(len(rows.of_row), np.int8), unseen
+    )
+
+
+def _weakly_dependent(rho: AnyArray) -> Mixture:
+    return Mixture((1 + jnp.clip(3 * rho[0], -1, 1) * jnp.array([[1, -1], [-1, 1]])) / 4)
+
+
+def of_margin(margin: Bernstein, rows: Distinct, column: int) -> Influence[Bernstein]:
+    """The warp moves in its location and scale, and smooth waves tilt the weights.
+
+    That is a wider model than the one that was chosen, so the error allows for the choice.
+    """
+    with float64():
+        wider = cast(margin.elevate(bucket(margin.degree + 1, 32) - 1), float, np)
+    values, index = np.unique(rows.values[column], return_inverse=True)
+    (scores,) = by_blocks(partial(_margin_scores, wider), values)
+    scores = np.nan_to_num(scores.T, posinf=0, neginf=0)  # a value at a hard end has no slope
+    inverse, unseen = influence_of_scores(scores, np.bincount(index, rows.counts), rows.efficiency)
+    return Influence(partial(_moved_margin, wider), scores @ inverse, index[rows.of_row], unseen)
+
+
+def _waves(width: int) -> np.ndarray:
+    """Cosines on the scale where components are equally wide. Degree m resolves 2 sqrt(m)."""
+    angles = 2 * np.arcsin(np.sqrt((np.arange(width) + 0.5) / width))
+    return np.cos(np.arange(1, 2 * isqrt(width) + 1)[:, None] * angles)
+
+
+def _moved_margin(margin: Bernstein, params: AnyArray) -> Bernstein:
+    weights = margin.weights * jnp.exp(params[2:] @ _waves(len(margin.weights)))
+    if isinstance(warp := margin.warp, Warp):
+        loc, scale = warp.loc + warp.scale * params[0], warp.scale * jnp.exp(params[1])
+        warp = replace(warp, loc=loc, scale=scale)
+    return Bernstein(weights / weights.sum(), margin.support, warp=warp)
+
+
+@partial(program, work="errors")
+def _margin_scores(margin: Bernstein, values: Array) -> tuple[Array]:
+    start = jnp.zeros(2 + len(_waves(len(margin.weights))))
+    return (jax.jacfwd(lambda params: _moved_margin(margin, params).log_prob(values))(start).T,)

@@ -1,0 +1,326 @@
+"""The parametric copulas that a fit tries: each family alone, and several beside a polynomial.
+
+The copula of one pair: the one problem at rising degrees, and the choice among them.
+
+The vine of a table, tree by tree: each links the pairs that depend on each other the most.
+
+This is the method of Dissmann, Brechmann, Czado and Kurowicka (2013).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from numpy.polynomial.legendre import legvander
+from scipy.special import ndtri
+
+from bernjax._distribution.copula import exactly_balanced
+from bernjax._distribution.copula_formulas import Mixture
+from bernjax._distribution.parametric import Level, Part
+from bernjax._distribution.vine import Conditionals, Edge, Vine
+from bernjax._solve.copula import maximise
+
+from . import cells
+from .cells import inside
+from .pairs import Distinct, Pairs, PartLikelihood, pairs_of
+
+STRONGEST = 0.991  # Kendall's tau at a correlation of 0.9999
+_WEAKEST = 0.05  # a weaker part is the same as a mixture of a stronger one with independence
+# Steps in arctanh(tau) from the data's own strength. A mixture of neighbours stands for what lies
+# between them, and the outer ones for a bulk and a rest that differ in strength.
+_GAUSSIAN_STEPS, _OTHER_STEPS = (-0.6, -0.25, 0, 0.25, 0.7), (-0.2, 0, 0.25)
+# A part whose place is searched for can fit noise. It must gain this much log-likelihood to be
+# tried, which did best on the real tables.
+_SKEWED_GAIN, _CLUSTERS_GAIN = 25, 8
+_SHARES = np.array([0.3, 0.7, 0.97])[:, None, None, None]  # at which such a gain is measured
+_SEARCHED = 1000  # points are enough to place it
+
+
+class Fitted(NamedTuple):
+    part: Part
+    log_likelihood: float
+
+
+def single_families(pairs: Pairs, likelihood: PartLikelihood) -> list[Fitted]:
+    """Gaussian, then Clayton and Gumbel both ways up, each at its likeliest strength."""
+    scores = ndtri(inside(pairs.centres))
+    falls = bool(np.cov(scores, aweights=pairs.counts, ddof=0)[0, 1] < 0)
+
+    def fitted(family: str, flip: bool, bounds: tuple[float, float]) -> Fitted:
+        def part(strength: float) -> Part:
+            return Part(0.0, float(np.tanh(strength)), family, (flip, flip != falls))
+
+        def loss(strength: float) -> float:
+            return -float(pairs.counts @ np.log(likelihood(part(strength)) + np.finfo(float).tiny))
+
+        # The tolerance is a fraction of the standard error.
+        options = {"xatol": 0.2 / np.sqrt(pairs.size)}
+        found: Any = scipy.optimize.minimize_scalar(
+            loss, bounds=bounds, method="bounded", options=options
+        )
+        return Fitted(part(found.x), -float(found.fun))
+
+    bounds = 0.01, float(np.arctanh(STRONGEST))
+    others = product(("clayton", "gumbel"), (False, True))
+    return [fitted(family, flip, bounds) for family, flip in [("gaussian", False), *others]]
+
+
+def mixture_parts(pairs: Pairs, gaussian: Part) -> tuple[Part, ...]:
+    """Parametric copulas of strengths around that of the likeliest Gaussian one."""
+    centre, falls = np.arctanh(max(gaussian.tau, 2 * _WEAKEST)), gaussian.falls
+
+    def around(family: str, flip: bool, steps: tuple[float, ...]) -> list[Part]:
+        taus = np.unique(np.tanh(centre + np.array(steps)).clip(max=STRONGEST)).tolist()
+        return [Part(0.0, tau, family, (flip, flip != falls)) for tau in taus if tau > _WEAKEST]
+
+    parts = around("gaussian", False, _GAUSSIAN_STEPS)
+    for family, flip in product(("clayton", "gumbel"), (False, True)):
+        parts += around(family, flip, _OTHER_STEPS)
+    # With one of the opposite sign a mixture fills all four corners, as a t copula does.
+    parts.append(Part(0.0, 0.4, "gaussian", (False, not falls)))
+    parts += _skewed(pairs, (False, falls)) + _skewed(pairs, (True, not falls))
+    return (*parts, *_clustered(pairs, *around("gaussian", False, (0,))))
+
+
+def _skewed(pairs: Pairs, flips: tuple[bool, bool]) -> list[Part]:
+    """Parts along a bent ridge, as where one variable bounds the other, if there is one."""
+    (u, v), counts = _some(pairs)
+
+    def best(skews: np.ndarray, strengths: np.ndarray) -> tuple[float, float, float]:
+        grid = Part(0.0, np.tanh(strengths)[:, None, None], "gumbel", flips, skews[:, None])
+        skew, tau, gain = _best(grid, u, v, counts)
+        return skew, float(np.arctanh(tau)), gain
+
+    skew, strength, gain = best(np.linspace(-0.8, 0.8, 17), np.array([0.5, 1, 1.6]))
+    for step in (0.4, 0.16):  # finer grids around the best point
+        skews = (skew + 0.1 * step * np.arange(-2, 3)).clip(-0.9, 0.9)
+        skew, strength, gain = best(skews, (strength + 0.8 * step * np.arange(-1, 2)).clip(0.2))
+    if abs(skew) <= 0.02 or not gain > _SKEWED_GAIN:
+        return []
+    strengths = (own for own in (strength - 0.6, strength) if own > 0.1)
+    return [Part(0.0, float(np.tanh(own)), "gumbel", flips, skew) for own in strengths]
+
+
+def _clustered(pairs: Pairs, gaussian: Part) -> list[Part]:
+    """Two clusters, if they explain much that a Gaussian copula does not."""
+    (u, v), counts = _some(pairs)
+    usual = 0.95 * np.exp(gaussian.log_density(u, v)) + 0.05
+
+    def best(skews: np.ndarray) -> tuple[float, float, float]:
+        grid = Part(0.0, np.full((1, 1, 1), 0.15), "clusters", gaussian.flips, skews[:, None])
+        return _best(grid, u, v, counts, usual)
+
+    skew, _, gain = best(np.linspace(-0.9, 0.9, 19))
+    if gain > 0:
+        skew, _, gain = best(skew + np.linspace(-0.06, 0.06, 7))
+    taus = (0.02, 0.25, 0.5) if gain > _CLUSTERS_GAIN else ()
+    return [Part(0.0, tau, "clusters", gaussian.flips, skew) for tau in taus]
+
+
+def _some(pairs: Pairs) -> tuple[tuple[Level, Level], np.ndarray]:
+    """Some of the points, with their effective counts."""
+    some = slice(None, None, -(-len(pairs.counts) // _SEARCHED))
+    u, v = map(Level.of, pairs.centres[:, some])
+    return (u, v), pairs.counts[some] * pairs.efficiency
+
+
+def _best(
+    grid: Part, u: Level, v: Level, counts: np.ndarray, usual: np.ndarray | float = 1.0
+) -> tuple[float, float, float]:
+    """The skew and tau of the part that adds most to the density `usual`, and what it adds."""
+    ratios = np.exp(grid.log_density(u, v)) / usual
+    gains = (np.log(_SHARES * ratios + 1 - _SHARES) @ counts).max(axis=0)
+    i, j = np.unravel_index(gains.argmax(), gains.shape)
+    return float(np.ravel(grid.skew)[j]), float(np.ravel(grid.tau)[i]), gains.max()
+
+
+LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)  # each half as high again, which is what a fit can tell
+_LEAST_GAIN = 2.0  # over independence: about a 5% test
+_PENALTY_PER_DEGREE = 1.8  # at the least; it did best on the real tables
+# Within a large cell of ties the data are silent, and models that fit equally well disagree. So the
+# commoner model wins: a Gaussian copula, then Clayton's or Gumbel's, their mirror images, and then
+# a mixture. Each must lead the Gaussian by this log-likelihood, times the cells' mean length.
+_FAMILY_RARITY, _MIRRORED_RARITY, _MIXTURE_RARITY = 1.0, 2.5, 5.0
+
+
+class Solved(NamedTuple):
+    degree: int
+    parts: tuple[Part, ...]  # all that were tried
+    shares: np.ndarray  # the weights, row by row, and then the parts' shares
+    log_likelihood: float
+    gap: float
+    converged: bool
+
+    def mixture(self) -> Mixture:
+        width = self.degree + 1
+        weights, shares = self.shares[: width**2].reshape(width, width), self.shares[width**2 :]
+        parts = [
+            replace(p, share=float(s)) for p, s in zip(self.parts, shares, strict=True) if s > 0
+        ]
+        weights = exactly_balanced(weights / max(weights.sum(), 1e-12))
+        return Mixture(weights, tuple(sorted(parts, key=lambda part: -part.tau)))
+
+    @np.errstate(all="ignore")
+    def densities(self, pairs: Pairs) -> np.ndarray:
+        """The mean density over each cell."""
+        fit = self.without_unused_parts()
+        return pairs.rows(fit.degree, PartLikelihood(pairs).rows(fit.parts)).mixed(fit.shares)
+
+    def without_unused_parts(self) -> "Solved":
+        size = (self.degree + 1) ** 2
+        used = np.flatnonzero(self.shares[size:] > 0)
+        shares = np.r_[self.shares[:size], self.shares[size + used]]
+        return self._replace(parts=tuple(self.parts[k] for k in used), shares=shares)
+
+
+INDEPENDENCE = Solved(0, (), np.ones(1), 0.0, 0.0, True)
+
+
+@np.errstate(all="ignore")
+def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
+    """Listed degrees are polynomials alone. The automatic search tries parametric parts too."""
+    likelihood = PartLikelihood(pairs)
+    if candidates:
+        path = _path(pairs, candidates, (), likelihood.rows(()))
+        return path[np.argmax(_scores(pairs, path))]
+    families = single_families(pairs, likelihood)
+    parts = mixture_parts(pairs, families[0].part)
+    path = _path(pairs, LADDER, parts, likelihood.rows(parts))
+    scores = _scores(pairs, path)
+    if scores.max() < _LEAST_GAIN:
+        return INDEPENDENCE
+    hidden = np.average(2 * pairs.halves.max(axis=0), weights=pairs.counts)
+    singles = [pairs.efficiency * f.log_likelihood - hidden * _rarity(f.part) for f in families]
+    if scores.max() - 1 - hidden * _MIXTURE_RARITY > max(singles):  # a mixture has more parameters
+        return path[scores.argmax()]
+    parts = (families[np.argmax(singles)].part,)
+    return solve(pairs, 0, parts, likelihood.rows(parts), None)
+
+
+def _rarity(part: Part) -> float:
+    if part.family == "gaussian":
+        return 0.0
+    return _MIRRORED_RARITY if part.flips[0] else _FAMILY_RARITY
+
+
+@np.errstate(all="ignore")
+def widened(pairs: Pairs, solved: Solved, with_parts: bool) -> Solved:
+    """A fit two degrees higher, whose bias is small beside its error."""
+    likelihood, parts = PartLikelihood(pairs), solved.parts
+    if with_parts and len(parts) <= 1:
+        parts = mixture_parts(pairs, single_families(pairs, likelihood)[0].part)
+    start = solved if parts is solved.parts else None
+    return solve(pairs, solved.degree + 2, parts, likelihood.rows(parts), start)
+
+
+def _path(
+    pairs: Pairs, degrees: tuple[int, ...], parts: tuple[Part, ...], others: np.ndarray
+) -> list[Solved]:
+    """The maximum at each degree. With parts, it stops once higher degrees are unlikely to win."""
+    path = []
+    for degree in degrees:
+        path.append(solve(pairs, degree, parts, others, path[-1] if path else None))
+        if parts and degree >= 5 and not _could_improve(pairs, path):
+            break
+    return path
+
+
+def _scores(pairs: Pairs, path: list[Solved]) -> np.ndarray:
+    return pairs.efficiency * np.array([fit.log_likelihood for fit in path]) - _penalties(path)
+
+
+def _penalties(path: list[Solved]) -> np.ndarray:
+    """Akaike's: the number of shares that are free to move, beyond those at degree 0."""
+    degrees = np.array([solved.degree for solved in path])
+    free = np.array([np.count_nonzero(solved.shares) for solved in path]) - 2 * degrees - 1
+    free -= free[0] * (path[0].degree == 0)
+    return np.maximum(free, _PENALTY_PER_DEGREE * degrees)
+
+
+def _could_improve(pairs: Pairs, path: list[Solved]) -> bool:
+    """Whether the last doubling of the degree holds the best score, or nearly paid for itself."""
+    scores, penalties = _scores(pairs, path), _penalties(path)
+    half = np.searchsorted([solved.degree for solved in path], path[-1].degree // 2)
+    loss = scores[half] - scores[-1]
+    return bool(scores.argmax() > half or loss < 0.25 * (penalties[-1] - penalties[half]))
+
+
+def solve(
+    pairs: Pairs, degree: int, parts: tuple[Part, ...], others: np.ndarray, before: Solved | None
+) -> Solved:
+    start = _start(degree, len(parts), before)
+    return Solved(degree, parts, *maximise(pairs.rows(degree, others), pairs.counts, start))
+
+
+def _start(degree: int, others: int, before: Solved | None) -> np.ndarray:
+    """Shares that keep the margins, of which few are positive."""
+    width = degree + 1
+    if before is None or not before.degree:
+        cross = (np.eye(width) + np.eye(width)[::-1]).ravel() / (2 * width)
+        shares = np.r_[1, np.ones(others)] if before is None else before.shares + 1e-3
+        return np.r_[shares[0] * cross, shares[1:]]
+    old = before.degree + 1
+    overlaps = np.diff(np.clip(np.arange(width + 1) * old / width - np.arange(old)[:, None], 0, 1))
+    weights = overlaps.T @ before.shares[: old**2].reshape(old, old) @ overlaps
+    return np.r_[weights.ravel(), before.shares[old**2 :]]
+
+
+_EXAMINED = 2**14  # rows: they measure a pair's strength to within 0.01
+
+
+def grown(columns: list[np.ndarray], rows: Distinct) -> Iterator[tuple[Edge, Pairs | None, Solved]]:
+    """Each edge with its data and its fit. A pair that looks independent has no data.
+
+    Each column has the centres and the half-lengths of its values, on the uniform scale.
+    """
+    cdfs = Conditionals(Vine((), ()), dict(enumerate(columns)), cells.conditional)
+    some = np.sort(np.random.default_rng(0).permutation(len(rows.counts))[:_EXAMINED])
+    counts, has_many_more = rows.counts[some], len(rows.counts) > 2 * _EXAMINED
+    # A node is a set of variables, with the two nodes of the tree before that it joins.
+    nodes = {frozenset([k]): {frozenset[int]()} for k in range(len(columns))}
+    for depth in range(len(columns) - 1):
+        sets, edges, costs = list(nodes), {}, np.zeros((len(nodes), len(nodes)))
+        for (i, a), (j, b) in combinations(enumerate(sets), 2):
+            if nodes[a] & nodes[b]:
+                edge = Edge(min(a - b), min(b - a), a & b)
+                u, v = (column[0, some] for column in cdfs.of(edge))
+                gain, is_promising = _likely_gain(u, v, counts, rows.efficiency * counts.sum())
+                edges[i, j], costs[i, j] = (edge, is_promising or has_many_more), 1 / (1 + gain)
+        cdfs.forget(depth)
+        nodes = {}
+        for i, j in sorted(
+            zip(*scipy.sparse.csgraph.minimum_spanning_tree(costs).nonzero(), strict=True)
+        ):
+            (edge, is_promising), pairs, solved = edges[min(i, j), max(i, j)], None, INDEPENDENCE
+            if is_promising:
+                pairs = pairs_of(*cdfs.of(edge), rows)
+                solved = search(pairs, None)
+            cdfs.link(edge, None if solved is INDEPENDENCE else solved.mixture())
+            nodes[edge.variables] = {sets[i], sets[j]}
+            yield edge, None if solved is INDEPENDENCE else pairs, solved
+
+
+def _likely_gain(
+    u: np.ndarray, v: np.ndarray, counts: np.ndarray, size: float
+) -> tuple[float, bool]:
+    """About what a copula would gain for each row, and whether that is worth a search.
+
+    Normal scores show a trend, and products of Legendre polynomials show any other shape.
+    """
+    shares = counts / counts.sum()
+
+    def standardised(t: np.ndarray) -> np.ndarray:
+        features = np.c_[ndtri(t), legvander(2 * t - 1, 4)[:, 1:]]
+        features -= shares @ features
+        return features / np.sqrt(shares @ features**2 + 1e-30)
+
+    squares = (standardised(u).T * shares @ standardised(v)) ** 2
+    trend, shapes = -np.log1p(-min(squares[0, 0], 1 - 1e-12)) / 2, squares[1:, 1:] / 2
+    shapes[0, 0] = 0
+    # Under independence each of these 3 and 15 terms has mean 1 / (2 size).
+    excess = max(shapes[:2, :2].sum() - 3 / size, shapes.sum() - 12 / size)
+    is_promising = size * trend > 0.7 or excess > 0  # a third of the gain that a fit must show
+    return trend + max(excess, 0) / 2, bool(is_promising)

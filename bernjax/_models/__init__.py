@@ -1,1 +1,0 @@
-"""The models, and what they share: criteria, batches, estimates and reports."""

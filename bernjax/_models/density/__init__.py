@@ -1,1 +1,0 @@
-"""The density of one variable: its search, its result, its errors and its plot."""

@@ -1,1 +1,0 @@
-"""Information matrices, standard errors and intervals, for the outcome of one sample."""

@@ -1,1 +1,0 @@
-"""Several variables: a copula for a pair, and a vine of copulas for a table."""

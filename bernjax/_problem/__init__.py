@@ -1,1 +1,0 @@
-"""The one problem: its basis, rows, allowed weights, likelihood and certificate."""

@@ -1,0 +1,1 @@
+"""`fit_regression`: P(Y <= y | x) = F(h(y) + x'beta), with a Bernstein polynomial in h."""

@@ -1,0 +1,1 @@
+"""What people read: findings and their warnings, tables, and the look of plots."""
