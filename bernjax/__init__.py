@@ -22,6 +22,7 @@ from ._model.fit import fit_model
 from ._model.result import ModelFit
 from ._regression.fit import fit_regression
 from ._regression.result import Regression
+from ._report.tables import Estimate
 
 __version__ = "0.1.0"
 

@@ -1,7 +1,20 @@
-"""How work is run: concrete work at once and in float64, traced work in the caller's precision."""
+"""How work is run: concrete work at once and in float64, traced work in the caller's precision.
 
+The caller may be in float32 while we are in float64, and JAX remembers the converted copy of a
+NumPy array by the array's identity, whatever the precision, for as long as a compiled function
+holds that copy. One array must therefore never reach JAX in both precisions.
+
+- An array that is passed to a `program` goes in as a new view, which has an identity of its own.
+- An array that a user's function closes over is copied by `detached`, so we hold no copy of it.
+- If the user's own program already holds one in float32, `calling_user_code` works in float32.
+"""
+
+import gc
+import inspect
+import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar, copy_context
 from functools import cache, partial, wraps
 from typing import Literal, ParamSpec
 
@@ -9,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from .arrays import T, in_jax, is_placed, is_traced, varying
 
@@ -19,7 +33,13 @@ Arguments = ParamSpec("Arguments")
 # milliseconds, so they are not optimised at all. Passes over long arrays get XLA's own settings.
 _LEVELS = {"fit": 1, "errors": 0, "bulk": None}
 
+_LIBRARIES = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))
+
+
 _nothing = jax.jit(lambda: False)
+
+_is_float64_allowed = ContextVar("is_float64_allowed", default=True)
+_stale_functions: ContextVar[list[str]] = ContextVar("stale_functions")
 
 
 @contextmanager
@@ -40,7 +60,7 @@ def lenient() -> Iterator[None]:
 def float64() -> Iterator[None]:
     """Compute now and in float64, whatever the caller is tracing and on whatever mesh."""
     mesh = jax.sharding.get_abstract_mesh()
-    with jax.enable_x64(True), lenient(), ExitStack() as more:
+    with jax.enable_x64(_is_float64_allowed.get()), lenient(), ExitStack() as more:
         more.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants
         if mesh.manual_axes:
             more.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
@@ -83,10 +103,56 @@ def program(
             with lenient():
                 return inner(*arguments)
         with float64():
-            arrays = jax.tree.map(np.asarray, arguments[static:])
+            arrays = jax.tree.map(lambda leaf: np.asarray(leaf).view(), arguments[static:])
             return jax.tree.map(np.asarray, outer()(*arguments[:static], *arrays))
 
     return run  # pyright: ignore
+
+
+def calling_user_code(work: Callable[[], T]) -> T:
+    """`work()`, for concrete work that calls a user's function.
+
+    If that function fails in float64, it gets a second try in the precision it was written for.
+    """
+    if jax.enable_x64.value or _stale_functions.get(None) is not None:
+        return work()
+    context = copy_context()
+    context.run(_stale_functions.set, stale := [])
+    try:
+        return context.run(work)
+    except (TypeError, ValueError, jax.errors.JaxRuntimeError):
+        context.run(_is_float64_allowed.set, False)
+        with suppress(Exception):  # the first error is the one to show
+            return context.run(work)
+        raise
+    finally:
+        if stale:  # JAX has no way to forget just these
+            jax.clear_caches()
+            gc.collect()
+            gc.collect()  # the first pass empties weak caches, which held further cycles
+
+
+def detached(function: Callable[..., T], *arguments: object) -> tuple[ClosedJaxpr, T]:
+    """A trace of `function` with its own copies of NumPy constants, and the shapes it returns."""
+    # JAX keeps the traces of a function while it lives, so each trace is of a new one.
+    plain = inspect.unwrap(function, stop=lambda f: not isinstance(f, jax.stages.Wrapped))
+    traced, shapes = jax.make_jaxpr(lambda *own: plain(*own), return_shape=True)(*arguments)
+    if _is_float64_allowed.get():
+        _stale_functions.get([]).extend(_holding_float64(traced.jaxpr))
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+    return ClosedJaxpr(traced.jaxpr, copies), shapes
+
+
+def _holding_float64(jaxpr: Jaxpr) -> Iterator[str]:
+    """The user's own jitted functions within a trace that now hold a 64-bit copy of an array."""
+    for equation in jaxpr.eqns:
+        for inner in equation.params.values():
+            if isinstance(inner, ClosedJaxpr):
+                source = inner.jaxpr.debug_info.func_src_info
+                holds = any(isinstance(c, np.ndarray) and c.itemsize == 8 for c in inner.consts)
+                if holds and not any(folder in source for folder in _LIBRARIES):
+                    yield source
+                yield from _holding_float64(inner.jaxpr)
 
 
 @cache

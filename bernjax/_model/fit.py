@@ -14,7 +14,7 @@ import numpy as np
 from bernjax._core.arrays import AnyArray, is_traced, precision
 from bernjax._core.checks import check_counts, one_of, real_array, real_or_traced, whole_number
 from bernjax._core.columns import named_columns
-from bernjax._core.compiling import float64, lenient
+from bernjax._core.compiling import calling_user_code, float64, lenient
 from bernjax._core.frames import is_frame, plain_column, same_rows
 from bernjax._core.status import warn
 from bernjax._data.intake import check_sampling, cluster_codes
@@ -69,10 +69,14 @@ def fit_model(
     if not (tol is None or (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf)):
         raise ValueError(f"tol must be a positive number, such as 1e-8, not {tol!r:.60}.")
     settings = Settings(solver, None if max_steps is None else whole_number(max_steps, "max_steps"))
-    likelihood, vector = checked(
-        log_likelihood, start, data, sample_weight, sampling, clusters, penalty
-    )
-    solution = solve(settings, likelihood, vector, tol)
+
+    def fitted() -> tuple:
+        likelihood, vector = checked(
+            log_likelihood, start, data, sample_weight, sampling, clusters, penalty
+        )
+        return solve(settings, likelihood, vector, tol), likelihood, vector
+
+    solution, likelihood, vector = calling_user_code(fitted)
     if not is_traced(solution) and solution.status:
         warn(" ".join(warnings_of(solution, likelihood, vector)))
     return ModelFit(solution, likelihood, vector)
@@ -146,8 +150,8 @@ def _numeric(data: Any) -> tuple[PyTree, list[str | int]]:
         values = real_array(column, name)
         if not np.ma.is_masked(column) and (own := np.asarray(column)).dtype.kind in "biu":
             # Labels and flags may serve as indices. In a narrow type, 2 * y - 1 would wrap around.
-            return own if own.dtype == bool else own.astype(np.int64, copy=False)
-        return values.astype(float, copy=False)
+            return (own if own.dtype == bool else own.astype(np.int64, copy=False)).view()
+        return values.astype(float, copy=False).view()
 
     def convert(path: tuple, node: Any) -> PyTree:
         if not is_frame(node):

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,7 @@ from jax.errors import ConcretizationTypeError, TracerArrayConversionError
 from jax.tree_util import PyTreeDef
 
 from bernjax._core.arrays import AnyArray, is_traced, record
+from bernjax._core.compiling import detached
 from bernjax._errors.covariance import rounding
 from bernjax._report.tables import indexed_names
 from bernjax._solve.objective import Objective
@@ -35,8 +37,10 @@ class Function:
     identity: object
     digest: bytes | None  # None if it closes over traced values
 
-    def __call__(self, *arguments: object) -> Any:
-        return self.call(*arguments)
+    def __call__(self, *arguments: object) -> Array:
+        trace, shapes = detached(self.call, *arguments)
+        results = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *jax.tree.leaves(arguments))
+        return jax.tree.structure(shapes).unflatten(results)
 
     def __reduce__(self) -> tuple[type, tuple]:
         try:
@@ -58,11 +62,8 @@ def traced(call: Any, name: str, *arguments: object) -> tuple[Function, Any]:
     if not callable(call):
         raise TypeError(f"{name} must be a function, not {type(call).__name__}.")
 
-    def fresh(*arguments: object) -> object:  # JAX remembers the traces of `call` itself
-        return call(*arguments)
-
     try:
-        program, shapes = jax.make_jaxpr(fresh, return_shape=True)(*arguments)
+        program, shapes = detached(call, *arguments)
     except (TracerArrayConversionError, ConcretizationTypeError) as error:
         raise TypeError(
             f"{name} is differentiated by JAX, so it must compute with `jax.numpy` and "
