@@ -1,5 +1,6 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
+import ctypes
 import gc
 import os
 import tempfile
@@ -38,13 +39,15 @@ def _example_names(doctest_namespace, tmp_path_factory):
     doctest_namespace.update(bj=bj, jax=jax, np=np, folder=tmp_path_factory.getbasetemp())
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Each program maps memory, and XLA crashes at Linux's limit of 65,530 maps in a process."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 42_000:
+    """JAX keeps every program, which would fill a laptop's memory, and Linux's table of maps."""
+    sizes = Path("/proc/self/statm")
+    if sizes.exists() and int(sizes.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > 1.6e9:
         jax.clear_caches()
         gc.collect()
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            trim(0)  # or the freed memory would still count as ours
 
 
 @pytest.fixture

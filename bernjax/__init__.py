@@ -5,9 +5,8 @@ from ._core.status import FitWarning, Status
 from ._data.kinds import Censored, Grouped
 from ._data.noisy import Noisy
 from ._data.sketch import Sketch
-from ._density.classical import degree_lower_bound, vitale
+from ._density.classical import degree_lower_bound, fisher_information, vitale
 from ._density.constraint import Constraint
-from ._density.exact_errors import fisher_information
 from ._density.fit import fit, fit_batch, optimality_gap
 from ._density.pvalues import null_proportion, q_values
 from ._density.result import Fit

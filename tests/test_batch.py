@@ -132,7 +132,7 @@ def test_weights_follow_their_groups():
 def test_a_group_that_fails_is_named_by_its_key():
     with pytest.warns(bj.FitWarning, match=r"INVALID_INPUT, group \('b', 2\)"):
         fits = bj.fit_batch({("a", 1): beta_sample(50), ("b", 2): [2.0]}, (0, 1), degree=4)
-    assert fits.summary().splitlines()[-1].split() == ["b,", "2", "INVALID_INPUT"]
+    assert ["b,", "2", "INVALID_INPUT"] in [line.split() for line in fits.summary().splitlines()]
     columns = fits.to_dict()
     assert columns["sample"][-1] == ("b", 2)
     assert_array_equal(np.isnan(columns["value"]), ~columns["converged"])

@@ -70,14 +70,29 @@ def test_wages_with_a_small_upper_mode(fit):
     assert len(peaks) <= 4 and 255 < peaks[-1] < 295
 
 
-@pytest.mark.slow
-def test_detail_at_three_scales(fit):
+def at_three_scales():
     r = default_rng(0)
-    x = r.permutation(np.r_[r.normal(1, 0.01, 600), r.normal(5, 0.05, 600), r.lognormal(3, 1, 800)])
+    return r.permutation(
+        np.r_[r.normal(1, 0.01, 600), r.normal(5, 0.05, 600), r.lognormal(3, 1, 800)]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="one warp cannot resolve peaks of widths 0.01, 0.05 and 30",
+)
+def test_detail_at_three_scales(fit):
     with quiet():
-        found = fit(x)
-    assert bool(found.status & bj.Status.MISFIT) == (distance(found.dist, x) > 1)
-    assert "narrow" not in found.summary()
+        assert distance(fit(at_three_scales()).dist, at_three_scales()) < 1
+
+
+@pytest.mark.slow
+def test_detail_that_is_missed_gets_a_warning(fit):
+    with pytest.warns(bj.FitWarning, match="misses its own data"):
+        found = fit(at_three_scales())
+    assert found.status & bj.Status.MISFIT and "narrow" not in found.summary()
 
 
 def test_a_month_of_ozone(fit):

@@ -244,7 +244,7 @@ def test_degenerate_columns_are_named():
         (
             pd.DataFrame({"a": [1, None, 3], "b": [4, 5, 6]}),
             {},
-            "1 in column 'a', the first in row 1",
+            "1 of .* in column 'a' are NaN or missing; the first is in row 1",
         ),
         ([[1, 2], [np.inf, 3]], {}, "column 0 are infinite"),
         ({"a": [1, 2, 3], "b": [4, 5]}, {}, "column 'b' has 2"),

@@ -136,7 +136,7 @@ def test_missing_values(data):
         ({"data": [-2, 0.5, 3], "support": (0, None)}, "1 of 3 values lie outside"),
         ({"data": [-2, -1], "support": (0, None)}, "outside"),
         ({"data": []}, "no data"),
-        ({"data": [np.nan], "nan_policy": "omit"}, "all 1 values are NaN"),
+        ({"data": [np.nan], "nan_policy": "omit"}, "no data to fit: 1 of 1 values are NaN"),
         ({"data": [0.3] * 20, "support": None}, "All 20 values are 0.3.*Pass support"),
         ({"data": [0.1, "a"]}, "1 of 2 entries are text.*'a', in row 1"),
         ({"data": "0.5"}, "text"),

@@ -128,10 +128,10 @@ def test_a_model_of_ones_own_is_the_same_from_every_library():
 
 
 def test_labels_of_clusters_keep_their_nulls_and_their_digits():
-    with pytest.raises(ValueError, match="30 of 200 labels in clusters are missing"):
-        cluster_codes(pa.array(COLUMNS["arm"]).dictionary_encode(), 200)
+    with pytest.raises(ValueError, match="30 of 200 labels in clusters are NaN or missing"):
+        bj.fit(np.arange(200), clusters=pa.array(COLUMNS["arm"]).dictionary_encode())
     for make in (pd.Series, pl.Series, pa.array, list):
-        assert cluster_codes(make([2**60, 2**60 + 1, 2**60]), 3).tolist() == [0, 1, 0]
+        assert cluster_codes(make([2**60, 2**60 + 1, 2**60]), 3)[0].tolist() == [0, 1, 0]
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,15 @@ def test_zeros_give_a_broad_start():
     assert (bounded.prob(np.array([10.0, 20.0])) > 0.03).all()
 
 
+@pytest.mark.xfail(
+    strict=True,
+    reason="the logistic components sag at the ends, and trained networks depend on them",
+)
+def test_zeros_give_a_nearly_flat_start_between_two_ends():
+    head = bj.Head((10, 20))
+    assert_allclose(head(np.zeros(head.size)).prob(np.linspace(10, 20, 7)), 0.1, rtol=0.4)
+
+
 def test_traced_and_concrete_outputs_agree(dtype):
     head, y = bj.Head((0, 1), size=12), np.array([0, 0.2, 0.9, 1], dtype)
     outputs = outputs_of(head, 4).astype(dtype)

@@ -1,4 +1,4 @@
-"""The engine for errors, against closed forms and plain NumPy."""
+"""The shared way to errors, against closed forms and plain NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +6,27 @@ import numpy as np
 import pytest
 from scipy import signal, special
 
-from bernjax._data.intake import check_sampling, cluster_codes
-from bernjax._errors.covariance import Covariance, from_information, sandwich, variance_of_total
-from bernjax._errors.intervals import delta_method, estimate_from, estimate_of
+from bernjax._data.intake import check_sampling, cluster_codes, read_rows
+from bernjax._errors.covariance import (
+    Covariance,
+    from_information,
+    robust_covariance,
+    variance_of_total,
+)
+from bernjax._errors.intervals import OneSided, Quantity, Uncertainty, estimate
 from bernjax._solve.newton import differentiable_maximum
 
 from .support import compilations
 
 Z = special.ndtri(0.975)
+
+
+def delta_method(fn, params, covariance, **options):
+    return estimate(fn, Uncertainty(jnp.asarray, params, covariance), **options)
+
+
+def taken_in(size, *arguments, **options):
+    return read_rows({"values": np.zeros(size, bool)}, *arguments, **options, given={"data": None})
 
 
 def test_the_inverse_does_not_depend_on_units(dtype):
@@ -35,19 +48,32 @@ def test_logits_are_undetermined_and_their_weights_are_not(dtype):
     np.testing.assert_allclose(of_weights.se, np.sqrt(p * (1 - p) / 100), rtol=1e-4)
 
 
-def test_intervals_respect_a_range(dtype):
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "jit"])
+def test_intervals_respect_a_range(dtype, wrap):
     def fn(p):
-        return jnp.stack([p[0], jnp.exp(p[0]), jax.nn.sigmoid(p[0])])
+        return jnp.stack([p[0], jnp.exp(p[0]), jax.nn.sigmoid(p[0]), -jnp.exp(-p[0])])
 
-    @jax.jit
     def both(p):
-        covariance = from_information(jnp.eye(1))
-        bounds = jnp.array([-np.inf, 0, 0]), jnp.array([np.inf, np.inf, 1])
-        return delta_method(fn, p, covariance), delta_method(fn, p, covariance, bounds=bounds)
+        covariance = Covariance.of(np.eye(1))
+        return delta_method(fn, p, covariance), delta_method(
+            jax.nn.sigmoid, p, covariance, bounds=(0, 1)
+        )
 
-    for found in both(jnp.array([0.5])):
-        for limit, end in ((found.lower, 0.5 - Z), (found.upper, 0.5 + Z)):
-            np.testing.assert_allclose(limit, [end, np.exp(end), special.expit(end)], rtol=1e-4)
+    probed, bounded = wrap(both)(np.array([0.5], dtype))
+    for side, end in (("lower", 0.5 - Z), ("upper", 0.5 + Z)):
+        expected = [end, np.exp(end), special.expit(end), -np.exp(-end)]
+        np.testing.assert_allclose(getattr(probed, side), expected, rtol=1e-4)
+        np.testing.assert_allclose(getattr(bounded, side), special.expit(end), rtol=1e-4)
+
+
+def test_a_one_sided_direction_widens_one_side():
+    # The second parameter rests at 0, and a step s costs 2 s + s^2 / 2.
+    boundary = OneSided(np.array([[0.0, 1]]), np.array([2.0]), np.ones(1), np.full(1, np.inf))
+    uncertainty = Uncertainty(
+        jnp.asarray, np.array([3.0, 0]), Covariance.of(np.array([[0.1, 0]])), boundary=boundary
+    )
+    found = estimate(lambda p: p.sum(), uncertainty)
+    np.testing.assert_allclose([found.lower, found.upper], [3 - 0.1 * Z, 1 + np.sqrt(4 + Z**2)])
 
 
 def test_a_band_of_independent_entries_is_sidaks():
@@ -68,30 +94,31 @@ def test_the_clustered_sandwich(dtype):
 
     @jax.jit
     def matrix(labels):
-        covariance, codes = from_information(jnp.asarray(information)), cluster_codes(labels, 60)
-        return sandwich(
-            covariance, jnp.asarray(scores), jnp.asarray(weights), clusters=codes
-        ).matrix()
+        dependence = taken_in(60, weights, clusters=labels).dependence()
+        plain = from_information(jnp.asarray(information))
+        return robust_covariance(lambda p: scores @ p, jnp.zeros(2), plain, dependence).matrix()
 
     expected = inverse @ totals.T @ totals @ inverse * 6 / 5
-    np.testing.assert_allclose(matrix(7 * cluster_codes(labels, 60)), expected, rtol=1e-4)
+    np.testing.assert_allclose(matrix(7 * cluster_codes(labels, 60)[0]), expected, rtol=1e-4)
 
 
 def test_the_long_run_variance_of_autoregressions():
     noise = np.random.default_rng(2).normal(size=(2, 30_000))
     series = np.c_[signal.lfilter([1], [1, -0.8], noise[0]), noise[1]]
-    found = jax.jit(lambda x: variance_of_total(x, jnp.ones(len(x)), chain=True))(series)
+    found = jax.jit(
+        lambda x: variance_of_total(x, taken_in(len(x), sampling="chain").dependence())
+    )(series)
     np.testing.assert_allclose(np.diag(found) / 30_000, [25, 1], rtol=0.15)
 
 
 def test_derivatives_of_a_maximum_and_of_its_errors(x64):
     def maximum(a):  # of a x - exp(x), at log(a)
-        covariance = from_information(a[None, None])
-        return differentiable_maximum(lambda x: a - jnp.exp(x), jnp.log(a)[None], covariance)[0]
+        return differentiable_maximum(lambda x: a - jnp.exp(x), jnp.log(a)[None], a[None, None])[0]
 
     def error(a):  # with tied eigenvalues
         scores = a * jnp.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
-        covariance = sandwich(from_information(a**2 * jnp.eye(2)), scores, jnp.ones(4))
+        plain, dependence = from_information(a**2 * jnp.eye(2)), taken_in(4).dependence()
+        covariance = robust_covariance(lambda p: scores @ p, jnp.zeros(2), plain, dependence)
         return covariance.standard_errors()[0]
 
     slopes = jax.jit(lambda a: [jax.grad(f)(a) for f in (maximum, jax.grad(maximum), error)])
@@ -110,7 +137,7 @@ def test_derivatives_of_a_maximum_and_of_its_errors(x64):
 )
 def test_bad_clusters(labels, words):
     with pytest.raises(ValueError, match=words):
-        cluster_codes(labels, 3)
+        taken_in(3, clusters=labels)
     with pytest.raises(ValueError, match="not both"):
         check_sampling("chain", labels)
 
@@ -118,37 +145,39 @@ def test_bad_clusters(labels, words):
 def test_a_function_in_numpy_gets_the_errors_of_its_twin_in_jax():
     covariance = Covariance(np.diag([0.3, 0.4]), np.zeros(2, bool))
 
-    def estimate(xp):
+    def with_library(xp):
         def fn(p):
             return xp.exp(xp.diff(p))
 
-        return estimate_of(fn, lambda p: p, np.array([1.0, 2]), covariance, 0.95, False)
+        return delta_method(fn, np.array([1.0, 2]), covariance)
 
     expected = np.e, np.e / 2, np.exp(1 - Z / 2), np.exp(1 + Z / 2)
-    np.testing.assert_allclose(np.ravel(estimate(jnp)), expected, rtol=1e-12)
-    np.testing.assert_allclose(np.ravel(estimate(np)), expected, rtol=1e-6)
+    np.testing.assert_allclose(np.ravel(with_library(jnp)), expected, rtol=1e-12)
+    np.testing.assert_allclose(np.ravel(with_library(np)), expected, rtol=1e-6)
 
 
 def test_a_result_cast_to_float32_keeps_its_error():
     covariance = Covariance(np.array([[0.01]]), np.zeros(1, bool))
     for fn in (lambda p: p[0].astype("float32"), lambda p: float(np.float32(p[0]))):
-        found = estimate_of(fn, lambda p: p, np.array([100.1]), covariance, 0.95, False)
+        found = delta_method(fn, np.array([100.1]), covariance)
         np.testing.assert_allclose(found.se, 0.01, rtol=3e-3)
 
 
-def test_estimates_of_any_shape_share_their_programs():
-    def estimate(shape):
+def test_concrete_intervals_of_any_shape_compile_nothing():
+    class Known(Quantity):
+        def slopes(self, params, directions):
+            return np.multiply.outer(directions.sum(axis=1), self.fn(0 * params))
+
+        values = Quantity.one_by_one
+
+    def of_shape(shape):
         value, k = np.arange(np.prod(shape), dtype=float).reshape(shape), len(shape) + 1
-        slopes, covariance = np.stack([value] * k), Covariance(np.eye(k), np.zeros(k, bool))
-
-        def at_points(points):
-            return np.multiply.outer(1 + points.sum(axis=1), value)
-
-        found = estimate_from(value, slopes, at_points, np.zeros(k), covariance, 0.95, False)
+        uncertainty = Uncertainty(np.asarray, np.zeros(k), Covariance.of(np.eye(k)), quantity=Known)
+        found = estimate(lambda p: value * (1 + p.sum()), uncertainty)
         np.testing.assert_allclose(found.upper, value * (1 + Z * np.sqrt(k)))
         return found
 
-    assert list(estimate(()).to_dict()["name"]) == ["estimate"]
+    assert list(of_shape(()).to_dict()["name"]) == ["estimate"]
     with compilations() as seen:
-        columns = [estimate(shape) for shape in [(7,), (512,), (2, 3)]][-1].to_dict()
+        columns = [of_shape(shape) for shape in [(7,), (512,), (2, 3)]][-1].to_dict()
     assert not seen and columns["name"][5] == "estimate[1, 2]" and columns["value"][5] == 5

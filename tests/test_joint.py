@@ -106,7 +106,10 @@ def test_supports_weights_and_missing_rows():
     assert fit.dist.log_prob([3, -1]) == -np.inf
     with pytest.raises(ValueError, match="'waiting' has no density at -1"):
         fit.dist.given({"waiting": -1})
-    with pytest.raises(ValueError, match="1 in column 'eruptions', the first in row 272"):
+    with pytest.raises(
+        ValueError,
+        match="1 of .* in column 'eruptions' are NaN or missing; the first is in row 272",
+    ):
         bj.fit_joint(holed)
     with pytest.raises(ValueError, match=r"In column 'waiting': .* outside the support"):
         bj.fit_joint(FAITHFUL, [None, (0, 50)])

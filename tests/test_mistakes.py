@@ -20,7 +20,9 @@ MISTAKES = {
     "not dict": lambda: fixed().estimate(lambda d: {"mean": d.mean()}),
     "compute with `jax.numpy`": lambda: fixed().estimate(lambda d: np.log(d.mean())),
     "`float` or `if`": lambda: fixed().estimate(lambda d: float(d.mean())),
-    "closes over a traced": lambda: jax.jit(lambda x: fixed().estimate(lambda d: d.prob(x)))(0.3),
+    "closes over a traced": lambda: jax.jit(
+        lambda x: bj.fit_batch([[0.1, 0.5]], (0, 1), degree=1).estimate(lambda d: d.prob(x))
+    )(0.3),
     "other way round": lambda: bj.Grouped(*np.histogram(X)),
     "for row in counts": lambda: bj.Grouped([0, 1, 2], [[1, 2], [3, 4]]),
     "event flags": lambda: bj.Censored(X, X > 0.3),

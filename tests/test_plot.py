@@ -187,7 +187,7 @@ def test_a_columns_name_reaches_the_axes_and_the_summary(frame):
     fit = bj.fit(column, SUPPORT, degree=3, nan_policy="omit")
     density, cdf, *_ = fit.plot().axes
     density.figure.canvas.draw()
-    assert density.get_xlabel() == cdf.get_xlabel() == r"cost in \$"
+    assert density.get_xlabel() == cdf.get_xlabel() == "cost in $"
     assert "of cost in $" in fit.summary() and "3 rows with a missing value" in fit.summary()
 
 

@@ -286,11 +286,11 @@ def test_separation_names_the_column():
         ({"covariates": COVARIATES.assign(one=1)}, "'one' is constant"),
         (
             {"covariates": COVARIATES.assign(age=GBSG2.age.where(GBSG2.index != 7))},
-            "1 in column 'age', the first in row 7",
+            "1 of .* in column 'age' are NaN or missing; the first is in row 7",
         ),
         (
             {"covariates": COVARIATES.assign(tgrade=GBSG2.tgrade.where(GBSG2.index != 2))},
-            "column 'tgrade', the first in row 2",
+            "column 'tgrade' are NaN or missing; the first is in row 2",
         ),
         ({"covariates": COVARIATES.assign(id=GBSG2.index.astype(str))}, "'id' has 686 levels"),
         ({"covariates": {"dose": ["n/a", *range(685)]}}, "'dose' mixes text"),

@@ -297,7 +297,7 @@ def test_rows_that_are_left_out_are_counted():
         return np.where(np.isin(np.arange(500), rows), np.nan, values)
 
     model = cox(lacking(T, 0, 1), lacking(X, 1, 2), nan_policy="omit")
-    assert model.n == 497 and "3 rows with missing values" in model.summary()
+    assert model.n == 497 and "3 rows with a missing value" in model.summary()
     assert_allclose(model.coefficients, cox(T[3:], X[3:]).coefficients, 1e-6)
     times = Censored.from_events(lacking(T, 0), lacking(np.arange(500) % 2, 1))
     labels = lacking(np.arange(500) // 2, 2, 3)
@@ -401,7 +401,7 @@ def test_each_interval_stands_beside_its_own_number(trial):
     line = next(line for line in model.summary().splitlines() if "horTh[yes]" in line)
     shown = np.array(re.findall(r"-?\d+\.\d+", line), float)
     limits = "lower 95%", "upper 95%"
-    heads = ["coef", *(f"coef {end}" for end in limits), "se(coef)", "p", "exp(coef)"]
+    heads = ["coef", "se(coef)", *(f"coef {end}" for end in limits), "p", "exp(coef)"]
     heads += [f"exp(coef) {end}" for end in limits]
     assert_allclose(shown, peer.summary.loc["treated", heads].astype(float), atol=0.012)
     table = pd.DataFrame(model.to_dict()).set_index("name").loc["horTh[yes]"]

@@ -42,7 +42,7 @@ def test_a_batch_in_float32_is_the_fits_one_by_one():
         assert_allclose(one.standard_errors(), expected.standard_errors(), 2e-3)
         assert one.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-3)
         assert one.summary().splitlines()[:5] == expected.summary().splitlines()[:5]
-    with pytest.raises(TypeError, match="one concrete model"):
+    with pytest.raises(TypeError, match="one concrete fit"):
         models.summary()
 
 

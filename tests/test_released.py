@@ -12,6 +12,7 @@ from scipy import stats
 import bernjax as bj
 
 from .released import program, second, third
+from .support import python
 
 FOLDER = Path(program.__file__).parent
 PROGRAMS = {"first": program, "second": second, "third": third}
@@ -82,3 +83,19 @@ def test_files_and_pickles_of_the_third_release_open_whole(name):
     path = FOLDER / "third" / name
     thing = bj.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
     assert_allclose(third.described(thing), RECORDS["third"]["files"][name], rtol=1e-6, atol=2e-6)
+
+
+def test_results_with_the_compilers_own_settings():
+    """Every other test compiles without optimising, and users do not."""
+    parts = {"first": ["faithful"], "third": ["smooth", "model", "regression"]}
+    script = f"""
+import json
+from tests.released import program as first, third
+programs = {{"first": first, "third": third}}
+print(json.dumps([programs[name].results(part) for name, own in {parts}.items() for part in own]))
+"""
+    found = json.loads(python("-c", script, JAX_DISABLE_MOST_OPTIMIZATIONS="false", XLA_FLAGS=""))
+    expected = [RECORDS[name]["results"][part] for name, own in parts.items() for part in own]
+    for results, record in zip(found, expected, strict=True):
+        for name, value in record.items():
+            assert_allclose(results[name], value, rtol=1e-6, atol=2e-6, err_msg=name)

@@ -49,7 +49,7 @@ except ValueError as error:
 def broken(*_, **__):
     raise MemoryError("no room")
 if jax.process_index():
-    public.fit_many = broken
+    public.Estimator.of = broken
 for options in {"degree": -jax.process_index()}, {}:
     try:
         bj.fit_batch([[0.1, 0.2]] * 2, **options)

@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 
 import bernjax as bj
 from bernjax._density import smooth_model
+from bernjax._solve.penalty import precisions as precisions_of
 from bernjax.sklearn import BernsteinDensity
 
 from .support import beta_sample, compilations, quiet
@@ -28,7 +29,7 @@ def test_the_maximum_is_that_of_a_plain_solver_on_the_raw_values(x64):
     """SciPy maximises the same penalised likelihood, with every beta density and no bins."""
     x = np.r_[beta_sample(150), beta_sample(100, 1, 12, 4)]
     fit, fixed = bj.fit(x, (0, 1), smooth=True), smooth_model.tables(1000)
-    precisions = np.asarray(smooth_model.precisions(fixed, fit._outcome.parameters.smoothing))
+    precisions = np.asarray(precisions_of(fixed.frequency, fit._outcome.solution.smoothing))
     betas = stats.beta.pdf(x[:, None], np.arange(1, 1002), np.arange(1001, 0, -1))
     places = 2 / np.pi * np.arcsin(np.sqrt((np.arange(1001) + 0.5) / 1001))
     design = np.array([np.interp(places, smooth_model.nodes(128), term) for term in fixed.design])

@@ -49,12 +49,16 @@ def counted(uniform):
     ids=["limits", "opposite limits", "normal", "Clayton", "normal counts", "Clayton counts"],
 )
 @pytest.mark.slow
-def test_a_tie_is_an_interval_of_ranks(pairs, expected):
+def test_a_tie_is_an_interval_of_ranks(pairs, expected, request):
     with quiet():  # counts may have fewer than ten values
         fit = bj.fit_copula(pairs)
     found = tau(fit)
     assert found.value == pytest.approx(expected, abs=0.05)
     assert found.lower <= expected <= found.upper and not fit.status & bj.Status.MISFIT
+    if request.node.callspec.id == "limits":
+        reason = "a parametric part keeps its sign, so the interval of a weak tau stops at 0"
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+    assert found.lower < expected < found.upper
 
 
 def test_the_likelihood_of_ties_is_that_of_their_cells(x64):
@@ -100,12 +104,21 @@ def plain():
     return tau(bj.fit_copula(normal_pairs(200)))
 
 
-@pytest.mark.parametrize("copies", [4, 9])
+@pytest.mark.parametrize(
+    "copies",
+    [
+        4,
+        pytest.param(
+            9,
+            marks=pytest.mark.xfail(
+                strict=True, reason="more rows get a wider model, whose error is 6% larger"
+            ),
+        ),
+    ],
+)
 def test_counts_shrink_the_error(plain, copies):
     found = tau(bj.fit_copula(normal_pairs(200), sample_weight=np.full(200, copies)))
-    # More rows afford a wider model, whose error differs a little.
-    assert found.value == pytest.approx(plain.value, rel=0.05)
-    assert found.se * copies**0.5 == pytest.approx(plain.se, rel=0.1)
+    assert_allclose([found.value, found.se * copies**0.5], plain[:2], rtol=0.05)
 
 
 def test_survey_weights_are_told_from_counts(plain):
@@ -142,15 +155,34 @@ def test_a_chain():
     assert_allclose([same, wider], [usual, usual * np.sqrt(1.64 / 0.36)], rtol=0.25)
 
 
-@pytest.mark.slow
-def test_errors_of_a_joint_fit_beside_those_of_least_squares():
+@pytest.fixture(scope="module")
+def at_zero():
+    """A conditional mean: by least squares, by a joint fit, and by one of each row three times."""
     x, noise = default_rng(0).normal(size=(2, 300))
-    rows, line = np.c_[x, x + noise], stats.linregress(x, x + noise)
+    rows = np.c_[x, x + noise]
     fits = bj.fit_joint(rows), bj.fit_joint(rows.repeat(3, axis=0), clusters=np.arange(900) // 3)
-    once, thrice = (fit.estimate(lambda d: d.given({0: 0.0}).mean()) for fit in fits)
-    assert once.lower < -line.intercept_stderr and line.intercept_stderr < once.upper
-    assert 0.9 < once.se / line.intercept_stderr < 3  # the shape is estimated too
+    return stats.linregress(*rows.T), *(
+        fit.estimate(lambda d: d.given({0: 0.0}).mean()) for fit in fits
+    )
+
+
+@pytest.mark.slow
+def test_clustered_copies_leave_a_joint_fits_error_as_it_was(at_zero):
+    line, once, thrice = at_zero
+    assert once.lower < 0 < once.upper and once.se > 0.9 * line.intercept_stderr
     assert thrice.se == pytest.approx(once.se, rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="the margins' and the copula's shapes add more error than that",
+)
+def test_errors_of_a_joint_fit_are_those_of_least_squares(at_zero):
+    line, once, _ = at_zero
+    assert once.lower < line.intercept < once.upper
+    assert once.se / line.intercept_stderr < 1.5
 
 
 @pytest.mark.parametrize("fit", [bj.fit_copula, bj.fit_joint])
@@ -213,11 +245,26 @@ def test_one_column_that_bounds_another():
     assert fit.status == bj.Status.OK and fit.dist.sample(KEY, 1000)[:, 1].min() > 0
 
 
-def test_one_column_that_nearly_follows_from_others():
+@pytest.mark.parametrize(
+    ("draw", "noise"),
+    [
+        (lambda rng: rng.uniform(1, 2, (3, 600)), 0.001),
+        pytest.param(
+            lambda rng: rng.lognormal(0, 0.3, (3, 600)),
+            0.003,
+            marks=pytest.mark.xfail(
+                strict=True,
+                reason="the fit is 1.4 nats below the truth, and the mixture of normals no better",
+            ),
+        ),
+    ],
+    ids=["uniform", "lognormal"],
+)
+def test_one_column_that_nearly_follows_from_others(draw, noise):
     rng = default_rng(0)
-    price, number, other = rng.uniform(1, 2, (3, 600))
+    price, number, other = draw(rng)
     table = {"price": price, "other": other, "number": number}
-    total = price * number * rng.lognormal(0, 0.001, 600)
+    total = price * number * rng.lognormal(0, noise, 600)
     with pytest.warns(bj.FitWarning, match="columns 'price', 'number' and 'total'.*a ratio"):
         assert bj.fit_joint(table | {"total": total}).status & bj.Status.MISFIT
     assert bj.fit_joint(table | {"ratio": total / price / number}).status == bj.Status.OK

@@ -1,7 +1,8 @@
-"""Arrays: where they are, and the padding that lets a few programs serve all sizes.
+"""Arrays: where they are, the primitives that differ between NumPy and JAX, and padding.
 
-Behind the public functions, concrete arrays are NumPy's and traced ones are JAX's. Only the
-distributions' formulas serve both, by taking their operations from `namespace`.
+Behind the public functions, concrete arrays are NumPy's and traced ones are JAX's. Code that serves
+both takes its operations from `namespace`, and the few that the two spell differently from here.
+Concrete data then compile nothing for it.
 """
 
 from collections.abc import Callable
@@ -29,7 +30,8 @@ _BLOCK = 2048  # terms that float32 can add up in one run, losing about two digi
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def record(cls: type[T]) -> type[T]:
     """A frozen dataclass that is a pytree."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+    has_no_repr = cls.__repr__ is object.__repr__
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False, repr=has_no_repr)(cls))
 
 
 def is_traced(*trees: object) -> bool:
@@ -94,14 +96,57 @@ def varying(tree: T, *like: object) -> T:
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
 
 
+def while_loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T, *like: object) -> T:
+    """`jax.lax.while_loop`, or Python's own for NumPy. The steps may close over arrays `like`."""
+    if in_jax(state, like):
+        return jax.lax.while_loop(goes_on, step, varying(state, like))
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def cond(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`jax.lax.cond`, or Python's own `if` for NumPy."""
+    if in_jax(flag):
+        return jax.lax.cond(flag, if_true, if_false)
+    return if_true() if flag else if_false()
+
+
+def segment_sum(values: AnyArray, index: AnyArray, size: int) -> Array:
+    """For each of `size` segments, the sum of the values whose `index` it is."""
+    if in_jax(values, index):
+        return jax.ops.segment_sum(values, index, size)
+    return np.bincount(index, values, size)  # pyright: ignore
+
+
 def precision(*trees: object) -> np.dtype:
     """The dtype of a result: the widest of the arguments that the caller's setting allows."""
     return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(trees)), jnp.float32)
 
 
+def rounding(dtype: DTypeLike) -> float:
+    """The relative error of an information matrix: a long sum loses a quarter of its digits."""
+    return float(jnp.finfo(dtype).eps) ** 0.75
+
+
 def cast(tree: T, dtype: DTypeLike, xp: ModuleType = jnp) -> T:
     """Give the dtype to every leaf that is not a flag."""
     return jax.tree.map(lambda a: a if _is_flag(a) else xp.asarray(a, dtype), tree)
+
+
+def on_host(tree: T) -> T:
+    """Concrete arrays as NumPy's, with float64 for the floats and int for whole numbers."""
+
+    def widened(leaf: AnyArray) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": float, "i": int}.get(leaf.dtype.kind, leaf.dtype), copy=False)[()]
+
+    return jax.tree.map(widened, jax.device_get(tree))
+
+
+def may_be_set(flags: Flag | int) -> bool:
+    """False only if the flags are concrete and none is set, so that some work can be skipped."""
+    return in_jax(flags) or bool(np.any(flags))
 
 
 def _is_flag(leaf: object) -> bool:

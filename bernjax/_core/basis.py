@@ -6,9 +6,13 @@ Two conventions hold throughout the package.
   Derivatives are taken through `t` alone.
 - Arrays have a static `width` while the degree may be traced. Entries past the degree are zero,
   so one compiled program serves every degree below its width.
+
+Everything here takes NumPy's arrays as well as JAX's.
 """
 
-from functools import cache, partial
+import math
+from functools import cache, lru_cache, partial
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +20,12 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln, xlogy
 
-from .arrays import AnyArray, matmul
+from .arrays import AnyArray, cast, in_jax, matmul, namespace, padded
 from .compiling import lenient
 
 Degree = int | AnyArray
+
+_LARGE_TABLE = 2**14  # entries, from which saving exponentials repays the extra steps
 
 
 @cache
@@ -37,78 +43,151 @@ def log_basis(degree: Degree, index: AnyArray, t: AnyArray, u: AnyArray, width: 
     Each function is measured from its peak at x = index / degree. That keeps the large
     log-factorials, which would cancel, out of the sum.
     """
-    rest = degree - index
-    table = jnp.asarray(_stirling_table(width + 1), t.dtype)
-    stirling = partial(jnp.take, table, mode="clip")
+    # At a known degree the peaks are constants, which NumPy works out in float64.
+    known, xp, rest = namespace(degree, index), namespace(degree, index, t), degree - index
+    real = partial(known.asarray, dtype=float if known is np else t.dtype)
+    stirling = partial(known.take, real(_stirling_table(width + 1)), mode="clip")
+    x, y = (real(count) / real(known.maximum(degree, 1)) for count in (index, rest))
+    log_x, log_y = (known.log(known.where(p > 0, p, 1)) for p in (x, y))
     peak = stirling(degree) - stirling(index) - stirling(rest)
-    scale = jnp.maximum(degree, 1).astype(t.dtype)
-    x, y = jnp.maximum(index, 1) / scale, jnp.maximum(rest, 1) / scale
-    log_t, log_u = jnp.log(t) - jnp.log(x), jnp.log(u) - jnp.log(y)
-    if width * jnp.finfo(t.dtype).eps > 2e-5:
+    peak = known.where((index >= 0) & (rest >= 0), peak, -np.inf)
+    peak, x, y, log_x, log_y, i, j = cast((peak, x, y, log_x, log_y, index, rest), t.dtype, known)
+    log_t, log_u = xp.log(t) - log_x, xp.log(u) - log_y
+    if width * np.finfo(t.dtype).eps > 2e-5:
         # The degree multiplies the rounding error of the two logarithms. Taking both from one
         # difference makes those errors cancel, at the price of logarithms for every entry.
-        step = jnp.where(t <= u, t - index / scale, rest / scale - u)
-        log_t = jnp.where((abs(step) < x / 2) & (index > 0), jnp.log1p(step / x), log_t)
-        log_u = jnp.where((abs(step) < y / 2) & (rest > 0), jnp.log1p(-step / y), log_u)
-    total = peak + jnp.where(index > 0, index * log_t, 0) + jnp.where(rest > 0, rest * log_u, 0)
-    return jnp.where((index >= 0) & (rest >= 0), total, -jnp.inf)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def scaled_basis(width: int, degree: Degree, t: Array, u: Array, log_scale: Array) -> Array:
-    """b[degree, i](t) / exp(log_scale), with shape (width, *t.shape).
-
-    A ratio too large for the dtype is capped, so that a weight of zero times it is zero.
-    """
-    index = jnp.arange(width).reshape(width, *[1] * t.ndim)
-    cap = np.log(jnp.finfo(t.dtype).max) - 12
-    return jnp.exp(jnp.minimum(log_basis(degree, index, t, u, width) - log_scale, float(cap)))
-
-
-@scaled_basis.defjvp
-@lenient()
-def _scaled_basis_jvp(width: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # b'[m,i] = m (b[m-1,i-1] - b[m-1,i]) holds at the ends too, where the logarithms fail.
-    degree, t, u, log_scale = primals
-    _, t_dot, _, log_scale_dot = tangents
-    value = scaled_basis(width, degree, t, u, log_scale)
-    lower = scaled_basis(width, degree - 1, t, u, log_scale)
-    return value, degree * (shift_up(lower) - lower) * t_dot - value * log_scale_dot
+        step = xp.where(t <= u, t - x, y - u)
+        log_t = xp.where(abs(step) < x / 2, xp.log1p(step / x), log_t)
+        log_u = xp.where(abs(step) < y / 2, xp.log1p(-step / y), log_u)
+    return peak + xp.where(i > 0, i * log_t, 0) + xp.where(j > 0, j * log_u, 0)
 
 
 def basis(width: int, degree: Degree, t: AnyArray, u: AnyArray) -> Array:
     """b[degree, i](t), with shape (width, *t.shape)."""
-    return scaled_basis(width, degree, t, u, jnp.zeros_like(t))
+    if in_jax(degree, t) or width != degree + 1:
+        return scaled_basis(width, degree, t, u, np.zeros((), t.dtype))
+    return _by_products(int(degree), t, u)  # pyright: ignore
 
 
-def shift_up(array: Array) -> Array:
+def scaled_basis(
+    width: int, degree: Degree, t: AnyArray, u: AnyArray, log_scale: AnyArray
+) -> Array:
+    """The same over exp(log_scale), which counts as a constant.
+
+    A ratio too large for the dtype is capped, so that a weight of zero times it is zero.
+    """
+    known, traced = (None, degree) if in_jax(degree) else (int(degree), None)
+    table = _differentiable_table if in_jax(degree, t, log_scale) else _table
+    return table(width, known, traced, t, u, log_scale)
+
+
+def _table(
+    width: int,
+    known: int | None,
+    traced: Degree | None,
+    t: AnyArray,
+    u: AnyArray,
+    log_scale: AnyArray,
+) -> Array:
+    """The degree is either `known` or `traced`, since JAX would trace any argument of its rule."""
+    index = np.arange(width).reshape(width, *[1] * t.ndim)
+    logs = log_basis(known or 0 if traced is None else traced, index, t, u, width)
+    xp = namespace(logs, log_scale)
+    return xp.exp(xp.minimum(logs - log_scale, largest_exponent(t.dtype)))
+
+
+_differentiable_table = jax.custom_jvp(_table, nondiff_argnums=(0, 1))
+
+
+@_differentiable_table.defjvp
+@lenient()
+def _table_jvp(
+    width: int, known: int | None, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    # b'[i] = (m - i + 1) b[i-1] + (2 i - m) b[i] - (i + 1) b[i+1] holds at the ends too, where
+    # the logarithms fail.
+    b = _differentiable_table(width, known, *primals)
+    m = primals[0].astype(b.dtype) if known is None else known
+    i = np.arange(width, dtype=b.dtype).reshape(width, *[1] * (b.ndim - 1))
+    wider = jnp.pad(b, [(1, 1)] + [(0, 0)] * (b.ndim - 1))
+    return b, ((m - i + 1) * wider[:-2] + (2 * i - m) * b - (i + 1) * wider[2:]) * tangents[1]
+
+
+def largest_exponent(dtype: np.dtype) -> float:
+    """Entries of a table stop here, which leaves room to sum thousands and to multiply by 0."""
+    return math.log(np.finfo(dtype).max) - 12
+
+
+def _by_products(degree: int, t: AnyArray, u: AnyArray) -> np.ndarray:
+    """The table in NumPy, which fuses nothing: as matrix products it is ten times as quick."""
+    width, logs = degree + 1, np.array([np.ones(np.shape(t)), t, u]).reshape(3, -1)
+    logs[1:] = np.log(logs[1:], out=np.full_like(logs[1:], -1e300), where=~(logs[1:] <= 0))
+    index, table = np.arange(width), np.empty((width, np.size(t)))
+    exponents = np.stack([_log_binomials(degree), index, index[::-1]], axis=1)
+    # With i = 8a + b, a large table is the product of two short ones, and needs few exponentials.
+    whole = width // 8 * 8 if table.size > _LARGE_TABLE else 0
+    if whole:
+        blocks, b = exponents[:whole].reshape(-1, 8, 3), np.arange(8.0)
+        fine = np.exp(np.c_[0 * b, b, 7 - b] @ logs)
+        ratios = np.exp(blocks[..., 0] - blocks[:, :1, 0])
+        for a, coarse in enumerate(np.exp((blocks[:, 0] - [0, 0, 7]) @ logs)):
+            np.multiply(fine, coarse, out=table[8 * a : 8 * a + 8])
+            table[8 * a : 8 * a + 8] *= ratios[a, :, None]
+    np.exp(exponents[whole:] @ logs, out=table[whole:])
+    return table.reshape(width, *np.shape(t))
+
+
+@lru_cache(256)
+def _log_binomials(degree: int) -> np.ndarray:
+    """From exact integers: a difference of log-factorials would lose three digits."""
+    exact = accumulate(range(degree), lambda c, k: c * (degree - k) // (k + 1), initial=1)
+    return np.array([math.log(c) for c in exact])
+
+
+def shift_up(array: AnyArray) -> Array:
     """Move entry i of the first axis to i + 1, and put zero first."""
-    return jnp.concatenate([jnp.zeros((1, *array.shape[1:]), array.dtype), array[:-1]])
+    xp = namespace(array)
+    return xp.concatenate([xp.zeros((1, *array.shape[1:]), array.dtype), array[:-1]])
 
 
-def shift_down(array: Array) -> Array:
+def shift_down(array: AnyArray) -> Array:
     """Move entry i of the first axis to i - 1, and put zero last."""
-    return jnp.concatenate([array[1:], jnp.zeros((1, *array.shape[1:]), array.dtype)])
+    xp = namespace(array)
+    return xp.concatenate([array[1:], xp.zeros((1, *array.shape[1:]), array.dtype)])
 
 
+@np.errstate(all="ignore")
 def elevation(degree: Degree, target: Degree, shape: tuple[int, int], dtype: np.dtype) -> Array:
     """The matrix E for which `weights @ E` is the same density at degree `target`.
 
     E[i,k] is proportional to C(degree, i) C(target - degree, k - i) / C(target, k).
     """
-    i, k = jnp.arange(shape[0])[:, None], jnp.arange(shape[1])
+    xp = namespace(degree, target)
+    i, k = xp.arange(shape[0])[:, None], xp.arange(shape[1])
     # The powers of t and u cancel for any t. Near the peak, the terms are small and exact.
-    position = jnp.minimum(k, target).astype(dtype)
+    position = xp.minimum(k, target).astype(float if xp is np else dtype)
     t, u = (position + 0.5) / (target + 1), (target - position + 0.5) / (target + 1)
     log_b = partial(log_basis, t=t, u=u, width=max(shape))
     log_ratio = log_b(degree, i) + log_b(target - degree, k - i) - log_b(target, k)
-    matrix = jnp.where(k <= target, jnp.exp(log_ratio), 0)
+    matrix = xp.where(k <= target, xp.exp(log_ratio), 0)
     total = matrix.sum(axis=1, keepdims=True)
-    return matrix / jnp.where(total > 0, total, 1)
+    return (matrix / xp.where(total > 0, total, 1)).astype(dtype)
 
 
-def elevate(weights: AnyArray, degree: Degree, target: Degree, width: int) -> Array:
-    """The weights of the same density at degree `target`, in `width` entries."""
+def elevate(
+    weights: AnyArray, degree: Degree, target: Degree, width: int | None = None
+) -> AnyArray:
+    """Weights of `degree`, which zeros may follow, as the same density at degree `target`.
+
+    The result has `width` entries, and by default no more than it needs. NumPy's are in float64.
+    """
+    width = int(target) + 1 if width is None else width
+    if not in_jax(degree, target) and degree == target:
+        return padded(weights, width)
+    if in_jax(weights):  # the matrix is part of the program, which is smaller than the matrix
+        degree = jnp.asarray(degree)
+    elif not in_jax(degree, target):
+        weights = weights[..., : degree + 1].astype(float)
     return matmul(weights, elevation(degree, target, (weights.shape[-1], width), weights.dtype))
 
 

@@ -1,7 +1,7 @@
 """Checks on input that several public functions share."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from datetime import date, timedelta
 from typing import Any
 
@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import AnyArray, Scalar, Vector, is_placed, is_traced, precision
+from .arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    Vector,
+    in_jax,
+    is_placed,
+    is_traced,
+    namespace,
+    precision,
+)
 from .compiling import float64, lenient
 from .frames import is_null, plain_array
 
@@ -147,37 +157,67 @@ def real_vector(data: Any, name: str) -> np.ndarray:
     return vector(real_array(data, name), name)
 
 
-def refuse(bad: AnyArray, shown: AnyArray | tuple, what: str, remedy: str) -> None:
-    """Raise if a row is `bad`. `what` completes "3 of 272 ...", as in "counts are negative"."""
-    if not bad.any():
-        return
+def column(data: Any, name: str) -> AnyArray:
+    """A traced vector, or a float64 copy that later changes to the caller's array cannot reach."""
+    array = vector(real_or_traced(data, name), name)
+    if isinstance(array, np.ndarray):
+        array = array.astype(float)
+        array.flags.writeable = False
+    return array
+
+
+def require(is_met: Flag, words: Callable[[], str]) -> Flag:
+    """Every check of values ends here. NumPy's flag raises if it is false; a trace cannot raise.
+
+    So the flag is returned too, for a traced fit to turn into `Status.INVALID_INPUT`.
+    """
+    if not in_jax(is_met) and not is_met:
+        raise ValueError(words())
+    return is_met
+
+
+def refuse(bad: AnyArray, shown: AnyArray | tuple, what: str, remedy: str) -> Flag:
+    """`require` that no row is `bad`. `what` completes "3 of 272 ...": "counts are negative"."""
+    return require(~bad.any(), lambda: about_bad_rows(bad, shown, what, remedy))
+
+
+def about_bad_rows(bad: AnyArray, shown: AnyArray | tuple, what: str, remedy: str) -> str:
     row, columns = int(bad.argmax()), shown if isinstance(shown, tuple) else (shown,)
     first = ", ".join(f"{column[row]:.10g}" for column in columns)
     first = first if len(columns) == 1 else f"({first})"
-    raise ValueError(
-        f"{bad.sum()} of {len(bad)} {what}; the first is {first}, in row {row}. {remedy}"
-    )
+    return f"{bad.sum()} of {len(bad)} {what}; the first is {first}, in row {row}. {remedy}"
 
 
-def check_counts(counts: AnyArray, name: str) -> None:
+def require_concrete(what: str, *trees: object) -> None:
+    if is_traced(trees):
+        raise TypeError(f"{what} needs concrete arrays. Call it outside jit, vmap or grad.")
+
+
+def check_counts(counts: AnyArray, name: str) -> Flag:
     """Counts or sample weights are finite, not negative, and not all zero."""
-    refuse(~np.isfinite(counts), counts, f"{name} are not finite", "Use 0 to leave a row out.")
-    refuse(counts < 0, counts, f"{name} are negative", "They count copies, so use 0 or more.")
-    if len(counts) and not counts.any():
-        raise ValueError(
-            f"All {len(counts)} {name} are zero, so there is no data. Make one positive."
-        )
+    is_valid = refuse(
+        ~(abs(counts) < np.inf), counts, f"{name} are not finite", "Use 0 to leave a row out."
+    )
+    is_valid &= refuse(
+        counts < 0, counts, f"{name} are negative", "They count copies, so use 0 or more."
+    )
+    words = f"All {len(counts)} {name} are zero, so there is no data. Make one positive."
+    return is_valid & require(counts.any() | (not len(counts)), lambda: words)
 
 
-def check_ordered(low: Scalar, high: Scalar) -> None:
-    with np.errstate(invalid="ignore", over="ignore"):
-        bad = ~(np.less(low, high) & np.isfinite(high - low))
-    if bad.any():
+@np.errstate(invalid="ignore", over="ignore")
+def check_ordered(low: Scalar, high: Scalar) -> Flag:
+    xp = namespace(low, high)
+    bad = ~(xp.less(low, high) & xp.isfinite(high - low))
+
+    def words() -> str:
         a, b = (np.broadcast_to(end, bad.shape)[bad].flat[0] for end in (low, high))
-        raise ValueError(
+        return (
             f"The support ({a:.10g}, {b:.10g}) is not an interval of finite, positive length. "
             "Give (a, b) with a < b."
         )
+
+    return require(~bad.any(), words)
 
 
 def same_length(**arrays: AnyArray) -> None:
@@ -234,3 +274,9 @@ def pair(support: Any) -> tuple[Any, Any]:
     except (TypeError, ValueError):
         raise ValueError(f"support must be a pair (a, b), not {support!r:.60}.") from None
     return low, high
+
+
+def positive_tolerance(tol: Any, meaning: str) -> float | None:
+    if not (tol is None or (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf)):
+        raise ValueError(f"tol is {meaning}, and must be a positive number, not {tol!r:.60}.")
+    return None if tol is None else float(tol)

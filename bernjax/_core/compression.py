@@ -1,41 +1,75 @@
-"""Each value once, rising, with its total count. A trace cannot shorten arrays, so it pads them.
+"""Many rows as few, in two ways.
 
-Many points as a few nodes with the same moments, over which a smooth function has their sum.
+*Merging ties* loses nothing: equal rows become one, with the sum of their counts.
+
+*Binning with moments* replaces the rows of a bin by nodes with the same moments: one node for the
+mean, or the two of Gauss's rule for three moments. A smooth function then has almost the same sum
+over the nodes as over the rows.
 """
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .arrays import AnyArray
+from .arrays import AnyArray, in_jax, namespace
 
 
-def on_host(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without the rows whose count is 0."""
-    if counts.min() == counts.max() > 0:  # a plain sort is several times faster
-        values, counts = np.sort(values), counts
+def merge_ties(
+    counts: AnyArray, *columns: AnyArray, keys: int | None = None
+) -> tuple[AnyArray, ...]:
+    """The total count and the columns of each distinct row, rising in the first `keys` columns.
+
+    NumPy drops the rows whose count is 0. A trace cannot shorten an array, so there copies of the
+    last row, with a count of 0, fill the end.
+    """
+    keys = keys or len(columns)
+    if in_jax(counts, columns):
+        counts, first = jnp.asarray(counts), jnp.where(counts > 0, columns[0], jnp.inf)
+        *rising, counts = jax.lax.sort(
+            (first, *map(jnp.asarray, columns[1:]), counts), num_keys=keys
+        )
+        rising = [jnp.where(counts > 0, a, a[jnp.sum(counts > 0) - 1]) for a in rising]
+        runs = jnp.cumsum(_is_first(rising)) - 1
+        totals = jax.ops.segment_sum(counts, runs, len(runs), indices_are_sorted=True)
+        merged = (jax.ops.segment_max(a, runs, len(runs), indices_are_sorted=True) for a in rising)
+        return totals, *(
+            jnp.where(totals > 0, a, last[-1]) for a, last in zip(merged, rising, strict=True)
+        )
+    if (
+        len(columns) == 1 and counts.min() == counts.max() > 0
+    ):  # a plain sort is several times faster
+        rising = [np.sort(columns[0])]
     else:
-        order = np.argsort(values)
+        order = np.argsort(columns[0]) if keys == 1 else np.lexsort(columns[:keys][::-1])
         order = order[counts[order] > 0]
-        values, counts = values[order], counts[order]
-    is_new = np.ones(len(values), bool)
-    np.not_equal(values[1:], values[:-1], out=is_new[1:])
-    if is_new.all():
-        return values, counts
-    starts = np.flatnonzero(is_new)
-    return values[starts], np.add.reduceat(counts, starts)
+        counts, rising = counts[order], [a[order] for a in columns]
+    if (is_first := _is_first(rising)).all():
+        return counts, *rising
+    starts = np.flatnonzero(is_first)
+    return np.add.reduceat(counts, starts), *(a[starts] for a in rising)
 
 
-def padded_with_last(values: AnyArray, counts: AnyArray) -> tuple[Array, Array]:
-    """At the same length: copies of the last value, with a count of 0, fill the end."""
-    counts = jnp.asarray(counts)
-    x, counts = jax.lax.sort((jnp.where(counts > 0, values, jnp.inf), counts), num_keys=1)
-    x = jnp.where(counts > 0, x, x[jnp.sum(counts > 0) - 1])
-    group = jnp.cumsum(jnp.diff(x, prepend=x[:1]) > 0)
-    totals = jax.ops.segment_sum(counts, group, len(x), indices_are_sorted=True)
-    values = jax.ops.segment_max(x, group, len(x), indices_are_sorted=True)
-    return jnp.where(totals > 0, values, x[-1]), totals
+def tie_labels(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (k, n) concrete values: a label that equal rows share, and one row with each label."""
+    order = np.lexsort(columns)
+    is_first, labels = _is_first(list(columns[:, order])), np.empty(len(order), np.int32)
+    labels[order] = is_first.cumsum() - 1
+    return labels, order[is_first]
+
+
+def _is_first(rising: Sequence[AnyArray]) -> AnyArray:
+    differs = reduce(operator.or_, (a[1:] != a[:-1] for a in rising))
+    return namespace(differs).concatenate([np.ones(min(len(rising[0]), 1), bool), differs])
+
+
+def bin_means(bins: np.ndarray, counts: AnyArray, *columns: AnyArray) -> tuple[np.ndarray, ...]:
+    """The total count of each bin, and the mean of each column in it. No bin may be empty."""
+    totals = np.bincount(bins, counts)
+    return totals, *(np.bincount(bins, counts * column) / totals for column in columns)
 
 
 def gauss_rule(variance: AnyArray, third: AnyArray, varies: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -48,7 +82,7 @@ def gauss_rule(variance: AnyArray, third: AnyArray, varies: AnyArray) -> tuple[A
     return varies * spread * signs * upper**signs, (signs < 0) + signs * share
 
 
-def condensed(
+def two_way_nodes(
     cells: np.ndarray, counts: AnyArray, first: AnyArray, second: AnyArray
 ) -> tuple[np.ndarray, ...]:
     """Counts and coordinates of up to four nodes that stand for the points with equal `cells`.
@@ -100,7 +134,7 @@ def from_power_sums(sums: AnyArray) -> tuple[AnyArray, AnyArray]:
     return total * shares, (first + steps).clip(0, 1)
 
 
-def in_runs(
+def run_nodes(
     rising: np.ndarray, counts: np.ndarray | None, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts and the places of nodes for sorted values, two for each run."""
@@ -113,3 +147,29 @@ def in_runs(
     nodes = np.where(offsets < 1e-9, first, first + (last - first) * offsets)
     kept = totals.T > 0
     return np.asarray(totals.T[kept]), np.where(offsets > 1 - 1e-9, last, nodes).T[kept]
+
+
+def rank_starts(size: int, most: int) -> np.ndarray:
+    """Where up to `most` runs of sorted rows start. Toward the ends they shrink to single rows."""
+    ranks = size * np.sin(np.linspace(0, np.pi / 2, most - 16, endpoint=False)) ** 2
+    return np.unique(np.r_[ranks.astype(int), :8, size - 8 : size].clip(0, size - 1))
+
+
+def run_starts(rising: np.ndarray, most: int) -> np.ndarray:
+    """Runs that are short both in rank and on an asinh scale, and so under any candidate warp."""
+    size = len(rising)
+    lower, middle, upper = rising[[size // 4, size // 2, 3 * size // 4]].astype(float)
+    unit = (upper - lower) or float(rising[-1] - rising[0]) or 1.0
+    first, last = np.arcsinh((rising[[0, -1]] - middle) / unit)
+    edges = middle + unit * np.sinh(np.linspace(first, last, most // 4)[1:-1])
+    edges = np.r_[rising[rank_starts(size, 3 * most // 4)], edges]
+    return np.unique(rising.searchsorted(edges.astype(rising.dtype)).clip(max=size - 1))
+
+
+def in_order(values: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values that count, sorted, with their counts. None stands for counts of 1."""
+    if counts is None:
+        return np.sort(values), None
+    order = np.argsort(values)
+    order = order[counts[order] > 0]
+    return values[order], counts[order]

@@ -110,15 +110,18 @@ def _as_series(column: Any) -> nw.Series | None:
 
 def _converted(series: nw.Series) -> np.ndarray | Categories:
     """Numbers with NaN for a null, times as NumPy's, and the rest as objects with None."""
-    series = series.cast(nw.Float64) if series.dtype == nw.Int128 else series  # NumPy has none
     dtype = series.dtype
     if dtype in (nw.Float32, nw.Float64, nw.Datetime, nw.Duration):
         return series.to_numpy()
     # Whole numbers stay whole where they can, as they may be indices or long identifiers.
-    if (dtype.is_integer() or dtype == nw.Boolean) and not series.null_count():
+    is_native = not series.null_count() and dtype not in (nw.Int128, nw.UInt128)  # to NumPy
+    if (dtype.is_integer() or dtype == nw.Boolean) and is_native:
         return series.to_numpy()
-    if dtype.is_integer():
-        return series.to_numpy().astype(float)
+    if (
+        dtype.is_integer()
+        and not (abs(floats := series.cast(nw.Float64).to_numpy().astype(float)) >= 2**53).any()
+    ):
+        return floats
     entries = _entries(series)
     if dtype == nw.Date:
         return entries.astype("datetime64[D]")

@@ -66,17 +66,24 @@ def _for_each(given: Any, name: str, data: Any, keys: tuple | None, count: int) 
         if all(entry is not None and _is_scalar(entry) for entry in parts):
             if not (_is_groupby(data) and len(parts) == len(data.obj)):
                 return [np.asarray(given)] * count
-            same_rows({"data": data.obj, name: given})
-            column, groups = np.asarray(given), data.ngroup().to_numpy()
-            order = np.argsort(groups, stable=True)  # rows with no key come last
-            ends = groups[order].searchsorted(np.unique(groups[groups >= 0]), "right")
-            parts = np.split(column[order], ends)[:-1]
+            parts = _split_like(data, given, name)
     if len(parts) != count:
         raise ValueError(
             f"data has {count} rows but {name} has {len(parts)}. Lay it out like the data, or "
             "give one vector for all rows."
         )
     return parts
+
+
+def _split_like(grouped: Any, column: Any, name: str) -> list[np.ndarray]:
+    """A column of the frame that was grouped, as a part for each group, empty ones too."""
+    # A `pandas.Grouper` sorts the rows by time, and has no public record of their first order.
+    moved = getattr(getattr(grouped, "_grouper", None), "indexer", None)
+    moved = np.arange(len(column)) if moved is None else moved
+    same_rows({"data": grouped.obj.iloc[np.argsort(moved)], name: column})
+    order = np.argsort(grouped.ngroup().to_numpy(), stable=True)  # rows with no key come last
+    ends = np.cumsum([len(group) for _, group in grouped])
+    return np.split(label_array(column)[moved][order], ends)[:-1]
 
 
 def _ends(support: Any, count: int) -> tuple[Any, Any]:
@@ -155,8 +162,10 @@ def traced_rows(batch: Inputs) -> tuple[Inputs, Inputs]:
     low, high = _ends(support, count := len(jax.tree.leaves(data)[0]))
     ends = tuple(e if _is_scalar(e) and not is_traced(e) else jnp.asarray(e) for e in (low, high))
     if clusters is not None and not is_traced(clusters):  # labels may be text
-        codes = cluster_codes(label_array(clusters).ravel(), np.size(clusters))
-        clusters = codes.reshape(np.shape(clusters))
+        codes, missing, _ = cluster_codes(label_array(clusters).ravel(), np.size(clusters))
+        clusters = (np.where(missing, np.nan, codes) if missing.any() else codes).reshape(
+            np.shape(clusters)
+        )
 
     def for_each(given: Any) -> Array | None:
         if given is None:

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, bucket, is_traced, padded
-from bernjax._core.checks import check_ordered, number_or_array, pair
+from bernjax._core.arrays import AnyArray, Scalar, bucket, in_jax, is_traced, padded
+from bernjax._core.checks import check_ordered, number_or_array, pair, require
 from bernjax._core.compiling import program
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Support, Warped
@@ -36,7 +36,7 @@ def ends_around(lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Suppo
     """`given`, with each open end put strictly beyond the finite limits of the rows that count."""
     if not is_traced(given) and given.length < np.inf:
         return given
-    if is_traced(lower, upper, counts, given):
+    if in_jax(lower, upper, counts, given):
         return _ends_around(lower, upper, counts, counts.sum(), given)
     counts = np.asarray(counts)
     columns = _outermost(lower, counts) if lower is upper else (lower, upper, counts)
@@ -120,8 +120,8 @@ def warped(given: Support, warp: AnyWarp) -> Warped:
             "use `fit_batch`."
         )
     scale = Warped.within(*given.ends, warp)
-    if not is_traced(scale) and not scale.low < scale.high:
-        raise ValueError(
-            f"The support {given} holds no part of the warp's own, {warp.support}. Widen it."
-        )
+    require(
+        scale.low < scale.high,
+        lambda: f"The support {given} holds no part of the warp's own, {warp.support}. Widen it.",
+    )
     return scale

@@ -1,15 +1,181 @@
-"""The arguments `sampling` and `clusters`, checked once for every model."""
+"""The one intake of rows: their weights, their clusters, their missing values and their labels.
 
-from typing import Any
+Rows are never dropped here. One that is left out gets a weight of 0, and may then hold anything.
+That keeps the shapes fixed for a trace, and lets a message count rows as the user does.
+
+Each check is an array of flags, handed to `require`: concrete flags raise, and traced ones clear
+`is_valid`. So the same code reads both.
+"""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import field, replace
+from functools import partial, reduce
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
-from bernjax._core.arrays import AnyArray, is_traced
-from bernjax._core.checks import one_of
-from bernjax._core.frames import is_null, plain_array
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    cast,
+    is_traced,
+    may_be_set,
+    namespace,
+    padded,
+    record,
+    segment_sum,
+)
+from bernjax._core.checks import check_counts, column, one_of, require, same_length
+from bernjax._core.frames import is_null, plain_array, same_rows
+from bernjax._core.status import Status
+from bernjax._errors.covariance import Dependence, Groups
+from bernjax._report.findings import Finding, Findings
+from bernjax._report.tables import about_errors
 
 SAMPLINGS = ("independent", "weighted", "chain")
+OMIT_OR_FILL = 'Remove them or fill them in, or pass nan_policy="omit".'
+_FEW_CLUSTERS = 10  # below this a sandwich's 95% intervals cover less than about 88%
+
+
+@record
+class Intake:
+    """How much each row counts, and how the rows were drawn."""
+
+    weights: AnyArray
+    clusters: AnyArray | None  # for each row, a code below the number of rows
+    omitted: Scalar  # how many rows lacked a value
+    is_valid: Flag  # False if traced input would have been refused
+    sampling: str = field(metadata={"static": True})
+    is_weighted: bool = field(metadata={"static": True})  # whether sample weights were given
+
+    @property
+    def is_dependent(self) -> bool:
+        return self.sampling == "chain" or self.clusters is not None
+
+    @property
+    def are_copies(self) -> bool:
+        """Whether the rows were said to be independent, with weights that count copies."""
+        return self.sampling == "independent" and self.clusters is None
+
+    def are_counts(self) -> Flag:
+        """Whether a weight of 2 can stand for two rows. If not, their scale means nothing."""
+        return (self.sampling == "independent") & are_whole(self.weights)
+
+    def kish_efficiency(self) -> Scalar:
+        """What scales the weights to Kish's effective size, sum(w)^2 / sum(w^2)."""
+        shares = self.weights / self.weights.max()  # whose squares cannot overflow
+        return shares.sum() / (shares**2).sum() / self.weights.max()
+
+    def cluster_count(self) -> Scalar:
+        """How many clusters have a row that counts; 0 if none were given."""
+        if self.clusters is None:
+            return 0
+        return (segment_sum(self.weights, self.clusters, len(self.weights)) > 0).sum()
+
+    def dependence(self, scale: Scalar = 1.0, are_copies: Flag = False) -> Dependence:
+        """For a sandwich, with the weights times `scale`."""
+        counts, rows = scale * self.weights, np.arange(len(self.weights))
+        if self.is_dependent:
+            group = rows if self.clusters is None else self.clusters
+            groups = Groups(rows, group, counts, segment_sum(counts, group, len(rows)))
+            return Dependence(counts, counts, groups, self.sampling == "chain")
+        size = (counts > 0).sum(dtype=counts.dtype)
+        variances = namespace(counts, are_copies).where(are_copies, counts, counts**2)
+        return Dependence(
+            counts, variances * size / (size - 1)
+        )  # the mean takes one degree of freedom
+
+    def findings(self) -> Findings:
+        return (few_clusters(self.cluster_count()),)
+
+    def about_errors(self, are_copies: Flag) -> str:
+        """How the errors of a concrete fit were found."""
+        effective = 0 if are_copies else self.kish_efficiency() * self.weights.sum()
+        return about_errors(self.sampling, self.cluster_count(), effective)
+
+    def cast(self, dtype: DTypeLike) -> Self:
+        """For a program in that precision."""
+        weights, omitted = cast((self.weights, self.omitted), dtype)
+        return replace(self, weights=weights, omitted=omitted)
+
+    def padded(self, size: int) -> Self:
+        """With absent rows up to that size."""
+        clusters = None if self.clusters is None else padded(self.clusters, size)
+        return replace(self, weights=padded(self.weights, size), clusters=clusters)
+
+
+@np.errstate(invalid="ignore")
+def read_rows(
+    missing: Mapping[str, AnyArray],
+    sample_weight: Any = None,
+    sampling: Any = "independent",
+    clusters: Any = None,
+    nan_policy: Any = "raise",
+    *,
+    given: Mapping[str, Any],
+    remedy: str = OMIT_OR_FILL,
+) -> Intake:
+    """Check what every model takes with its data.
+
+    Args:
+        missing: Flags for the rows that lack a value, by a name such as "values in column 'a'".
+        sample_weight: As the user gave it, like the next three.
+        sampling: One of `SAMPLINGS`.
+        clusters: A label for each row.
+        nan_policy: "raise" or "omit".
+        given: The data as the user gave them, by name, whose row labels must agree.
+        remedy: What to do about a missing value.
+    """
+    check_sampling(sampling, clusters)
+    omits = one_of(nan_policy, ("raise", "omit"), "nan_policy") == "omit"
+    same_rows({**given, "sample_weight": sample_weight, "clusters": clusters})
+    same_length(**missing)
+    flags = next(iter(missing.values()))
+    if not (size := len(flags)):
+        raise ValueError("There is no data to fit. Pass at least one observation.")
+
+    weights, is_valid, codes = np.broadcast_to(1.0, size), np.True_, None  # which takes no memory
+    if sample_weight is not None:
+        weights = column(sample_weight, "sample weights")
+        same_length(**{next(iter(given)): flags}, sample_weight=weights)
+        is_valid = check_counts(weights, "sample weights")
+    if clusters is not None:
+        codes, unlabelled, are_distinct = cluster_codes(clusters, size)
+        missing, is_valid = {**missing, "labels in clusters": unlabelled}, is_valid & are_distinct
+
+    omitted = 0.0
+    if lacking := {name: own & (weights > 0) for name, own in missing.items() if may_be_set(own)}:
+        lacks = reduce(operator.or_, lacking.values())
+        weights, omitted = namespace(lacks).where(lacks, 0, weights), 1.0 * lacks.sum()
+        is_valid &= require(omits | (omitted == 0), partial(_about_missing, lacking, remedy))
+        is_valid &= require(
+            weights.any(),
+            lambda: f"There is no data to fit: {_about_missing(lacking, 'Pass some whole rows.')}",
+        )
+    intake = Intake(weights, codes, omitted, is_valid, sampling, sample_weight is not None)
+    if codes is not None:
+        is_valid &= require(intake.cluster_count() > 1, lambda: _ONE_CLUSTER)  # pyright: ignore
+    return replace(intake, is_valid=is_valid)
+
+
+_ONE_CLUSTER = (
+    "All rows are in one cluster, and clustered errors come from the differences between clusters. "
+    "Label smaller groups, or leave `clusters` out."
+)
+
+
+def _about_missing(lacking: Mapping[str, AnyArray], remedy: str) -> str:
+    found = (
+        f"{own.sum()} of {len(own)} {name} are NaN or missing; the first is in row {own.argmax()}."
+        for name, own in lacking.items()
+        if own.any()
+    )
+    return f"{' '.join(found)} {remedy}"
 
 
 def check_sampling(sampling: Any, clusters: Any = None) -> str:
@@ -21,38 +187,34 @@ def check_sampling(sampling: Any, clusters: Any = None) -> str:
     return sampling
 
 
-def are_counts(weights: AnyArray) -> AnyArray | np.bool_:
+def are_whole(weights: AnyArray) -> AnyArray | np.bool_:
     """Whether the weights are whole numbers, but for the rounding of float32 work."""
     return (abs(weights - weights.round()) <= 1e-6 * weights).all()
 
 
-def cluster_codes(labels: Any, size: int) -> AnyArray:
-    """For each of `size` rows, an integer below `size` that rows with equal labels share."""
-    is_concrete = not is_traced(labels)
-    labels = label_array(labels) if is_concrete else jnp.asarray(labels)
+def cluster_codes(labels: Any, size: int) -> tuple[AnyArray, AnyArray, Flag]:
+    """A code below `size` for each label, which labels are missing, and whether all is sound.
+
+    Tracing may have rounded labels to float32, in which large whole numbers run together.
+    """
+    labels = jnp.asarray(labels) if is_traced(labels) else label_array(labels)
     if labels.shape != (size,):
         raise ValueError(
             f"clusters must have one label for each of the {size} rows, but has shape "
             f"{labels.shape}. Pass the column of labels itself."
         )
-    if not is_concrete:
-        return jnp.searchsorted(jnp.sort(labels), labels)
-    if (missing := missing_labels(labels)).any():
-        raise ValueError(
-            f"{missing.sum()} of {size} labels in clusters are missing; the first is in row "
-            f"{missing.argmax()}. Give each such row a label of its own, or leave it out."
-        )
-    if labels.dtype == object:  # labels of mixed types cannot be sorted
-        seen: dict[object, int] = {}
-        codes = np.array([seen.setdefault(label, len(seen)) for label in labels])
-    else:
-        codes = np.unique(labels, return_inverse=True)[1]
-    if not codes.any():
-        raise ValueError(
-            "All rows are in one cluster, and clustered errors come from the differences between "
-            "clusters. Label smaller groups, or leave `clusters` out."
-        )
-    return codes.astype(np.int32)
+    if isinstance(labels, Array):
+        largest = 2 / jnp.finfo(labels.dtype).eps if labels.dtype.kind == "f" else np.inf
+        rising = jnp.sort(labels)
+        ranks = jnp.cumsum(jnp.concatenate([jnp.zeros(1, bool), rising[1:] != rising[:-1]]))
+        codes = ranks[jnp.searchsorted(rising, labels).clip(max=size - 1)]
+        return codes, labels != labels, ~(abs(labels) >= largest).any()
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)[1].astype(np.int32), labels != labels, True
+    seen: dict[object, int] = {}  # labels of mixed types cannot be sorted
+    missing = np.array([is_null(label) for label in labels], bool)
+    codes = [seen.setdefault(label, len(seen)) for label in np.where(missing, None, labels)]  # pyright: ignore
+    return np.array(codes, np.int32), missing, True
 
 
 def label_array(labels: Any) -> np.ndarray:
@@ -62,7 +224,25 @@ def label_array(labels: Any) -> np.ndarray:
     return np.array(labels, object) if is_listed_text else array
 
 
-def missing_labels(labels: np.ndarray) -> np.ndarray:
-    if labels.dtype != object:
-        return labels != labels
-    return np.array(list(map(is_null, labels)), bool)
+def few_clusters(count: Scalar) -> Finding:
+    is_found = (count > 0) & (count < _FEW_CLUSTERS)
+    return Finding(Status.NOT_INDEPENDENT, _about_few_clusters, is_found, (count,))
+
+
+def _about_few_clusters(_: object, count: Scalar) -> str:
+    return (
+        f"There are only {count:.0f} clusters, so the errors are rough, and often too small. In "
+        "place of `clusters`, fit so few groups apart, or give them to a regression as a covariate "
+        "of categories."
+    )
+
+
+def weights_taken_as_counts(is_found: Flag) -> Finding:
+    return Finding(Status.NOT_INDEPENDENT, _about_fractions, is_found)
+
+
+def _about_fractions(_: object) -> str:
+    return (
+        "The sample weights are not whole numbers, so they cannot be counts, but the errors still "
+        'count them as copies. For survey or importance weights, pass sampling="weighted".'
+    )

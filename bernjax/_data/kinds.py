@@ -1,9 +1,4 @@
-"""What a kind of data must provide.
-
-Plain, exact values.
-
-Values known only to lie in intervals: `Censored` and `Grouped`.
-"""
+"""The kinds of data: what each must provide, exact values, and values that lie in intervals."""
 
 from __future__ import annotations
 
@@ -15,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, is_traced
+from bernjax._core.arrays import AnyArray, Flag, Scalar, in_jax, is_traced, namespace
 from bernjax._core.checks import (
+    about_bad_rows,
     check_counts,
+    column,
     real_array,
     real_or_traced,
     real_vector,
     refuse,
+    require,
     same_length,
-    vector,
 )
 from bernjax._core.frames import same_rows
 from bernjax._distribution.scale import Scale, Support
@@ -31,18 +28,24 @@ from bernjax._distribution.tails import NOTHING
 from bernjax._solve.observations import Intervals, Observations, Points
 
 from .ends import ends_around
+from .intake import OMIT_OR_FILL
+
+_FINITE = "Remove them, or use `Censored` for values known only to lie beyond a limit."
 
 
 class Data(ABC):
     """Rows of data. Every subclass is a pytree, whose leaves are its attributes.
 
-    The two methods that raise are for concrete arrays, and the rest serve traced ones too. A row
-    whose entry in `counts` is zero is no observation, and may hold anything.
+    Its methods serve concrete and traced arrays alike. A row whose entry in `counts` is zero is no
+    observation, and may hold anything.
     """
+
+    # What series brought with them. Slots keep it out of `vars`, and so out of the pytree's leaves.
+    __slots__ = ("_name", "_row_labels")
 
     _static: ClassVar[tuple[str, ...]] = ()  # attributes that are not leaves
     _is_tally: ClassVar[bool] = False  # whether the rows are classes, and not observations
-    _nan_remedy = 'Remove them, or pass nan_policy="omit".'
+    _nan_remedy = OMIT_OR_FILL
 
     def __init_subclass__(cls) -> None:
         def flatten(data: Data) -> tuple[list, tuple]:
@@ -58,8 +61,11 @@ class Data(ABC):
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
+    def __getstate__(self) -> dict[str, AnyArray]:
+        return vars(self)  # without the labels, a pickle opens without pandas
+
     def _check(self) -> None:  # noqa: B027
-        """Refuse concrete rows that make no sense on any support."""
+        """Refuse rows that make no sense on any support."""
 
     @abstractmethod
     def _missing(self) -> AnyArray:
@@ -69,12 +75,21 @@ class Data(ABC):
         """Which rows cannot have been seen on this scale, missing ones among them."""
         return self._missing()
 
-    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:  # noqa: B027
-        """Raise if such a concrete row counts, and say what is wrong with it."""
+    def _why_impossible(self, scale: Scale, bad: AnyArray) -> str:
+        """The error for those concrete rows."""
+        what = f"intervals lie wholly outside the support {scale}"
+        return about_bad_rows(
+            bad, self._limits() or bad, what, "Widen the support, or pass support=None."
+        )
 
-    def _counts(self) -> AnyArray:
-        """How many observations each row stands for."""
-        return np.ones(len(self._missing()))
+    def _check_on(self, scale: Scale, counts: AnyArray) -> Flag:
+        """`require` that every row which counts is possible."""
+        bad = self._impossible(scale) & (counts > 0)
+        return require(~bad.any(), lambda: self._why_impossible(scale, bad))
+
+    def _counts(self) -> AnyArray | None:
+        """How many observations each row stands for, if that is not one."""
+        return None
 
     @abstractmethod
     def _support(self, given: Support, counts: AnyArray) -> Support:
@@ -92,15 +107,6 @@ class Data(ABC):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
-def column(data: Any, name: str) -> AnyArray:
-    """A traced vector, or a float64 copy that later changes to the caller's array cannot reach."""
-    array = vector(real_or_traced(data, name), name)
-    if isinstance(array, np.ndarray):
-        array = array.astype(float)
-        array.flags.writeable = False
-    return array
-
-
 class Values(Data):
     def __init__(self, values: AnyArray) -> None:
         self.values = values
@@ -111,15 +117,26 @@ class Values(Data):
     def _impossible(self, scale: Scale) -> AnyArray:
         return ~is_inside(self.values, scale)
 
-    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
-        refuse_outside(self.values, counts, scale)
-
-    def _counts(self) -> AnyArray:
-        return np.broadcast_to(1.0, len(self.values))  # which takes no memory
+    def _why_impossible(self, scale: Scale, bad: AnyArray) -> str:
+        values = self.values
+        if (infinite := bad & np.isinf(values)).any():
+            return about_bad_rows(infinite, values, "values are infinite", _FINITE)
+        below, above = bad & (values < scale.low), bad & (values > scale.high)
+        extremes = [f"the smallest is {values[below].min()}"] if below.any() else []
+        extremes += [f"the largest is {values[above].max()}"] if above.any() else []
+        return (
+            f"{bad.sum()} of {len(values)} values lie outside the support {scale}, the first in "
+            f"row {bad.argmax()}; {' and '.join(extremes)}. Widen the support, or pass "
+            "support=None."
+        )
 
     def _support(self, given: Support, counts: AnyArray) -> Support:
-        if not is_traced(self, counts):
-            refuse_infinite(self.values, counts)
+        refuse(
+            namespace(self).isinf(self.values) & (counts > 0),
+            self.values,
+            "values are infinite",
+            _FINITE,
+        )
         return ends_around(self.values, self.values, counts, given)
 
     def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Points, Scalar]:
@@ -138,46 +155,13 @@ def is_inside(values: AnyArray, scale: Scale) -> AnyArray:
     return (values >= low) & (values <= high) & (abs(values) < np.inf)
 
 
-def refuse_infinite(values: AnyArray, counts: AnyArray) -> None:
-    remedy = "Remove them, or use `Censored` for values known only to lie beyond a limit."
-    refuse(np.isinf(values) & (counts > 0), values, "values are infinite", remedy)
-
-
-def refuse_outside(values: AnyArray, counts: AnyArray, scale: Scale) -> None:
-    refuse_infinite(values, counts)
-    low, high = scale.tolerant(values.dtype)
-    below, above = (values < low) & (counts > 0), (values > high) & (counts > 0)
-    if (below | above).any():
-        extremes = [f"the smallest is {values[below].min()}"] if below.any() else []
-        extremes += [f"the largest is {values[above].max()}"] if above.any() else []
-        raise ValueError(
-            f"{np.sum(below | above)} of {len(values)} values lie outside the support {scale}, "
-            f"the first in row {np.argmax(below | above)}; {' and '.join(extremes)}. Widen the "
-            "support, or pass support=None."
-        )
-
-
-def refuse_missing(missing: AnyArray, remedy: str = Data._nan_remedy) -> None:
-    refuse(missing, np.broadcast_to(np.nan, missing.shape), "values are NaN", remedy)
-
-
-def unreached(logs: Scalar, counts: AnyArray) -> AnyArray:
-    """Which rows count, and have a log-likelihood of -inf under the warp itself."""
-    return (counts > 0) & (logs < NOTHING / 2)
-
-
-def refuse_unreached(logs: Scalar, shown: AnyArray, counts: AnyArray) -> None:
-    remedy = 'Pass warp="auto", or a warp that covers them.'
-    refuse(unreached(logs, counts), shown, "values lie where the warp has no density", remedy)
-
-
-def in_order(values: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values that count, sorted, with their counts. None stands for counts of 1."""
-    if counts is None:
-        return np.sort(values), None
-    order = np.argsort(values)
-    order = order[counts[order] > 0]
-    return values[order], counts[order]
+def check_reached(logs: Scalar, shown: AnyArray, counts: AnyArray) -> Flag:
+    """`require` that no row which counts has a log-likelihood of -inf under the warp itself."""
+    bad, remedy = (
+        (counts > 0) & (logs < NOTHING / 2),
+        'Pass warp="auto", or a warp that covers them.',
+    )
+    return refuse(bad, shown, "values lie where the warp has no density", remedy)
 
 
 class Censored(Data):
@@ -190,9 +174,6 @@ class Censored(Data):
     >>> print(bj.fit(times, (0, 10), degree=2).converged)
     True
     """
-
-    # What series brought with them. Slots keep it out of `vars`, and so out of the pytree's leaves.
-    __slots__ = ("_name", "_row_labels")
 
     _nan_remedy = (
         'Write an open side as -inf or inf: "not yet" is an upper limit of inf. Only for rows that '
@@ -208,8 +189,7 @@ class Censored(Data):
         self._name, self._row_labels = None, same_rows({"lower": lower, "upper": upper})
         self.lower, self.upper = column(lower, "lower"), column(upper, "upper")
         same_length(lower=self.lower, upper=self.upper)
-        if not is_traced(self):
-            self._check()
+        self._check()
 
     @classmethod
     def from_events(cls, durations: Any, observed: Any) -> Censored:
@@ -221,18 +201,13 @@ class Censored(Data):
         labels = same_rows({"durations": durations, "observed": observed})
         times, flags = column(durations, "durations"), column(observed, "observed")
         same_length(durations=times, observed=flags)
-        if is_traced(times, flags):
-            return cls(times, jnp.where(flags == 1, times, jnp.where(flags == 0, np.inf, np.nan)))
         remedy = "Use 1 or True for an event, and 0 or False for a censored time."
-        bad = (flags != 0) & (flags != 1) & ~np.isnan(flags)
-        refuse(bad, flags, "entries of observed are not flags", remedy)
-        lower = np.where(np.isnan(flags), np.nan, times)
-        data = cls(lower, np.where((flags == 0) & ~np.isnan(times), np.inf, lower))
+        is_flag, xp = (flags == 0) | (flags == 1), namespace(times, flags)
+        refuse(~is_flag & (flags == flags), flags, "entries of observed are not flags", remedy)
+        lower = xp.where(is_flag, times, np.nan)
+        data = cls(lower, xp.where((flags == 0) & (times == times), np.inf, lower))
         data._name, data._row_labels = getattr(durations, "name", None), labels
         return data
-
-    def __getstate__(self) -> dict[str, AnyArray]:
-        return vars(self)  # without the labels, a pickle opens without pandas
 
     def __repr__(self) -> str:
         return f"Censored({np.size(self.lower)} rows, {np.sum(self.lower == self.upper)} exact)"
@@ -250,9 +225,6 @@ class Censored(Data):
 
     def _impossible(self, scale: Scale) -> AnyArray:
         return ~_overlaps(self.lower, self.upper, scale)
-
-    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
-        _refuse_outside(self.lower, self.upper, counts, scale)
 
     def _support(self, given: Support, counts: AnyArray) -> Support:
         return ends_around(self.lower, self.upper, counts, given)
@@ -297,8 +269,7 @@ class Grouped(Data):
                 f"{len(self.edges)}, so row {min(len(self.counts), max(len(self.edges) - 1, 0))} "
                 "is incomplete. Give both ends of every bin."
             )
-        if not is_traced(self):
-            self._check()
+        self._check()
 
     @classmethod
     def from_rounded(cls, values: Any, step: float) -> Grouped:
@@ -343,18 +314,13 @@ class Grouped(Data):
         lower, upper = self._limits()
         return ~(_overlaps(lower, upper, scale) & (lower < upper).all())
 
-    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
-        _refuse_outside(*self._limits(), counts, scale)
-
     def _support(self, given: Support, counts: AnyArray) -> Support:
-        ends = [
-            jnp.where(jnp.isinf(end), edge, end)
-            if is_traced(end)
-            else edge
-            if np.isinf(end)
-            else end
-            for end, edge in zip(given.ends, (self.edges[0], self.edges[-1]), strict=True)
-        ]
+        def closed(end: Scalar, edge: Scalar) -> Scalar:
+            if in_jax(end):
+                return jnp.where(jnp.isinf(end), edge, end)
+            return edge if np.isinf(end) else end  # a given end keeps its float64
+
+        ends = map(closed, given.ends, (self.edges[0], self.edges[-1]))
         return ends_around(*self._limits(), counts, Support.between(*ends))
 
     def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Intervals, Scalar]:
@@ -370,12 +336,6 @@ class Grouped(Data):
 def _overlaps(lower: AnyArray, upper: AnyArray, scale: Scale) -> AnyArray:
     is_cut = (lower < upper) & (lower < scale.high) & (upper > scale.low)
     return is_cut | ((lower == upper) & is_inside(lower, scale))
-
-
-def _refuse_outside(lower: AnyArray, upper: AnyArray, counts: AnyArray, scale: Scale) -> None:
-    what = f"intervals lie wholly outside the support {scale}"
-    bad = ~_overlaps(lower, upper, scale) & (counts > 0)
-    refuse(bad, (lower, upper), what, "Widen the support, or pass support=None.")
 
 
 def intervals(

@@ -10,13 +10,14 @@ from jax.scipy.special import erf, log_ndtr, logsumexp
 from scipy.special import roots_sh_legendre
 
 from bernjax._core.arrays import AnyArray, Scalar, is_traced, padded
-from bernjax._core.checks import refuse, same_length
+from bernjax._core.checks import column, refuse, same_length
 from bernjax._core.compiling import program
+from bernjax._core.frames import same_rows
 from bernjax._distribution.scale import Scale, Support, Warped
 from bernjax._distribution.tails import NOTHING
 from bernjax._solve.observations import Blurred, Mixed
 
-from .kinds import Data, Values, column, is_inside, refuse_infinite, refuse_outside
+from .kinds import Data, Values, is_inside
 
 _BLOCK = 1024  # concrete rows go through one program, this many at a time
 
@@ -34,12 +35,12 @@ class Noisy(Data):
     """
 
     def __init__(self, values: Any, sigma: Any) -> None:
+        self._row_labels = same_rows({"values": values, "sigma": sigma})
         self.values, sigmas = column(values, "values"), column(sigma, "sigma")
         if np.iterable(sigma):
             same_length(values=self.values, sigma=sigmas)
         self.sigma = sigmas * np.ones(self.values.shape, sigmas.dtype)
-        if not is_traced(self):
-            self._check()
+        self._check()
 
     def __repr__(self) -> str:
         return f"Noisy({np.size(self.values)} values)"
@@ -58,9 +59,8 @@ class Noisy(Data):
         is_blurred = (self.sigma > 0) & (abs(self.values) < np.inf)
         return self._has_bad_sigma() | ~(is_blurred | is_inside(self.values, scale))
 
-    def _refuse_impossible(self, scale: Scale, counts: AnyArray) -> None:
-        refuse_infinite(self.values, counts)
-        refuse_outside(self.values, counts * (self.sigma == 0), scale)
+    def _why_impossible(self, scale: Scale, bad: AnyArray) -> str:
+        return Values(self.values)._why_impossible(scale, bad)
 
     def _support(self, given: Support, counts: AnyArray) -> Support:
         return Values(self.values)._support(given, counts)

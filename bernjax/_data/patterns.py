@@ -3,17 +3,17 @@
 They are sought among `distinct` points, which may be concrete or traced.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, padded
+from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, namespace, padded
 from bernjax._core.compiling import program
 from bernjax._distribution.scale import Scale, Support
-from bernjax._solve.observations import Intervals, Observations, Points
+from bernjax._solve.observations import Intervals, Points
 
 from .kinds import intervals
 from .sampling import quantiles
@@ -21,31 +21,6 @@ from .sampling import quantiles
 # A finer grid is below what the highest degree of the automatic search can resolve.
 _FINEST_STEP = 5e-4
 MOST_CELLS = round(1 / _FINEST_STEP) + 3
-
-Some = TypeVar("Some", bound=Observations)
-
-
-def distinct(observations: Some) -> Some:
-    """Each concrete observation once, in rising order, with the sum of its counts."""
-    counts, *columns = jax.tree.leaves(observations)
-    if columns[0].ndim > 1:
-        return observations.select(counts > 0)
-    order = (
-        np.argsort(columns[0]) if isinstance(observations, Points) else np.lexsort(columns[::-1])
-    )
-    order = order[counts[order] > 0]
-    table = np.array([column[order] for column in columns])
-    starts = np.flatnonzero(np.append(True, (table[:, 1:] != table[:, :-1]).any(axis=0)))
-    return type(observations)(np.add.reduceat(counts[order], starts), *table[:, starts])
-
-
-def distinct_in_place(points: Points) -> Points:
-    """The same for traced points, which keep their length, with counts of zero at the end."""
-    order = jnp.argsort(jnp.where(points.counts > 0, points.t, jnp.inf))
-    counts, t, u = jax.tree.leaves(points.select(order))
-    is_first = jnp.append(True, (t[1:] != t[:-1]) | (u[1:] != u[:-1]))
-    firsts = jnp.flatnonzero(is_first, size=len(t))
-    return Points(jax.ops.segment_sum(counts, is_first.cumsum() - 1, len(t)), t[firsts], u[firsts])
 
 
 def grid_step(t: AnyArray, counts: AnyArray, finest: Scalar = _FINEST_STEP) -> Scalar:
@@ -78,21 +53,21 @@ def _grid_step(t: AnyArray, counts: AnyArray, finest: Scalar) -> Array:
     return jnp.where(fits.any(), steps[fits.argmax()], 0)
 
 
+@np.errstate(all="ignore")
 def rounding_step(points: Points, scale: Scale) -> Scalar:
-    """That spacing in the data's units."""
+    """That spacing in the data's units. A warp resolves their bulk however far the tails go."""
     if isinstance(scale, Support):
         return grid_step(points.t, points.counts) * scale.length
-    return step_among(scale.at(points.t, points.u), points.counts)
-
-
-def step_among(rising: AnyArray, counts: AnyArray) -> Scalar:
-    """The same for distinct values. A warp resolves their bulk however far the tails go."""
-    least, lower, upper, most = quantiles(rising, counts, np.array([0, 0.25, 0.75, 1 - 1e-12]))
+    # A value so far out that its tail probability underflows comes back as infinite.
+    rising = scale.at(points.t, points.u)
+    counts = points.counts * (abs(rising) < np.inf)
+    least, lower, upper, most = quantiles(rising, counts, np.array([1e-12, 0.25, 0.75, 1 - 1e-12]))
     length = most - least + (most == least)
     finest = _FINEST_STEP * (4 * (upper - lower) / length).clip(1e-6, 1)
-    return grid_step((rising - least) / length, counts, finest) * length
+    return grid_step((rising.clip(least, most) - least) / length, counts, finest) * length
 
 
+@np.errstate(all="ignore")
 def cells(points: Points, step: Scalar, scale: Scale) -> Intervals:
     """The intervals that round to the points."""
     if isinstance(scale, Support):
@@ -151,13 +126,14 @@ def _degree_for_tail(t: AnyArray, counts: Array) -> Array:
     return jnp.where((n >= 20) & (reach > jnp.log(n) + 2.5), degree, 0)
 
 
-def has_spike(counts: Array, size: Array, on_grid: Flag) -> Array:
+def has_spike(counts: AnyArray, size: AnyArray, on_grid: Flag) -> Array:
     """Whether one of `size` values has far more copies than the others can explain."""
-    most, is_beside = counts.max(), abs(jnp.arange(len(counts)) - counts.argmax()) == 1
+    xp = namespace(counts)
+    most, is_beside = counts.max(), abs(xp.arange(len(counts)) - counts.argmax()) == 1
     rivals = 5 * counts > most  # itself among them
-    stands_out = (rivals.sum() < jnp.minimum(size, 4)) & ~(rivals & is_beside).any()
-    tall = stands_out & (most >= jnp.maximum(10, 0.01 * counts.sum()))
-    return jnp.where((size > 3) | on_grid, tall, most >= jnp.where(size == 1, 2, 5))
+    stands_out = (rivals.sum() < xp.minimum(size, 4)) & ~(rivals & is_beside).any()
+    tall = stands_out & (most >= xp.maximum(10, 0.01 * counts.sum()))
+    return xp.where((size > 3) | on_grid, tall, most >= xp.where(size == 1, 2, 5))
 
 
 def _has_pole(distances: Array, counts: Array) -> Array:

@@ -1,17 +1,19 @@
-"""Every kind of data as the same columns, and many concrete rows as a few that stand for them."""
+"""The usual kinds of data as the same columns, in the data's units, for work that moves the warp.
+
+Many concrete rows are binned with their moments first, so that work does not grow with n.
+"""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, bucket, padded
-from bernjax._core.compression import condensed, on_host, padded_with_last
+from bernjax._core.arrays import AnyArray, bucket, cast, in_jax, namespace, padded
+from bernjax._core.compression import merge_ties, run_starts, two_way_nodes
 
-from .kinds import Censored, Data, Values
+from .kinds import Censored, Data, Grouped, Values
 from .noisy import Noisy
-from .sampling import run_starts, typical
+from .sampling import typical
 from .sketch import Sketch
 
 # Concrete rows are padded to one of these sizes, so that two programs serve them all.
@@ -26,6 +28,11 @@ class Rows(NamedTuple):
     upper: AnyArray | None  # None if all rows are exact
     noise: AnyArray | None  # the standard deviations of their errors, if they have any
     counts: AnyArray
+
+    @staticmethod
+    def can_hold(data: Data) -> bool:
+        """Of any other kind of data, `of` keeps only the limits."""
+        return isinstance(data, Values | Censored | Grouped | Noisy | Sketch)
 
     @classmethod
     def of(cls, data: Data, counts: AnyArray) -> "Rows":
@@ -49,48 +56,65 @@ class Rows(NamedTuple):
         return Rows(*(None if column is None else column[index] for column in self))  # pyright: ignore
 
     def filled(self) -> "Rows":
-        """For a program: each absent row, which may hold anything, copies one that is present."""
-        index = jnp.where(self.counts > 0, jnp.arange(len(self.counts)), self.counts.argmax())
-        return self.select(index)._replace(counts=self.counts)
+        """Each absent row, which may hold anything, copies one that is present."""
+        xp = namespace(self)
+        index = xp.where(self.counts > 0, np.arange(len(self.counts)), self.counts.argmax())
+        return jax.tree.map(xp.asarray, self).select(index)._replace(counts=self.counts)
+
+    def with_counts(self, counts: AnyArray) -> "Rows":
+        return self._replace(counts=counts)
 
     def merged(self) -> "Rows":
-        """The same, but that exact values are also sorted and distinct."""
+        """Without absent rows, or under a trace `filled`. Exact values are sorted and distinct."""
         if not self.are_values:
-            return self.filled()
-        values, counts = padded_with_last(self.lower, self.counts)
+            return self.filled() if in_jax(self) else self.select(self.counts > 0)
+        counts, values = merge_ties(self.counts, self.lower)
         return Rows(values, None, None, counts)
 
 
 def compressed(rows: Rows) -> tuple[Rows, bool]:
-    """About `MOST_ROWS` rows or fewer, and whether some stand for several that were not equal."""
-    if len(rows.counts) <= MOST_ROWS:
-        return with_room(rows), False
+    """`merged` rows, and whether some stand for several that were not equal.
+
+    Concrete ones come to about `MOST_ROWS` or fewer. A trace keeps them all.
+    """
+    if in_jax(rows):
+        return rows.merged(), False
     if not rows.are_values:
-        return with_room(_in_cells(rows.select(rows.counts > 0))), True
-    x, counts = np.asarray(rows.lower), np.asarray(rows.counts)
+        rows = rows.merged()
+        return (rows, False) if len(rows.counts) <= MOST_ROWS else (_in_cells(rows), True)
+    counts, x = rows.counts, rows.lower
     if len(x) > _CHUNK:
         chunks = (slice(first, first + _CHUNK) for first in range(0, len(x), _CHUNK))
-        parts = [_in_runs(*on_host(x[k], counts[k]), 8 * MOST_ROWS) for k in chunks]
-        x, counts = map(np.concatenate, zip(*parts, strict=True))
-    x, counts = on_host(x, counts)
-    means, totals = _in_runs(x, counts, MOST_ROWS)
-    return with_room(Rows(means, None, None, totals)), len(means) < len(x)
+        parts = [_run_means(*merge_ties(counts[k], x[k]), most=8 * MOST_ROWS) for k in chunks]
+        counts, x = map(np.concatenate, zip(*parts, strict=True))
+    counts, x = merge_ties(counts, x)
+    totals, means = _run_means(counts, x, MOST_ROWS)
+    return Rows(np.asarray(means, float), None, None, np.asarray(totals, float)), len(means) < len(
+        x
+    )
 
 
-def with_room(rows: Rows) -> Rows:
-    """Concrete rows in float64, followed by absent ones up to one of a few sizes."""
-    size = _FEW if len(rows.counts) <= _FEW else bucket(len(rows.counts), MOST_ROWS)
-    return Rows(*(None if a is None else padded(np.asarray(a, float), size) for a in rows))  # pyright: ignore
+def with_room(rows: Rows, least: int = _FEW) -> Rows:
+    """Concrete `merged` rows at one of a few sizes, with copies of the last that count nothing."""
+    if in_jax(rows):
+        return rows
+    count = len(rows.counts)
+    size = least if count <= least else bucket(count, MOST_ROWS)
+    return cast(
+        rows.select(np.arange(size).clip(max=count - 1)).with_counts(padded(rows.counts, size)),
+        float,
+        np,
+    )
 
 
-def _in_runs(rising: np.ndarray, counts: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the count of each run of neighbours."""
+def _run_means(counts: AnyArray, rising: AnyArray, most: int) -> tuple[AnyArray, AnyArray]:
+    """The count and the mean of each run of neighbours."""
     if len(rising) <= most:
-        return rising, counts
-    starts = run_starts(rising, most)
+        return counts, rising
+    starts = run_starts(np.asarray(rising), most)
     totals, last = np.add.reduceat(counts, starts), np.r_[starts[1:], len(rising)] - 1
     means = np.add.reduceat(counts * rising, starts) / totals
-    return means.clip(rising[starts], rising[last]), totals
+    return totals, means.clip(rising[starts], rising[last])
 
 
 def _in_cells(rows: Rows) -> Rows:
@@ -112,7 +136,7 @@ def _in_cells(rows: Rows) -> Rows:
     parts = []
     for group in np.unique(groups):
         own = groups == group
-        totals, x, log = condensed(places[own], counts[own], middles[own] / unit, logs[own])
+        totals, x, log = two_way_nodes(places[own], counts[own], middles[own] / unit, logs[own])
         x, width = x * unit, np.exp(log) * (group >= 4)
         if upper is None:
             parts.append(Rows(x, None, width, totals))

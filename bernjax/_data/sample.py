@@ -1,59 +1,58 @@
-"""From what the user passed to one checked sample.
+"""From what the user passed to one sample of one variable, in two steps.
 
-`admit` checks the rows and weighs them, and `placed` puts them on the unit scale. Both raise on a
-fault. A trace cannot raise, so their traced twins clear the flag `valid` and go on.
+`read_sample` takes in the rows and works out what they are worth. `on_unit_scale` then puts them on
+a support or under a warp, which may have been estimated in between.
+
+Concrete faults raise. Traced ones clear the flag `valid`, and harmless numbers take their place.
 """
 
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, is_traced, precision
-from bernjax._core.checks import check_counts, check_ordered, real_or_traced, same_length, vector
-from bernjax._core.frames import same_rows
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    T,
+    cast,
+    in_jax,
+    is_traced,
+    namespace,
+    precision,
+)
+from bernjax._core.checks import check_ordered, real_or_traced, require, vector
+from bernjax._core.compression import in_order, run_nodes, run_starts
 from bernjax._distribution.foreign import AnyWarp, same_warp
 from bernjax._distribution.scale import Scale, Support, Warped
 from bernjax._solve.observations import Observations
 
 from .ends import given_support, warped
-from .intake import check_sampling, cluster_codes
-from .kinds import (
-    Data,
-    Values,
-    column,
-    in_order,
-    refuse_missing,
-    refuse_outside,
-    refuse_unreached,
-    unreached,
-)
-from .noisy import Noisy
-from .patterns import distinct
-from .sampling import (
-    MOST_GROUPS,
-    Design,
-    Groups,
-    Source,
-    cluster_efficiency,
-    design,
-    summarised,
-    thinned,
-    thinned_with_index,
-)
+from .intake import Intake, check_sampling, read_rows
+from .kinds import Data, Values, check_reached
+from .sampling import Design, Source, cluster_efficiency, design, source_of
 from .sketch import Sketch
 
 # Values are sketched when there are more than this many, and their rows would be large too.
 _ALWAYS_EXACT = 20_000
 _EXACT_ENTRIES = 2**23  # 64 MB
-_SOURCE_ROWS = 4096  # that are kept for errors: enough for the variance of any smooth score
 
 
-class Admitted(NamedTuple):
-    """Checked rows, which have yet to be put on a scale."""
+class Reading(NamedTuple):
+    """How data are to be read."""
+
+    nan_policy: str = "raise"
+    sampling: str | None = None  # None if the rows are to be taken at their face value
+    top: int | None = None  # the highest degree, if many values may be sketched for it
+    keeps_source: bool = False  # whether even independent rows are needed later, to move a warp
+    is_traced: bool = False  # whether any argument of the fit is
+
+
+class CheckedData(NamedTuple):
+    """Rows that have yet to be put on a scale."""
 
     data: Data
     counts: AnyArray
@@ -63,169 +62,94 @@ class Admitted(NamedTuple):
     source: Source | None = None
     sketched: Flag = False
     valid: Flag = True
-    groups: Groups | None = None
 
 
-class Sample(NamedTuple):
-    """Observations, with what ties them to the data's units."""
+class Sample(NamedTuple, Generic[T]):
+    """Compressed rows, with what ties them to the data's units."""
 
-    observations: Observations
+    observations: T  # `Observations` on the unit scale, or `Rows` that a warp may still move
     support: Scale
     base_log_likelihood: Scalar  # of degree 0, in the data's units
     n: Scalar
     design: Design = Design()
     source: Source | None = None
-    sketched: Flag = False
-    valid: Flag = True  # under a trace, where an invalid sample holds something harmless
-    groups: Groups | None = None  # if the rows are clustered, or a chain
-
-
-class Intake(NamedTuple):
-    """How data are to be read."""
-
-    nan_policy: str = "raise"
-    sampling: str | None = None  # None if the rows are to be taken at their face value
-    top: int | None = None  # the highest degree, if many values may be sketched for it
-    is_warped: bool = False
+    sketched: Flag = False  # whether the observations only stand for the data
+    valid: Flag = True
 
 
 def prepare(
-    data: Any, support: Any, sample_weight: Any = None, warp: AnyWarp | None = None
-) -> Sample:
-    """Concrete rows, at their face value, on the unit scale."""
-    return placed(admit(data, support, sample_weight, Intake()), warp)
+    data: Any,
+    support: Any,
+    sample_weight: Any = None,
+    warp: AnyWarp | None = None,
+    is_traced: bool = False,
+) -> Sample[Observations]:
+    """Rows, at their face value, on the unit scale."""
+    return on_unit_scale(
+        read_sample(data, support, sample_weight, Reading(is_traced=is_traced)), warp
+    )
 
 
 @np.errstate(all="ignore")
-def admit(
-    data: Any, support: Any, sample_weight: Any, intake: Intake, clusters: Any = None
-) -> Admitted:
-    given, (data, weights, codes) = (
+def read_sample(
+    data: Any, support: Any, sample_weight: Any, reading: Reading, clusters: Any = None
+) -> CheckedData:
+    given, sampling = (
         given_support(support),
-        _read(data, sample_weight, intake, clusters),
+        check_sampling(reading.sampling or "independent", clusters),
     )
-    data._check()
-    if weights is not None:
-        check_counts(weights, "sample weights")
-    counts, omitted = _without_missing(data, _counts(data, weights), intake.nan_policy)
-    rows, source = _weighed(data, counts, weights, given, intake, codes)
-    rows = rows._replace(design=rows.design._replace(omitted=omitted))
+    kind = _as_kind(data, sample_weight, sampling, clusters)
+    intake = read_rows(
+        {"values": kind._missing()},
+        sample_weight,
+        sampling,
+        clusters,
+        reading.nan_policy,
+        given={"data": data},
+        remedy=kind._nan_remedy,
+    )
+    counts, weights, valid = _counts(kind, intake)
+    counts = jnp.asarray(counts) if reading.is_traced else counts
+    if intake.clusters is not None:  # the clusters account for copies and for autocorrelation
+        sampling = "weighted"
+    found = (
+        design(kind, counts, weights, sampling)
+        if reading.sampling or intake.is_dependent
+        else Design()
+    )
+    found = found._replace(omitted=intake.omitted, clusters=intake.cluster_count())
+    n = kind._moments[:, 0].sum() if isinstance(kind, Sketch) else counts.sum()
+    rows = CheckedData(
+        kind, counts, given, n, found, sketched=isinstance(kind, Sketch), valid=valid
+    )
 
-    size, top = len(counts), intake.top
+    size, top = len(counts), reading.top
     is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES
-    if is_long and isinstance(data, Values):
-        uneven = None if rows.n == size and weights is None else np.asarray(rows.counts)
-        rows = _sketched(rows, np.asarray(data.values), uneven, intake)
-    if source is None and intake.is_warped and rows.data._limits() is not None:
-        source = Source(rows.data, rows.counts, rows.counts)
-    if source is None:
-        return rows
-    if codes is None and intake.sampling != "chain":
-        return rows._replace(source=cast(thinned(source, _SOURCE_ROWS), float, np))
-
-    kept, index = thinned_with_index(source, _SOURCE_ROWS)
-    own = source.counts[source.counts > 0]
-    if codes is None:  # the groups of a chain are consecutive stretches
-        group = np.arange(len(own)) // -(-len(own) // MOST_GROUPS)
-    else:
-        group = cluster_codes(codes[source.counts > 0], len(own)) % MOST_GROUPS
-    groups = Groups(index, group, own, np.bincount(group, own))
-    return _with_groups(rows, cast(kept, float, np), groups, codes is not None)
+    if is_long and isinstance(kind, Values) and not reading.is_traced:
+        uneven = None if n == size and weights is None else np.asarray(counts)
+        rows = _sketched(rows, np.asarray(kind.values), uneven, reading)
+    if sampling != "independent":
+        source = source_of(kind, counts, counts if weights is None else counts * weights, intake)
+        if intake.clusters is not None:
+            efficiency = cluster_efficiency(source.with_padding())[()].clip(max=found.efficiency)
+            found = found._replace(efficiency=efficiency)
+        return rows._replace(design=found, source=source)
+    if reading.keeps_source and rows.data._limits() is not None:
+        return rows._replace(source=source_of(rows.data, rows.counts, rows.counts, intake))
+    return rows
 
 
-@np.errstate(all="ignore")
-def admit_traced(
-    data: Any, support: Any, sample_weight: Any, intake: Intake, clusters: Any = None
-) -> Admitted:
-    given, (data, weights, codes) = (
-        given_support(support),
-        _read(data, sample_weight, intake, clusters),
-    )
-    counts = jnp.asarray(_counts(data, weights))
-    valid = jnp.all((counts >= 0) & (counts < jnp.inf))
-    if weights is not None:
-        valid &= jnp.all(weights >= 0)
-    if intake.nan_policy == "raise":
-        valid &= ~jnp.any(data._missing() & (counts > 0))
-    omitted = jnp.sum(data._missing() & (counts > 0), dtype=counts.dtype)
-    counts = jnp.where(data._missing(), 0, counts)
-    rows, source = _weighed(data, counts, weights, given, intake, codes)
-    rows = rows._replace(valid=valid & counts.any(), design=rows.design._replace(omitted=omitted))
-
-    if source is None and intake.is_warped and data._limits() is not None:
-        source = Source(data, counts, counts)
-    if source is None:
-        return rows
-    source, index = source.select(slice(None)), jnp.arange(len(counts))
-    if codes is None and intake.sampling != "chain":
-        return rows._replace(source=source)
-    group = index if codes is None else jnp.asarray(codes)
-    totals = jax.ops.segment_sum(rows.counts, group, len(counts))
-    rows = rows._replace(valid=rows.valid & (jnp.sum(totals > 0) > 1))
-    return _with_groups(rows, source, Groups(index, group, rows.counts, totals), codes is not None)
-
-
-@np.errstate(all="ignore")
-def placed(rows: Admitted, warp: AnyWarp | None) -> Sample:
-    """The rows on the unit scale, merged where they tie."""
-    data, counts, scale = rows.data, rows.counts, _scale(rows, warp)
-    if isinstance(scale, Support):
-        check_ordered(*scale.ends)
-    data._refuse_impossible(scale, counts)
-    observations, base = data._observe(scale, counts)
-    if isinstance(scale, Warped):
-        refuse_unreached(base, (data._limits() or (counts,))[0], counts)
-    total = np.where(counts > 0, counts * base, 0).sum()
-    return Sample(distinct(observations), scale, total, *rows[3:])
-
-
-@np.errstate(all="ignore")
-def placed_traced(rows: Admitted, warp: AnyWarp | None) -> Sample:
-    """The rows on the unit scale. Any that is impossible is moved to the middle, with no count."""
-    data, counts, source, scale = rows.data, rows.counts, rows.source, _scale(rows, warp)
-    dtype = precision(data, rows.given, counts, warp)
-    valid = scale.low < scale.high
-    if isinstance(scale, Support):
-        valid &= scale.length < np.inf
-    if is_traced(scale):
-        scale = cast(scale, dtype)
-        if isinstance(scale, Support):
-            scale = jax.tree.map(partial(jnp.where, valid), scale, Support(0.0, 1.0, 1.0))
-    if isinstance(data, Sketch):
-        valid &= data._was_built_on(rows.given)
-
-    impossible = data._impossible(scale)
-    columns = data._limits() and data._select(slice(None))
-    if columns and is_traced(columns, scale):  # or a NaN would reach the derivatives
-        middle = jax.lax.stop_gradient(scale.at(*jnp.full(2, 0.5, dtype)))
-        data = jax.tree.map(partial(jnp.where, impossible, middle), columns)
-        source = source and source._replace(data=data)
-    observations, base = data._observe(scale, counts)
-    valid = rows.valid & valid & ~jnp.any(impossible & (counts > 0) | unreached(base, counts))
-
-    is_used = valid & (counts > 0)
-    observations = jax.tree.map(lambda a: jnp.where(valid & ~impossible, a.T, 0.5).T, observations)
-    counts = jnp.where(valid, counts, 1).astype(dtype)
-    observations, base = cast(
-        (replace(observations, counts=counts), jnp.where(is_used, base, 0)), dtype
-    )
-    n = rows.n if isinstance(data, Sketch) else counts.sum()
-    total = jnp.sum(counts * base)
-    return Sample(
-        observations, scale, total, n, rows.design, source, rows.sketched, valid, rows.groups
-    )
-
-
-def _read(
-    data: Any, sample_weight: Any, intake: Intake, clusters: Any
-) -> tuple[Data, AnyArray | None, AnyArray | None]:
-    """The rows, their weights and their clusters' codes. What is checked here needs no values."""
-    sampling = check_sampling(intake.sampling or "independent", clusters)
-    if sample_weight is not None or clusters is not None:
-        same_rows({"data": data, "sample_weight": sample_weight, "clusters": clusters})
+def _as_kind(data: Any, sample_weight: Any, sampling: str, clusters: Any) -> Data:
+    """The data as a kind that can be sampled in that way."""
     if not isinstance(data, Data):
-        data = Values(_one_column(real_or_traced(data, "data"), sampling))
-    elif not is_traced(data):
+        array = real_or_traced(data, "data")
+        if sampling == "chain" and sum(length > 1 for length in array.shape) > 1:
+            raise ValueError(
+                f"data has shape {array.shape}, but must be one-dimensional. Put several chains "
+                "one after another: for shape (chains, draws), pass draws.ravel()."
+            )
+        return Values(vector(array, "data"))
+    if not is_traced(data):
         data = cast(data, float, np)  # it may have come out of a jitted function
     needs_order = sampling == "chain" or clusters is not None
     if (needs_order and data._is_tally) or (
@@ -236,105 +160,39 @@ def _read(
             f"{name} needs the rows as they were drawn, which a {type(data).__name__} does not "
             "keep. Pass the values themselves."
         )
-    weights = None if sample_weight is None else column(sample_weight, "sample weights")
-    codes = None if clusters is None else cluster_codes(clusters, len(data._counts()))
-    return data, weights, codes
-
-
-def _counts(data: Data, weights: AnyArray | None) -> AnyArray:
-    counts = data._counts()
-    if not len(counts):
-        raise ValueError("There is no data to fit. Pass at least one observation.")
-    if weights is None:
-        return counts
-    if isinstance(data, Sketch):
+    if isinstance(data, Sketch) and sample_weight is not None:
         raise ValueError("A Sketch has no rows to weight. Pass sample_weight to its `update`.")
-    same_length(data=counts, sample_weight=weights)
-    return counts * weights
+    data._check()
+    return data
 
 
-def _without_missing(data: Data, counts: AnyArray, nan_policy: str) -> tuple[AnyArray, float]:
-    """The counts with 0 for each missing row, and how many of those there are."""
-    missing = data._missing()
-    if missing.any():
-        missing = missing & (counts > 0)
-        if nan_policy == "raise":
-            refuse_missing(missing, data._nan_remedy)
-        counts = np.where(missing, 0, counts)
-    if counts[0] > 0 or counts.any():
-        return counts, float(np.count_nonzero(missing))
-    if isinstance(data, Sketch):
-        raise ValueError(
-            "There is no data to fit: the sketch is empty. `update` returns a new sketch, so "
-            "write sketch = sketch.update(values)."
-        )
-    cause = f": all {missing.sum()} values are NaN" if missing.any() else ""
-    raise ValueError(f"There is no data to fit{cause}. Pass at least one observation.")
-
-
-def _weighed(
-    data: Data,
-    counts: AnyArray,
-    weights: AnyArray | None,
-    given: Support,
-    intake: Intake,
-    codes: AnyArray | None,
-) -> tuple[Admitted, Source | None]:
-    """The rows with their effective size; and if they are not independent copies, as drawn."""
-    sampling, is_sampled = intake.sampling, intake.sampling in ("weighted", "chain")
-    if is_sampled and weights is not None:  # their scale means nothing
-        present, relative = (counts > 0) * data._counts(), weights / weights.max()
-        scaled = relative * present.sum() / (relative * present).sum()
-        weights, counts = scaled, scaled * present
-    if codes is not None:  # the clusters account for copies and for autocorrelation
-        sampling, is_sampled = "weighted", True
-    found = Design() if sampling is None else design(data, counts, weights, sampling)
-    n = data._moments[:, 0].sum() if isinstance(data, Sketch) else counts.sum()
-    rows = Admitted(data, counts, given, n, found, sketched=isinstance(data, Sketch))
-    if not is_sampled:
-        return rows, None
-    return rows, Source(data, counts, counts if weights is None else counts * weights)
-
-
-def _with_groups(rows: Admitted, source: Source, groups: Groups, are_clusters: bool) -> Admitted:
-    found = rows.design
-    if are_clusters:
-        efficiency = cluster_efficiency(source, groups).clip(max=found.efficiency)
-        found = found._replace(efficiency=efficiency)
-    return rows._replace(design=found, source=source, groups=groups)
-
-
-@np.errstate(all="ignore")
-def checked_scale(rows: Admitted, warp: AnyWarp | None) -> Scale:
-    """The scale of `placed`, after its checks, for a fit that puts the rows on it by itself."""
-    data, counts, scale = rows.data, rows.counts, _scale(rows, warp)
-    if isinstance(scale, Support):
-        check_ordered(*scale.ends)
-    data._refuse_impossible(scale, counts)
-    if isinstance(scale, Warped) and not isinstance(data, Noisy) and (limits := data._limits()):
-        refuse_unreached(data._observe(scale, counts)[1], limits[0], counts)
-    return scale
-
-
-def _scale(rows: Admitted, warp: AnyWarp | None) -> Scale:
-    data = rows.data
-    if not isinstance(data, Sketch):
-        return data._support(rows.given, rows.counts) if warp is None else warped(rows.given, warp)
-    if warp is not None and not is_traced(data, warp) and not same_warp(warp, data._warp):
-        raise ValueError(
-            "A Sketch lays out its bins before it sees data, so a fit has the sketch's own "
-            "warp. Give it there, as in Sketch(support, warp=bernjax.Warp.normal(0, 1))."
-        )
-    data._support(rows.given, rows.counts)
-    return data._scale
+def _counts(data: Data, intake: Intake) -> tuple[AnyArray, AnyArray | None, Flag]:
+    """What each row counts for; the sample weights in that, if any; and whether all is valid."""
+    own, weights, valid = data._counts(), intake.weights, intake.is_valid
+    if intake.is_weighted and intake.sampling != "independent":  # their scale means nothing
+        present, weights = (weights > 0) * (1 if own is None else own), weights / weights.max()
+        weights = weights * present.sum() / (weights * present).sum()
+    counts = weights if own is None else own * weights
+    if own is not None:
+        remedy = "Pass at least one observation."
+        if isinstance(data, Sketch):
+            remedy = (
+                "The sketch is empty: `update` returns a new sketch, so write sketch = "
+                "sketch.update(values)."
+            )
+        is_met = counts.any() & ((own >= 0) & (own < np.inf)).all()
+        valid &= require(is_met, lambda: f"There is no data to fit. {remedy}")
+    return counts, weights if intake.is_weighted else None, valid
 
 
 def _sketched(
-    rows: Admitted, values: np.ndarray, counts: np.ndarray | None, intake: Intake
-) -> Admitted:
-    if intake.is_warped:
-        refuse_outside(values, rows.counts, rows.given)
-        counts, nodes = summarised(*in_order(values, counts))
+    rows: CheckedData, values: np.ndarray, counts: np.ndarray | None, reading: Reading
+) -> CheckedData:
+    if reading.keeps_source:  # a sketch's bins would fix the scale
+        rows.data._check_on(rows.given, rows.counts)
+        rising, counts = in_order(values, counts)
+        starts = run_starts(rising, 2048)  # as many as a sketch has bins
+        counts, nodes = run_nodes(rising.astype(float, copy=False), counts, starts)
         return rows._replace(
             data=Values(nodes.clip(*rows.given.ends)), counts=counts, sketched=True
         )
@@ -345,10 +203,61 @@ def _sketched(
     return rows._replace(data=sketch, counts=sketch._counts(), given=given, sketched=True)
 
 
-def _one_column(array: AnyArray, sampling: str | None) -> AnyArray:
-    if sampling == "chain" and sum(length > 1 for length in array.shape) > 1:
-        raise ValueError(
-            f"data has shape {array.shape}, but must be one-dimensional. Put several chains one "
-            "after another: for shape (chains, draws), pass draws.ravel()."
+@np.errstate(all="ignore")
+def checked_scale(rows: CheckedData, warp: AnyWarp | None) -> tuple[Scale, Flag]:
+    """The support or the warped scale, and whether every row that counts is possible on it."""
+    data, valid = rows.data, rows.valid
+    if isinstance(data, Sketch):
+        if warp is not None and not is_traced(data, warp) and not same_warp(warp, data._warp):
+            raise ValueError(
+                "A Sketch lays out its bins before it sees data, so a fit has the sketch's own "
+                "warp. Give it there, as in Sketch(support, warp=bernjax.Warp.normal(0, 1))."
+            )
+        return data._scale, valid & data._check_support(rows.given)
+    scale = data._support(rows.given, rows.counts) if warp is None else warped(rows.given, warp)
+    is_interval = (
+        check_ordered(*scale.ends) if isinstance(scale, Support) else scale.low < scale.high
+    )
+    if in_jax(scale):
+        scale = cast(scale, precision(data, rows.given, rows.counts, warp))
+        if isinstance(scale, Support):
+            scale = jax.tree.map(partial(jnp.where, is_interval), scale, Support(0.0, 1.0, 1.0))
+    return scale, valid & is_interval & data._check_on(scale, rows.counts)
+
+
+@np.errstate(all="ignore")
+def on_unit_scale(rows: CheckedData, warp: AnyWarp | None) -> Sample[Observations]:
+    """The rows on the unit scale. Concrete ones are merged where they tie."""
+    (scale, valid), data, counts, source = (
+        checked_scale(rows, warp),
+        rows.data,
+        rows.counts,
+        rows.source,
+    )
+    dtype = precision(data, rows.given, counts, warp) if in_jax(counts) else np.dtype(float)
+    impossible = data._impossible(scale) if in_jax(counts) else None
+    if (
+        impossible is not None
+        and (columns := data._limits() and data._select(slice(None)))
+        and in_jax(columns, scale)
+    ):
+        # Such a row moves to the middle, or a NaN would reach the derivatives.
+        middle = jax.lax.stop_gradient(scale.at(*jnp.full(2, 0.5, dtype)))
+        data = jax.tree.map(partial(jnp.where, impossible, middle), columns)
+        source = source and source._replace(data=data)
+    observations, base = data._observe(scale, counts)
+    if isinstance(scale, Warped):
+        valid &= check_reached(base, (data._limits() or (counts,))[0], counts)
+    base = namespace(counts).where(valid & (counts > 0), base, 0)
+    if impossible is None:
+        observations = observations.merged()
+    else:
+        observations = jax.tree.map(
+            lambda a: jnp.where(valid & ~impossible, a.T, 0.5).T, observations
         )
-    return vector(array, "data")
+        counts = jnp.where(valid, counts, 1)
+        observations, base, counts = cast((observations.with_counts(counts), base, counts), dtype)
+    n = rows.n if isinstance(data, Sketch) else counts.sum()
+    return Sample(
+        observations, scale, (counts * base).sum(), n, rows.design, source, rows.sketched, valid
+    )

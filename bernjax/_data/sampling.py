@@ -1,10 +1,11 @@
-"""Few rows that stand for many, in the data's units.
+"""What the rows of one variable are worth, and a bounded record of how they were drawn.
 
-Rows that depend on each other: clusters, and stretches of a chain.
+Copies, uneven weights, clusters and chains all make the rows worth less than their number. That
+effective size chooses the smoothness. The order of the rows matters only with `sampling="chain"`;
+otherwise it can only raise a warning.
 
-How much less than their number the rows are worth: for copies, uneven weights and chains.
-
-The order of the rows matters only with `sampling="chain"`. Otherwise it can only raise a warning.
+A sandwich needs each row's own score, which binning with moments would lose. So a `Source` keeps
+some of the rows themselves, each with the counts of its neighbours in rank.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, is_traced, matmul, padded
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    bucket,
+    cast,
+    in_jax,
+    may_be_set,
+    namespace,
+    padded,
+    segment_sum,
+)
 from bernjax._core.compiling import program
-from bernjax._core.compression import in_runs, on_host, padded_with_last
-from bernjax._errors.covariance import autocorrelation_time, variance_of_total
+from bernjax._core.compression import merge_ties, rank_starts
+from bernjax._errors.covariance import (
+    Dependence,
+    Groups,
+    autocorrelation_time,
+    design_effect,
+)
 
-from .intake import are_counts
+from .intake import Intake, are_whole
 from .kinds import Data
+
+_SOURCE_ROWS = 4096  # enough for the variance of any smooth score
+# More are merged, which leaves a variance unbiased and adds about 1% of noise to an error.
+_MOST_GROUPS = 2**13
+_EXAMINED = 2**15  # rows: enough to see ties or autocorrelation in any number
+_SHORTEST_CHAIN = 200  # in fewer rows, an autocorrelation of 0.3 can be chance
+# However slowly a chain mixes, its fit shows the draws in as much detail as this many rows would.
+_LEAST_SIZE = 200
 
 
 class Source(NamedTuple):
@@ -29,16 +54,23 @@ class Source(NamedTuple):
     data: Data
     counts: AnyArray
     variances: AnyArray  # of the counts, from one sample to another
+    groups: Groups | None = None  # if the rows are clustered, or a chain
 
     @property
     def limits(self) -> tuple[AnyArray, AnyArray]:
         return self.data._limits()  # pyright: ignore
 
+    def dependence(self, sampling: str) -> Dependence:
+        return Dependence(self.counts, self.variances, self.groups, sampling == "chain")
+
     def with_padding(self) -> "Source":
         """Concrete rows at one of a few sizes, with copies of the last that count nothing."""
+        if in_jax(self):
+            return self
         size = bucket(count := len(self.counts), 256, steps=1 if count <= 4096 else 4)
         data = self.data._select(np.arange(size).clip(max=count - 1))
-        return Source(data, padded(self.counts, size), padded(self.variances, size))
+        groups = jax.tree.map(lambda column: padded(column, bucket(len(column), 256)), self.groups)
+        return Source(data, padded(self.counts, size), padded(self.variances, size), groups)
 
     def select(self, index: AnyArray | slice) -> "Source":
         return Source(self.data._select(index), self.counts[index], self.variances[index])
@@ -48,11 +80,9 @@ def typical(lower: AnyArray, upper: AnyArray) -> AnyArray:
     """One value for each row: the middle of its limits, or the one that is finite."""
     if lower is upper:
         return lower
-    if is_traced(lower, upper):
-        limits = jnp.stack([lower, upper])
-        return limits.mean(axis=0, where=~jnp.isinf(limits))
-    lower, upper = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
-    return np.where(np.isinf(lower), np.nan, lower / 2 + upper / 2)
+    xp = namespace(lower, upper)
+    lower, upper = xp.where(xp.isinf(lower), upper, lower), xp.where(xp.isinf(upper), lower, upper)
+    return xp.where(xp.isinf(lower), np.nan, lower / 2 + upper / 2)
 
 
 def quantiles(rising: AnyArray, counts: AnyArray, levels: np.ndarray) -> AnyArray:
@@ -61,111 +91,61 @@ def quantiles(rising: AnyArray, counts: AnyArray, levels: np.ndarray) -> AnyArra
     return rising[below.clip(max=len(rising) - 1)]
 
 
-def rank_starts(size: int, most: int) -> np.ndarray:
-    """Where up to `most` runs of sorted rows start. Toward the ends they shrink to single rows."""
-    ranks = size * np.sin(np.linspace(0, np.pi / 2, most - 16, endpoint=False)) ** 2
-    return np.unique(np.r_[ranks.astype(int), :8, size - 8 : size].clip(0, size - 1))
+def source_of(data: Data, counts: AnyArray, variances: AnyArray, intake: Intake) -> Source:
+    """A few thousand of the rows if they are concrete, with the groups that all the rows form."""
+    source, size = Source(data, counts, variances), len(counts)
+    if in_jax(source):
+        source, row = source.select(slice(None)), np.arange(size)
+    else:
+        source, row = _thinned(source)
+    if not intake.is_dependent:
+        return source
+    if intake.clusters is None:  # the groups of a chain are consecutive stretches
+        present = (counts > 0).cumsum()
+        group = (present - 1).clip(min=0) // (1 + (present[-1] - 1).clip(min=0) // _MOST_GROUPS)
+    else:
+        group = intake.clusters % _MOST_GROUPS
+    totals = segment_sum(counts, group, min(size, _MOST_GROUPS))
+    return source._replace(groups=Groups(row, group, counts, totals))
 
 
-def thinned(source: Source, most: int) -> Source:
-    """About `most` of the concrete rows, each with the counts of its neighbours in rank."""
-    return thinned_with_index(source, most)[0]
-
-
-def thinned_with_index(source: Source, most: int) -> tuple[Source, np.ndarray]:
-    """Also, for each of the rows that count, the one that now stands for it."""
+def _thinned(source: Source) -> tuple[Source, AnyArray]:
+    """Rows that have the counts of their neighbours in rank, and which stands for each of all."""
     present = np.flatnonzero(source.counts > 0)
-    if len(present) <= most:
-        return source.select(present), np.arange(len(present))
+    if len(present) <= _SOURCE_ROWS:
+        return cast(source.select(present), float, np), ((source.counts > 0).cumsum() - 1).clip(
+            min=0
+        )
     lower, upper = (limit[present] for limit in source.limits)
     kinds = (lower < upper) * (1 + np.isinf(lower) + 2 * np.isinf(upper))
-    values, index, chosen = typical(lower, upper), np.empty(len(present), int), np.zeros(0, int)
+    values, index, chosen = (
+        typical(lower, upper),
+        np.zeros(len(source.counts), int),
+        np.zeros(0, int),
+    )
     for kind in np.flatnonzero(np.bincount(kinds)):  # exact, bounded, and open on either side
         rows = np.flatnonzero(kinds == kind)
         rows = rows[np.argsort(values[rows])]
-        starts = rank_starts(len(rows), max(most * len(rows) // len(present), 32))
+        starts = rank_starts(len(rows), max(_SOURCE_ROWS * len(rows) // len(present), 32))
         sizes = np.diff(starts, append=len(rows))
-        index[rows] = len(chosen) + np.arange(len(starts)).repeat(sizes)
+        index[present[rows]] = len(chosen) + np.arange(len(starts)).repeat(sizes)
         chosen = np.r_[chosen, present[rows[starts + (sizes - 1) // 2]]]
-    sums = (np.bincount(index, column[present]) for column in source[1:])
-    return Source(source.data._select(chosen), *sums), index
-
-
-def run_starts(rising: np.ndarray, most: int) -> np.ndarray:
-    """Runs that are short both in rank and on an asinh scale, and so under any candidate warp."""
-    size = len(rising)
-    lower, middle, upper = rising[[size // 4, size // 2, 3 * size // 4]].astype(float)
-    unit = (upper - lower) or float(rising[-1] - rising[0]) or 1.0
-    first, last = np.arcsinh((rising[[0, -1]] - middle) / unit)
-    edges = middle + unit * np.sinh(np.linspace(first, last, most // 4)[1:-1])
-    edges = np.r_[rising[rank_starts(size, 3 * most // 4)], edges]
-    return np.unique(rising.searchsorted(edges.astype(rising.dtype)).clip(max=size - 1))
-
-
-def summarised(rising: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The counts and places of a few thousand nodes with the likelihood of the sorted values."""
-    starts = run_starts(rising, 2048)  # as many as a sketch has bins
-    return in_runs(rising.astype(float, copy=False), counts, starts)
-
-
-# More are merged, which leaves a variance unbiased and adds about 1% of noise to an error.
-MOST_GROUPS = 2**13
-
-
-class Groups(NamedTuple):
-    """For each of the user's rows: the row of the `Source` that stands for it, and its group."""
-
-    row: AnyArray
-    group: AnyArray
-    counts: AnyArray
-    totals: AnyArray  # of the counts, for each group
-
-    def with_padding(self) -> "Groups":
-        """Concrete groups at one of a few sizes, so that programs are shared."""
-        return jax.tree.map(lambda column: padded(column, bucket(len(column), 256)), self)
-
-
-def variance_of_scores(
-    scores: Array, source: Source, groups: Groups | None, is_chain: bool = False
-) -> Array:
-    """The (k, k) covariance of the total score, from the centred (rows, k) scores of `source`."""
-    if groups is None:
-        return matmul(scores.T * source.variances, scores)
-    row, group, totals = groups.row.astype(int), groups.group.astype(int), groups.totals
-
-    def means(column: Array) -> Array:
-        sums = jax.ops.segment_sum(groups.counts * column[row], group, len(totals))
-        return sums / jnp.where(totals > 0, totals, 1)
-
-    # One column at a time, since there may be millions of rows.
-    return variance_of_total(jax.lax.map(means, scores.T).T, jnp.asarray(totals), chain=is_chain)
-
-
-def cluster_efficiency(source: Source, groups: Groups) -> Array:
-    """The effective sample size over the sum of the counts: 1 over the design effect."""
-    if not is_traced(source, groups):
-        source, groups = source.with_padding(), groups.with_padding()
-    return _cluster_efficiency(source, groups)[()]
+    counts, variances = (np.bincount(index, column) for column in source[1:3])
+    return Source(cast(source.data._select(chosen), float, np), counts, variances), index
 
 
 @program
-def _cluster_efficiency(source: Source, groups: Groups) -> Array:
-    # It is measured on cosines of the ranks, which show what a density can depend on.
-    source, groups = jax.lax.stop_gradient((source, groups))
+def cluster_efficiency(source: Source) -> Array:
+    """1 over the design effect, on cosines of the ranks: what a density can depend on."""
+    source = jax.lax.stop_gradient(source)
+    assert source.groups is not None
     counts, n = jnp.asarray(source.counts), source.counts.sum()
     values = jnp.where(counts > 0, typical(*source.limits), jnp.inf)
     rising, own = jax.lax.sort((values, counts), num_keys=1)
     ranks = own.cumsum()[jnp.searchsorted(rising, values, "right") - 1] / n
     waves = jnp.cos(np.pi * ranks[:, None] * jnp.arange(1, 5, dtype=ranks.dtype))
-    waves -= matmul(counts, waves) / n
-    ratio = matmul(counts, waves**2).sum() / variance_of_scores(waves, source, groups).trace()
-    return jnp.fmax(ratio, jnp.sum(groups.totals > 0) / n)  # a cluster is worth at least one row
-
-
-_EXAMINED = 2**15  # rows: enough to see ties or autocorrelation in any number
-_SHORTEST_CHAIN = 200  # in fewer rows, an autocorrelation of 0.3 can be chance
-# However slowly a chain mixes, its fit shows the draws in as much detail as this many rows would.
-_LEAST_SIZE = 200
+    least = jnp.sum(source.groups.totals > 0) / n  # a cluster is worth at least one row
+    return jnp.fmax(1 / design_effect(waves, source.dependence("weighted")), least)
 
 
 class Design(NamedTuple):
@@ -176,6 +156,7 @@ class Design(NamedTuple):
     fractional: Flag = False  # whether the default met sample weights that cannot be counts
     chained: Flag = False  # whether it met rows that look like a chain
     omitted: Scalar = 0.0  # how many rows were left out for a missing value
+    clusters: Scalar = 0  # how many, if any were given
 
 
 def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str) -> Design:
@@ -189,43 +170,40 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
         return Design(kish, kish)
     values = typical(*limits)
     if sampling == "chain":
-        size = len(values) if is_traced(values, counts) else bucket(len(values), 1024)
+        size = len(values) if in_jax(values, counts) else bucket(len(values), 1024)
         time = _autocorrelation_time(padded(values, size), padded(counts, size))
         least = (_LEAST_SIZE / (kish * counts.sum())).clip(max=1)
         return Design(kish * (1 / time).clip(min=least), kish / time)
 
-    fractional = weights is not None and ~are_counts(weights if data._is_tally else counts)
+    fractional = weights is not None and ~are_whole(weights if data._is_tally else counts)
     error_efficiency = 1 + fractional * (kish - 1)
     if data._is_tally:
         return Design(error_efficiency, error_efficiency, fractional)
     exact = counts if limits[0] is limits[1] else counts * (limits[0] == limits[1])
-    examine = _examine_traced if is_traced(values, counts) else _examine
-    copies, chained = examine(values, counts, exact)
+    copies, chained = _examine(values, counts, exact)
     efficiency = fractional * kish + (1 - fractional) / copies
     return Design(efficiency, error_efficiency, fractional, chained)
 
 
 def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:
-    """`_copies` and `_is_chain`, for concrete rows."""
-    values, exact, present = np.asarray(values), np.asarray(exact), counts[:_EXAMINED] > 0
-    head, chained = values[:_EXAMINED], False
-    if len(head) >= _SHORTEST_CHAIN and present.any():
-        chained = _is_chain(head, present, np.sort(head[present])[present.sum() // 2])
-    if len(values) > 4 * _EXAMINED:  # a random part shows whether there are ties to sort for
-        some = np.random.default_rng(0).choice(len(values), _EXAMINED, replace=False)
-        if on_host(values[some], exact[some])[1].max(initial=0) <= 1:
-            return 1.0, chained
-    values, exact = on_host(values, exact)
-    return _copies(values.astype(float), exact) if exact.max(initial=0) > 1 else 1.0, chained
-
-
-def _examine_traced(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:
-    head, present, chained = values[:_EXAMINED], counts[:_EXAMINED] > 0, False
+    """How many ties are worth one row, and whether the rows look like a chain."""
+    xp, head, present, chained = (
+        namespace(values, counts),
+        values[:_EXAMINED],
+        counts[:_EXAMINED] > 0,
+        False,
+    )
     if len(head) >= _SHORTEST_CHAIN:
-        rising = jnp.sort(jnp.where(present, head, jnp.inf))
-        chained = _is_chain(head, present, rising[present.sum() // 2])
-    values, exact = padded_with_last(values, exact)
-    return _copies(jnp.where(exact > 0, values, 0), exact), chained
+        median = xp.sort(xp.where(present, head, np.inf))[present.sum() // 2]
+        chained = _is_chain(head, present, median)
+    if xp is np and len(values) > 4 * _EXAMINED:  # a random part shows whether a sort is needed
+        some = np.random.default_rng(0).choice(len(values), _EXAMINED, replace=False)
+        if not may_be_set(merge_ties(exact[some], values[some])[0] > 1):
+            return 1.0, chained
+    exact, values = merge_ties(exact, values)
+    if not may_be_set(exact > 1):
+        return 1.0, chained
+    return _copies(xp.where(exact > 0, values, 0).astype(exact.dtype), exact), chained
 
 
 def _copies(values: AnyArray, counts: AnyArray) -> Scalar:

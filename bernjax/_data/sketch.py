@@ -9,16 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, is_traced
-from bernjax._core.checks import check_counts, one_of, real_vector, same_length
-from bernjax._core.compression import from_power_sums, power_sums
+from bernjax._core.arrays import AnyArray, Flag, Scalar
+from bernjax._core.checks import real_vector, require
+from bernjax._core.compression import from_power_sums, in_order, power_sums
 from bernjax._core.parallel import in_threads
 from bernjax._distribution.foreign import AnyWarp, as_warp, same_warp
 from bernjax._distribution.scale import Scale, Support, Warped
 from bernjax._solve.observations import Points
 
 from .ends import given_support, warped
-from .kinds import Data, Values, in_order, refuse_missing, refuse_outside, refuse_unreached
+from .intake import read_rows
+from .kinds import Data, Values, check_reached
 
 # Bin j of either half of the support lies j^2 to (j + 1)^2 units from its end. So the bins narrow
 # toward the ends just as the components do.
@@ -68,12 +69,18 @@ class Sketch(Data):
         self, values: Any, sample_weight: Any = None, *, nan_policy: str = "raise"
     ) -> Sketch:
         """This sketch with `values` added. The last two arguments are those of `fit`."""
-        one_of(nan_policy, ("raise", "omit"), "nan_policy")
-        values, counts = real_vector(values, "values"), None
-        if sample_weight is not None:
-            counts = real_vector(sample_weight, "sample weights").astype(float)
-            check_counts(counts, "sample weights")
-            same_length(values=values, sample_weight=counts)
+        given, values = {"values": values}, real_vector(values, "values")
+        if not len(values):
+            return self
+
+        def weights(missing: np.ndarray) -> AnyArray:
+            return read_rows(
+                {"values": missing}, sample_weight, nan_policy=nan_policy, given=given
+            ).weights
+
+        # Missing values fall in no bin, which is when they are looked for: that saves a pass.
+        counts = weights(np.broadcast_to(False, len(values)))
+        counts = None if sample_weight is None else np.asarray(counts)
         scale = self._scale
 
         def add(first: int) -> tuple[np.ndarray, float, int]:
@@ -85,12 +92,13 @@ class Sketch(Data):
             totals = jax.tree.map(np.add, totals, more)
         moments, base, strays = totals
         if strays or not np.isfinite(base):
-            counts = np.ones(len(values), bool) if counts is None else counts
-            refuse_missing(np.isnan(values) & (counts > 0) & (nan_policy == "raise"))
-            refuse_outside(values, counts, scale)
+            missing = np.isnan(values)
+            used = ~missing & (True if counts is None else counts > 0)
+            if nan_policy == "raise":
+                weights(missing)
+            Values(values)._check_on(scale, used)
             with np.errstate(all="ignore"):
-                logs = Values(values)._observe(scale, counts)[1]
-            refuse_unreached(logs, values, counts)
+                check_reached(Values(values)._observe(scale, used)[1], values, used)
         return self._with(moments, base)
 
     def __add__(self, other: Sketch) -> Sketch:
@@ -135,16 +143,18 @@ class Sketch(Data):
         return self._nodes().counts
 
     def _support(self, given: Support, counts: AnyArray) -> Support:
-        if not is_traced(given) and not self._was_built_on(given):
-            raise ValueError(
-                f"The sketch was built on the support {self.support}, not {given}. Leave "
-                "`support` out, or sketch the values again."
-            )
         return Support.between(*self.support)
 
-    def _was_built_on(self, given: Support) -> Flag:
+    def _check_support(self, given: Support) -> Flag:
+        """`require` that the ends which were given are the sketch's own."""
         (low, high), (own_low, own_high) = given.ends, self.support
-        return ((low == -np.inf) | (low == own_low)) & ((high == np.inf) | (high == own_high))
+        return require(
+            ((low == -np.inf) | (low == own_low)) & ((high == np.inf) | (high == own_high)),
+            lambda: (
+                f"The sketch was built on the support {self.support}, not {given}. Leave `support` "
+                "out, or sketch the values again."
+            ),
+        )
 
     def _observe(self, scale: Scale, counts: AnyArray) -> tuple[Points, Scalar]:
         base = -np.log(scale.length) if isinstance(scale, Support) else self._base / counts.sum()

@@ -1,9 +1,10 @@
-"""The rows of a table that are to be fitted, with messages that name the columns.
+"""The columns of a table as numbers: measurements as they are, and categories coded.
 
-Covariates as numbers: categories and text are coded against a baseline level.
+A category or a text is coded against a baseline level. Messages name the columns.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,75 +13,39 @@ import numpy as np
 
 from bernjax._core.arrays import AnyArray, is_traced
 from bernjax._core.checks import (
-    check_counts,
-    one_of,
+    column,
     real_array,
     real_in_place,
     real_or_traced,
     refuse,
-    same_length,
 )
 from bernjax._core.columns import Name, columns_by_name, listing, named_columns
 from bernjax._core.frames import Categories, is_null, plain_column, same_rows
 
-from .intake import are_counts, check_sampling, cluster_codes
-from .kinds import column
+from .intake import Intake, are_whole, read_rows
 
 
 class Table(NamedTuple):
-    """Rows that are all finite, and all count."""
+    """Concrete rows that are all finite, and all count."""
 
     names: tuple[Name, ...]
     values: np.ndarray  # (columns, n)
-    counts: np.ndarray
+    intake: Intake
     kept: np.ndarray  # which of the given rows these are
-    omitted: int  # how many rows lacked a value
-    sampling: str
-    clusters: np.ndarray | None  # codes below n
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.asarray(self.intake.weights)
 
     @property
     def weights_are_counts(self) -> bool:
         """If not, they are survey or importance weights, whose scale means nothing."""
-        return self.sampling != "weighted" and bool(are_counts(self.counts))
+        return self.intake.sampling != "weighted" and bool(are_whole(self.counts))
 
     @property
     def rows_per_count(self) -> float:
         """1 for counts. For other weights, Kish's effective size over their sum."""
-        if self.weights_are_counts:
-            return 1.0
-        shares = self.counts / self.counts.sum()  # squares of the weights might overflow
-        return float(1 / (shares @ self.counts))
-
-
-def row_counts(
-    missing: Mapping[str, np.ndarray], sample_weight: Any, nan_policy: str
-) -> np.ndarray:
-    """What each row counts for, given where each named thing is missing."""
-    one_of(nan_policy, ("raise", "omit"), "nan_policy")
-    same_length(**missing)
-    first, flags = next(iter(missing.items()))
-    counts = np.ones(len(flags))
-    if sample_weight is not None:
-        counts = np.array(column(sample_weight, "sample weights"))
-        same_length(**{first: flags}, sample_weight=counts)
-        check_counts(counts, "sample weights")
-    lacking = {
-        name: rows for name, flags in missing.items() if (rows := flags & (counts > 0)).any()
-    }
-    if lacking and nan_policy == "raise":
-        found = (
-            f"{rows.sum()} in {name}, the first in row {rows.argmax()}"
-            for name, rows in lacking.items()
-        )
-        raise ValueError(
-            f'Values are missing: {"; ".join(found)}. Fill them in, or pass nan_policy="omit".'
-        )
-    for rows in lacking.values():
-        counts[rows] = 0
-    if not counts.any():
-        cause = f": every row lacks a value in {' or '.join(lacking)}" if lacking else ""
-        raise ValueError(f"There is no data to fit{cause}. Pass at least two whole rows.")
-    return counts
+        return 1.0 if self.weights_are_counts else float(self.intake.kish_efficiency())
 
 
 def refuse_unusable(name: Name, values: np.ndarray, counts: np.ndarray) -> None:
@@ -112,20 +77,35 @@ def _measurements(name: Name, entries: Any) -> np.ndarray:
     )
 
 
-def real_table(
-    columns: Mapping[Name, Any], sample_weight: Any, sampling: Any, clusters: Any, nan_policy: str
+def read_table(
+    given: Any,
+    columns: Mapping[Name, Any],
+    name: str,
+    sample_weight: Any,
+    sampling: Any,
+    clusters: Any,
+    nan_policy: Any,
 ) -> Table:
-    sampling = check_sampling(sampling, clusters)
-    values = {name: _measurements(name, entries) for name, entries in columns.items()}
-    missing = {f"column {name!r}": np.isnan(x) for name, x in values.items()}
-    counts = row_counts(missing, sample_weight, nan_policy)
-    for name, x in values.items():
-        refuse_unusable(name, x, counts)
-    kept, omitted = counts > 0, int(np.any(list(missing.values()), axis=0).sum())
-    if clusters is not None:
-        clusters = cluster_codes(cluster_codes(clusters, len(kept))[kept], kept.sum())
-    rows = np.array([x[kept] for x in values.values()])
-    return Table(tuple(values), rows, counts[kept], kept, omitted, sampling, clusters)
+    """Columns of measurements, without the rows that do not count. `name` is the argument's."""
+    if is_traced(columns, sample_weight, clusters):
+        raise TypeError(
+            f"{name} is traced by jit, vmap or grad, but the fit of several variables ranks its "
+            "rows and chooses its structure, which takes concrete data. Fit outside the "
+            "transformation: the `dist` of the result works inside it."
+        )
+    values = {key: _measurements(key, entries) for key, entries in columns.items()}
+    missing = {f"values in column {key!r}": np.isnan(x) for key, x in values.items()}
+    intake = read_rows(missing, sample_weight, sampling, clusters, nan_policy, given={name: given})
+    for key, x in values.items():
+        refuse_unusable(key, x, np.asarray(intake.weights))
+    kept = np.asarray(intake.weights > 0)
+    codes = (
+        None
+        if intake.clusters is None
+        else np.unique(intake.clusters[kept], return_inverse=True)[1]
+    )
+    intake = replace(intake, weights=intake.weights[kept], clusters=codes)
+    return Table(tuple(values), np.array([x[kept] for x in values.values()]), intake, kept)
 
 
 # Each level has a coefficient. A column with more is nearly always an identifier, or numbers that

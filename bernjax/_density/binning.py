@@ -1,6 +1,11 @@
-"""Rows of any kind, as counts in the bins of the arcsine scale or as shares of those bins."""
+"""Rows of any kind in the bins of the smooth model: the step that depends on n and the scale.
 
-from functools import reduce
+An exact value is shared between its two nearest bins, which keeps the mean: linear binning. The
+solver then sees 128 counts. An interval or a noisy value becomes its shares of the bins.
+"""
+
+import math
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -9,11 +14,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from bernjax._core.arrays import AnyArray, Scalar, matmul
+from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, segment_sum
+from bernjax._core.compiling import program
 from bernjax._data.rows import Rows
-from bernjax._distribution.scale import Scale
+from bernjax._distribution.scale import Scale, Warped
+from bernjax._solve.observations import Observations
 
-from .smooth_model import BINS, Problem, Tables, from_arcsine, nodes
+from .smooth_model import BINS, Problem, Tables, from_arcsine, node_shares, nodes
 
 # arcsin(sqrt(t)) / sqrt(t) up to t = 1/2, within 1e-9. XLA's own arcsine is twenty times slower.
 _T = np.linspace(1e-9, 0.5, 64)
@@ -21,54 +28,96 @@ _ARCSINE = np.polyfit(_T, np.arcsin(_T**0.5) / _T**0.5, 10).tolist()
 
 
 class Binned(NamedTuple):
-    shares: Array | None  # (n, bins): where each row is, under the warp alone. None for the bins.
-    counts: Array  # for each row, or for each bin
-    base: Array  # the log-likelihood of the warp alone
-    positions: Array | None = None  # of exact values, in bins
+    counts: AnyArray  # for each bin; or with either of the next two, for each row
+    shares: AnyArray | None = None  # (n, bins): where each row is, under the warp alone
+    observations: Observations | None = None  # of a kind of data that gives its own likelihood
 
     def problem(self, tables: Tables) -> Problem:
         """The rows for these tables, which may have wider bins."""
-        bins = len(tables.offset)
+        bins, counts, degree = len(tables.offset), jnp.asarray(self.counts), len(tables.centres) - 1
+        if self.observations is not None:
+            shares = node_shares(degree, bins)[0].astype(counts.dtype)
+            return Problem(
+                tables, matmul(shares, self.observations.rows(degree, degree + 1)), counts
+            )
         if self.shares is None:
-            counts = self.counts.reshape(bins, -1).sum(axis=1)
-            return Problem(tables, jnp.asarray(tables.densities), counts)
-        shares = self.shares.reshape(len(self.counts), bins, -1).sum(axis=2)
-        return Problem(tables, matmul(tables.densities, shares.T), self.counts)
+            return Problem(
+                tables, jnp.asarray(tables.densities), counts.reshape(bins, -1).sum(axis=1)
+            )
+        shares = self.shares.reshape(len(counts), bins, -1).sum(axis=2)
+        return Problem(tables, matmul(tables.densities, shares.T), counts)
 
 
-def in_bins(rows: Rows, scale: Scale, efficiency: Scalar) -> Binned:
-    """The `merged` rows on this scale, each counted `efficiency` times."""
+class Placed(NamedTuple):
+    binned: Binned
+    base: AnyArray  # the log-likelihood of the warp alone
+    positions: AnyArray | None = None  # of exact values, in bins
+
+
+def in_bins(
+    rows: Rows | Observations, scale: Scale, efficiency: Scalar, is_batch: bool = False
+) -> Placed:
+    """The `merged` rows on this scale, each counted `efficiency` times.
+
+    If the warp `is_batch`, everything has its leading axis.
+    """
+    if isinstance(rows, Observations):
+        counts = rows.counts * efficiency
+        return Placed(Binned(counts, observations=rows), 0 * counts.sum())
+    if not rows.are_values:
+        return _in_shares(is_batch, rows, scale, efficiency)
+    if is_batch and isinstance(scale, Warped):
+        scale = scale._replace(warp=jax.tree.map(lambda leaf: leaf[:, None], scale.warp))
+    return bin_values(rows.lower, rows.counts * efficiency, scale, copies=rows.counts)
+
+
+@partial(program, static=1)
+def _in_shares(is_batch: bool, rows: Rows, scale: Scale, efficiency: Scalar) -> Placed:
+    if is_batch and isinstance(scale, Warped):
+        return jax.vmap(
+            lambda warp: _in_shares(False, rows, scale._replace(warp=warp), efficiency)
+        )(scale.warp)
     lower, upper, noise, counts = jax.tree.map(jnp.asarray, rows)
     if noise is not None:
         return bin_noisy(lower, noise, counts * efficiency, scale)
-    if upper is not None:
-        return bin_intervals(lower, upper, counts * efficiency, scale)
-    return bin_values(lower, counts * efficiency, scale, copies=counts)
+    return bin_intervals(lower, lower if upper is None else upper, counts * efficiency, scale)
 
 
-def bin_values(x: Array, counts: Array, scale: Scale, copies: Array) -> Binned:
-    """Distinct, rising values as counts in the bins. Ties are spread over their rounding cell."""
-    place, log_slope = scale.observe(x)
+@np.errstate(all="ignore")
+def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) -> Placed:
+    """Distinct, rising values as counts in the bins. Ties are spread over their rounding cell.
+
+    The values lie along the last axis, and any others broadcast against the scale.
+    """
+    xp, (place, log_slope) = namespace(x, counts, scale), scale.observe(x)
     middle = position(place.t, place.u)
-    gaps = jnp.diff(middle, prepend=middle[:1], append=middle[-1:])
-    gaps = jnp.where(jnp.diff(x, prepend=x[:1], append=x[-1:]) > 0, gaps, jnp.inf)
-    cells = jnp.minimum(gaps[:-1], gaps[1:])
-    half = jnp.where(cells < jnp.inf, cells, 0) / 2 * (1 - 1 / jnp.maximum(copies, 1))
+    gaps = xp.diff(middle, prepend=middle[..., :1], append=middle[..., -1:])
+    gaps = xp.where(xp.diff(x, prepend=x[..., :1], append=x[..., -1:]) > 0, gaps, np.inf)
+    cells = xp.minimum(gaps[..., :-1], gaps[..., 1:])
+    half = xp.where(cells < np.inf, cells, 0) / 2 * (1 - 1 / xp.maximum(copies, 1))
     lower, upper = _at_least_one_bin((middle - half).clip(min=0), (middle + half).clip(max=BINS))
+
     # The counts rise by `height` at the lower end of a cell, and fall again at its upper end.
-    height = counts / (upper - lower)
-    ends, jumps = jnp.concatenate([lower, upper]), jnp.concatenate([height, -height])
-    index = jnp.floor(ends)
-    past = jumps * (ends - index)
-    index = index.astype(int)
-    totals = jnp.zeros(BINS + 2, counts.dtype).at[index].add(jumps - past).at[index + 1].add(past)
-    totals = jnp.cumsum(totals[:BINS])
-    rounding = 2 * jnp.finfo(counts.dtype).eps * counts.sum()
-    base = matmul(counts, jnp.broadcast_to(log_slope, x.shape))
-    return Binned(None, jnp.where(totals > rounding, totals, 0), base, middle)
+    height, batch = counts / (upper - lower), middle.shape[:-1]
+    ends, jumps = (
+        xp.concatenate([lower, upper], axis=-1),
+        xp.concatenate([height, -height], axis=-1),
+    )
+    index = xp.floor(ends)
+    past, size = jumps * (ends - index), math.prod(batch) * (BINS + 2)
+    index = (
+        index.astype(int).clip(0, BINS) + np.arange(0, size, BINS + 2).reshape(*batch, 1)
+    ).ravel()
+    totals = segment_sum((jumps - past).ravel(), index, size) + segment_sum(
+        past.ravel(), index + 1, size
+    )
+    totals = totals.reshape(*batch, -1)[..., :BINS].cumsum(axis=-1)
+    noise = 2 * np.finfo(counts.dtype).eps * counts.sum(axis=-1, keepdims=True)
+    base = (counts * xp.broadcast_to(log_slope, middle.shape)).sum(axis=-1)
+    return Placed(Binned(xp.where(totals > noise, totals, 0)), base, middle)
 
 
-def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Binned:
+def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Placed:
     limits = jnp.clip(jnp.stack([lower, upper]), *scale.ends)
     place = scale.place(limits)
     first, last = position(place.t, place.u)[..., None]
@@ -78,10 +127,10 @@ def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Bi
     edges = jnp.arange(BINS + 1, dtype=counts.dtype)
     shares = jnp.diff(jnp.clip(edges, first, last)) * slopes
     base = matmul(counts, scale.log_mass(*limits))
-    return Binned(shares / shares.sum(axis=1, keepdims=True), counts, base)
+    return Placed(Binned(counts, shares / shares.sum(axis=1, keepdims=True)), base)
 
 
-def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Binned:
+def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Placed:
     """Within each bin the warp's density is taken as level, in the data's units."""
     t = from_arcsine(np.arange(BINS + 1) / BINS)
     edges = scale.at(t.astype(counts.dtype), t[::-1].astype(counts.dtype))
@@ -96,19 +145,21 @@ def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Binned:
     chances = jnp.where(z[:, :-1] > 0, -jnp.diff(ndtr(-z)), jnp.diff(ndtr(z)))
     shares = chances * np.diff(t).astype(counts.dtype) / jnp.maximum(jnp.diff(edges), finest)
     totals = shares.sum(axis=1)
-    return Binned(shares / totals[:, None], counts, matmul(counts, jnp.log(totals)))
+    return Placed(Binned(counts, shares / totals[:, None]), matmul(counts, jnp.log(totals)))
 
 
 def position(t: AnyArray, u: AnyArray) -> Array:
     """Where t = 1 - u lies on the arcsine scale, in bins."""
-    near = jnp.where(t <= u, t, u) + jnp.finfo(t.dtype).eps ** 2  # the root has no slope at 0
+    xp = namespace(t)
+    near = xp.where(t <= u, t, u) + np.finfo(t.dtype).eps ** 2  # the root has no slope at 0
     series = reduce(lambda total, term: total * near + term, _ARCSINE)
-    distance = 2 * BINS / np.pi * jnp.sqrt(near) * series
-    return jnp.where(t <= u, distance, BINS - distance)
+    distance = 2 * BINS / np.pi * xp.sqrt(near) * series
+    return xp.where(t <= u, distance, BINS - distance)
 
 
-def _at_least_one_bin(lower: Array, upper: Array) -> tuple[Array, Array]:
+def _at_least_one_bin(lower: AnyArray, upper: AnyArray) -> tuple[Array, Array]:
     """A point becomes one bin wide, which shares it between two bins: linear binning."""
-    half = jnp.maximum(upper - lower, 1) / 2
-    middle = jnp.clip((lower + upper) / 2, half, BINS - half)
+    xp = namespace(lower)
+    half = xp.maximum(upper - lower, 1) / 2
+    middle = xp.clip((lower + upper) / 2, half, BINS - half)
     return middle - half, middle + half

@@ -2,108 +2,81 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import TypeVar
+from functools import partial
 
+import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, padded
-from bernjax._core.compiling import float64
+from bernjax._core.arrays import AnyArray, Scalar, precision
+from bernjax._core.compiling import calling_user_code, float64
 from bernjax._core.status import warn
-from bernjax._data.patterns import distinct
-from bernjax._data.sample import Admitted, Sample
+from bernjax._data.sample import CheckedData, Sample
 from bernjax._data.sampling import Source
-from bernjax._distribution.bernstein import Bernstein, unchecked
-from bernjax._distribution.dispatch import elevated
+from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.scale import Support, warp_of
-from bernjax._errors.intervals import called, same_shape
+from bernjax._errors.intervals import called, same_shape, same_value
 from bernjax._report.tables import Estimate
 
-from .exact import fit_many, on_scale
-from .exact_errors import Quantity, lifting, same_value
-from .options import Options
-from .outcome import Outcome
-from .smooth import sample_from, smooth_many
-from .smooth_outcome import SmoothOutcome, SmoothSample
+from .estimators import Estimator
+from .exact_errors import shared_width
+from .outcome import Outcome, on_scale
 
-Refit = TypeVar("Refit", Outcome, SmoothOutcome)
+_MOST_MAPPED = 256  # weights; NumPy does wider or warped refits sooner than JAX would compile them
 
 
-def bootstrap_interval(
+def bootstrap(
+    fn: Callable[[Bernstein], object],
     outcome: Outcome,
-    options: Options,
-    quantity: Quantity,
-    value: AnyArray,
+    estimator: Estimator,
     level: float,
     simultaneous: bool,
     rng: np.random.Generator,
 ) -> Estimate:
-    """The percentile interval. Each resample is fitted like the data, its degree chosen anew."""
-    sample, size = outcome.sample, _resamples(outcome.sample.n, level)
-    seeds, source = rng.integers(2**63, size=size) if sample.source else (), sample.source
-    counts = np.asarray(sample.observations.counts)
-    n = round(float(sample.n))
-    draws = () if source else rng.multinomial(n, counts / counts.sum(), size=size)
+    """The percentile interval. Each resample is fitted like the data, with every choice."""
+    sample, options, size = outcome.sample, estimator.options, _resamples(outcome.sample.n, level)
+    source, counts, n = (
+        sample.source,
+        np.asarray(sample.observations.counts),
+        round(float(sample.n)),
+    )
+    draws = (
+        rng.integers(2**63, size=size)
+        if source
+        else rng.multinomial(n, counts / counts.sum(), size=size)
+    )
 
     def resample(index: int) -> Sample:
         if source is None:
-            observations = distinct(replace(sample.observations, counts=1.0 * draws[index]))
+            observations = sample.observations.with_counts(1.0 * draws[index]).merged()
             return sample._replace(observations=observations, n=n)
         drawn = _resampled(
-            source, sample, options.sampling == "chain", np.random.default_rng(seeds[index])
+            source, sample, options.sampling == "chain", np.random.default_rng(draws[index])
         )
-        given, again = Support.between(*sample.support.ends), source._replace(counts=drawn)
-        rows = Admitted(source.data, drawn, given, drawn.sum(), sample.design, again)
-        return on_scale(rows, warp_of(sample.support), options)._replace(source=None)
-
-    results = fit_many(resample, range(size), options)
-    refits = _successes(results)
-    refits.append(outcome)
-    top = max(int(refit.weights_degree) for refit in refits)
-    width = lifting(top, top + 1, options).shape[1]
-    weights = np.stack([elevated(r.weights, r.weights_degree, width - 1) for r in refits])
-    vectors = padded(weights, width + quantity.shifts)
-    if options.warp:
-        values = np.stack(
-            [quantity.value(v, r.sample.support) for v, r in zip(vectors, refits, strict=True)]
+        rows = CheckedData(
+            source.data, drawn, Support.between(*sample.support.ends), drawn.sum(), sample.design
         )
-    else:
-        values = np.concatenate(list(quantity.values(vectors, sample.support)))
-    values, own = values[:-1], values[-1]
-    same_shape(value, own)
+        return estimator.sample(rows, warp_of(sample.support))
 
-    found = _percentiles(value, values, level, simultaneous)
-    same_value(value, own, found.se)
-    return found
+    refits = [*_successes(estimator.fit_many(resample, range(size))), outcome]
+    width = shared_width(max(int(refit.weights_degree) for refit in refits) + 1, options)
+    dists = [refit.trimmed().dist(width - 1) for refit in refits]
 
-
-def smooth_bootstrap(
-    outcome: SmoothOutcome,
-    options: Options,
-    fn: Callable[[Bernstein], object],
-    level: float,
-    simultaneous: bool,
-    rng: np.random.Generator,
-) -> Estimate:
-    """The same for a smooth fit, whose warp and smoothness are estimated anew."""
-    sample, source = outcome.sample, outcome.sample.drawn()
-    seeds = rng.integers(2**63, size=_resamples(sample.n, level))
-    is_chain = options.sampling == "chain"
-
-    def resample(index: int) -> SmoothSample:
-        drawn = _resampled(source, sample, is_chain, np.random.default_rng(seeds[index]))
-        given = Support.between(*sample.support.ends)
-        rows = Admitted(source.data, drawn, given, drawn.sum(), sample.design)
-        return sample_from(rows, warp_of(sample.support), options)
-
-    def value(fitted: SmoothOutcome) -> np.ndarray:
-        scale = fitted.sample.support
+    def values_of() -> tuple[np.ndarray, np.ndarray]:
         with float64():
-            dist = unchecked(fitted.weights, *scale.ends, warp_of(scale))
-            return np.asarray(called(fn, dist, np.dtype(float)))
+            of = partial(called, fn, dtype=precision(0.0))
+            if options.warp or width > _MOST_MAPPED:
+                values = np.array([of(dist) for dist in dists])
+            else:
+                values = jax.vmap(lambda weights: of(on_scale(weights, sample.support)))(
+                    np.stack([dist.weights for dist in dists])
+                )
+            return np.asarray(of(outcome.dist())), np.asarray(values)
 
-    refits = _successes(smooth_many(resample, range(len(seeds)), options))
-    return _percentiles(value(outcome), np.stack(list(map(value, refits))), level, simultaneous)
+    value, values = calling_user_code(values_of)
+    same_shape(value, values[-1])
+    found = _percentiles(value, values[:-1], level, simultaneous)
+    same_value(value, values[-1], found.se)
+    return found
 
 
 def _resamples(n: Scalar, level: float) -> int:
@@ -117,7 +90,7 @@ def _resamples(n: Scalar, level: float) -> int:
     return max(200, math.ceil(10 / (1 - level) - 1e-6))
 
 
-def _successes(results: Sequence[Refit | Exception]) -> list[Refit]:
+def _successes(results: Sequence[Outcome | Exception]) -> list[Outcome]:
     size = len(results)
     refits = [result for result in results if not isinstance(result, Exception)]
     if unsure := size - sum(bool(refit.converged) for refit in refits):
@@ -143,14 +116,14 @@ def _percentiles(value: AnyArray, values: np.ndarray, level: float, simultaneous
 
 
 def _resampled(
-    source: Source, sample: Sample | SmoothSample, is_chain: bool, rng: np.random.Generator
+    source: Source, sample: Sample, is_chain: bool, rng: np.random.Generator
 ) -> AnyArray:
     """New counts: a weighted row or a cluster is drawn whole, and a chain in blocks."""
-    if sample.groups is None:
+    if source.groups is None:
         unit = source.variances / source.counts
         rows = source.counts / unit
         return unit * rng.multinomial(round(rows.sum()), rows / rows.sum())
-    row, group, counts, totals = sample.groups
+    row, group, counts, totals = source.groups
     present = np.flatnonzero(totals > 0)
     size, length = len(present), 1
     if is_chain:  # a block spans 8 autocorrelation times, and there are at least 10 blocks

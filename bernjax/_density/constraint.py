@@ -9,7 +9,7 @@ import numpy as np
 
 from bernjax._core.arrays import Scalar, is_traced, precision
 from bernjax._core.checks import one_of, real_array, whole_number
-from bernjax._distribution import beta_mixture
+from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.foreign import Foreign
 from bernjax._distribution.formulas import open_nodes
 from bernjax._distribution.scale import Scale, Warped
@@ -71,7 +71,7 @@ def _number(value: Any, name: str) -> float | None:
 
 
 @np.errstate(all="ignore")
-def on_unit_scale(constraint: Constraint, support: Scale) -> Restriction:
+def restriction_of(constraint: Constraint, support: Scale) -> Restriction:
     if isinstance(support, Warped):
         return _under_warp(constraint, support)
     low, _, length = support
@@ -107,11 +107,11 @@ def _under_warp(constraint: Constraint, scale: Warped) -> Restriction:
 
 
 def _against_warp(constraint: Constraint, scale: Warped) -> str | None:
-    restriction = on_unit_scale(constraint, scale)
+    restriction = restriction_of(constraint, scale)
     for name in ("at_low", "at_high"):
         if not np.isfinite(getattr(restriction, name) or 0):
             return f"the warp has no density at that end of {scale}, so {name} can only be 0"
-    if constraint.mean is not None and not np.isfinite(beta_mixture.mean(np.ones(1), scale)):
+    if constraint.mean is not None and not np.isfinite(BernsteinFormulas(np.ones(1), scale).mean()):
         return "the warp's tails are too heavy for a mean to exist"
     return None
 

@@ -19,7 +19,8 @@ from jax import Array
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar
 from bernjax._solve.criteria import PROMISING
-from bernjax._solve.path import Limits, Problems, Solutions, Solver, Task
+from bernjax._solve.path import Problems, Solutions, Solver, Task
+from bernjax._solve.simplex import Limits
 
 # The automatic candidates: every degree to 32, and then steps of 5% to 18%.
 LADDER = np.r_[

@@ -1,73 +1,224 @@
-"""What may be wrong with a fit of a density, as numbers and flags that a trace can carry."""
+"""What may be wrong with the fit of a density: each finding, and its cause and remedy in words."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar
+from bernjax._core.checks import MAX_DEGREE
 from bernjax._core.status import Status
-from bernjax._data.patterns import Pile
-from bernjax._data.sampling import Design
+from bernjax._data.intake import few_clusters, weights_taken_as_counts
+from bernjax._data.rows import Rows
+from bernjax._data.sample import Sample
+from bernjax._data.sampling import quantiles
+from bernjax._distribution.scale import Support
+from bernjax._report.findings import Finding, Findings, messages
+
+from .options import Options
+from .outcome import Outcome
 
 _CHANCE = 1.36  # over sqrt(n): the distance that one sample in 20 has from its true cdf
 _NEGLIGIBLE = 0.03  # in a huge sample, a smaller distance can be told from chance, but is harmless
 
 
-class Misfit(NamedTuple):
-    """The value at which the fit's cdf is furthest from the sample's, and both cdfs there."""
+class Context(NamedTuple):
+    """What the words of a finding draw on."""
 
-    place: Scalar = 0.0
+    outcome: Outcome
+    options: Options
+
+    def messages(self) -> list[str]:
+        return messages(self.outcome.findings, self)
+
+    def values(self) -> tuple[AnyArray, AnyArray]:
+        """The counts of the distinct exact values, and those values in the data's units."""
+        counts, *rest = jax.tree.leaves(rows := self.outcome.sample.observations.merged())
+        return (
+            (rows.counts, rows.lower)
+            if isinstance(rows, Rows)
+            else (counts, self.outcome.sample.support.at(*rest))
+        )
+
+
+class Misfit(NamedTuple):
+    """The distinct value where the fit's cdf is furthest from the sample's, and both cdfs."""
+
+    row: AnyArray | int = 0
     fitted: Scalar = 0.0
     observed: Scalar = 0.0
 
     @classmethod
-    def largest(cls, values: AnyArray, counts: AnyArray, cdf: AnyArray) -> Self:
+    def largest(cls, counts: AnyArray, cdf: AnyArray) -> Self:
         """Kolmogorov's distance, for distinct, rising values. Within a step there is none."""
         after = counts.cumsum() / counts.sum()
         nearest = cdf.clip(after - counts / counts.sum(), after)
         row = (abs(cdf - nearest) * (counts > 0)).argmax()
-        return cls(values[row], cdf[row], nearest[row])
+        return cls(row, cdf[row], nearest[row])  # pyright: ignore
 
-    def is_large(self, n: Scalar) -> Flag:
-        distance = abs(self.fitted - self.observed)
-        return (distance > _NEGLIGIBLE) & (distance * n**0.5 > _CHANCE)
+    def finding(self, sample: Sample) -> Finding:
+        distance, n = abs(self.fitted - self.observed), sample.n * sample.design.error_efficiency
+        is_large = (distance > _NEGLIGIBLE) & (distance * n**0.5 > _CHANCE)
+        return Finding(Status.MISFIT, _misfit, is_large, tuple(self))
 
 
-class Diagnostics(NamedTuple):
-    short: Scalar = 0  # how many candidates did not converge
-    shortfall: Scalar = 0.0  # the largest of their gaps
-    at_lower: Flag = False  # whether the chosen degree is at that edge of the candidates
-    at_upper: Flag = False
-    pile: Pile = Pile()
-    heavy_tail: Flag = False
-    rounding_loss: Scalar = 0.0  # how far the fit is below the best for the rounding cells
-    small_weights: Flag = False
-    dependent: Flag = False  # whether the rows cannot be independent copies
-    misfit: Misfit = Misfit()
-    misses: Flag = False  # whether that is more than chance explains
+def about_sampling(sample: Sample, has_chosen: bool) -> Findings:
+    """Signs that the rows were not drawn as was said. Most are sought if a fit `has_chosen`."""
+    design, counts = sample.design, sample.observations.counts
+    if not has_chosen:
+        return (few_clusters(design.clusters),)
+    below_two = sample.n < 2 - max(1e-9, 64 * np.finfo(counts.dtype).eps)
+    are_small = below_two & ((counts > 0).sum() > 1)
+    return (
+        few_clusters(design.clusters),
+        Finding(Status.NOT_INDEPENDENT, _chain, design.chained),
+        weights_taken_as_counts(design.fractional & ~are_small),
+        Finding(Status.SMALL_WEIGHTS, _small_weights, are_small),
+    )
 
-    @classmethod
-    def of_sample(cls, n: Scalar, design: Design, counts: AnyArray, misfit: Misfit) -> Self:
-        """Those that every fit has which chose its own smoothness."""
-        below_two = n < 2 - max(1e-9, 64 * np.finfo(counts.dtype).eps)
-        small_weights = below_two & ((counts > 0).sum() > 1)
-        return cls(
-            small_weights=small_weights,
-            dependent=(design.fractional & ~small_weights) | design.chained,
-            misfit=misfit,
-            misses=misfit.is_large(n * design.error_efficiency),
+
+def uncertified(context: Context, short: Scalar, worst: Scalar) -> str:
+    (degrees, _, gaps, _), degree = context.outcome.path, context.outcome.degree
+    solver = context.options.effort.solver
+    rough = solver.together and not solver.polish
+    remedy = "Pass polish=True, or raise max_steps." if rough else "Raise max_steps or tol."
+    chosen = f"At degree {degree} the gap is {gaps[degrees == degree][0]:.2g}"
+    if len(degrees) == 1:
+        return f"The fit did not converge. {chosen}, which is above tol. {remedy}"
+    return (
+        f"The fit did not converge at {short} of {len(degrees)} degrees, so their "
+        f"log-likelihoods may be up to {worst:.2g} short. {chosen}. {remedy}"
+    )
+
+
+def not_converged(context: Context) -> str:
+    return (
+        f"The fit did not converge: its last step promised a gain of {context.outcome.gap:.2g}, "
+        "which is above tol. Raise max_steps or tol."
+    )
+
+
+def at_edge(context: Context, lower: Flag, higher: Flag, has_pile: Flag) -> str:
+    outcome, options = context
+    degrees = outcome.path.degrees
+    first, last = int(degrees[0]), int(degrees[-1])
+    stop = min(2 * last, MAX_DEGREE) + 1 if higher else last + 1
+    if options.candidates is None and has_pile:
+        return "The search went no higher."
+    if options.candidates is None:
+        return (
+            f"The search for the degree reached its limit of {last}: the data have finer detail "
+            f"than that degree can show. Pass {_smooth_fit(options)}, "
+            f"or search higher with degree=range({last}, {stop}, {last // 10})."
         )
+    start = 0 if lower else first
+    listed = f"{first} and {last}" if len(degrees) == 2 else f"{first}..{last}"
+    return (
+        f"Degree {outcome.degree} is at the {'upper' if higher else 'lower'} edge of the "
+        f"candidates {listed}, so a better one may lie beyond. Widen them, as in "
+        f"degree=range({start}, {stop}), or pass degree=None."
+    )
 
-    @property
-    def status(self) -> AnyArray | int:
-        flags = {
-            Status.NOT_CONVERGED: self.short > 0,
-            Status.AT_EDGE: self.at_lower | self.at_upper,
-            Status.SPIKE: self.pile.found,
-            Status.COARSE_ROUNDING: self.rounding_loss > 1,
-            Status.SMALL_WEIGHTS: self.small_weights,
-            Status.HEAVY_TAIL: self.heavy_tail,
-            Status.NOT_INDEPENDENT: self.dependent,
-            Status.MISFIT: self.misses,
-        }
-        return sum(status.value * flag for status, flag in flags.items())
+
+def _smooth_fit(options: Options) -> str:
+    return "smooth=True" if options.warp == "auto" else 'smooth=True and warp="auto"'
+
+
+def _or_warp(options: Options) -> str:
+    return "" if options.warp == "auto" else ' or pass warp="auto"'
+
+
+def _misfit(context: Context, row: int, fitted: Scalar, observed: Scalar) -> str:
+    options, place = context.options, context.values()[1][row]
+    remedy = f"For finer detail, pass {_smooth_fit(options)}."
+    if options.constraint != Options.constraint:
+        remedy = f"The data may not meet {options.constraint}: fit without it to see."
+    elif options.smooth and options.warp != "auto":
+        remedy = 'Pass warp="auto", which suits the scale to the data.'
+    elif options.smooth:
+        remedy = (
+            "The data have a spike, or clusters of very different widths. See `plot()`, and fit "
+            "each part apart."
+        )
+    return (
+        f"The fit misses its own data: it puts {fitted:.1%} of its mass below {float(place):.6g}, "
+        f"where the data have {observed:.1%}. {remedy}"
+    )
+
+
+def spike(context: Context) -> str:
+    (counts, x), sample = context.values(), context.outcome.sample
+    length = sample.support.length if isinstance(sample.support, Support) else np.ptp(x) or 1
+    digits = (4 if sample.sketched else 12) - int(np.floor(np.log10(length))) - 1
+    value = round(float(x[counts.argmax()]), digits) + 0.0
+    return (
+        f"{counts.max():.0f} of {sample.n:.10g} values are "
+        f"{'about ' * bool(sample.sketched)}{value:.12g}: a spike, which no density has. Fit the "
+        "other values apart from it, or use `Grouped` or `Censored` if it stands for a range."
+    )
+
+
+def pile(context: Context, at_low: Flag, is_spike: Flag) -> str:
+    outcome, options = context
+    bent = f"The degree, {outcome.degree}, follows it. To avoid that, fix the degree."
+    if is_spike:
+        return f"{spike(context)} {bent}"
+    return (
+        f"The values pile up at {outcome.sample.support.ends[0 if at_low else 1]:.10g}, an end of "
+        "the support: the density looks unbounded there, which no polynomial is. Fit the "
+        f"logarithm of the distance from that end{_or_warp(options)}. {bent}"
+    )
+
+
+def heavy_tail(context: Context) -> str:
+    counts, x = context.values()
+    lower, upper = quantiles(x, counts, np.array([0.25, 0.75]))
+    return (
+        f"Half of the values lie between {lower:.6g} and {upper:.6g}, but they reach "
+        f"{x[0] if lower - x[0] > x[-1] - upper else x[-1]:.6g}. Such a heavy tail or outlier "
+        'stretches the support, which flattens the peak or leaves lumps. Pass warp="auto".'
+    )
+
+
+def _chain(_: Context) -> str:
+    return (
+        "Each row is close to the one before, as in a Markov chain or a time series, so the "
+        'errors may be too small. Pass sampling="chain", or shuffle the rows if their order '
+        "means nothing."
+    )
+
+
+def _small_weights(context: Context) -> str:
+    return (
+        f"The sample weights sum to {context.outcome.sample.n:.3g}, so the errors are those of one "
+        'observation. For survey or importance weights, pass sampling="weighted". Otherwise they '
+        "count copies: rescale them to sum to the sample size, as in w * len(w) / sum(w)."
+    )
+
+
+def coarse_rounding(context: Context, loss: Scalar) -> str:
+    size = f"{context.outcome.step:.6g}"
+    return (
+        f"The values are rounded to a step of {size}, which is coarse enough to bend the fit: "
+        f"it is {loss:.3g} below the best log-likelihood of the rounding cells. "
+        f"Fit bernjax.Grouped.from_rounded(values, {size}) instead."
+    )
+
+
+def about_batch(
+    statuses: np.ndarray, reasons_for: Callable[[int], list[str]], keys: tuple | None
+) -> str:
+    """One message for a batch: the rows with each status, and the first such row's reasons."""
+    noun, names = ("row", range(len(statuses))) if keys is None else ("group", keys)
+    flagged = f"{np.count_nonzero(statuses)} of {len(statuses)} {noun}s"
+    lines = [f"{flagged} failed or are doubtful; see `status`."]
+    for status in np.unique(statuses[statuses > 0]):
+        rows = np.flatnonzero(statuses == status)
+        listed = ", ".join(str(names[row]) for row in rows[:20])
+        listed += f" and {len(rows) - 20} more" * (len(rows) > 20)
+        reasons = " ".join(reasons_for(int(rows[0])))
+        example = f"In {noun} {names[rows[0]]}: " * (len(rows) > 1)
+        plural = "s" * (len(rows) > 1)
+        lines.append(f"{Status(int(status)).name}, {noun}{plural} {listed}. {example}{reasons}")
+    return "\n".join(lines)

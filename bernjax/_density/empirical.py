@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
+from bernjax._core.compression import merge_ties
 from bernjax._data.kinds import Values
-from bernjax._data.patterns import distinct, grid_step
-from bernjax._distribution import beta_mixture
+from bernjax._data.patterns import grid_step
+from bernjax._data.rows import Rows
+from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.scale import Support, Warped
 from bernjax._solve.observations import Blurred, Intervals, Observations, Points
 
 from .outcome import Outcome
-from .smooth_outcome import AnyOutcome
 
 _MOST_BINS = 80
 
@@ -35,8 +36,8 @@ class Masses(NamedTuple):
 
 
 def of_points(t: np.ndarray, counts: np.ndarray) -> Masses:
-    points, index = np.unique(t, return_inverse=True)
-    return Masses(points, points, np.bincount(index, counts) / counts.sum())
+    totals, points = map(np.asarray, merge_ties(counts, t))
+    return Masses(points, points, totals / counts.sum())
 
 
 def turnbull(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> Masses:
@@ -124,7 +125,7 @@ class Comparison(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def compare(outcome: AnyOutcome, name: str) -> Comparison:
+def compare(outcome: Outcome, name: str) -> Comparison:
     weights, scale = outcome.weights, outcome.sample.support
     observations, support, window = _on_a_line(outcome)
 
@@ -132,7 +133,7 @@ def compare(outcome: AnyOutcome, name: str) -> Comparison:
         return np.asarray(support.at(t, 1 - t))
 
     def cdf_at(t: np.ndarray) -> np.ndarray:
-        return np.asarray(beta_mixture.cdf(weights, scale, beta_mixture.locate(scale, in_units(t))))
+        return np.asarray(BernsteinFormulas(weights, scale).cdf(scale.locate(in_units(t))))
 
     counts = np.asarray(observations.counts)
     if isinstance(observations, Intervals):
@@ -165,29 +166,30 @@ def compare(outcome: AnyOutcome, name: str) -> Comparison:
     )
 
 
-def _on_a_line(outcome: AnyOutcome) -> tuple[Observations, Support, tuple[float, float]]:
+def _on_a_line(outcome: Outcome) -> tuple[Observations, Support, tuple[float, float]]:
     """The observations on a finite support with no warp, and the part of it to show."""
     scale = outcome.sample.support
-    if not isinstance(outcome, Outcome):
-        data, counts, _ = outcome.sample.drawn()
-    elif isinstance(scale, Support):
-        return outcome.sample.observations, scale, (0, 1)
-    elif outcome.sample.source:
-        data, counts, _ = outcome.sample.source
-    else:
-        counts, t, u = jax.tree.leaves(outcome.sample.observations)
+    rows, source = outcome.sample.observations, outcome.sample.source
+    if isinstance(rows, Observations) and isinstance(scale, Support):
+        return rows, scale, (0, 1)
+    if source:
+        data, counts = source.data, source.counts
+    elif isinstance(rows, Rows):
+        data, counts = rows.as_data(), rows.counts
+    else:  # the nodes of a sketch
+        counts, t, u = jax.tree.leaves(rows)
         data = Values(scale.at(t, u))
     if isinstance(scale, Support):
-        return distinct(data._observe(scale, counts)[0]), scale, (0, 1)
+        return data._observe(scale, counts)[0].merged(), scale, (0, 1)
     limits = np.concatenate(data._limits())[np.tile(counts > 0, 2)]  # pyright: ignore
     limits, levels = limits[np.isfinite(limits)], np.array([0.003, 0.25, 0.75, 0.997])
-    least, lower, upper, most = beta_mixture.icdf(outcome.weights, scale, levels)
+    least, lower, upper, most = BernsteinFormulas(outcome.weights, scale).icdf(levels)
     margin, reach = (upper - lower) / 4, 6 * (upper - lower)
     first = np.clip(min(least, limits.min()) - margin, max(scale.low, lower - reach), None)
     last = np.clip(max(most, limits.max()) + margin, None, min(scale.high, upper + reach))
     ends = min(first, limits.min() - margin), max(last, limits.max() + margin)
     support = Support.between(max(ends[0], scale.low), min(ends[1], scale.high))
-    observations = distinct(data._observe(support, counts)[0])
+    observations = data._observe(support, counts)[0].merged()
     return observations, support, tuple(support.place(np.array([first, last])).t)
 
 

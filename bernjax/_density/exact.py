@@ -1,11 +1,11 @@
-"""The exact fit of concrete samples: compress, solve, choose and report.
+"""The exact fit: solve the candidate degrees, choose one, and certify its maximum.
 
-Every step takes a list of samples, so that a single fit and a batch are the same code.
-
-The exact fit under `jit`, `vmap` or `grad`: every candidate is solved, in one program.
+Concrete samples are searched with room for degrees up to 63, and again with more while the
+log-likelihood is still rising. Every step takes a list of samples, so that a single fit and a batch
+are the same code. A trace cannot widen its arrays, so there every candidate is solved, in one
+program. Both end in `_reported`.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,31 +17,27 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar, padded
-from bernjax._core.basis import elevate
+from bernjax._core.basis import Degree, basis, elevate
 from bernjax._core.compiling import program
-from bernjax._core.parallel import in_blocks, map_rows
+from bernjax._core.parallel import map_rows
 from bernjax._core.status import Status
-from bernjax._data.patterns import (
-    MOST_CELLS,
-    Patterns,
-    cells,
-    distinct_in_place,
-    find_patterns,
-    rounding_step,
-)
-from bernjax._data.sample import Admitted, Sample, placed
-from bernjax._distribution.dispatch import elevated
-from bernjax._distribution.foreign import AnyWarp
+from bernjax._data.patterns import MOST_CELLS, Patterns, Pile, cells, find_patterns, rounding_step
+from bernjax._data.sample import Sample
+from bernjax._distribution.beta_mixture import unit_cdf
+from bernjax._distribution.scale import Place, Support
+from bernjax._report.findings import Finding
 from bernjax._solve.criteria import mixing_shares
 from bernjax._solve.observations import Intervals, Observations, Points
-from bernjax._solve.path import Solutions, Task, differentiable
+from bernjax._solve.path import Solutions, Task
 from bernjax._solve.region import Restriction
-from bernjax._solve.simplex import Problem
+from bernjax._solve.simplex import Problem, differentiable
 
-from .constraint import contradiction, on_unit_scale, unmet
+from . import diagnostics
+from .constraint import contradiction, restriction_of, unmet
 from .degrees import LADDER, Plan, Pruning, past_plateau, search
+from .diagnostics import Misfit, about_sampling
 from .options import Effort, Options
-from .outcome import Candidates, Outcome, Path, Solution, reported
+from .outcome import Outcome, Path, Solution
 from .programs import (
     MAX_ENTRIES,
     Request,
@@ -54,18 +50,23 @@ from .programs import (
     width_for,
     with_padding,
 )
-from .warps import with_warp
 
 # The automatic search has programs for these highest degrees, and tries them in turn.
 _TOPS = (63, 255, 511, 1000)
 _TOP_FOR_A_PILE = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
+
+_SMALL_TABLE = 2**16  # entries: up to here, a plain table gives the cdf ten times as quickly
+
+
+_TOP = 127  # of the automatic search. A trace cannot widen its arrays, so all rows pay for it.
+
 _NO_WEIGHTS = (
     "no weights of degree {} satisfy all its parts and leave every observation possible (a density "
     "of 0 at an end rules out a value there)"
 )
 
 
-class _Case(NamedTuple):
+class Case(NamedTuple):
     """One sample, ready to be solved."""
 
     sample: Sample
@@ -96,60 +97,8 @@ class _Search(NamedTuple):
     solutions: Solutions
 
 
-def on_scale(rows: Admitted, warp: AnyWarp | None, options: Options) -> Sample:
-    """Checked rows on the unit scale, under the warp that is given or estimated."""
-    return placed(*with_warp(rows, warp, options))
-
-
-def fit_one(sample: Sample, options: Options, start: AnyArray | None = None) -> Outcome:
-    (result,) = _fit_cases([_case(sample, options)], options, start, stacked=False)
-    if isinstance(result, Exception):
-        raise result
-    return result
-
-
-def fit_many(
-    sample_at: Callable[[int], Sample],
-    rows: Sequence[int],
-    options: Options,
-    start: AnyArray | None = None,
-    done: Callable[[int], object] = lambda count: None,
-) -> list[Outcome | Exception]:
-    """Each row's outcome, or the error with which its input was refused."""
-
-    def fit_cases(cases: list[_Case], stacked: bool) -> list[Outcome | Exception]:
-        return _fit_cases(cases, options, start, stacked)
-
-    return in_blocks(lambda row: _case(sample_at(row), options), fit_cases, rows, done)
-
-
-def _case(sample: Sample, options: Options) -> _Case:
-    observations = sample.observations
-    if reason := contradiction(options.constraint, sample.support, options.top):
-        raise unmet(options.constraint, reason)
-    if not _has_room(observations, top := options.top if options.candidates else _TOPS[0]):
-        size = len(observations.counts)
-        raise ValueError(
-            f"{size:,} distinct observations at degree {top} need a table of "
-            f"{size * width_for(top):,} entries, and the limit is {MAX_ENTRIES:,}. Use a lower "
-            "degree, or round the data so that equal rows merge."
-        )
-    step, grid = 0.0, None
-    if options.allows_for_rounding and isinstance(observations, Points):
-        # Tiny weights would hide their ties.
-        counts = observations.counts * max(float(sample.design.efficiency), 1)
-        if 3 <= len(counts) <= MOST_CELLS and counts.max() >= 2:
-            step = float(rounding_step(replace(observations, counts=counts), sample.support))
-        grid = cells(observations, step, sample.support) if step else None
-    return _Case(sample, options, on_unit_scale(options.constraint, sample.support), step, grid)
-
-
-def _has_room(observations: Observations, degree: int) -> bool:
-    return len(observations.counts) * width_for(degree) <= MAX_ENTRIES
-
-
-def _fit_cases(
-    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
+def fit_cases(
+    cases: list[Case], options: Options, start: AnyArray | None, stacked: bool
 ) -> list[Outcome | Exception]:
     if options.selects:
         cases = _with_patterns(cases, stacked)
@@ -170,7 +119,32 @@ def _fit_cases(
     return [_outcome(case, searches[k], refitted.get(k), prunes) for k, case in enumerate(cases)]
 
 
-def _with_patterns(cases: list[_Case], stacked: bool) -> list[_Case]:
+def case_of(sample: Sample, options: Options) -> Case:
+    observations = sample.observations
+    if reason := contradiction(options.constraint, sample.support, options.top):
+        raise unmet(options.constraint, reason)
+    if not _has_room(observations, top := options.top if options.candidates else _TOPS[0]):
+        size = len(observations.counts)
+        raise ValueError(
+            f"{size:,} distinct observations at degree {top} need a table of "
+            f"{size * width_for(top):,} entries, and the limit is {MAX_ENTRIES:,}. Use a lower "
+            "degree, or round the data so that equal rows merge."
+        )
+    step, grid = 0.0, None
+    if options.allows_for_rounding and isinstance(observations, Points):
+        # Tiny weights would hide their ties.
+        counts = observations.counts * max(float(sample.design.efficiency), 1)
+        if 3 <= len(counts) <= MOST_CELLS and counts.max() >= 2:
+            step = float(rounding_step(replace(observations, counts=counts), sample.support))
+        grid = cells(observations, step, sample.support) if step else None
+    return Case(sample, options, restriction_of(options.constraint, sample.support), step, grid)
+
+
+def _has_room(observations: Observations, degree: int) -> bool:
+    return len(observations.counts) * width_for(degree) <= MAX_ENTRIES
+
+
+def _with_patterns(cases: list[Case], stacked: bool) -> list[Case]:
     rows = {
         k: (None, with_padding(case.sample.observations), case.step, case.efficiency)
         for k, case in enumerate(cases)
@@ -185,7 +159,7 @@ def _patterns(_: None, points: Points, step: AnyArray, efficiency: AnyArray) -> 
 
 
 def _listed_search(
-    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool
+    cases: list[Case], options: Options, start: AnyArray | None, stacked: bool
 ) -> list[_Search]:
     degrees = np.array(options.candidates)
     requests = [Request(case.for_search, case.restriction, degrees, start) for case in cases]
@@ -194,7 +168,7 @@ def _listed_search(
 
 
 def _automatic_search(
-    cases: list[_Case], options: Options, start: AnyArray | None, stacked: bool, prunes: bool
+    cases: list[Case], options: Options, start: AnyArray | None, stacked: bool, prunes: bool
 ) -> list[_Search]:
     """Search to each of the `_TOPS` in turn, for the samples whose likelihood is still rising."""
     searches: dict[int, _Search] = {}
@@ -219,7 +193,7 @@ def _automatic_search(
     return [searches[k] for k in range(len(cases))]
 
 
-def _tops(case: _Case, stacked: bool) -> list[int]:
+def _tops(case: Case, stacked: bool) -> list[int]:
     """The `_TOPS` that memory allows. One is skipped if its program is wide enough for the next."""
     highest = _TOP_FOR_A_PILE if case.patterns.pile(case.sample.support).found else _TOPS[-1]
     tops = [top for top in _TOPS if top <= highest and _has_room(case.sample.observations, top)]
@@ -227,14 +201,14 @@ def _tops(case: _Case, stacked: bool) -> list[int]:
     return tops[max(sum(top < width for top in tops) - 1, 0) :]
 
 
-def _bins(case: _Case, top: int) -> int:
+def _bins(case: Case, top: int) -> int:
     """How many cells the nodes come from. Their error in the log-likelihood goes as n / bins^4."""
     for_size = np.clip(np.log2(case.efficiency * case.sample.n / 2000) // 4, 0, 2)
     for_degree = top > 255  # its components are half as wide
     return 128 * 2 ** int(for_size + for_degree)
 
 
-def _choice(case: _Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:
+def _choice(case: Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:
     """The search's log-likelihoods and scores, and the index of the best."""
     degrees = search.degrees
     values = search.solutions.optimum.log_likelihood[: len(degrees)]
@@ -244,7 +218,7 @@ def _choice(case: _Case, search: _Search) -> tuple[np.ndarray, np.ndarray, int]:
     return np.asarray(values), np.asarray(scores), int(best)
 
 
-def _refit(case: _Case, search: _Search, start: AnyArray | None, prunes: bool) -> Request:
+def _refit(case: Case, search: _Search, start: AnyArray | None, prunes: bool) -> Request:
     degrees = search.degrees
     if prunes:
         best = _choice(case, search)[2]
@@ -255,7 +229,7 @@ def _refit(case: _Case, search: _Search, start: AnyArray | None, prunes: bool) -
 
 
 def _outcome(
-    case: _Case, search: _Search, refit: Solutions | None, pruned: bool
+    case: Case, search: _Search, refit: Solutions | None, pruned: bool
 ) -> Outcome | Exception:
     sample, options, degrees = case.sample, case.options, search.degrees
     searched, scores, best = _choice(case, search)
@@ -265,7 +239,9 @@ def _outcome(
     if value == -np.inf:
         return unmet(options.constraint, _NO_WEIGHTS.format(degrees[-1]))
     shares = optimum.shares[row, : case.restriction.size(degree + 1)].copy()
-    solution = Solution(degree, weights[row, : degree + 1].copy(), shares, modes[row])
+    solution = Solution(
+        degree, weights[row, : degree + 1].copy(), shares, modes[row], case.restriction
+    )
 
     used = np.arange(len(degrees)) == best
     values, gaps, solved = optimum.log_likelihood[: len(used)], optimum.gap[: len(used)], True
@@ -283,10 +259,9 @@ def _outcome(
         mixture = _average(
             sample.observations, degrees[used], found.weights[: len(used)][used], shares[used]
         )
-    candidates = Candidates(degrees, values, gaps, scores, solved, used, best)
-    outcome = reported(
+    candidates = _Candidates(degrees, values, gaps, scores, solved, used, best)
+    outcome = _reported(
         sample,
-        case.restriction,
         options,
         candidates,
         solution,
@@ -300,7 +275,7 @@ def _outcome(
 
 
 def _interpolated_path(
-    case: _Case, degrees: np.ndarray, values: np.ndarray, scores: np.ndarray, best: int
+    case: Case, degrees: np.ndarray, values: np.ndarray, scores: np.ndarray, best: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Log-likelihoods and scores on a line through the solved degrees, never above the best."""
     is_solved = values > -np.inf
@@ -314,12 +289,9 @@ def _average(
 ) -> tuple[AnyArray, int, Any]:
     """The weights, the degree and the log-likelihood of a mixture of candidates."""
     top = degrees[-1]
-    lifted = [elevated(own, degree, top) for own, degree in zip(weights, degrees, strict=True)]
+    lifted = [elevate(own, degree, top) for own, degree in zip(weights, degrees, strict=True)]
     mixed = shares @ np.array(lifted)
     return mixed, top, in_chunks(observations, mixed)[0]
-
-
-_TOP = 127  # of the automatic search. A trace cannot widen its arrays, so all rows pay for it.
 
 
 @partial(program, static=1)
@@ -335,7 +307,7 @@ def fit_traced(
 
     step, points, patterns, grid, on_cells = 0.0, None, Patterns(), None, found
     if options.selects and isinstance(observations, Points):
-        points = distinct_in_place(observations)
+        points = observations.merged()
         if options.allows_for_rounding:
             # On rounded values the likelihood never stops rising, so their cells choose the degree.
             scaled = replace(points, counts=points.counts * jnp.maximum(efficiency, 1))
@@ -355,9 +327,9 @@ def fit_traced(
     if options.averages:
         top, used = int(degrees[-1]), mixing_shares(scores) > 0
 
-        def candidate(index: Array) -> tuple[Array, Scalar]:
+        def candidate(index: Array) -> tuple[AnyArray, Scalar]:
             """Its weights at the top degree, and a zero that has the derivative of its score."""
-            (degree, weights, _, _), own = maximum(index)
+            (degree, weights, *_), own = maximum(index)
             if grid:  # a maximum moves with the data as if its weights were fixed
                 fixed = jnp.where(step > 0, on_cells.weights[index], stop_gradient(weights))
                 own = jnp.where(step > 0, value_and_gradient(grid, fixed, degree)[0], own)
@@ -372,11 +344,11 @@ def fit_traced(
         own = value_and_gradient(*stop_gradient((grid, solution.weights, solution.degree)))[0]
         loss = jnp.where(step > 0, judged[best] - own, 0)
     gaps, scores = found.optimum.gap, stop_gradient(scores)
-    candidates = Candidates(degrees, values, gaps, scores, True, used, best)
-    outcome = reported(
-        sample, restriction, options, candidates, solution, mixture, points, patterns, step, loss
+    candidates = _Candidates(degrees, values, gaps, scores, True, used, best)
+    outcome = _reported(
+        sample, options, candidates, solution, mixture, points, patterns, step, loss
     )
-    return _unless_failed(outcome, (values > -jnp.inf).any())
+    return outcome.unless_failed(sample.valid, (values > -jnp.inf).any())
 
 
 def _solve_groups(
@@ -405,12 +377,18 @@ def solve_traced(
     start: AnyArray,
     width: int,
     wanted: Flag = True,
+    start_degree: Degree | None = None,
 ) -> Solutions:
     """The maxima, with no derivative. Unless they are `wanted`, they take no steps."""
     counts = observations.counts
     weights = padded(jnp.asarray(start, counts.dtype), width)
     task = Task(
-        observations, restriction, degrees, jnp.full(len(degrees), wanted), weights, len(start) - 1
+        observations,
+        restriction,
+        degrees,
+        jnp.full(len(degrees), wanted),
+        weights,
+        len(start) - 1 if start_degree is None else start_degree,
     )
     # The working set cannot grow here, so it is about twice what is usually needed.
     plan = Plan(effort.solver, effort.init, min(8 * round(0.6 * width**0.5) + 8, len(counts) + 16))
@@ -431,27 +409,94 @@ def _maximum(
     region = restriction.region(degree, (mode, mode), len(weights), weights.dtype)
     rows = observations.rows(degree, len(weights))
     optimum = differentiable(Problem(rows, observations.counts, region), optimum)
-    solution = Solution(degree, region.weights(optimum.shares), optimum.shares, mode)
+    solution = Solution(degree, region.weights(optimum.shares), optimum.shares, mode, restriction)
     return solution, optimum.log_likelihood
 
 
-def _unless_failed(outcome: Outcome, feasible: Flag) -> Outcome:
-    sample, solution, path = outcome.sample, outcome.solution, outcome.path
-    good = sample.valid & feasible
-    status = jnp.where(feasible, outcome.status, Status.INFEASIBLE.value)
+class _Candidates(NamedTuple):
+    """What a search found, with an entry for each degree."""
 
-    def or_nan(value: Scalar) -> Array:
-        return jnp.where(good, value, jnp.nan)
+    degrees: np.ndarray
+    log_likelihood: AnyArray  # relative to the uniform density's
+    gap: AnyArray
+    score: AnyArray
+    solved: Flag  # on the observations themselves; the others' log-likelihoods are estimates
+    used: AnyArray  # whether it is part of the estimate
+    best: Degree  # an index
 
-    return outcome._replace(
-        sample=sample._replace(n=jnp.where(sample.valid, sample.n, 0)),
-        solution=solution._replace(
-            weights=or_nan(solution.weights), shares=or_nan(solution.shares)
-        ),
-        weights=or_nan(outcome.weights),
-        log_likelihood=or_nan(outcome.log_likelihood),
-        gap=jnp.where(good, outcome.gap, jnp.inf),
-        converged=good & outcome.converged,
-        status=jnp.where(sample.valid, status, Status.INVALID_INPUT.value),
-        path=stop_gradient(Path(path.degrees, *map(or_nan, path[1:]))),
+
+def _reported(
+    sample: Sample,
+    options: Options,
+    candidates: _Candidates,
+    solution: Solution,
+    estimate: tuple[AnyArray, Degree, Scalar],
+    points: Points | None,
+    patterns: Patterns,
+    step: Scalar,
+    rounding_loss: Scalar,
+) -> Outcome:
+    """The outcome with its status. `estimate` has the weights, their degree and log-likelihood.
+
+    `points` are the distinct exact values, if the degree was chosen from any.
+    """
+    degrees, values, gaps, scores, solved, used, best = candidates
+    counts, (weights, weights_degree, value) = sample.observations.counts, estimate
+    converged = gaps <= options.effort.tolerance(counts, solution.restriction)
+    short = solved & (values > -np.inf) & ~converged
+    at_lower, at_upper = options.criterion.at_edges(degrees, best)
+    pile = patterns.pile(sample.support)
+    if options.candidates:  # then a pile matters only if it drives the choice to the top
+        pile = Pile(*(flag & at_upper for flag in pile))
+    is_heavy = (
+        isinstance(sample.support, Support)
+        and solution.degree < patterns.degree_for_tail * ~pile.found
     )
+    misfit = (
+        Misfit()
+        if points is None or not options.selects
+        else _misfit(points, weights, weights_degree)
+    )
+    loss = sample.design.efficiency * rounding_loss
+    findings = (
+        Finding(
+            Status.NOT_CONVERGED,
+            diagnostics.uncertified,
+            short.any(),
+            (short.sum(), gaps.max(where=short, initial=0)),
+        ),
+        misfit.finding(sample),
+        Finding(Status.SPIKE, diagnostics.pile, pile.found, (pile.at_low, pile.spike)),
+        Finding(Status.HEAVY_TAIL, diagnostics.heavy_tail, is_heavy),
+        Finding(
+            Status.AT_EDGE,
+            diagnostics.at_edge,
+            at_lower | at_upper,
+            (at_lower, at_upper, pile.found),
+        ),
+        *about_sampling(sample, options.selects),
+        Finding(Status.COARSE_ROUNDING, diagnostics.coarse_rounding, loss > 1, (loss,)),
+    )
+    return Outcome(
+        sample=sample,
+        solution=solution,
+        degree=solution.degree,
+        weights=weights,
+        weights_degree=weights_degree,
+        log_likelihood=value + sample.base_log_likelihood,
+        gap=gaps.max(where=used, initial=0),
+        converged=(converged | ~used).all(),
+        findings=findings,
+        path=Path(degrees, values + sample.base_log_likelihood, gaps, scores),
+        step=step,
+    )
+
+
+@np.errstate(all="ignore")
+def _misfit(points: Points, weights: AnyArray, degree: Degree) -> Misfit:
+    weights, inside = elevate(weights, degree, len(weights) - 1), np.zeros((), bool)
+    if len(weights) * len(points.t) <= _SMALL_TABLE:
+        cdf = weights.cumsum() @ basis(len(weights) + 1, len(weights), points.t, points.u)[1:]
+    else:
+        cdf = unit_cdf(weights, Place(points.t, points.u, inside, inside))
+    return Misfit.largest(points.counts, cdf)

@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import AnyArray, matmul, varying
-from bernjax._core.compression import padded_with_last
+from bernjax._core.compression import merge_ties
 from bernjax._data.rows import Rows
 from bernjax._data.sampling import typical
 from bernjax._distribution.scale import Support, Warped
 from bernjax._distribution.warp import SHOULDERS, Shoulder, Warp
-from bernjax._errors.covariance import from_information
 from bernjax._solve.newton import MAX_STEPS, default_tolerance, differentiable_maximum, maximise
 from bernjax._solve.objective import Objective
 
@@ -57,7 +56,8 @@ class Outline(NamedTuple):
         else:
             x = typical(jnp.where(x < upper, jnp.maximum(x, given.low), x), upper)
         counts = jnp.where(jnp.isnan(x), 0, counts)
-        return cls(*padded_with_last(x.clip(*given.ends), counts), given, noise)
+        counts, x = map(jnp.asarray, merge_ties(counts, x.clip(*given.ends)))
+        return cls(x, counts, given, noise)
 
     def quantiles(self, levels: np.ndarray) -> Array:
         total = jnp.cumsum(self.counts)
@@ -136,8 +136,10 @@ def _by_likelihood(warp: Warp, rows: Rows, given: Support) -> Warp:
 
     fixed = objective(*jax.lax.stop_gradient((warp, rows, given)))
     best = maximise(fixed, jnp.zeros(2, dtype), default_tolerance(dtype), MAX_STEPS).point
-    gradient, covariance = objective(warp, rows, given).gradient, from_information(best.information)
-    return warp._moved(jnp.pad(differentiable_maximum(gradient, best.params, covariance), (0, 2)))
+    shift = differentiable_maximum(
+        objective(warp, rows, given).gradient, best.params, best.information
+    )
+    return warp._moved(jnp.pad(shift, (0, 2)))
 
 
 def _log_chances(shoulder: Shoulder, first: Array, last: Array, log_scale: Array) -> Array:

@@ -12,24 +12,20 @@ from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced
 from bernjax._core.checks import real_array
 from bernjax._core.compiling import beside, lenient
 from bernjax._core.parallel import across_processes, progress_bar, together
-from bernjax._core.status import Status, warn
+from bernjax._core.status import warn
 from bernjax._data.batch import Inputs, concrete_rows, traced_rows
 from bernjax._data.intake import check_sampling
-from bernjax._data.sample import Intake, admit, admit_traced, placed_traced, prepare
-from bernjax._data.sketch import Sketch
+from bernjax._data.kinds import Data
+from bernjax._data.sample import Sample, prepare, read_sample
 from bernjax._distribution.bernstein import Bernstein
 
-from . import smooth_outcome
-from .constraint import Constraint, InfeasibleError, on_unit_scale
-from .exact import fit_many, fit_one, fit_traced, on_scale
-from .messages import about_rows, in_words
+from .constraint import Constraint
+from .diagnostics import Context, about_batch
+from .estimators import Estimator
 from .options import Options, parse
-from .outcome import Labels, Outcome, failed, stack, stacked
+from .outcome import Labels, as_batch
 from .programs import gap_from, in_chunks, value_and_gradient
 from .result import Fit
-from .smooth import sample_from, smooth_many, smooth_one, smooth_traced
-from .smooth_outcome import SmoothOutcome
-from .warps import with_warp
 
 
 def fit(
@@ -104,56 +100,47 @@ def fit(
         max_steps=max_steps,
         nan_policy=nan_policy,
         sampling=sampling,
-        warp=_implied_warp(data, support, warp) if smooth is True else warp,
+        warp=warp,
         smooth=smooth,
+        has_open_end=partial(_has_open_end, data, support),
     )
     given = Inputs(data, support, sample_weight, clusters, warp)
     if is_traced(given, start):
         return _fit_traced(given, start, options)
     with beside(data), progress_bar(progress, None, " degrees") as bar:
-        if options.smooth:
-            outcome = smooth_one(_sample(given, options), options)
-        else:
-            outcome = fit_one(_sample(given, options), options, start)
-            bar.update(len(outcome.path.degrees))
-    if messages := in_words(outcome, options):
-        warn(" ".join(messages))
-    return Fit._from_outcome(outcome, options, Labels.of(data))
+        result = fit_concrete(given, options, start)
+        bar.update(len(result._outcome.path.degrees))
+    return result._warned()
 
 
-def _implied_warp(data: Any, support: Any, warp: Any) -> Any:
-    """A smooth fit leaves an open end open, which takes a warp. A sketch has its own."""
+def fit_concrete(given: Inputs, options: Options, start: AnyArray | None = None) -> Fit:
+    """One concrete sample, without a warning."""
+    outcome = Estimator.of(options).fit_one(_sample(given, options), start)
+    return Fit._from_outcome(outcome, options, Labels.of(given.data))
+
+
+def _has_open_end(data: Any, support: Any) -> bool:
+    """Whether some sample has one, and rows to choose a warp from. A sketch has none."""
     samples = data.values() if isinstance(data, Mapping) else data
     first = next(iter(samples), None) if isinstance(data, list | tuple | Mapping) else data
-    if warp is not None or isinstance(first, Sketch):
-        return warp
+    if isinstance(first, Data) and first._limits() is None:
+        return False
     ends = jax.tree.leaves(support, is_leaf=lambda end: end is None)
     known = (end for end in ends if not is_traced(end))
-    is_open = any(end is None or np.isinf(real_array(end, "support")).any() for end in known)
-    return "auto" if is_open else None
+    return any(end is None or np.isinf(real_array(end, "support")).any() for end in known)
 
 
-def _sample(given: Inputs, options: Options) -> Any:
-    """One concrete sample, checked, and compressed as the exact or the smooth fit needs it."""
+def _sample(given: Inputs, options: Options, is_traced: bool = False) -> Sample:
+    """One sample, checked, and compressed as the exact or the smooth fit needs it."""
     data, support, sample_weight, clusters, warp = given
-    rows = admit(data, support, sample_weight, options.intake(warp), clusters)
-    compress = sample_from if options.smooth else on_scale
-    return compress(rows, cast(warp, float, np), options)
+    checked = read_sample(data, support, sample_weight, options.reading(warp, is_traced), clusters)
+    return Estimator.of(options).sample(checked, warp if is_traced else cast(warp, float, np))
 
 
 @lenient()
 def _fit_traced(given: Inputs, start: AnyArray | None, options: Options) -> Fit:
-    data, support, sample_weight, clusters, warp = given
-    rows = admit_traced(data, support, sample_weight, options.intake(warp), clusters)
-    if options.smooth:
-        return Fit._from_outcome(smooth_traced(rows, warp, options), options)
-    sample = placed_traced(*with_warp(rows, warp, options))
-    restriction = on_unit_scale(options.constraint, sample.support)
-    outcome = fit_traced(
-        options, sample, cast(restriction, sample.observations.counts.dtype), start
-    )
-    kept = outcome.sample._replace(support=sample.support)  # in float64, if concrete
-    return Fit._from_outcome(outcome._replace(sample=kept), options)
+    outcome = Estimator.of(options).fit_traced(_sample(given, options, is_traced=True), start)
+    return Fit._from_outcome(outcome, options)
 
 
 def fit_batch(
@@ -205,8 +192,9 @@ def fit_batch(
         max_steps=max_steps,
         nan_policy=nan_policy,
         sampling=sampling,
-        warp=_implied_warp(data, support, warp) if smooth is True else warp,
+        warp=warp,
         smooth=smooth,
+        has_open_end=partial(_has_open_end, data, support),
     )
     if is_traced(data, support, sample_weight, clusters, init, warp):
         options, start, warp = parsed()
@@ -216,27 +204,23 @@ def fit_batch(
         options, start, warp = parsed()
         check_sampling(sampling, clusters)
         rows, keys = concrete_rows(Inputs(data, support, sample_weight, clusters, warp))
-    fit_rows = smooth_many if options.smooth else partial(fit_many, start=start)
 
     def share(indices: range) -> list:
         with beside(data), progress_bar(progress, len(indices), " samples") as bar:
-            return fit_rows(lambda k: _sample(rows[k], options), indices, options, done=bar.update)
+            return Estimator.of(options).fit_many(
+                lambda k: _sample(rows[k], options), indices, start, bar.update
+            )
+
+    def reasons(row: int) -> list[str]:
+        result = results[row]
+        return (
+            [str(result)] if isinstance(result, Exception) else Context(result, options).messages()
+        )
 
     results = across_processes(len(rows), (rows, start, repr(options)), share)
-    like = next((result for result in results if not isinstance(result, Exception)), None)
-
-    def settled(result: Outcome | SmoothOutcome | Exception) -> tuple[Any, list[str]]:
-        if not isinstance(result, Exception):
-            return result, in_words(result, options)
-        status = Status.INFEASIBLE if isinstance(result, InfeasibleError) else Status.INVALID_INPUT
-        if options.smooth:
-            return smooth_outcome.failed(status, like, options.top), [str(result)]
-        return failed(status, like, options), [str(result)]
-
-    outcomes, messages = zip(*map(settled, results), strict=True)
-    batch = stacked(outcomes) if options.smooth else stack(outcomes)
+    batch = as_batch(results, options)
     if np.any(batch.status):
-        warn(about_rows(np.asarray(batch.status), messages, keys))
+        warn(about_batch(np.asarray(batch.status), reasons, keys))
     return Fit._from_outcome(batch, options, Labels.of(data, keys))
 
 
@@ -265,8 +249,7 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Sca
         value, gradient = in_chunks(observations, weights / weights.sum())
         return gap_from(value, gradient, observations.counts.sum(), cast(floor, float, np))[()]
     with lenient():
-        rows = admit_traced(data, dist.support, sample_weight, Intake())
-        sample = placed_traced(rows, dist._warp)
+        sample = prepare(data, dist.support, sample_weight, dist._warp, is_traced=True)
         weights = dist.weights / jax.lax.stop_gradient(jnp.sum(dist.weights))
         value, gradient = value_and_gradient(sample.observations, weights, dist.degree)
         gap = gap_from(value, gradient, sample.observations.counts.sum(), floor)

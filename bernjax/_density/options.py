@@ -1,22 +1,28 @@
 """The options of `fit`, checked once."""
 
-import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Scalar, is_traced
-from bernjax._core.checks import candidate_degrees, one_of, refuse, whole_number
+from bernjax._core.checks import (
+    candidate_degrees,
+    column,
+    one_of,
+    positive_tolerance,
+    refuse,
+    whole_number,
+)
 from bernjax._data.intake import SAMPLINGS
-from bernjax._data.kinds import column
-from bernjax._data.sample import Intake
+from bernjax._data.sample import Reading
 from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._distribution.warp import Warp
 from bernjax._solve.criteria import CRITERIA, Criterion
 from bernjax._solve.path import STARTS, Newton, Solver
 from bernjax._solve.region import Restriction
-from bernjax._solve.simplex import default_tolerance
+from bernjax._solve.simplex import default_gap
 from bernjax._solve.softmax import SOLVERS
 
 from .constraint import Constraint
@@ -46,7 +52,7 @@ class Effort:
         return self.solver.default_steps if self.max_steps is None else self.max_steps
 
     def tolerance(self, counts: AnyArray, restriction: Restriction) -> Scalar:
-        return self.tol or default_tolerance(counts.sum(), restriction.equalities)
+        return self.tol or default_gap(counts.sum(), restriction.equalities)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,7 @@ class Options:
     warp: str | None = None  # if it is to be estimated
     whole_path: bool = False  # whether the automatic search must solve every candidate
     smooth: bool = False
+    is_warp_implied: bool = False  # by an open end, so that a sample without one is to have none
 
     @property
     def selects(self) -> bool:
@@ -92,12 +99,14 @@ class Options:
         """How many of the warp's parameters intervals allow for. A constraint ties them down."""
         return 4 * (self.warp is not None and self.constraint == Constraint())
 
-    def intake(self, warp: AnyWarp | None) -> Intake:
-        if self.smooth:
-            return Intake(self.nan_policy, self.sampling)
+    def reading(self, warp: AnyWarp | None, is_traced: bool = False) -> Reading:
+        if self.smooth:  # it compresses the rows itself, and chooses an automatic warp from those
+            return Reading(self.nan_policy, self.sampling, None, self.warp in FAMILIES, is_traced)
         matters = self.selects or self.sampling != "independent"
         is_warped = self.warp is not None or warp is not None
-        return Intake(self.nan_policy, self.sampling if matters else None, self.top, is_warped)
+        return Reading(
+            self.nan_policy, self.sampling if matters else None, self.top, is_warped, is_traced
+        )
 
 
 def parse(
@@ -114,6 +123,7 @@ def parse(
     sampling: str = "independent",
     warp: Any = None,
     smooth: bool = False,
+    has_open_end: Callable[[], bool] = bool,
 ) -> tuple[Options, AnyArray | None, AnyWarp | None]:
     """The options; the starting weights, if `init` gives any; and the warp, if one is given."""
     if is_traced(degree, tol, max_steps, polish, smooth):
@@ -126,14 +136,13 @@ def parse(
     for name, flag in (("polish", polish), ("smooth", smooth)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf):
-        raise ValueError(
-            f"tol is the gap to reach, and must be a positive number, not {tol!r:.60}."
-        )
+    # A smooth fit leaves an open end open, which takes a warp.
+    if is_implied := bool(smooth) and warp is None and has_open_end():
+        warp = "auto"
     effort = Effort(
         solver=SOLVERS[one_of(solver, SOLVERS, "solver")](bool(polish)),
         init=one_of(init, STARTS, "init") if isinstance(init, str) else None,
-        tol=None if tol is None else float(tol),
+        tol=positive_tolerance(tol, "the gap to reach"),
         max_steps=None if max_steps is None else min(whole_number(max_steps, "max_steps"), 2**30),
     )
     options = Options(
@@ -145,6 +154,7 @@ def parse(
         sampling=one_of(sampling, SAMPLINGS, "sampling"),
         warp=one_of(warp, WARPS, "warp") if isinstance(warp, str) else None,
         smooth=bool(smooth),
+        is_warp_implied=is_implied,
     )
     if smooth:
         _refuse_for_smooth(options, solver, polish, init)

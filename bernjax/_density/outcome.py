@@ -1,32 +1,26 @@
-"""What fitting one sample produces; and outcomes of different sizes as one batch, and back.
-
-The names that came with the data, for summaries and plots.
-"""
+"""What fitting one sample produces, by either fit; and outcomes of different sizes as one batch."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, T, in_jax
-from bernjax._core.basis import Degree
+from bernjax._core.arrays import AnyArray, Flag, Scalar, T, constant, in_jax, namespace, on_host
+from bernjax._core.basis import Degree, elevate
 from bernjax._core.frames import series_name
 from bernjax._core.status import Status
-from bernjax._data.patterns import Patterns, Pile
 from bernjax._data.sample import Sample
-from bernjax._distribution import beta_mixture
-from bernjax._distribution.basis import host_basis
-from bernjax._distribution.dispatch import elevated
-from bernjax._distribution.scale import Place, Support
+from bernjax._distribution.bernstein import Bernstein, unchecked
+from bernjax._distribution.scale import Scale, Support, warp_of
+from bernjax._report.findings import Finding, Findings, invalid_input, status_of, unless
 from bernjax._solve.observations import Points
+from bernjax._solve.penalty import Parameters
 from bernjax._solve.region import Restriction
 
-from .constraint import on_unit_scale
-from .diagnostics import Diagnostics, Misfit
+from .constraint import InfeasibleError
 from .options import Options
-
-_SMALL_TABLE = 2**16  # entries: up to here, a plain table gives the cdf ten times as quickly
 
 
 class Path(NamedTuple):
@@ -39,150 +33,140 @@ class Path(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A maximum at one degree. Zeros may follow the weights and the shares."""
+    """The exact fit's maximum at one degree. Zeros may follow the weights and the shares."""
 
     degree: Degree
     weights: AnyArray
     shares: AnyArray
     mode: Degree
-
-
-class Outcome(NamedTuple):
-    sample: Sample
     restriction: Restriction
-    solution: Solution  # at the chosen degree
-    weights: AnyArray  # of the estimate: the solution's, unless the candidates are averaged
+
+    def trimmed(self) -> "Solution":
+        width = int(np.max(self.degree)) + 1
+        return self._replace(
+            weights=self.weights[..., :width],
+            shares=self.shares[..., : self.restriction.size(width)],
+        )
+
+
+S = TypeVar("S", Solution, Parameters)
+
+
+class Outcome(NamedTuple, Generic[S]):
+    """In a batch each leaf has a leading axis, and zeros fill the shorter rows."""
+
+    sample: Sample
+    solution: S  # what the errors start from
+    degree: Degree  # the chosen one
+    weights: AnyArray  # of the estimate, whose degree is higher if candidates were averaged
     weights_degree: Degree
     log_likelihood: Scalar
     gap: Scalar
     converged: Flag
-    status: AnyArray | int
+    findings: Findings
     path: Path
-    step: Scalar  # of the rounding that was noticed, or 0
-    diagnostics: Diagnostics = Diagnostics()
+    step: Scalar = 0.0  # of the rounding that was noticed, or 0
     pruned: Flag = False  # whether the path is exact only at the chosen degree
 
     @property
-    def degree(self) -> Degree:
-        return self.solution.degree
+    def status(self) -> AnyArray | int:
+        return status_of(self.findings)
 
-    def trimmed(self) -> "Outcome":
-        """One concrete row of a batch or a trace, without its padding, in float64."""
-        outcome = widened(self)
-        sample, solution, path = outcome.sample, outcome.solution, outcome.path
-        observations = sample.observations.select(sample.observations.counts > 0)
+    def dist(self, degree: int | None = None) -> Bernstein:
+        """The estimate of one fit, at that degree or else the highest its array has room for."""
+        degree = len(self.weights) - 1 if degree is None else degree
+        return on_scale(elevate(self.weights, self.weights_degree, degree), self.sample.support)
+
+    def trimmed(self) -> "Outcome[S]":
+        """Concrete and in float64, without the padding that no row of the batch needs."""
+        outcome = on_host(self)
+        sample, path, rank = outcome.sample, outcome.path, np.ndim(self.gap)
+
+        def present(rows: Any) -> Any:
+            kept = np.flatnonzero((rows.counts > 0).any(axis=tuple(range(rank))))
+            return jax.tree.map(lambda column: column.take(kept, axis=rank), rows)
+
         source = sample.source
-        if source and sample.groups is None:  # which would number its rows
-            source = source.select(source.counts > 0)
-        last = np.flatnonzero((path.log_likelihood != -np.inf) | (path.gap != np.inf))[-1]
+        if source and source.groups is None:  # which would number its rows
+            source = present(source)
+        was_tried = (path.log_likelihood != -np.inf) | (path.gap != np.inf)
         return outcome._replace(
-            sample=sample._replace(observations=observations, source=source),
-            solution=solution._replace(weights=solution.weights[: solution.degree + 1]),
-            weights=outcome.weights[: outcome.weights_degree + 1],
-            path=Path(*(column[: last + 1] for column in path)),
+            sample=sample._replace(observations=present(sample.observations), source=source),
+            solution=outcome.solution and outcome.solution.trimmed(),
+            weights=outcome.weights[..., : np.max(outcome.weights_degree) + 1],
+            path=Path(*(column[..., : was_tried.nonzero()[-1].max() + 1] for column in path)),
+        )
+
+    def unless_failed(self, is_valid: Flag, is_feasible: Flag = True) -> "Outcome[S]":
+        """NaN and a status, where one concrete fit would have raised."""
+        xp = namespace(self.gap, is_valid, is_feasible)
+        is_valid, is_feasible = (
+            xp.broadcast_to(a, np.shape(self.gap)) for a in (is_valid, is_feasible)
+        )
+        good = xp.logical_and(is_valid, is_feasible)
+
+        def or_nan(leaf: Scalar) -> Scalar:
+            if not jnp.issubdtype(xp.result_type(leaf), jnp.floating):
+                return leaf
+            return xp.where(
+                good.reshape(*good.shape, *[1] * (np.ndim(leaf) - good.ndim)), leaf, np.nan
+            )
+
+        findings = unless(Finding(Status.INFEASIBLE, _infeasible, ~is_feasible), self.findings)
+        solution, weights, value, path = jax.tree.map(
+            or_nan, (self.solution, self.weights, self.log_likelihood, self.path)
+        )
+        return self._replace(
+            sample=self.sample._replace(n=xp.where(is_valid, self.sample.n, 0)),
+            solution=solution,
+            weights=weights,
+            log_likelihood=value,
+            gap=xp.where(good, self.gap, np.inf),
+            converged=good & self.converged,
+            findings=unless(Finding(Status.INVALID_INPUT, invalid_input, ~is_valid), findings),
+            path=constant(path),
         )
 
 
-class Candidates(NamedTuple):
-    """What a search found, with an entry for each degree."""
-
-    degrees: np.ndarray
-    log_likelihood: AnyArray  # relative to the uniform density's
-    gap: AnyArray
-    score: AnyArray
-    solved: Flag  # on the observations themselves; the others' log-likelihoods are estimates
-    used: AnyArray  # whether it is part of the estimate
-    best: Degree  # an index
-
-
-def reported(
-    sample: Sample,
-    restriction: Restriction,
-    options: Options,
-    candidates: Candidates,
-    solution: Solution,
-    estimate: tuple[AnyArray, Degree, Scalar],
-    points: Points | None,
-    patterns: Patterns,
-    step: Scalar,
-    rounding_loss: Scalar,
-) -> Outcome:
-    """The outcome with its status. `estimate` has the weights, their degree and log-likelihood.
-
-    `points` are the distinct exact values, if the degree was chosen from any.
-    """
-    degrees, values, gaps, scores, solved, used, best = candidates
-    counts, (weights, weights_degree, value) = sample.observations.counts, estimate
-    converged = gaps <= options.effort.tolerance(counts, restriction)
-    short = solved & (values > -np.inf) & ~converged
-    at_lower, at_upper = options.criterion.at_edges(degrees, best)
-    pile = patterns.pile(sample.support)
-    if options.candidates:  # then a pile matters only if it drives the choice to the top
-        pile = Pile(*(flag & at_upper for flag in pile))
-    is_plain = isinstance(sample.support, Support)
-    diagnostics = Diagnostics()
-    if options.selects:
-        misfit = Misfit() if points is None else _misfit(points, weights, weights_degree)
-        diagnostics = Diagnostics.of_sample(sample.n, sample.design, counts, misfit)
-    diagnostics = diagnostics._replace(
-        short=short.sum(),
-        shortfall=gaps.max(where=short, initial=0),
-        at_lower=at_lower,
-        at_upper=at_upper,
-        pile=pile,
-        heavy_tail=is_plain and (solution.degree < patterns.degree_for_tail * ~pile.found),
-        rounding_loss=sample.design.efficiency * rounding_loss,
-    )
-    return Outcome(
-        sample=sample,
-        restriction=restriction,
-        solution=solution,
-        weights=weights,
-        weights_degree=weights_degree,
-        log_likelihood=value + sample.base_log_likelihood,
-        gap=gaps.max(where=used, initial=0),
-        converged=(converged | ~used).all(),
-        status=diagnostics.status,
-        path=Path(degrees, values + sample.base_log_likelihood, gaps, scores),
-        step=step,
-        diagnostics=diagnostics,
+def _infeasible(_: object) -> str:
+    return (
+        "No candidate degree can meet the constraint. Relax it, or change the support or the "
+        "degree."
     )
 
 
-@np.errstate(all="ignore")
-def _misfit(points: Points, weights: AnyArray, degree: Degree) -> Misfit:
-    """With its place on the unit scale."""
-    weights, inside = elevated(weights, degree, len(weights) - 1), np.zeros((), bool)
-    if len(weights) * len(points.t) <= _SMALL_TABLE:
-        cdf = weights.cumsum() @ host_basis(len(weights), points.t, points.u)[1:]
-    else:
-        cdf = beta_mixture._unit_cdf(weights, Place(points.t, points.u, inside, inside))
-    return Misfit.largest(points.t, points.counts, cdf)
+def on_scale(weights: AnyArray, scale: Scale) -> Bernstein:
+    return unchecked(weights, *scale.ends, warp_of(scale))
 
 
-def failed(status: Status, like: Outcome | None, options: Options) -> Outcome:
-    """The outcome of a row that could not be fitted."""
-    nan, degree = np.full(1, np.nan), (options.candidates or (0,))[0]
-    weights, nowhere = np.full(degree + 1, np.nan), Support.between(np.nan, np.nan)
-    sample = Sample(Points(nan, nan, nan), nowhere, np.nan, 0.0)
-    restriction = on_unit_scale(options.constraint, nowhere)
+def as_batch(results: Sequence[Outcome | Exception], options: Options) -> Outcome:
+    """One outcome with a leading axis. A row that raised gets NaN and a status."""
+    like = next((result for result in results if isinstance(result, Outcome)), None)
+    failed = _failed(like, options)
+    outcomes = [result if isinstance(result, Outcome) else failed for result in results]
+    batch = _stacked([outcome._replace(path=None) for outcome in outcomes])
+    batch = batch._replace(path=stacked_paths([outcome.path for outcome in outcomes]))
+    is_feasible = np.array([not isinstance(result, InfeasibleError) for result in results])
+    has_raised = np.array([isinstance(result, Exception) for result in results])
+    return batch.unless_failed(~(has_raised & is_feasible), is_feasible)
+
+
+def _failed(like: Outcome | None, options: Options) -> Outcome:
+    """An outcome with no rows that count, which can be stacked with `like`."""
+    zero, degree = np.zeros(1), (options.candidates or (0,))[0]
+    sample, solution, findings = (
+        Sample(Points(zero, zero, zero), Support(0.0, 0.0, 0.0), 0.0, 0.0),
+        None,
+        (),
+    )
     if like is not None:
-        sample, restriction = like.sample, like.restriction
-    sample, restriction = blank((sample, restriction))
-    support = jax.tree.map(lambda _: np.nan, sample.support)
-    return Outcome(
-        sample=sample._replace(support=support, base_log_likelihood=np.nan),
-        restriction=restriction,
-        solution=Solution(degree, weights, weights, 0),
-        weights=weights,
-        weights_degree=degree,
-        log_likelihood=np.nan,
-        gap=np.inf,
-        converged=False,
-        status=int(status),
-        path=Path(np.array([degree]), nan, nan, nan),
-        step=0.0,
-    )
+        parts = like.sample, like.solution, like.findings
+        sample, solution, findings = jax.tree.map(
+            lambda a: np.zeros_like(a[:1] if np.ndim(a) else a)[()], parts
+        )
+    sample = sample._replace(support=jax.tree.map(lambda _: np.nan, sample.support))
+    path, weights = Path(np.array([degree]), zero, zero, zero), np.zeros(degree + 1)
+    return Outcome(sample, solution, degree, weights, degree, 0.0, 0.0, False, findings, path)  # pyright: ignore
 
 
 def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
@@ -194,7 +178,7 @@ def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
     return table
 
 
-def stacked(trees: Sequence[T]) -> T:
+def _stacked(trees: Sequence[T]) -> T:
     """As one tree with a leading axis. Zeros fill the shorter rows."""
     flat = [jax.tree.flatten(tree) for tree in trees]
     if len(kinds := {structure for _, structure in flat}) > 1:
@@ -203,11 +187,6 @@ def stacked(trees: Sequence[T]) -> T:
             "batch of its own; `Censored(x, x)` and `Noisy(x, 0)` are exact values."
         )
     return flat[0][1].unflatten(map(_rows, *(leaves for leaves, _ in flat)))
-
-
-def stack(outcomes: Sequence[Outcome]) -> Outcome:
-    rest = stacked([outcome._replace(path=None) for outcome in outcomes])
-    return rest._replace(path=stacked_paths([outcome.path for outcome in outcomes]))
 
 
 def stacked_paths(paths: Sequence[Path]) -> Path:
@@ -225,26 +204,11 @@ def common_weights(outcome: Outcome, options: Options) -> AnyArray:
     """The weights, elevated to the degree that their array has room for."""
     weights, degrees, top = outcome.weights, outcome.weights_degree, outcome.weights.shape[-1] - 1
     if in_jax(weights):
-        return elevated(weights, degrees if options.selects and not options.averages else top, top)
+        return elevate(weights, degrees if options.selects and not options.averages else top, top)
     weights = np.array(weights)
     for degree in set(np.ravel(degrees)) - {top}:
-        weights[degrees == degree] = elevated(weights[degrees == degree], degree, top)
+        weights[degrees == degree] = elevate(weights[degrees == degree], degree, top)
     return weights
-
-
-def widened(tree: T) -> T:
-    """With NumPy's float64, int and bool for leaves."""
-
-    def convert(leaf: AnyArray) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        return leaf.astype({"f": float, "i": int}.get(leaf.dtype.kind, bool))[()]
-
-    return jax.tree.map(convert, tree)
-
-
-def blank(tree: T) -> T:
-    """With zeros for leaves, and one row in each array."""
-    return jax.tree.map(lambda a: np.zeros_like(a[:1] if np.ndim(a) else a)[()], tree)
 
 
 class Labels(NamedTuple):

@@ -13,26 +13,25 @@ import numpy as np
 
 from bernjax._core.checks import one_of
 from bernjax._core.compiling import float64
-from bernjax._distribution import beta_mixture
 from bernjax._distribution.bernstein import Bernstein
+from bernjax._errors.intervals import estimate
 from bernjax._report.plots import (
     ACCENT,
     DATA,
     DATA_FILL,
     FIT,
-    as_text,
     finish,
     load_pyplot,
+    name_rows,
     one_axes,
 )
 from bernjax._report.tables import Estimate
 
-from . import smooth
+from .derivatives import Methods
 from .empirical import Comparison, compare, quantile_rows
-from .exact_errors import of_methods
+from .estimators import Estimator
 from .options import Options
 from .outcome import Labels, Outcome, key_in_words
-from .smooth_outcome import AnyOutcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,14 +42,14 @@ _KINDS: tuple[str, ...] = ("density", "cdf", "quantiles", "path")
 
 
 def draw(
-    outcome: AnyOutcome,
-    options: Options,
+    outcome: Outcome,
+    estimator: Estimator,
     labels: Labels,
     kind: str | None,
     ax: Axes | None,
 ) -> Figure:
     """Draw one panel, or all of them with the density first, and return the figure."""
-    pyplot = load_pyplot()
+    pyplot, options = load_pyplot(), estimator.options
     if kind is not None:
         one_of(kind, _KINDS, "kind")
     if kind == "path" and options.smooth:
@@ -69,31 +68,26 @@ def draw(
     else:
         chosen = {kind or "density": one_axes(ax)}
 
-    if "path" in chosen and isinstance(outcome, Outcome):
-        path(chosen["path"], outcome, options)
+    if "path" in chosen:
+        _path_panel(chosen["path"], outcome, options)
     if kind != "path":
-        comparison = compare(outcome, as_text(labels.column or "value"))
+        comparison = compare(outcome, labels.column or "value")
         if "density" in chosen:
-            density(chosen["density"], comparison, _band(outcome, options, comparison.grid))
+            band = estimate(Methods(("prob", comparison.grid)), estimator.uncertainty(outcome))
+            _density_panel(chosen["density"], comparison, band)
         if "cdf" in chosen:
-            cdf(chosen["cdf"], comparison)
+            _cdf_panel(chosen["cdf"], comparison)
         if "quantiles" in chosen:
-            quantiles(chosen["quantiles"], comparison)
+            _quantiles_panel(chosen["quantiles"], comparison)
     first = chosen[kind or "density"]
-    first.set_title(first.get_title() + as_text(labels.subject))
+    first.set_title(first.get_title() + labels.subject)
     return first.figure.figure  # the whole figure, even from a subfigure
-
-
-def _band(outcome: AnyOutcome, options: Options, grid: np.ndarray) -> Estimate:
-    if isinstance(outcome, Outcome):
-        return of_methods(outcome, options, (beta_mixture.prob, grid))
-    return smooth.interval(outcome, options, lambda dist: dist.prob(grid))
 
 
 _MOST_DOTS = 400
 
 
-def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
+def _density_panel(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     grid, heights, is_noisy = comparison.grid, comparison.heights, comparison.is_noisy
     # At an end the band can be many times the density, or infinite. It may run off the top,
     # where some room is left for the legend.
@@ -113,7 +107,7 @@ def density(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     finish(ax, "Density", comparison.name, "density")
 
 
-def cdf(ax: Axes, comparison: Comparison) -> None:
+def _cdf_panel(ax: Axes, comparison: Comparison) -> None:
     x, (corners, levels) = comparison.x, comparison.masses.staircase()
     corners, levels = np.r_[x[0], corners, x[-1]], np.r_[0, levels, 1]
     style = {"color": DATA, "lw": 1, "label": comparison.source}
@@ -128,7 +122,7 @@ def cdf(ax: Axes, comparison: Comparison) -> None:
     finish(ax, "Cumulative distribution", comparison.name, "probability")
 
 
-def quantiles(ax: Axes, comparison: Comparison) -> None:
+def _quantiles_panel(ax: Axes, comparison: Comparison) -> None:
     """Each mass against the fit's quantile at the middle of its step. An interval is a bar."""
     left, right, mass = comparison.masses
     rows = np.arange(len(mass)) if len(mass) <= _MOST_DOTS else quantile_rows(mass, _MOST_DOTS)
@@ -143,8 +137,8 @@ def quantiles(ax: Axes, comparison: Comparison) -> None:
     finish(ax, "Quantiles", f"{comparison.name}, in the fit", f"{comparison.name}, in the data")
 
 
-def path(ax: Axes, outcome: Outcome, options: Options) -> None:
-    degree = int(outcome.solution.degree)
+def _path_panel(ax: Axes, outcome: Outcome, options: Options) -> None:
+    degree = int(outcome.degree)
     if options.selects:
         _differences(ax, outcome, options.criterion.label)
         how = "best score" if options.averages else "chosen"
@@ -162,7 +156,7 @@ def _differences(ax: Axes, outcome: Outcome, score_name: str) -> None:
     degrees, log_likelihood, _, score = outcome.path
     curves = ("log-likelihood", log_likelihood, DATA), (score_name, score, FIT)
     for name, values, colour in curves:
-        if np.isfinite(chosen := values[degrees == outcome.solution.degree][0]):
+        if np.isfinite(chosen := values[degrees == outcome.degree][0]):
             finite = np.where(np.isfinite(values), values - chosen, np.nan)
             style = "-" if outcome.pruned else "o-"  # a line through the degrees that were solved
             ax.plot(degrees, finite, style, color=colour, lw=1, ms=3, label=name)
@@ -191,17 +185,17 @@ def draw_groups(dist: Bernstein, labels: Labels, kind: str | None, ax: Axes | No
     default = "ridgeline" if _MOST_OVERLAID < count <= _MOST_RIDGES else "density"
     kind = one_of(kind or default, ("density", "cdf", "ridgeline"), "kind for a batch:")
     x, curves = _curves(dist, kind)
-    names = [as_text(key_in_words(key)) for key in labels.keys or range(count)]
+    names = [key_in_words(key) for key in labels.keys or range(count)]
     names = [
         f"{n} (no fit)" if np.isnan(y).all() else n for n, y in zip(names, curves, strict=True)
     ]
 
     ax = one_axes(ax, (7, np.clip(1.5 + 0.3 * count, 4, 16) if kind == "ridgeline" else 4.5))
+    lines = []
     if kind == "ridgeline":
         _ridges(ax, x, curves, names)
     elif count <= _MOST_OVERLAID:
-        for name, curve in zip(names, curves, strict=True):
-            ax.plot(x, curve, lw=2, label=name)
+        lines = [*zip(ax.plot(x, curves.T, lw=2), names, strict=True)]
     else:
         ax.plot(x, curves.T, color=FIT, lw=0.8, alpha=max(count**-0.6, 0.01))
     if kind == "density":
@@ -209,9 +203,9 @@ def draw_groups(dist: Bernstein, labels: Labels, kind: str | None, ax: Axes | No
     ax.set_xlim(x[0], x[-1])
     title = "Cumulative distribution" if kind == "cdf" else "Density"
     ylabel = {"cdf": "probability", "density": "density"}.get(kind, labels.grouped_by or "")
-    finish(ax, *map(as_text, (title + labels.subject, labels.column or "value", ylabel)))
-    if legend := ax.get_legend():
-        legend.set_title(as_text(labels.grouped_by or ""))
+    finish(
+        ax, title + labels.subject, labels.column or "value", ylabel, lines, labels.grouped_by or ""
+    )
     return ax.figure.figure  # the whole figure, even from a subfigure
 
 
@@ -240,4 +234,4 @@ def _ridges(ax: Axes, x: np.ndarray, curves: np.ndarray, names: list[str]) -> No
         ax.fill_between(x, -row, height - row, color=FIT, alpha=0.35, lw=0, zorder=row + 2)
         ax.plot(x, height - row, color=FIT, lw=1, zorder=row + 2)
     step = -(-len(names) // _MOST_RIDGES)
-    ax.set_yticks(-np.arange(len(names))[::step], names[::step])
+    name_rows(ax, -np.arange(len(names))[::step], names[::step])

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, bucket, matmul, padded
+from bernjax._core.arrays import AnyArray, Scalar, bucket, in_jax, matmul, padded
 from bernjax._core.basis import Degree
 from bernjax._core.compiling import program
 from bernjax._core.parallel import map_rows
 from bernjax._solve.observations import Observations, Points
 from bernjax._solve.path import Solutions, Solver, Task
 from bernjax._solve.region import Restriction
-from bernjax._solve.simplex import gap, log_likelihood, scores
+from bernjax._solve.simplex import Matrix, gap, log_likelihood, scores
 
 from .degrees import LADDER, Plan, Pruning, search
 from .options import Effort
@@ -154,7 +154,7 @@ def size_for(rows: int) -> int:
 def with_padding(observations: Some) -> Some:
     """Concrete observations at such a size, with copies of the first that count nothing."""
     count = len(observations.counts)
-    if (size := size_for(count)) == count:
+    if in_jax(observations) or (size := size_for(count)) == count:
         return observations
     index = np.arange(size)
     index[count:] = 0
@@ -172,7 +172,7 @@ def value_and_gradient(
     """The log-likelihood relative to the uniform density's, and its gradient in the weights."""
     rows, counts = observations.rows(degree, len(weights)), observations.counts
     densities = matmul(weights.astype(rows.dtype), rows)
-    return log_likelihood(densities, counts), counts.sum() * scores(rows, densities, counts)
+    return log_likelihood(densities, counts), counts.sum() * scores(Matrix(rows), densities, counts)
 
 
 def in_chunks(observations: Observations, weights: AnyArray) -> tuple[Scalar, AnyArray]:

@@ -6,14 +6,13 @@ import numpy as np
 
 from bernjax._core.checks import one_of, real_array, real_vector, refuse
 from bernjax._core.status import warn
-from bernjax._data.sample import admit, placed
+from bernjax._data.batch import Inputs
 from bernjax._report.tables import Estimate
 from bernjax._solve.criteria import CRITERIA
 
 from .constraint import Constraint
-from .exact import fit_one
+from .fit import fit_concrete
 from .options import Options
-from .result import Fit
 
 _METHODS = {
     # The shape does the smoothing, and the pile at 0 would drive a chosen degree to its limit.
@@ -48,8 +47,7 @@ def null_proportion(p: Any, method: str = "convex", *, nan_policy: str = "raise"
             f"{ones} of {len(p)} p-values are exactly 1, which pushes the null proportion up. If "
             "they come from tests that could not have rejected, leave those out."
         )
-    sample = placed(admit(p, (0, 1), None, options.intake(None)), None)
-    fit = Fit._from_outcome(fit_one(sample, options), options)
+    fit = fit_concrete(Inputs(p, (0, 1)), options)
     if not fit.converged:
         warn(f"The fit of the p-values did not converge: its gap is {fit.gap:.2g}.")
     value, se, lower, upper = fit.estimate(lambda dist: dist.prob(1.0))

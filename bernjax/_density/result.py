@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -15,32 +16,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, padded, record
-from bernjax._core.basis import Degree
-from bernjax._core.checks import one_of
-from bernjax._core.compiling import lenient
-from bernjax._core.parallel import in_threads
-from bernjax._core.status import Status, warn
-from bernjax._distribution.bernstein import Bernstein, unchecked
-from bernjax._distribution.scale import warp_of
-from bernjax._errors.intervals import check_request
-from bernjax._report.tables import Estimate
-
-from . import smooth
-from .bootstrap import bootstrap_interval, smooth_bootstrap
-from .exact import fit_many
-from .exact_errors import (
-    Function,
-    caution,
-    information_interval,
-    observed_information,
-    weight_errors,
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    T,
+    in_jax,
+    is_traced,
+    on_host,
+    record,
 )
+from bernjax._core.basis import Degree
+from bernjax._core.checks import one_of, require_concrete
+from bernjax._core.compiling import calling_user_code, lenient, program
+from bernjax._core.compression import tie_labels
+from bernjax._core.parallel import FEWEST_STACKED
+from bernjax._core.status import Status, warn
+from bernjax._distribution.bernstein import Bernstein
+from bernjax._errors.intervals import Uncertainty, check_request, estimate
+from bernjax._errors.result import Result
+from bernjax._report.findings import Findings, status_of
+from bernjax._report.tables import Estimate, Report, Text
+
+from .bootstrap import bootstrap
+from .diagnostics import Context
+from .estimators import Estimator
+from .exact_errors import caution
 from .options import Options
-from .outcome import Labels, Outcome, Path, common_weights, stacked_paths
+from .outcome import Labels, Outcome, Path, common_weights, on_scale, stacked_paths
 from .plot import draw, draw_groups
-from .smooth_outcome import AnyOutcome, SmoothOutcome
-from .summary import QUANTITIES, estimates, of_batch, of_one
+from .summary import QUANTITIES, SUMMARIES, of_batch, of_one
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +53,7 @@ if TYPE_CHECKING:
 
 
 @record
-class Fit:
+class Fit(Result):
     """What `fit` and `fit_batch` return. A pytree; of NumPy arrays, unless it was traced.
 
     From a batch every field has a leading axis, and `fits[i]` is row i's `Fit`. In a batch or from
@@ -60,23 +65,20 @@ class Fit:
     """
 
     dist: Bernstein
-    _outcome: AnyOutcome
+    _outcome: Outcome
     _options: Options = field(metadata={"static": True})
     _labels: Labels = field(default=Labels(), metadata={"static": True})
 
     @classmethod
-    def _from_outcome(
-        cls, outcome: AnyOutcome, options: Options, labels: Labels | None = None
-    ) -> Fit:
+    def _from_outcome(cls, outcome: Outcome, options: Options, labels: Labels | None = None) -> Fit:
         if not in_jax(outcome):
             outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[()], outcome)
         scale = jax.tree.map(
             lambda a: float(a) if isinstance(a, float) else a, outcome.sample.support
         )
-        is_smooth = isinstance(outcome, SmoothOutcome)
-        weights = outcome.weights if is_smooth else common_weights(outcome, options)
-        dist = unchecked(weights, scale.low, scale.high, warp_of(scale))
-        return cls(dist, outcome, options, labels or Labels())
+        return cls(
+            on_scale(common_weights(outcome, options), scale), outcome, options, labels or Labels()
+        )
 
     @property
     def degree(self) -> Degree:
@@ -86,13 +88,11 @@ class Fit:
     @property
     def log_likelihood(self) -> Scalar:
         """In the data's units: for exact values, the sum of `dist.log_prob`."""
-        if isinstance(self._outcome, SmoothOutcome) and np.any(is_traced(self) or self._fitted):
-            return self._each_row(lambda outcome, *_: outcome.log_likelihood)
-        return (
-            self._outcome.log_likelihood
-            if isinstance(self._outcome, Outcome)
-            else self.gap * np.nan
-        )
+        if (worked_out := self._estimator.log_likelihood()) and (
+            is_traced(self) or self._fitted.any()
+        ):
+            return self._each_outcome(worked_out)
+        return self._outcome.log_likelihood
 
     @property
     def gap(self) -> Scalar:
@@ -108,12 +108,6 @@ class Fit:
         return self._outcome.converged
 
     @property
-    def status(self) -> Status | AnyArray:
-        """What may be wrong, as `Status` flags. In a batch or under a trace, an integer array."""
-        status = self._outcome.status
-        return status if is_traced(status) or np.ndim(status) else Status(int(status))  # pyright: ignore
-
-    @property
     def n(self) -> Scalar:
         """The number of observations: the sum of the sample weights, if they count copies."""
         n = self._outcome.sample.n
@@ -126,17 +120,20 @@ class Fit:
 
         The automatic search rules most candidates out unsolved, so the first use solves them.
         """
-        if isinstance(self._outcome, SmoothOutcome):
-            value = self.log_likelihood
-            return Path(*(a[..., None] for a in (self.degree, value, self.gap, value)))  # pyright: ignore
-        is_whole = is_traced(self) or not np.any(self._outcome.pruned)
-        return self._outcome.path if is_whole else self._solved_path
+        path = self._outcome.path
+        if not self._options.selects:
+            value = self.log_likelihood[..., None]  # pyright: ignore
+            return path._replace(
+                log_likelihood=value, score=path.score + (value - path.log_likelihood)
+            )
+        return path if is_traced(self) or not np.any(self._outcome.pruned) else self._solved_path
 
     @cached_property
     def _solved_path(self) -> Path:
-        rows, options = self._rows(), replace(self._options, whole_path=True)
+        whole, estimator = self._flat(), Estimator.of(replace(self._options, whole_path=True))
+        rows = [_row(whole, k) for k in range(np.size(self.gap))]
         pruned = [row for row, outcome in enumerate(rows) if outcome.pruned]
-        work = fit_many(lambda k: rows[k].sample, pruned, options)
+        work = estimator.fit_many(lambda k: rows[k].sample, pruned)
         paths = [outcome.path for outcome in rows]
         for row, result in zip(pruned, work, strict=True):
             paths[row] = paths[row] if isinstance(result, Exception) else result.path
@@ -164,27 +161,15 @@ class Fit:
 
         With `weights=True` it ends with a table of the weights and their errors.
         """
-        self._require_concrete("summary")
+        require_concrete("`summary`", self)
         if self._batch_shape:
-            return of_batch(self._outcome, self._options, self.dist, self._labels)
-        return of_one(self._outcome.trimmed(), self._options, self._labels, weights)
-
-    def to_dict(self) -> dict[str, np.ndarray]:
-        """The table of `summary()`, as columns for a data frame: the mean, spread and quantiles.
-
-        Returns:
-            The columns `name`, `value`, `standard_error`, `lower` and `upper`. A batch has a row
-            for each quantity of each fit, and also the columns `sample`, with its key, and
-            `converged`.
-        """
-        self._require_concrete("to_dict")
-        found = self._each_row(lambda outcome, *_: estimates(outcome, self._options))
-        columns = found.to_dict(QUANTITIES * np.size(self.gap))
-        if not self._batch_shape:
-            return columns
-        keys = _as_column(self.keys) if self._labels.keys else np.arange(np.size(self.gap))
-        sample, converged = (np.repeat(a, len(QUANTITIES)) for a in (keys, self.converged))
-        return {"sample": sample, **columns, "converged": converged}
+            tally = Counter(Status(int(status)).name for status in np.ravel(self.status))
+            return self._report().text(
+                ", ".join(f"{count} {name}" for name, count in tally.most_common())
+            )
+        if not self._fitted:
+            return Text(f"Bernstein fit that failed: {Status(int(self.status)).name}")
+        return self._report(weights).text(self._status_in_words())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `dist` to a JSON file, for `bernjax.load`. To keep the rest, pickle the fit."""
@@ -195,13 +180,7 @@ class Fit:
 
         For a smooth fit it is the penalised information about the 58 coefficients of its logits.
         """
-
-        def one(outcome: AnyOutcome, weights: AnyArray, _: int) -> AnyArray:
-            if isinstance(outcome, SmoothOutcome):
-                return smooth.errors(outcome, self._options).information
-            return observed_information(outcome.sample.observations, weights)
-
-        return self._each_row(one)
+        return self._each_outcome(partial(self._estimator.information, degree=self.dist.degree))
 
     def covariance(self) -> AnyArray:
         """The covariance of all of `dist`'s weights, with the degree taken as given.
@@ -237,32 +216,25 @@ class Fit:
                 are always the same.
         """
         one_of(method, ("information", "bootstrap"), "method")
-        check_request(fn, level)
-        quantity = Function(self._options.shifts, fn, many=np.size(self.gap) > 8)
-        if method == "bootstrap":
-            self._require_concrete('estimate(method="bootstrap")')
-        seed = _seed(key) if method == "bootstrap" else []
-        request = self._options, fn, level, simultaneous
-
-        def of_smooth(outcome: SmoothOutcome) -> Estimate:
-            return smooth.interval(outcome, *request)
-
-        by_information = smooth.compiled(of_smooth) if quantity.many else of_smooth
-
-        def one(outcome: AnyOutcome, weights: AnyArray, row: int) -> Estimate:
-            if isinstance(outcome, SmoothOutcome):
-                if method == "bootstrap":
-                    return smooth_bootstrap(outcome, *request, np.random.default_rng([*seed, row]))
-                return by_information(outcome)
-            value = quantity.value(
-                padded(weights, len(weights) + quantity.shifts), outcome.sample.support
+        check_request(fn, level, self._example)
+        estimator = self._estimator
+        if method == "information":
+            return self._each_outcome(
+                lambda outcome: estimate(fn, estimator.uncertainty(outcome), level, simultaneous)
             )
-            arguments = (outcome, self._options, quantity, value, level, simultaneous)
-            if method == "bootstrap":
-                return bootstrap_interval(*arguments, np.random.default_rng([*seed, row]))
-            return information_interval(*arguments)
+        require_concrete('`estimate(method="bootstrap")`', self)
+        seed, whole = _seed(key), self._flat()
 
-        return self._each_row(one)
+        def resampled(rows: np.ndarray) -> Estimate:
+            rngs = (np.random.default_rng([*seed, row]) for row in rows)
+            return _stacked(
+                [
+                    bootstrap(fn, _row(whole, row), estimator, level, simultaneous, rng)
+                    for row, rng in zip(rows, rngs, strict=True)
+                ]
+            )
+
+        return self._gathered(resampled, [np.flatnonzero(self._fitted)])
 
     def plot(self, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw the fit with matplotlib, and return the figure.
@@ -274,10 +246,10 @@ class Fit:
                 default for 9 to 60 fits.
             ax: The axes for one panel.
         """
-        self._require_concrete("plot")
+        require_concrete("`plot`", self)
         if self._batch_shape:
             return draw_groups(self.dist, self._labels, kind, ax)
-        return draw(self._outcome.trimmed(), self._options, self._labels, kind, ax)
+        return draw(self._outcome.trimmed(), self._estimator, self._labels, kind, ax)
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -301,17 +273,6 @@ class Fit:
         labels = self._labels.of_row(int(index))
         return self._from_outcome(part._outcome.trimmed(), self._options, labels)
 
-    def __repr__(self) -> str:
-        if not isinstance(self.gap, np.ndarray | np.floating | Array) or is_traced(self):
-            return f"Fit(dist={self.dist!r})"
-        if self._batch_shape:
-            return f"Fit(batch_shape={self._batch_shape}, converged={np.sum(self.converged)})"
-        status = Status(int(self.status)).name
-        return (
-            f"Fit(degree={self.degree}, n={self.n}, log_likelihood={self.log_likelihood:.6f}, "
-            f"gap={self.gap:.1e}, converged={self.converged}, status={status})"
-        )
-
     @property
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.gap)
@@ -320,57 +281,94 @@ class Fit:
     def _fitted(self) -> np.ndarray:
         return ~np.isnan(np.asarray(self._outcome.weights)[..., 0])
 
-    def _require_concrete(self, method: str) -> None:
-        if is_traced(self):
-            raise TypeError(f"`{method}` needs a concrete fit. Call it outside jit, vmap or grad.")
+    @property
+    def _estimator(self) -> Estimator:
+        return Estimator.of(self._options)
+
+    def _findings(self) -> Findings:
+        return self._outcome.findings
+
+    def _messages(self) -> list[str]:
+        is_sound = not status_of(self._findings())
+        return [] if is_sound else Context(self._outcome.trimmed(), self._options).messages()
+
+    def _uncertainty(self) -> Uncertainty[Bernstein]:
+        return self._estimator.uncertainty(self._outcome.trimmed())
+
+    def _estimates(self) -> tuple[Sequence[str], Estimate]:
+        return QUANTITIES, self.estimate(SUMMARIES)
+
+    def _report(self, weights: bool = False) -> Report:
+        if self._batch_shape:
+            return of_batch(on_host(self._outcome), self._estimator, self.dist, self._labels)
+        return of_one(self._outcome.trimmed(), self._estimator, self._labels, weights)
+
+    def _samples(self) -> np.ndarray:
+        return _as_column(self.keys) if self._labels.keys else super()._samples()
+
+    def _in_brief(self) -> list[str]:
+        return [
+            f"degree={self.degree}",
+            f"n={self.n}",
+            f"log_likelihood={self.log_likelihood:.6f}",
+            f"gap={self.gap:.1e}",
+        ]
 
     def _weight_errors(self, reduce: Callable[[AnyArray], AnyArray]) -> AnyArray:
-        def one(outcome: AnyOutcome, weights: AnyArray, _: int) -> tuple:
-            if isinstance(outcome, SmoothOutcome):
-                return reduce(smooth.errors(outcome, self._options).of_weights.factor), False, False
-            factor, *flags = weight_errors(outcome, self._options, len(weights) - 1)
+        def one(outcome: Outcome) -> tuple:
+            factor, *flags = self._estimator.weight_errors(outcome, self.dist.degree)
             return reduce(factor), *flags
 
-        result, *flags = self._each_row(one)
+        result, *flags = self._each_outcome(one)
         if not is_traced(result) and (message := caution(*flags)):
             warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
         return result
 
-    def _rows(self) -> list:
-        whole = jax.tree.map(np.asarray, jax.device_get(self._outcome))
-        return [
-            jax.tree.map(itemgetter(at), whole).trimmed() for at in np.ndindex(self._batch_shape)
-        ]
+    def _flat(self) -> Outcome:
+        """The concrete outcome, with just one leading axis."""
+        rank = len(self._batch_shape)
+        return jax.tree.map(
+            lambda a: np.reshape(a, (np.size(self.gap), *np.shape(a)[rank:])),
+            on_host(self._outcome),
+        )
 
-    def _each_row(self, function: Callable[[AnyOutcome, AnyArray, int], T]) -> T:
-        """`function(outcome, dist.weights, row)` for each row. A row that failed gets NaN."""
-        shape = self._batch_shape
+    def _each_outcome(self, method: Callable[[Outcome], T]) -> T:
+        """`method` of each fit, along the leading axes. Concrete ones are worked out in float64.
+
+        Fits of about one size go through one program together, if there are enough to repay it.
+        """
         if is_traced(self):
-
-            def mapped(outcome: AnyOutcome, weights: Array) -> T:
-                return function(outcome, weights, 0)
-
-            for _ in shape:
-                mapped = jax.vmap(mapped)
             with lenient():
-                return mapped(*jax.tree.map(jnp.asarray, (self._outcome, self.dist.weights)))
+                return self._for_each(lambda one: method(jax.tree.map(jnp.asarray, one._outcome)))
+        if not self._batch_shape and self._fitted:
+            return method(self._outcome.trimmed())
+        whole, fitted = self._flat(), np.flatnonzero(self._fitted)
+        sizes = np.c_[2 * whole.degree + 4, (whole.sample.observations.counts > 0).sum(axis=1)]  # pyright: ignore
+        classes = tie_labels(np.ceil(np.log2(sizes[fitted].clip(min=(64, 256)))).T)[0]
 
-        outcomes = self._rows()
-        weights = np.reshape(jax.device_get(self.dist.weights), (len(outcomes), -1)).astype(float)
-        fitted = np.flatnonzero(self._fitted)
-        if not len(fitted):
+        def alike(rows: np.ndarray) -> T:
+            if len(rows) < FEWEST_STACKED:
+                return _stacked([method(_row(whole, row)) for row in rows])
+            return calling_user_code(
+                partial(program(partial(jax.lax.map, method)), _row(whole, rows))
+            )
+
+        return self._gathered(alike, [fitted[classes == k] for k in np.unique(classes)])
+
+    def _gathered(self, method: Callable[[np.ndarray], T], groups: list[np.ndarray]) -> T:
+        """The results for groups of rows, in the batch's shape. A row that failed gets NaN."""
+        if not self._fitted.any():
             raise ValueError("There is no fitted density to work from. See `status` for the cause.")
 
-        def one(row: int) -> T:
-            return function(outcomes[row], weights[row], row)
+        def table(*parts: np.ndarray) -> np.ndarray:
+            rows = np.concatenate(parts)
+            filled = np.full(
+                (np.size(self.gap), *rows.shape[1:]), np.nan if rows.dtype.kind == "f" else 0
+            )
+            filled[np.concatenate(groups)] = rows
+            return filled.reshape((*self._batch_shape, *rows.shape[1:]))[()]
 
-        def gathered(*results: np.ndarray) -> np.ndarray:
-            rows = np.stack(results)
-            table = np.full((len(weights), *rows.shape[1:]), np.nan if rows.dtype == float else 0)
-            table[fitted] = rows
-            return table.reshape((*shape, *rows.shape[1:]))[()]
-
-        return jax.tree.map(gathered, one(fitted[0]), *in_threads(one, fitted[1:].tolist()))
+        return jax.tree.map(table, *map(method, groups))
 
 
 class _ByKey(Mapping[Hashable, Fit]):
@@ -401,3 +399,16 @@ def _seed(key: object) -> list[int]:
     if not isinstance(key, Array | np.ndarray | None):
         raise TypeError(f"key must be a JAX random key or an integer seed, not {key!r:.60}.")
     return [] if key is None else jax.random.key_data(key).tolist()  # pyright: ignore
+
+
+def _row(batch: Outcome, index: AnyArray | int) -> Outcome:
+    return jax.tree.map(itemgetter(index), batch).trimmed()
+
+
+def _stacked(results: list[T]) -> T:
+    if is_traced(results):
+        raise TypeError(
+            "fn closes over a traced value, but the batch is concrete. Call `estimate` outside "
+            "jit, vmap or grad; fn may return an array for many points at once."
+        )
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

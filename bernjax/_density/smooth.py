@@ -1,12 +1,16 @@
-"""The smooth fit of checked rows: compress them, run the program, and set the status.
+"""The smooth fit: from values to a density, and from there to its errors.
 
-The errors of a smooth fit, from the penalised information.
+1. `smooth_sample` merges ties, and bins many rows with their moments.
+2. `pilot_fit` chooses a warp, puts the rows in the model's 128 bins, and fits a coarse model.
+3. `_solve` estimates the penalty, and then finds the penalised maximum. It sees only the bins, so
+   one program serves every n, support, weighting and tolerance.
+4. `uncertainty` gives the coefficients' covariance to `estimate`, which makes intervals and bands.
 
-The penalty is a prior, so the inverse of that information is a posterior covariance. It allows for
-the bias of smoothing as well as for the variance (Wahba, 1983; Nychka, 1988).
+The penalty is a prior, so the inverse of the penalised information is a posterior covariance. It
+allows for the bias of smoothing as well as for the variance (Wahba, 1983; Nychka, 1988).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,225 +19,301 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced, matmul, precision
-from bernjax._core.compiling import float64, program
-from bernjax._core.parallel import in_blocks, map_rows
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    cast,
+    constant,
+    in_jax,
+    jacobian,
+    matmul,
+    namespace,
+    padded,
+    precision,
+)
+from bernjax._core.compiling import float64, lenient, program
+from bernjax._core.parallel import map_rows
 from bernjax._core.status import Status
-from bernjax._data.patterns import Pile
+from bernjax._data.kinds import check_reached
+from bernjax._data.noisy import Noisy
+from bernjax._data.patterns import has_spike
 from bernjax._data.rows import Rows, compressed, with_room
-from bernjax._data.sample import Admitted, checked_scale, placed_traced
-from bernjax._data.sampling import Groups, Source, variance_of_scores
-from bernjax._distribution.bernstein import Bernstein, unchecked
+from bernjax._data.sample import CheckedData, Sample, checked_scale, on_unit_scale
+from bernjax._data.sampling import Source
+from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._distribution.scale import Scale, Support, warp_of
-from bernjax._distribution.slopes import Centre
-from bernjax._errors.covariance import Covariance, from_information, square_root
-from bernjax._errors.intervals import called, estimate_from, linearised
-from bernjax._report.tables import Estimate
+from bernjax._distribution.scale import Scale, Support
+from bernjax._errors.covariance import (
+    Covariance,
+    Dependence,
+    from_information,
+    information,
+    robust_covariance,
+)
+from bernjax._errors.intervals import Uncertainty
+from bernjax._report.findings import Finding
+from bernjax._solve.observations import Observations
+from bernjax._solve.penalty import Parameters, precisions
 
-from . import smooth_model, warps
-from .binning import in_bins
-from .diagnostics import Diagnostics
+from . import diagnostics, smooth_model
+from .binning import Binned, in_bins
+from .derivatives import DensityQuantity
+from .diagnostics import Misfit, about_sampling
 from .options import Options
-from .smooth_model import END_TERMS, Parameters, Tables
-from .smooth_outcome import SmoothOutcome, SmoothSample
-from .smooth_program import MAX_STEPS, Plan, Smoothed, smooth_fit
+from .outcome import Outcome, Path, on_scale
+from .programs import with_padding
+from .smooth_model import END_TERMS, Model
+from .warps import axes, pilot_fit, with_spread, with_warp
 
-
-def sample_from(admitted: Admitted, warp: AnyWarp | None, options: Options) -> SmoothSample:
-    if options.warp == "auto":  # the program chooses it
-        scale = warps.checked(admitted, options).given
-    else:
-        scale = checked_scale(*warps.with_warp(admitted, warp, options))
-    rows, is_inexact = compressed(Rows.of(admitted.data, admitted.counts))
-    return _sample(admitted._replace(sketched=admitted.sketched or is_inexact), rows, scale)
-
-
-def _sample(admitted: Admitted, rows: Rows, scale: Scale) -> SmoothSample:
-    kept = admitted.n, admitted.design, admitted.source, admitted.sketched, admitted.groups
-    return SmoothSample(rows, scale, *kept)
-
-
-def smooth_one(sample: SmoothSample, options: Options) -> SmoothOutcome:
-    return _fit_samples(options, [sample], stacked=False)[0]
-
-
-def smooth_many(
-    sample_at: Callable[[int], SmoothSample],
-    rows: Sequence[int],
-    options: Options,
-    done: Callable[[int], object] = lambda count: None,
-) -> list[SmoothOutcome | Exception]:
-    """Each row's outcome, or the error with which its input was refused."""
-    return in_blocks(sample_at, partial(_fit_samples, options), rows, done)
-
-
-def _fit_samples(
-    options: Options, samples: list[SmoothSample], stacked: bool
-) -> list[SmoothOutcome]:
-    rows = [(_plan(s, options), s.rows, s.support, s.design.efficiency) for s in samples]
-    found = map_rows(smooth_fit, rows, stacked)
-    return [_reported(s, f, options) for s, f in zip(samples, found, strict=True)]
-
-
-def smooth_traced(admitted: Admitted, warp: AnyWarp | None, options: Options) -> SmoothOutcome:
-    """The outcome, which is NaN where a concrete fit would have raised."""
-    if options.warp == "auto":
-        scale, valid = admitted.given, warps.checked(admitted, options).valid
-    else:
-        placed = placed_traced(*warps.with_warp(admitted, warp, options))
-        scale, valid = placed.support, placed.valid
-    sample = _sample(admitted, Rows.of(admitted.data, admitted.counts), scale)
-    dtype = precision(sample.rows, scale)
-    arrays = cast((sample.rows, sample.support, sample.design.efficiency), dtype)
-    # No derivative leaves an invalid sample, where it might be NaN.
-    arrays = jax.tree.map(lambda a: jnp.where(valid, a, jax.lax.stop_gradient(a)), arrays)
-    found = _compiled(_plan(sample, options), *arrays)
-    outcome = _reported(sample._replace(rows=arrays[0]), found, options)
-    return outcome._replace(
-        sample=outcome.sample._replace(n=jnp.where(valid, sample.n, 0)),
-        weights=jnp.where(valid, outcome.weights, jnp.nan),
-        binned_log_likelihood=jnp.where(valid, outcome.binned_log_likelihood, jnp.nan),
-        gap=jnp.where(valid, outcome.gap, jnp.inf),
-        converged=valid & outcome.converged,
-        status=jnp.where(valid, outcome.status, Status.INVALID_INPUT.value),
-    )
-
-
-_compiled = program(smooth_fit, static=1)
-
-
-def plan_for(options: Options, given: Support | None = None) -> Plan:
-    return Plan(
-        axes=warps.axes(given, options) if given and options.warp == "auto" else 0,
-        degree=options.top,
-        symmetric=options.constraint.symmetric,
-        tol=options.effort.tol,
-        max_steps=MAX_STEPS if options.effort.max_steps is None else options.effort.max_steps,
-    )
-
-
-def _plan(sample: SmoothSample, options: Options) -> Plan:
-    return plan_for(options, Support.between(*sample.support.ends))
-
-
-def _reported(sample: SmoothSample, found: Smoothed, options: Options) -> SmoothOutcome:
-    if options.warp == "auto":  # the given ends keep their float64
-        low, high = sample.support.ends
-        sample = sample._replace(support=found.scale._replace(low=low, high=high))
-    diagnostics = Diagnostics.of_sample(sample.n, sample.design, sample.rows.counts, found.misfit)
-    pile = Pile(spike=found.has_spike)
-    diagnostics = diagnostics._replace(short=~found.converged, shortfall=found.gap, pile=pile)
-    value = found.log_likelihood / sample.design.efficiency
-    fields = found.parameters, found.weights, value, found.gap, found.converged
-    return SmoothOutcome(sample, *fields, diagnostics.status, diagnostics)
-
-
+_MAX_STEPS = 100  # of Newton's method at the final smoothness, which usually takes two
+_SMOOTHING_STEPS = 4  # after the pilot's
 # For the errors, the end terms have at most this precision. They move the location and the spread,
 # which are never known better than the data say, however well the warp alone happens to fit.
 _END_PRECISION = 1.0
 
 
-class Errors(NamedTuple):
-    information: AnyArray  # about theta, with the penalty
-    covariance: Covariance  # of theta
-    of_weights: Covariance  # the same directions, as changes in the Bernstein weights
-    effective_parameters: Scalar
-
-
-def errors(outcome: SmoothOutcome, options: Options) -> Errors:
-    rows, scale, _, design, source, _, groups = _padded(outcome).sample
-    arrays = rows, source, groups, scale, design.efficiency, outcome.parameters
-    return _errors(plan_for(options), options.sampling == "chain", *arrays)
-
-
-def _padded(outcome: SmoothOutcome) -> SmoothOutcome:
-    """Concrete rows at one of a few sizes, so that programs are shared."""
-    if is_traced(outcome):
-        return outcome
-    sample = outcome.sample
-    source, groups = (part and part.with_padding() for part in (sample.source, sample.groups))
-    return outcome._replace(
-        sample=sample._replace(rows=with_room(sample.rows), source=source, groups=groups)
+def smooth_sample(checked: CheckedData, warp: AnyWarp | None, options: Options) -> Sample:
+    """Rows that stay in the data's units, since a warp may yet be chosen for them."""
+    if not Rows.can_hold(checked.data):
+        return on_unit_scale(*with_warp(checked, warp, options))
+    if options.warp == "auto":
+        scale, valid = checked.given, with_spread(checked, options).valid
+    else:
+        checked, warp = with_warp(checked, warp, options)
+        scale, valid = checked_scale(checked, warp)
+        if (
+            warp is not None
+            and (limits := checked.data._limits())
+            and not isinstance(checked.data, Noisy)
+        ):
+            with np.errstate(all="ignore"):
+                valid &= check_reached(
+                    checked.data._observe(scale, checked.counts)[1], limits[0], checked.counts
+                )
+    rows = Rows.of(checked.data, checked.counts)
+    if in_jax(rows):  # no derivative leaves an invalid sample, where it might be NaN
+        rows = jax.tree.map(
+            lambda a: jnp.where(valid, a, constant(a)), cast(rows, precision(rows, scale))
+        )
+    rows, is_inexact = compressed(rows)
+    return Sample(
+        rows,
+        scale,
+        0.0,
+        checked.n,
+        checked.design,
+        checked.source,
+        checked.sketched or is_inexact,
+        valid,
     )
 
 
-@partial(program, static=2, work="errors")
-def _errors(
-    plan: Plan,
-    is_chain: bool,
-    rows: Rows,
-    source: Source | None,
-    groups: Groups | None,
+class _Plan(NamedTuple):
+    model: Model
+    axes: int  # how many of the candidate warps' axes to try; 0 if the scale is given
+
+
+class _Smoothed(NamedTuple):
+    scale: Scale
+    parameters: Parameters
+    weights: AnyArray
+    log_likelihood: AnyArray  # of the rows in their bins, without the penalty
+    gap: AnyArray  # what a Newton step promised, before the last one was taken
+    converged: AnyArray
+    misfit: Misfit
+    has_spike: Flag
+
+
+def fit_samples(
+    samples: list[Sample], options: Options, stacked: bool
+) -> list[Outcome[Parameters]]:
+    """Concrete samples: in one program if `stacked`, and else each by the steps of `_fit`."""
+    calls = [_arguments(sample, options) for sample in samples]
+    found = map_rows(_fit, calls, stacked) if stacked else [_fit(*call) for call in calls]
+    return [_reported(sample, own, options) for sample, own in zip(samples, found, strict=True)]
+
+
+def fit_traced(sample: Sample, options: Options) -> Outcome[Parameters]:
+    plan, *arrays = _arguments(sample, options)
+    arrays[:-1] = jax.tree.map(
+        lambda a: jnp.where(sample.valid, a, constant(a)),
+        cast(arrays[:-1], sample.observations.counts.dtype),
+    )
+    return _reported(sample, _whole_fit(plan, *arrays), options).unless_failed(sample.valid)
+
+
+def _model(options: Options) -> Model:
+    return Model(options.top, options.constraint.symmetric)
+
+
+def _padded(rows: Rows | Observations) -> Rows | Observations:
+    return with_room(rows) if isinstance(rows, Rows) else with_padding(rows)
+
+
+def _arguments(sample: Sample, options: Options) -> tuple:
+    """Those of `_fit`."""
+    rows, given, effort = sample.observations, Support.between(*sample.support.ends), options.effort
+    chooses = options.warp == "auto" and isinstance(rows, Rows)
+    tol = effort.tol or (1e-6 if rows.counts.dtype == np.float64 else 1e-3)
+    max_steps = _MAX_STEPS if effort.max_steps is None else effort.max_steps
+    is_plain = options.is_warp_implied & (given.length < np.inf)
+    plan = _Plan(_model(options), axes(given, options) if chooses else 0)
+    return plan, _padded(rows), sample.support, sample.design.efficiency, is_plain, tol, max_steps
+
+
+def _fit(
+    plan: _Plan,
+    rows: Rows | Observations,
     scale: Scale,
     efficiency: Scalar,
-    parameters: Parameters,
-) -> Errors:
-    theta, tables = parameters.theta, plan.tables(parameters.theta.dtype)
-    rows, source, scale, efficiency = cast((rows, source, scale, efficiency), theta.dtype)
-    problem = in_bins(rows.merged(), scale, efficiency).problem(tables)
-    observed = -jax.hessian(partial(smooth_model.log_likelihood, problem))(theta)
-    precisions = smooth_model.precisions(tables, parameters.smoothing)
-    penalty = jnp.diag(precisions.at[:END_TERMS].min(_END_PRECISION))
-    covariance = from_information(observed + penalty)
-    count = jnp.sum(matmul(covariance.determined(), observed) * covariance.factor)
-    if source is None:  # the smoothness may have discounted ties, but each row counts here
-        covariance = covariance._replace(factor=covariance.factor * efficiency**0.5)
-    else:  # the sandwich, along directions in which the information is the identity
-        factor, each = covariance.determined(), _one_by_one(source, scale, tables)
-        scores = jax.jacfwd(lambda theta: jnp.log(smooth_model.likelihoods(each, theta)))(theta)
-        scores = matmul(scores, factor.T) * efficiency
-        scores -= matmul(each.counts, scores) / each.counts.sum()
-        middle = variance_of_scores(scores, source, groups, is_chain)
-        middle += matmul(matmul(factor, penalty), factor.T)
-        covariance = covariance._replace(factor=matmul(square_root(middle), factor))
-    _, changes = linearised(partial(smooth_model.weights, tables), theta, covariance)
-    return Errors(observed + penalty, covariance, covariance._replace(factor=changes), count)
+    is_plain: Flag,
+    tol: Scalar,
+    max_steps: AnyArray | int,
+) -> _Smoothed:
+    """Of NumPy's arrays, only the candidates, the pilots and the solver are compiled."""
+    scale, (binned, base, positions), pilot, inflation = pilot_fit(
+        *plan, rows, scale, efficiency, is_plain
+    )
+    parameters, value, gap = _solve(plan.model, binned, pilot, inflation, tol, max_steps)
+    tables, counts = plan.model.tables(gap), rows.counts
+    misfit, spike = Misfit(), False
+    if positions is not None:
+        misfit = Misfit.largest(counts, smooth_model.cdf(tables, parameters.theta, positions))
+        spike = has_spike(counts * efficiency, (counts > 0).sum(), on_grid=False)
+    weights = smooth_model.weights(tables, parameters.theta)
+    return _Smoothed(
+        scale, parameters, weights, (base + value) / efficiency, gap, gap <= tol, misfit, spike
+    )
 
 
-def _one_by_one(source: Source, scale: Scale, tables: Tables) -> smooth_model.Problem:
-    """Exact values stay apart, as intervals of no length."""
-    rows = Rows.of(source.data, source.counts).filled()
-    rows = rows._replace(upper=rows.lower) if rows.are_values else rows
-    return in_bins(rows, scale, 1).problem(tables)
-
-
-def interval(
-    outcome: SmoothOutcome,
-    options: Options,
-    fn: Callable[[Bernstein], object],
-    level: float = 0.95,
-    simultaneous: bool = False,
-) -> Estimate:
-    """The delta method for `fn` of the distribution."""
-    found, scale, weights = errors(outcome, options), outcome.sample.support, outcome.weights
-    weights_at = partial(_weights, plan_for(options))
-
-    def quantity(weights: AnyArray, centre: Centre | None = None) -> Array:
-        return called(fn, unchecked(weights, *scale.ends, warp_of(scale), centre), weights.dtype)
-
-    def finished(centre: Centre | None, at_points: Callable[[AnyArray], AnyArray]) -> Estimate:
-        value, slopes = linearised(
-            partial(quantity, centre=centre), jnp.asarray(weights), found.of_weights
-        )
-        theta = outcome.parameters.theta
-        return estimate_from(value, slopes, at_points, theta, found.covariance, level, simultaneous)
-
-    if is_traced(outcome):
-        return finished(None, jax.vmap(lambda theta: quantity(weights_at(theta))))
-    with float64():  # NumPy gives the usual methods and their slopes, with nothing to compile
-        return finished(
-            Centre(np.asarray(weights)),
-            lambda points: np.stack([quantity(weights_at(theta)) for theta in np.asarray(points)]),
-        )
-
-
-def compiled(function: Callable[[SmoothOutcome], Estimate]) -> Callable[[SmoothOutcome], Estimate]:
-    """An `interval` as one program, which repays its compiling over the rows of a batch."""
-    whole = program(function)
-    return lambda outcome: whole(_padded(outcome))
+_whole_fit = program(_fit, static=1)
 
 
 @partial(program, static=1)
-def _weights(plan: Plan, theta: AnyArray) -> Array:
-    return smooth_model.weights(plan.tables(theta.dtype), jnp.asarray(theta))
+def _solve(
+    model: Model,
+    binned: Binned,
+    pilot: Parameters,
+    inflation: Scalar,
+    tol: Scalar,
+    max_steps: AnyArray | int,
+) -> tuple[Parameters, Array, Array]:
+    """The parameters, the log-likelihood relative to the warp's, and the gap."""
+    problem = binned.problem(tables := model.tables(binned.counts))
+    initial = pilot._replace(theta=padded(pilot.theta, len(tables.frequency)))
+    parameters, _ = smooth_model.smoothed(problem, initial, _SMOOTHING_STEPS, inflation)
+    theta, gap = smooth_model.penalised_maximum(problem, parameters, tol, max_steps)
+    return parameters._replace(theta=theta), smooth_model.log_likelihood(problem, theta), gap
+
+
+def _reported(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Parameters]:
+    if options.warp == "auto":  # the given ends keep their float64
+        low, high = sample.support.ends
+        sample = sample._replace(support=found.scale._replace(low=low, high=high))
+    findings = (
+        Finding(Status.NOT_CONVERGED, diagnostics.not_converged, ~found.converged),
+        found.misfit.finding(sample),
+        Finding(Status.SPIKE, diagnostics.spike, found.has_spike),
+        *about_sampling(sample, has_chosen=True),
+    )
+    degree, value = options.top, found.log_likelihood + sample.base_log_likelihood
+    path = Path(np.array([degree]), value[None], found.gap[None], value[None])
+    return Outcome(
+        sample,
+        found.parameters,
+        degree,
+        found.weights,
+        degree,
+        value,
+        found.gap,
+        found.converged,
+        findings,
+        path,
+    )
+
+
+def log_likelihood(outcome: Outcome[Parameters]) -> Scalar:
+    """That of the rows themselves, not of their bins. It takes longer than the fit."""
+    rows = outcome.sample.observations
+    if not isinstance(rows, Rows) or rows.noise is not None:
+        return outcome.log_likelihood
+    rows = rows.filled()
+    with lenient() if in_jax(rows) else float64():
+        logs = on_scale(outcome.weights, outcome.sample.support).log_prob(
+            rows.lower if rows.are_values else rows.as_data()
+        )
+        return matmul(rows.counts, namespace(rows).asarray(logs))
+
+
+class Errors(NamedTuple):
+    information: AnyArray  # about theta, with the penalty
+    covariance: Covariance  # of theta
+    changes: AnyArray  # (terms, degree + 1): the slopes of the Bernstein weights in theta
+    effective_parameters: Scalar
+
+
+def uncertainty(outcome: Outcome[Parameters], options: Options) -> Uncertainty[Bernstein]:
+    """The parameters are the series' coefficients, theta."""
+    found, model = errors(outcome, options), _model(options)
+
+    def build(theta: AnyArray) -> Bernstein:
+        return on_scale(smooth_model.weights(model.tables(theta), theta), outcome.sample.support)
+
+    return Uncertainty(
+        build,
+        outcome.solution.theta,
+        found.covariance,
+        quantity=partial(DensityQuantity, changes=found.changes),
+    )
+
+
+def errors(outcome: Outcome[Parameters], options: Options) -> Errors:
+    rows, scale, _, _, design, source, *_ = outcome.sample
+    efficiency, each, dependence = design.efficiency, None, None
+    if in_jax(theta := outcome.solution.theta):
+        rows, scale, efficiency, source = cast((rows, scale, efficiency, source), theta.dtype)
+    binned = in_bins(_padded(rows.merged()), scale, efficiency).binned
+    if source is not None and (options.sampling != "independent" or source.groups):
+        each = _one_by_one(source := source.with_padding(), scale)
+        dependence = source.dependence(options.sampling)
+    return _errors(_model(options), binned, outcome.solution, efficiency, each, dependence)
+
+
+def _one_by_one(source: Source, scale: Scale) -> Binned:
+    """For their scores the rows stay apart, and exact values are intervals of no length."""
+    if not Rows.can_hold(source.data):
+        return in_bins(source.data._observe(scale, source.counts)[0], scale, 1.0).binned
+    rows = Rows.of(source.data, source.counts).filled()
+    return in_bins(rows._replace(upper=rows.lower) if rows.are_values else rows, scale, 1.0).binned
+
+
+@partial(program, static=1, work="errors")
+def _errors(
+    model: Model,
+    binned: Binned,
+    parameters: Parameters,
+    efficiency: Scalar,
+    each: Binned | None,
+    dependence: Dependence | None,
+) -> Errors:
+    theta, tables = parameters.theta, model.tables(parameters.theta)
+
+    def log_likelihoods(rows: Binned) -> Callable[[Array], Array]:
+        problem = rows.problem(tables)
+        return lambda theta: jnp.log(smooth_model.likelihoods(problem, theta))
+
+    observed = information(log_likelihoods(binned), binned.counts, theta)
+    penalty = precisions(jnp.asarray(tables.frequency), parameters.smoothing)
+    penalty = jnp.diag(penalty.at[:END_TERMS].min(_END_PRECISION))
+    plain = from_information(observed + penalty)
+    count = jnp.sum(matmul(plain.determined(), observed) * plain.factor)
+    # The smoothness may have discounted ties, but each independent row counts here.
+    covariance = plain._replace(factor=plain.factor * efficiency**0.5)
+    if each is not None:
+        terms = log_likelihoods(each)
+        covariance = robust_covariance(
+            lambda theta: terms(theta) * efficiency, theta, plain, dependence, penalty
+        )
+    changes = jacobian(partial(smooth_model.weights, tables), theta).T
+    return Errors(observed + penalty, covariance, changes, count)

@@ -1,107 +1,206 @@
-"""A warp from the rows: a named family by maximum likelihood, or the pilot fit's choice."""
+"""A warp from the rows: a named family by maximum likelihood, or the best of the candidates.
+
+The candidates are compared by a pilot fit under each: the smooth model with fewer bins and terms.
+The best approximate leave-one-out log-likelihood wins.
+"""
 
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from bernjax._core.arrays import Scalar, cast, is_traced, precision
-from bernjax._core.checks import refuse
+from bernjax._core.arrays import Flag, Scalar, cast, in_jax, namespace, precision
+from bernjax._core.checks import refuse, require
 from bernjax._core.compiling import program
 from bernjax._data.noisy import Noisy
 from bernjax._data.rows import Rows, compressed, with_room
-from bernjax._data.sample import Admitted
+from bernjax._data.sample import CheckedData
 from bernjax._data.sampling import typical
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._distribution.scale import Support, warp_of
+from bernjax._distribution.scale import Scale, Support, Warped, warp_of
 from bernjax._distribution.warp import Warp
+from bernjax._solve.observations import Observations
+from bernjax._solve.penalty import Parameters, first_guess
 
 from . import families
+from .binning import Binned, Placed, in_bins
 from .constraint import Constraint
 from .options import FAMILIES, Options
-from .smooth_program import Plan, pilot_fit
+from .smooth_model import Model, smoothed, tables
+
+# The pilot fit has fewer bins and terms. It chooses the warp, and starts the full fit.
+_PILOT_DEGREE, _PILOT_BINS, _PILOT_COSINES, _PILOT_STEPS = 255, 64, 20, 8
+# How often an effective parameter counts. Without a warp, a lower figure raises the squared error
+# of smooth densities. Under one, a higher figure blurs the edges that real columns have.
+_INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.9
+# An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
+# normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
+_ASINH_PENALTY = 0.25
+
+
+class Pilot(NamedTuple):
+    scale: Scale
+    placed: Placed
+    parameters: Parameters
+    inflation: Scalar
 
 
 def with_warp(
-    admitted: Admitted, warp: AnyWarp | None, options: Options
-) -> tuple[Admitted, AnyWarp | None]:
+    checked: CheckedData, warp: AnyWarp | None, options: Options
+) -> tuple[CheckedData, AnyWarp | None]:
     """The rows, and the warp that is given or that `options` names."""
     if options.warp is None:
-        return admitted, warp
-    admitted, family, given = checked(admitted, options), _family(admitted, options), admitted.given
-    rows, traced = Rows.of(admitted.data, admitted.counts), is_traced(admitted)
-    if traced:
+        return checked, warp
+    checked, family, given = with_spread(checked, options), _family(checked, options), checked.given
+    rows = Rows.of(checked.data, checked.counts)
+    if traced := in_jax(rows):
         rows = cast(rows, precision(rows, given))
     if family is None:
-        plan, rows = Plan(axes(given, options)), rows if traced else compressed(rows)[0]
+        choose = _traced_choice if traced else _choice
         is_free = options.constraint == Constraint()
-        warp = _pilot_choice(plan, is_free, rows, given, admitted.design.efficiency)
+        warp = choose(
+            axes(given, options),
+            is_free,
+            with_room(compressed(rows)[0]),
+            given,
+            checked.design.efficiency,
+        )
     else:
-        is_cut = is_traced(given) or given.low > family.low or given.high < np.inf
-        warp = _named(bool(is_cut), rows if traced else with_room(rows), given, family)
-    return admitted, warp if traced else jax.tree.map(float, warp)
+        is_cut = in_jax(given) or given.low > family.low or given.high < np.inf
+        warp = _named(bool(is_cut), with_room(rows.merged()), given, family)
+    return checked, warp if traced else jax.tree.map(float, warp)
 
 
 def axes(given: Support, options: Options) -> int:
     """The logarithmic axis needs a hard end, and leaves no density at it."""
-    has_end = is_traced(given) or given.low > -np.inf or given.high < np.inf
+    has_end = in_jax(given) or given.low > -np.inf or given.high < np.inf
     return 2 + bool(has_end and not (options.constraint.at_low or options.constraint.at_high))
 
 
-@partial(program, static=2)
-def _pilot_choice(
-    plan: Plan, is_free: bool, rows: Rows, given: Support, efficiency: Scalar
-) -> Warp:
-    warp = warp_of(pilot_fit(plan, rows.merged(), given, efficiency).scale)
+def pilot_fit(
+    model: Model,
+    axes: int,
+    rows: Rows | Observations,
+    scale: Scale,
+    efficiency: Scalar,
+    is_plain: Flag = False,
+) -> Pilot:
+    """A coarse fit of `merged` rows: on `scale`, or under the best warp on its support.
+
+    Args:
+        model: The full one.
+        axes: How many of the candidates' axes to try; 0 to keep the scale.
+        rows: Each counts `efficiency` times.
+        scale: The scale, or the given support.
+        efficiency: The effective size over the sum of the counts.
+        is_plain: Whether the first candidate, which is no warp at all, must win.
+    """
+    xp, dtype = namespace(rows), rows.counts.dtype
+    handicaps = np.zeros(1, dtype)
+    if axes and isinstance(rows, Rows):
+        warps = _candidates(
+            axes, rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
+        )
+        scale = Warped(*scale.ends, warps)
+        handicaps = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
+        handicaps = xp.where(is_plain & (np.arange(2 * axes) > 0), np.inf, handicaps)
+    is_warped = isinstance(scale, Warped) & xp.logical_not(is_plain)
+    inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
+    placed = in_bins(rows, scale, efficiency, is_batch=bool(axes))
+    placed = placed if axes else jax.tree.map(lambda leaf: leaf[None], placed)
+    parameters, scores = _pilots(model, placed.binned, inflation)
+    scores = scores + placed.base - handicaps
+    best = itemgetter(xp.where(xp.isfinite(scores), scores, -np.inf).argmax())
+    if axes and isinstance(scale, Warped):
+        scale = scale._replace(warp=jax.tree.map(best, scale.warp))
+    placed, parameters = jax.tree.map(best, (placed, parameters))
+    return Pilot(scale, placed, parameters, inflation)
+
+
+@partial(program, static=1)
+def _candidates(axes: int, rows: Rows, given: Support) -> Warp:
+    return families.candidates(rows, given, axes)
+
+
+@partial(program, static=1)
+def _pilots(model: Model, binned: Binned, inflation: Scalar) -> tuple[Parameters, Array]:
+    """For each candidate, the coarse fit and its leave-one-out score, less the warp's own."""
+    coarse = tables(min(model.degree, _PILOT_DEGREE), _PILOT_BINS, _PILOT_COSINES, model.symmetric)
+    coarse = cast(coarse, binned.counts.dtype)
+
+    def fit(binned: Binned) -> tuple[Parameters, Array]:
+        start = first_guess(jnp.asarray(coarse.frequency))
+        parameters, (value, leverage) = smoothed(
+            binned.problem(coarse), start, _PILOT_STEPS, inflation
+        )
+        # The leverages leave out that the warp and the smoothness were also fitted to these rows.
+        return parameters, value - _INFLATION * leverage
+
+    return jax.vmap(fit)(binned)
+
+
+def _choice(axes: int, is_free: bool, rows: Rows, given: Support, efficiency: Scalar) -> Warp:
+    """The pilots' warp, for the exact fit."""
+    warp = warp_of(pilot_fit(Model(), axes, rows, given, efficiency).scale)
     assert isinstance(warp, Warp)
     # Two observations' worth of weight is kept uniform. Otherwise the outer weights would be zero,
     # and the fit would have thinner tails than the warp.
-    floor = jnp.minimum(2 / (efficiency * rows.counts.sum()), 0.2)
+    floor = (2 / (efficiency * rows.counts.sum())).clip(max=0.2)
     return replace(warp, floor=floor * (is_free & (warp.flat < given.length)))
+
+
+_traced_choice = program(_choice, static=2)
 
 
 @partial(program, static=1)
 def _named(is_cut: bool, rows: Rows, given: Support, family: Warp) -> Warp:
     given = Support.between(jnp.maximum(given.low, family.low), given.high)
-    return families.named(rows.merged(), given, family, is_cut)
+    return families.named(rows, given, family, is_cut)
 
 
-def _family(admitted: Admitted, options: Options) -> Warp | None:
-    family, low = FAMILIES.get(options.warp or "auto"), admitted.given.low
-    if family and family.low == 0 and (is_traced(low) or low > -np.inf):
+def _family(checked: CheckedData, options: Options) -> Warp | None:
+    family, low = FAMILIES.get(options.warp or "auto"), checked.given.low
+    if family and family.low == 0 and (in_jax(low) or low > -np.inf):
         return replace(family, low=low)  # its logarithm starts at the support's end
     return family
 
 
 @np.errstate(all="ignore")
-def checked(admitted: Admitted, options: Options) -> Admitted:
-    """Refuse rows from which no warp can be estimated. Traced ones are marked as not valid."""
-    data, counts, given = admitted.data, admitted.counts, admitted.given
+def with_spread(checked: CheckedData, options: Options) -> CheckedData:
+    """`require` rows from which a warp can be estimated."""
+    data, counts, given = checked.data, checked.counts, checked.given
     if (limits := data._limits()) is None:
         raise ValueError(
             f'warp="{options.warp}" is estimated from the values, which a {type(data).__name__} '
             "does not keep. Fit a part of the data, and give that `fit.dist.warp` to the sketch: "
             "Sketch(support, warp=...)."
         )
-    upper, family, x = limits[1], _family(admitted, options), typical(*limits)
+    upper, family, x = limits[1], _family(checked, options), typical(*limits)
     origin = family.low if family and not isinstance(data, Noisy) else -np.inf
     too_low, used = (upper <= origin) & (counts > 0), (counts > 0) & (x == x)
     first = x[used.argmax()]
     # Between two hard ends, "auto" can fall back on the plain model.
     has_spread = (used & (x != first)).any() | ((family is None) & (given.length < np.inf))
-    if is_traced(admitted):
-        is_possible = ~(too_low | data._impossible(given) & (counts > 0)).any()
-        return admitted._replace(valid=admitted.valid & is_possible & has_spread)
+    what = (
+        f"values are not above {'the lower end' if in_jax(origin) else format(origin, '.10g')}, "
+        f"as a {options.warp}'s are"
+    )
 
-    data._refuse_impossible(given, counts)
-    what = f"values are not above {origin:.10g}, as a {options.warp}'s are"
-    refuse(too_low, upper, what, 'Pass warp="auto".')
-    if not has_spread:
+    def without_spread() -> str:
         found = f"All the values are {first:.10g}" if used.any() else "No limit is finite"
-        raise ValueError(
+        return (
             f"{found}, so no warp can be chosen from them. Pass both ends, as support=(a, b), or a "
             "warp such as bernjax.Warp.normal(0, 1)."
         )
-    return admitted
+
+    valid = (
+        checked.valid
+        & data._check_on(given, counts)
+        & refuse(too_low, upper, what, 'Pass warp="auto".')
+    )
+    return checked._replace(valid=valid & require(has_spread, without_spread))

@@ -17,6 +17,7 @@ from jax import Array
 from scipy.special import softmax
 
 from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, namespace, precision
+from bernjax._core.basis import elevate
 from bernjax._core.checks import (
     SUM_TOLERANCE,
     check_ordered,
@@ -29,11 +30,10 @@ from bernjax._core.checks import (
 )
 from bernjax._core.compiling import float64, lenient
 
-from . import beta_mixture, storage
-from .dispatch import elevated
+from . import storage
+from .beta_mixture import BernsteinFormulas
 from .foreign import AnyWarp, Foreign, as_warp
 from .scale import Located, Place, Scale, Support, Uncut, Warped
-from .slopes import Centre
 from .storage import Fields, entry, listed, numbers
 from .univariate import Index, Univariate, spread, taken
 from .warp import Warp
@@ -63,11 +63,10 @@ class Bernstein(Univariate):
     1.5000 0.6125
     """
 
-    __slots__ = ("_centre", "_leaves_are_final", "_warp", "support", "weights")
+    __slots__ = ("_leaves_are_final", "_warp", "support", "weights")
     weights: AnyArray
     support: tuple[Scalar, Scalar]
     _warp: AnyWarp | None
-    _centre: Centre | None  # only while `estimate` differentiates a function of this
     _leaves_are_final: bool  # whether JAX built it, and must get back the leaves that it gave
 
     def __init__(self, weights: Any, support: Any = NOT_GIVEN, *, warp: Any = None) -> None:
@@ -122,7 +121,7 @@ class Bernstein(Univariate):
                 f"Degree {self.degree} cannot be elevated to the lower degree {degree}. Ask for "
                 f"{self.degree} or more, or fit again."
             )
-        weights = elevated(self.weights, self.degree, int(degree))
+        weights = elevate(self.weights, self.degree, int(degree))
         return unchecked(weights.astype(self.weights.dtype), *self.support, self._warp)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -161,9 +160,9 @@ class Bernstein(Univariate):
         return Warped(*self.support, self._warp)
 
     @property
-    def _formulas(self) -> beta_mixture.BernsteinFormulas:
+    def _formulas(self) -> BernsteinFormulas:
         self._require_intact()
-        return beta_mixture.BernsteinFormulas(self.weights, self._scale)
+        return BernsteinFormulas(self.weights, self._scale)
 
     @lenient()
     def _dtype(self, *arguments: Scalar) -> np.dtype:
@@ -174,11 +173,11 @@ class Bernstein(Univariate):
         """Where `x` lies: in float64, unless it or the scale is traced."""
         scale = self._scale
         if not in_jax(x, scale):
-            return beta_mixture.locate(scale, scale.widened(x))
+            return scale.locate(scale.widened(x))
         if not is_traced(x, scale):
             with float64():
                 xp = namespace(x)
-                return beta_mixture.locate(cast(scale, float, xp), scale.widened(x))
+                return cast(scale, float, xp).locate(scale.widened(x))
         with lenient():
             dtype = precision(x, scale)
             if not in_jax(scale) and np.any(np.equal(*cast(scale.ends, dtype, np))):
@@ -189,15 +188,7 @@ class Bernstein(Univariate):
                 )
             if isinstance(scale, Warped):
                 scale = jax.tree.map(lambda a: a if in_jax(a) else np.asarray(a, dtype), scale)
-            return beta_mixture.locate(scale, jnp.asarray(x, dtype))
-
-    def _computed(self, name: str, dtype: np.dtype, *points: Any, **options: int) -> Array:
-        if self._centre:
-            method = getattr(beta_mixture, name, None)
-            answer = self._centre.answer(method, self.weights, self._scale, *points)  # pyright: ignore
-            if answer is not None:
-                return answer
-        return super()._computed(name, dtype, *points, **options)
+            return scale.locate(jnp.asarray(x, dtype))
 
     def _take(self, index: Index) -> Bernstein:
         shape = self.batch_shape
@@ -217,7 +208,7 @@ class Bernstein(Univariate):
         return state if self._warp is None else state | {"_warp": self._warp}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        defaults = {"_warp": None, "_centre": None, "_leaves_are_final": False}
+        defaults = {"_warp": None, "_leaves_are_final": False}
         for name, value in (defaults | state).items():
             object.__setattr__(self, name, value)
 
@@ -257,16 +248,13 @@ def unchecked(
     low: Scalar,
     high: Scalar,
     warp: AnyWarp | None = None,
-    centre: Centre | None = None,
 ) -> Bernstein:
     """A `Bernstein` from parts known to be valid, or from whatever JAX puts in their place.
 
     Pickles from the first release call this function by its name and module.
     """
     dist = object.__new__(Bernstein)
-    dist.__setstate__(
-        {"weights": weights, "support": (low, high), "_warp": warp, "_centre": centre}
-    )
+    dist.__setstate__({"weights": weights, "support": (low, high), "_warp": warp})
     return dist
 
 

@@ -1,20 +1,17 @@
-"""The formulas of a `Bernstein`, plain or warped.
+"""The formulas of a `Bernstein`: a mixture of beta densities on a scale, plain or warped.
 
-Each function takes the weights and the scale, whose leading axes broadcast, and perhaps where to
-evaluate. `BernsteinFormulas` holds them together with the formulas that all distributions share.
+With t the place of x on the unit scale, the density is
 
-The mixture of beta densities on the unit scale.
+    f(x) = (m + 1) sum_i weights_i b[m,i](t) dt/dx,
 
-The weights have shape (..., m + 1), and their leading axes broadcast against the points.
+and the cdf is a polynomial of one degree more, whose coefficients are the weights' running sums.
+Quantiles solve log(cdf / survival) = logit(q) by Newton's method, and moments use a quadrature
+rule.
 
-Very many quantiles of one concrete distribution, by interpolation in a table of exact ones.
-
-The logit of t is a smooth function of the logit of q, and almost a straight line in both tails.
-Where the table's own differences show that it is not smooth enough, it gives no answer.
+The weights have shape (..., m + 1). Their leading axes broadcast against the scale and the points.
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache, partial
 
 import jax
@@ -35,6 +32,7 @@ from bernjax._core.arrays import (
     record,
     special,
 )
+from bernjax._core.basis import basis, log_basis
 from bernjax._core.compiling import lenient, program
 from bernjax._solve.roots import bracketed_newton
 
@@ -42,97 +40,23 @@ from . import logistic_mixture
 from .dispatch import in_tiles, on_device
 from .foreign import Foreign
 from .formulas import Formulas, OpenRule, Rule, closed_nodes, largest_logit, open_nodes
-from .polynomial import components_first, in_blocks, log_basis, log_polynomial, polynomial
+from .polynomial import components_first, in_cached_blocks, log_polynomial, polynomial
 from .scale import Located, Place, Scale, Support, Warped
 from .tails import NOTHING, log_sigmoid
 from .warp import Warp
 
-
-def locate(scale: Scale, x: AnyArray) -> Place | Located:
-    return scale.locate(x) if isinstance(scale, Warped) else scale.place(x)
-
-
-def log_prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    if isinstance(at, Located):
-        return _unit_log_prob(weights, at) + at.log_slope
-    assert isinstance(scale, Support)
-    return _unit_log_prob(weights, at) - namespace(scale).log(scale.length)
+# On the host, a few quantiles at any degree to 255 share one program of this width.
+_FEW, _SHARED_WIDTH = 64, 257
 
 
-def prob(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    if isinstance(at, Located):
-        return _unit_prob(weights, at.place) * namespace(at).exp(at.log_slope)
-    assert isinstance(scale, Support)
-    return _unit_prob(weights, at) / scale.length
+_TABULATED = 2**13  # quantiles, from which a table of exact ones pays
 
 
-def cdf(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    return _unit_cdf(weights, at if isinstance(at, Place) else at.place)
+_REACH, _NODES, _CHUNK = 12.0, 4096, 2**15
 
 
-def survival(weights: AnyArray, scale: Scale, at: Place | Located) -> AnyArray:
-    return _unit_survival(weights, at if isinstance(at, Place) else at.place)
-
-
-def quantile(weights: AnyArray, scale: Scale, logit: AnyArray) -> AnyArray:
-    """Where log(cdf / survival) is the finite `logit`."""
-    return _at_logit(scale, logit_quantile(weights, logit))
-
-
-@np.errstate(all="ignore")
-def icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
-    is_one = weights.ndim == 1 and not _batch_shape(weights, scale)
-    if is_one and np.size(q) >= FEWEST and not in_jax(weights, scale, q):
-        solve, finish = partial(logit_quantile, weights), partial(_at_logit, scale)
-        x = tabulated(solve, finish, np.asarray(q))
-        if (unsolved := np.isnan(x)).any():
-            x[unsolved] = _icdf(weights, scale, q[unsolved])
-        return x
-    return _icdf(weights, scale, q)
-
-
-def inverse_survival(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
-    """Where the survival is q, which keeps a tiny q that 1 - q would lose."""
-    xp, inner = namespace(weights, scale, q), (q > 0) & (q < 1)
-    safe = xp.where(inner, q, 0.5)
-    x = quantile(weights, scale, xp.log1p(-safe) - xp.log(safe))
-    return xp.where(inner, x, xp.where(q == 0, scale.high, xp.where(q == 1, scale.low, np.nan)))
-
-
-def mean(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Warped):
-        return Formulas.mean(BernsteinFormulas(weights, scale))
-    return scale.low * weights.sum(axis=-1) + scale.length * matmul(weights, _means(weights))
-
-
-def variance(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Warped):
-        return Formulas.variance(BernsteinFormulas(weights, scale))
-    return scale.length**2 * _unit_variance(weights)
-
-
-def stddev(weights: AnyArray, scale: Scale) -> AnyArray:
-    if isinstance(scale, Warped):
-        return variance(weights, scale) ** 0.5
-    return scale.length * _unit_variance(weights) ** 0.5
-
-
-def rule(weights: AnyArray, scale: Scale, short: bool = False) -> Rule | OpenRule:
-    """The rule for expectations. Except on a mixture, its nodes are fixed on the unit scale."""
-    if isinstance(scale, Warped) and isinstance(scale.warp, Warp) and scale.warp.components:
-        return _mixture_rule(weights, scale, scale.warp, short)
-    xp, width, dtype = namespace(weights, scale), weights.shape[-1], weights.dtype
-    is_open = isinstance(scale, Warped)
-    short = is_open and (short or isinstance(scale.warp, Foreign))
-    t, u, table = _nodes(width, dtype, is_open, short)
-    shape = (-1, *[1] * len(_batch_shape(weights, scale)))
-    masses = xp.moveaxis(matmul(weights, table), -1, 0)
-    masses = masses.reshape(len(t), *[1] * (len(shape) - weights.ndim), *weights.shape[:-1])
-    points, masses = xp.broadcast_arrays(scale.at(t.reshape(shape), u.reshape(shape)), masses)
-    points = points.astype(dtype)
-    if is_open:
-        return OpenRule(points, masses, *open_nodes(width, dtype, short)[3:])
-    return Rule(points, masses)
+# From six neighbouring values to the coefficients of their polynomial on the middle cell.
+_FIT = np.linalg.inv(np.vander(np.arange(-2.0, 4)))
 
 
 @record
@@ -142,52 +66,82 @@ class BernsteinFormulas(Formulas):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return _batch_shape(self.weights, self.scale)
+        own = self.scale.warp.batch_shape if isinstance(self.scale, Warped) else ()
+        return np.broadcast_shapes(self.weights.shape[:-1], *map(np.shape, self.scale.ends), own)
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:
         return self.scale.ends
 
     def locate(self, x: AnyArray) -> Place | Located:
-        return locate(self.scale, x)
+        return self.scale.locate(x)
 
     def log_prob(self, at: Place | Located) -> AnyArray:
-        return log_prob(self.weights, self.scale, at)
+        if isinstance(at, Located):
+            return _unit_log_prob(self.weights, at) + at.log_slope
+        assert isinstance(self.scale, Support)
+        return _unit_log_prob(self.weights, at) - namespace(self.scale).log(self.scale.length)
 
     def prob(self, at: Place | Located) -> AnyArray:
-        return prob(self.weights, self.scale, at)
+        if isinstance(at, Located):
+            return _unit_prob(self.weights, at.place) * namespace(at).exp(at.log_slope)
+        assert isinstance(self.scale, Support)
+        return _unit_prob(self.weights, at) / self.scale.length
 
     def cdf(self, at: Place | Located) -> AnyArray:
-        return cdf(self.weights, self.scale, at)
+        return unit_cdf(self.weights, at if isinstance(at, Place) else at.place)
 
     def survival(self, at: Place | Located) -> AnyArray:
-        return survival(self.weights, self.scale, at)
+        return _unit_survival(self.weights, at if isinstance(at, Place) else at.place)
 
     def logit(self, at: Place | Located) -> AnyArray:
         return _unit_logit(self.weights, at)
 
     def quantile(self, logit: AnyArray) -> AnyArray:
-        return quantile(self.weights, self.scale, logit)
+        return _at_logit(self.scale, _unit_quantile(self.weights, logit))
 
+    @np.errstate(all="ignore")
     def icdf(self, q: AnyArray) -> AnyArray:
-        return icdf(self.weights, self.scale, q)
-
-    def rule(self, short: bool = False) -> Rule | OpenRule:
-        return rule(self.weights, self.scale, short)
+        if np.size(q) < _TABULATED or self.batch_shape or in_jax(self, q):
+            return _icdf(self.weights, self.scale, q)
+        x = _tabulated(self.weights, self.scale, np.asarray(q))
+        if (unsolved := np.isnan(x)).any():
+            x[unsolved] = _icdf(self.weights, self.scale, q[unsolved])
+        return x
 
     def mean(self) -> AnyArray:
-        return mean(self.weights, self.scale)
+        if isinstance(scale := self.scale, Warped):
+            return Formulas.mean(self)
+        weights = self.weights
+        return scale.low * weights.sum(axis=-1) + scale.length * matmul(weights, _means(weights))
 
     def variance(self) -> AnyArray:
-        return variance(self.weights, self.scale)
+        if isinstance(self.scale, Warped):
+            return Formulas.variance(self)
+        return self.scale.length**2 * _unit_variance(self.weights)
 
     def stddev(self) -> AnyArray:
-        return stddev(self.weights, self.scale)
+        if isinstance(self.scale, Warped):
+            return self.variance() ** 0.5
+        return self.scale.length * _unit_variance(self.weights) ** 0.5  # its square might overflow
 
-
-def _batch_shape(weights: AnyArray, scale: Scale) -> tuple[int, ...]:
-    own = scale.warp.batch_shape if isinstance(scale, Warped) else ()
-    return np.broadcast_shapes(weights.shape[:-1], *map(np.shape, scale.ends), own)
+    def rule(self, short: bool = False) -> Rule | OpenRule:
+        """The rule for expectations. Except on a mixture, its nodes are fixed on the unit scale."""
+        weights, scale = self.weights, self.scale
+        if isinstance(scale, Warped) and isinstance(scale.warp, Warp) and scale.warp.components:
+            return _mixture_rule(weights, scale, scale.warp, self.batch_shape, short)
+        xp, width, dtype = namespace(weights, scale), weights.shape[-1], weights.dtype
+        is_open = isinstance(scale, Warped)
+        short = is_open and (short or isinstance(scale.warp, Foreign))
+        t, u, table = _nodes(width, dtype, is_open, short)
+        shape = (-1, *[1] * len(self.batch_shape))
+        masses = xp.moveaxis(matmul(weights, table), -1, 0)
+        masses = masses.reshape(len(t), *[1] * (len(shape) - weights.ndim), *weights.shape[:-1])
+        points, masses = xp.broadcast_arrays(scale.at(t.reshape(shape), u.reshape(shape)), masses)
+        points = points.astype(dtype)
+        if is_open:
+            return OpenRule(points, masses, *open_nodes(width, dtype, short)[3:])
+        return Rule(points, masses)
 
 
 def _at_logit(scale: Scale, z: AnyArray) -> AnyArray:
@@ -201,7 +155,8 @@ def _icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
     """Solves cdf(x) = q. The weights are free coordinates, so the survival there is total - q."""
     xp, rest = namespace(weights, scale, q), _total(weights) - q
     inner = (q > 0) & (q < 1) & ~(rest <= 0)
-    x = quantile(weights, scale, xp.log(xp.where(inner, q, 1)) - xp.log(xp.where(inner, rest, 1)))
+    logit = xp.log(xp.where(inner, q, 1)) - xp.log(xp.where(inner, rest, 1))
+    x = _at_logit(scale, _unit_quantile(weights, logit))
     low, high = scale.ends
     if isinstance(scale, Support):  # these add nothing but the slope at an end, 1 / density
         heights = weights.shape[-1] * xp.where(weights > 0, weights, np.inf)
@@ -210,9 +165,11 @@ def _icdf(weights: AnyArray, scale: Scale, q: AnyArray) -> AnyArray:
     return xp.where(inner, x, xp.where(q == 0, low, xp.where((q > 0) & (q <= 1), high, np.nan)))
 
 
-def _mixture_rule(weights: AnyArray, scale: Warped, warp: Warp, short: bool) -> OpenRule:
+def _mixture_rule(
+    weights: AnyArray, scale: Warped, warp: Warp, shape: tuple[int, ...], short: bool
+) -> OpenRule:
     """Worked out on the warp's axis, where nothing overflows, and then carried to the data's."""
-    xp, shape = namespace(weights, scale), _batch_shape(weights, scale)
+    xp = namespace(weights, scale)
     low, high = (
         xp.where(is_cut, warp._axis(xp.asarray(end), is_cut)[0] - warp.loc, far)
         for end, is_cut, far in (
@@ -226,7 +183,7 @@ def _mixture_rule(weights: AnyArray, scale: Warped, warp: Warp, short: bool) -> 
     count = max(1024, 32 * math.isqrt(weights.shape[-1])) // (2 if short else 1)
     y, lengths = logistic_mixture.nodes(warp.components, first, last, count)
     at = on_axis.locate(y)
-    masses = lengths * xp.exp(log_prob(weights, on_axis, at))
+    masses = lengths * xp.exp(BernsteinFormulas(weights, on_axis).log_prob(at))
     masses = masses * (weights.sum(axis=-1) / masses.sum(axis=0))
     # The limits only keep the gauge finite in a gap between components, and on an end that is cut.
     gauge = constant(xp.log(lengths) + at.log_slope - at.log_t - at.log_u)
@@ -251,14 +208,10 @@ def _nodes(width: int, dtype: np.dtype, is_open: bool, short: bool) -> tuple[np.
     """t and u at the nodes of a rule, and the mass that each component gives to each node."""
     t, u, sizes = open_nodes(width, dtype, short)[:3] if is_open else closed_nodes(width)
     with np.errstate(all="ignore"):
-        table = width * sizes * np.exp(log_basis(width - 1, t.astype(float), u.astype(float)))
+        table = width * sizes * basis(width, width - 1, t.astype(float), u.astype(float))
         # Entries near underflow are left out, since a processor is slow to multiply those.
         table[table < np.finfo(dtype).tiny * 1e3] = 0
     return t.astype(dtype), u.astype(dtype), table.astype(dtype)
-
-
-# On the host, a few quantiles at any degree to 255 share one program of this width.
-_FEW, _SHARED_WIDTH = 64, 257
 
 
 @on_device
@@ -275,7 +228,7 @@ def _unit_log_prob(weights: AnyArray, at: Place | Located) -> AnyArray:
 
 
 @on_device
-def _unit_cdf(weights: AnyArray, at: Place) -> AnyArray:
+def unit_cdf(weights: AnyArray, at: Place) -> AnyArray:
     return namespace(weights, at).where(at.outside, at.above, _tails(weights, at)[0])
 
 
@@ -293,7 +246,7 @@ def _unit_logit(weights: AnyArray, at: Place | Located) -> AnyArray:
 
 
 @on_device
-def logit_quantile(weights: AnyArray, target: AnyArray) -> AnyArray:
+def _unit_quantile(weights: AnyArray, target: AnyArray) -> AnyArray:
     """log(t / u) at the point where log(cdf / survival) is the finite `target`."""
     if in_jax(weights, target):
         return _logit_quantile(weights, target)
@@ -334,7 +287,7 @@ def _quotients(weights: AnyArray) -> tuple[AnyArray, AnyArray]:
 def _tails(weights: AnyArray, at: Place) -> tuple[AnyArray, AnyArray]:
     """The cdf and the survival function. The smaller is accurate, and gives the other."""
     lower, upper = (polynomial(c, at.t, at.u) for c in _tail_coefficients(weights))
-    xp, whole, left = namespace(lower), _total(weights), lower <= upper
+    xp, whole, left = namespace(lower), _total(weights), abs(lower) <= abs(upper)
     return xp.where(left, lower, whole - upper), xp.where(left, whole - lower, upper)
 
 
@@ -368,8 +321,9 @@ def _log_polynomial(coefficients: AnyArray, at: Place | Located) -> AnyArray:
 def _log_terms(weights: AnyArray) -> AnyArray:
     """The terms of the cdf and of the survival at t = 1/2, in logarithms: (..., 2, m + 2)."""
     xp = namespace(weights)
-    basis = log_basis(weights.shape[-1], np.array(0.5), np.array(0.5)).astype(weights.dtype)
-    return xp.log(xp.stack(_tail_coefficients(weights), axis=-2)) + basis
+    degree, half = weights.shape[-1], np.array(0.5)
+    logs = log_basis(degree, np.arange(degree + 1), half, half, degree + 1).astype(weights.dtype)
+    return xp.log(xp.stack(_tail_coefficients(weights), axis=-2)) + logs
 
 
 def _solve(logs: Array, target: Array) -> Array:
@@ -402,7 +356,7 @@ _compiled_solve = program(_solve)
 
 @jax.custom_jvp
 def _logit_quantile(weights: Array, target: Array) -> Array:
-    return in_blocks(_solve, _log_terms(weights).reshape(*weights.shape[:-1], -1), target)
+    return in_cached_blocks(_solve, _log_terms(weights).reshape(*weights.shape[:-1], -1), target)
 
 
 @_logit_quantile.defjvp
@@ -426,18 +380,14 @@ def _logit_quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return z, change / jnp.where(rises, slope, 1)
 
 
-FEWEST = 2**13  # for which a table pays
-_REACH, _NODES, _CHUNK = 12.0, 4096, 2**15
-# From six neighbouring values to the coefficients of their polynomial on the middle cell.
-_FIT = np.linalg.inv(np.vander(np.arange(-2.0, 4)))
+def _tabulated(weights: AnyArray, scale: Scale, q: np.ndarray) -> np.ndarray:
+    """Very many quantiles of one concrete distribution, by interpolation in a table of exact ones.
 
-
-def tabulated(
-    solve: Callable[[np.ndarray], AnyArray], finish: Callable[[np.ndarray], AnyArray], q: np.ndarray
-) -> np.ndarray:
-    """`finish(solve(logit of q))`, where `solve` gives the logit of t; NaN beyond the table."""
+    The logit of t is a smooth function of the logit of q, and almost a straight line in both tails.
+    Beyond the table, and where its differences show that it is not smooth enough, this gives NaN.
+    """
     grid, step = np.linspace(-_REACH, _REACH, _NODES, retstep=True)
-    table = np.asarray(solve(grid))
+    table = np.asarray(_unit_quantile(weights, grid))
     windows = sliding_window_view(table, 6)
     coefficients = np.full((6, _NODES), np.nan)
     coefficients[:, 2:-3] = _FIT @ (windows - windows[:, 2:3]).T
@@ -456,5 +406,5 @@ def tabulated(
         for row in coefficients[1:]:
             z *= position
             z += row.take(cell)
-        result[first : first + _CHUNK] = finish(z)
+        result[first : first + _CHUNK] = _at_logit(scale, z)
     return result.reshape(q.shape)

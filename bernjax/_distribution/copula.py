@@ -33,7 +33,7 @@ from .dispatch import computed, in_chunks, uniform_draws
 from .parametric import FAMILIES, Part
 from .storage import Fields, entry, numbers
 
-MAX_DEGREE = 100
+MAX_COPULA_DEGREE = 100
 
 
 @jax.tree_util.register_pytree_with_keys_class

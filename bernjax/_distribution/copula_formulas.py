@@ -16,10 +16,10 @@ from jax import Array
 from scipy.special import comb, expit, roots_sh_legendre
 
 from bernjax._core.arrays import AnyArray, Scalar, constant, in_jax, matmul, namespace
+from bernjax._core.basis import basis
 from bernjax._core.compiling import program
 from bernjax._solve.roots import rising_root
 
-from .basis import host_basis, sums_from_top
 from .parametric import FARTHEST, Level, Part, log_share, softplus
 from .tails import NOTHING
 
@@ -45,11 +45,12 @@ class Mixture(NamedTuple):
 
 def beta_densities(width: int, t: AnyArray) -> AnyArray:
     """The components of one variable, along a new last axis."""
-    return namespace(t).moveaxis(host_basis(width - 1, t, 1 - t, width), 0, -1).astype(t.dtype)
+    return namespace(t).moveaxis(width * basis(width, width - 1, t, 1 - t), 0, -1).astype(t.dtype)
 
 
 def beta_cdfs(width: int, t: AnyArray) -> AnyArray:
-    cdfs = sums_from_top(host_basis(width, t, 1 - t)[1:])
+    """Component i's cdf is the sum of b[m+1,k] over k > i."""
+    cdfs = basis(width + 1, width, t, 1 - t)[:0:-1].cumsum(axis=0)[::-1]
     return namespace(t).moveaxis(cdfs, 0, -1).astype(t.dtype)
 
 

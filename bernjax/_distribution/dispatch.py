@@ -15,10 +15,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced
-from bernjax._core.basis import Degree, elevate
 from bernjax._core.compiling import float64, lenient, program
-
-from .basis import elevation
 
 _CHUNK = 2**15
 
@@ -106,12 +103,3 @@ def uniform_draws(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> AnyArr
         return draw(shape)
     draws = draw((bucket(size := math.prod(shape), 512, steps=4 if size > _CHUNK else 1),))
     return (draws if is_traced(draws) else np.asarray(draws))[:size].reshape(shape)
-
-
-def elevated(weights: AnyArray, degree: Degree, target: int) -> AnyArray:
-    """Weights of `degree`, which zeros may follow, as the same density at degree `target`."""
-    if not in_jax(degree) and degree == target:
-        return weights[..., : target + 1]
-    if in_jax(weights, degree):
-        return elevate(weights, degree, target, target + 1)
-    return weights[..., : degree + 1].astype(float) @ elevation(int(degree), int(target))

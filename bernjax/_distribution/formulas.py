@@ -122,7 +122,7 @@ _GAUSS_NODES = 0.5 + 0.15**0.5 * np.array([-1.0, 0.0, 1.0])
 _GAUSS_SIZES = np.array([5.0, 8.0, 5.0]) / 18
 _PEAKS = 4  # how many of a grid's highest peaks are refined in search of the mode
 
-Point = Any  # what `locate` returns
+Position = Any  # what `locate` returns
 
 
 class Formulas(ABC):
@@ -141,46 +141,48 @@ class Formulas(ABC):
     def support(self) -> tuple[Scalar, Scalar]: ...
 
     @abstractmethod
-    def log_prob(self, at: Point) -> AnyArray: ...
+    def log_prob(self, at: Position) -> AnyArray: ...
 
     @abstractmethod
-    def logit(self, at: Point) -> AnyArray:
+    def logit(self, at: Position) -> AnyArray:
         """log(cdf / survival), which is infinite at and beyond the ends."""
 
     @abstractmethod
     def quantile(self, logit: AnyArray) -> AnyArray:
         """Where the cdf has this finite logit."""
 
-    def locate(self, x: AnyArray) -> Point:
+    def locate(self, x: AnyArray) -> Position:
         """`x` in the form that `log_prob` and `logit` take."""
         return x
 
-    def prob(self, at: Point) -> AnyArray:
+    def prob(self, at: Position) -> AnyArray:
         value = self.log_prob(at)
         return namespace(value).exp(value)
 
-    def cdf(self, at: Point) -> AnyArray:
+    def cdf(self, at: Position) -> AnyArray:
         logit = self.logit(at)
         return special(logit).expit(logit)
 
-    def survival(self, at: Point) -> AnyArray:
+    def survival(self, at: Position) -> AnyArray:
         logit = self.logit(at)
         return special(logit).expit(-logit)
 
-    def log_cdf(self, at: Point) -> AnyArray:
+    def log_cdf(self, at: Position) -> AnyArray:
         return log_sigmoid(self.logit(at))
 
-    def log_survival(self, at: Point) -> AnyArray:
+    def log_survival(self, at: Position) -> AnyArray:
         return log_sigmoid(-self.logit(at))
 
-    def hazard(self, at: Point) -> AnyArray:
+    def hazard(self, at: Position) -> AnyArray:
         log_density, log_survival = self.log_prob(at), self.log_survival(at)
         xp = namespace(log_density)
         is_zero, is_last = log_density == -np.inf, log_survival == -np.inf
         ratio = xp.exp(xp.where(is_zero | is_last, 0, log_density - log_survival))
         return xp.where(is_zero, 0, xp.where(is_last, np.inf, ratio))
 
-    def log_mass(self, lower: Point, upper: Point, nodes: Point, length: AnyArray) -> AnyArray:
+    def log_mass(
+        self, lower: Position, upper: Position, nodes: Position, length: AnyArray
+    ) -> AnyArray:
         """log P(lower < X <= upper). `nodes` and `length` are those of `gauss_nodes`."""
         densities = self.log_prob(nodes)
         xp = namespace(densities)
@@ -191,7 +193,7 @@ class Formulas(ABC):
         value = log_of(*mass_between(first, last, length), nothing=-np.inf)
         return xp.where(length < 0, np.nan, value)
 
-    def to_normal(self, at: Point) -> AnyArray:
+    def to_normal(self, at: Position) -> AnyArray:
         logit = self.logit(at)
         xp = namespace(logit)
         at_end = xp.isinf(logit)

@@ -5,12 +5,9 @@ Derivatives are taken through t alone. They come from the basis, so they are rig
 at coefficients of zero.
 
 The plain way is a table of the basis. At many points Horner's rule is quicker, since it needs no
-exponential for each entry, but it needs binomial coefficients that fit the dtype.
-
-A Bernstein polynomial as u^m times an ordinary polynomial in t / u, for t up to 1/2.
-
-Above 1/2 it is the mirror image, so the ratio never exceeds 1. The coefficients have shape
-(..., m + 1), and their leading axes broadcast against the points.
+exponential for each entry. It writes the sum as u^m times an ordinary polynomial in t / u, for t up
+to 1/2, and as the mirror image above, so the ratio never exceeds 1. Its binomial coefficients must
+fit the dtype.
 """
 
 import math
@@ -21,15 +18,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln, xlogy
 
 from bernjax._core.arrays import AnyArray, constant, in_jax, namespace, padded, varying
+from bernjax._core.basis import basis, largest_exponent, log_basis, scaled_basis
 from bernjax._core.compiling import lenient
 
 from .dispatch import in_tiles
 
 _CACHE_ENTRIES = 2**20  # of a table that still fits the processor's cache
 _HORNER_POINTS = 1024  # for each polynomial, from which Horner's rule repays its longer compiling
+
+_SHARING = 16  # polynomials, from which one table for all is quicker than Horner's rule for each
 
 
 def polynomial(coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
@@ -46,6 +45,8 @@ def _evaluate(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     fits = _horner_fits(coefficients.shape[-1], dtype)
     if not in_jax(coefficients, t):
         with np.errstate(all="ignore"):
+            if not log and _share_points(coefficients, t):
+                return _by_one_table(coefficients, t, u)
             function = partial(_horner_on_host if fits else _by_table, log)
             return in_tiles(function, coefficients, t, u)
     coefficients, t, u = (jnp.asarray(array, dtype) for array in (coefficients, t, u))
@@ -53,10 +54,24 @@ def _evaluate(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     shape = np.broadcast_shapes(batch, t.shape)
     if fits and math.prod(shape) >= _HORNER_POINTS * math.prod(batch):
         return _by_horner(log, coefficients, t, u)
-    return in_blocks(partial(_by_table, log), coefficients, t, u)
+    return in_cached_blocks(partial(_by_table, log), coefficients, t, u)
 
 
-def in_blocks(function: Callable, coefficients: AnyArray, *points: Array) -> Array:
+def _share_points(coefficients: AnyArray, t: AnyArray) -> bool:
+    """Whether many polynomials are each wanted at all the points, and those are not too many."""
+    count, width = math.prod(batch := coefficients.shape[:-1]), coefficients.shape[-1]
+    is_outer = math.prod(np.broadcast_shapes(batch, np.shape(t))) == count * np.size(t)
+    return is_outer and count >= _SHARING and width * np.size(t) <= 4 * _CACHE_ENTRIES
+
+
+def _by_one_table(coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
+    *batch, width = coefficients.shape
+    values = coefficients.reshape(-1, width) @ basis(width, width - 1, np.ravel(t), np.ravel(u))
+    rows, columns = (np.arange(math.prod(own)).reshape(own) for own in (batch, np.shape(t)))
+    return values[rows, columns]
+
+
+def in_cached_blocks(function: Callable, coefficients: AnyArray, *points: Array) -> Array:
     """Run a function that makes a table for one polynomial, on blocks that fit the cache."""
     like, block = points[0], max(_CACHE_ENTRIES // max(coefficients.shape[-1], 16), 256)
     if coefficients.ndim > 1 or like.size <= 2 * block:
@@ -79,76 +94,24 @@ def components_first(coefficients: AnyArray, rank: int) -> AnyArray:
     return moved.reshape(len(moved), *[1] * (rank + 1 - moved.ndim), *moved.shape[1:])
 
 
-@lru_cache(64)
-def _peaks(degree: int) -> np.ndarray:
-    """In three rows: where each b[m,i] peaks, 1 minus that, and the logarithm of its height."""
-    i = np.arange(degree + 1.0)
-    x, y = i / max(degree, 1), i[::-1] / max(degree, 1)
-    log_binomials = gammaln(degree + 1) - gammaln(i + 1) - gammaln(i[::-1] + 1)
-    return np.stack([x, y, log_binomials + xlogy(i, x) + xlogy(i[::-1], y)])
-
-
-def log_basis(degree: int, t: AnyArray, u: AnyArray) -> AnyArray:
-    """log b[degree, i](t), with i on a new first axis.
-
-    Each function is measured from its peak, which keeps large terms that would cancel out of the
-    sum.
-    """
-    xp, shape = namespace(t), (-1, *[1] * t.ndim)
-    x, y, peak = (row.reshape(shape) for row in _peaks(degree))
-    i = np.arange(degree + 1, dtype=t.dtype).reshape(shape)
-    rest = i[::-1]
-    log_x, log_y = (np.log(np.where(p > 0, p, 1)).astype(t.dtype) for p in (x, y))
-    log_t, log_u = xp.log(t) - log_x, xp.log(u) - log_y
-    if degree * np.finfo(t.dtype).eps > 4e-5:
-        # The degree multiplies the rounding of the two logarithms. Taking both from one difference
-        # makes those errors cancel, at the price of logarithms for every entry.
-        x, y = x.astype(t.dtype), y.astype(t.dtype)
-        step = xp.where(t <= u, t - x, y - u)
-        log_t = xp.where(abs(step) < x / 2, xp.log1p(step / x), log_t)
-        log_u = xp.where(abs(step) < y / 2, xp.log1p(-step / y), log_u)
-    powers = xp.where(i > 0, i * log_t, 0) + xp.where(rest > 0, rest * log_u, 0)
-    return peak.astype(t.dtype) + powers
-
-
-def _largest_exponent(dtype: np.dtype) -> float:
-    """Entries of a table stop here, which leaves room to sum thousands and to multiply by 0."""
-    return math.log(np.finfo(dtype).max) - 12
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _basis(degree: int, t: Array, u: Array, log_scale: Array) -> Array:
-    """b[degree, i](t) / exp(log_scale), where the scale counts as a constant."""
-    xp = namespace(t)
-    return xp.exp(xp.minimum(log_basis(degree, t, u) - log_scale, _largest_exponent(t.dtype)))
-
-
-@_basis.defjvp
-@lenient()
-def _basis_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # b'[i] = (m - i + 1) b[i - 1] + (2 i - m) b[i] - (i + 1) b[i + 1], within the same degree.
-    table = _basis(degree, *primals)
-    i = np.arange(degree + 1, dtype=table.dtype).reshape(-1, *[1] * (table.ndim - 1))
-    wider = jnp.pad(table, [(1, 1)] + [(0, 0)] * (table.ndim - 1))
-    slopes = (degree - i + 1) * wider[:-2] + (2 * i - degree) * table - (i + 1) * wider[2:]
-    return table, slopes * tangents[0]
-
-
 def _by_table(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> AnyArray:
     xp, degree = namespace(coefficients, t), coefficients.shape[-1] - 1
     rank = max(coefficients.ndim - 1, t.ndim)
     terms = components_first(coefficients, rank)
     t, u = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (t, u))
-    basis = _basis if xp is jnp else _basis.fun
+    table = partial(scaled_basis, degree + 1, degree, t, u)
     if not log:
-        return (terms * basis(degree, t, u, xp.zeros((), t.dtype))).sum(axis=0)
+        return (terms * table(xp.zeros((), t.dtype))).sum(axis=0)
     # Dividing by the largest term keeps the sum from underflowing.
-    sizes = xp.maximum(xp.log(abs(constant(terms))), -_largest_exponent(t.dtype))
-    logs = xp.where(terms == 0, -np.inf, sizes) + log_basis(degree, *constant((t, u)))
+    sizes = xp.maximum(xp.log(abs(constant(terms))), -largest_exponent(t.dtype))
+    index = np.arange(degree + 1).reshape(-1, *[1] * rank)
+    logs = xp.where(terms == 0, -np.inf, sizes) + log_basis(
+        degree, index, *constant((t, u)), degree + 1
+    )
     scale = logs.max(axis=0)
     is_zero = scale == -np.inf
     scale = xp.where(is_zero, 0, scale)
-    total = (terms * basis(degree, t, u, scale)).sum(axis=0)
+    total = (terms * table(scale)).sum(axis=0)
     return xp.where(is_zero, -np.inf, xp.log(xp.where(is_zero, 1, total)) + scale)
 
 
@@ -166,10 +129,10 @@ def _by_horner_jvp(log: bool, primals: tuple, tangents: tuple) -> tuple[Array, A
     t, u = jnp.broadcast_to(t, value.shape), jnp.broadcast_to(u, value.shape)
     change = jnp.zeros_like(value)
     if not isinstance(coefficients_dot, jax.custom_derivatives.SymbolicZero):
-        change += in_blocks(_combination, coefficients_dot, t, u, log_scale)
+        change += in_cached_blocks(_combination, coefficients_dot, t, u, log_scale)
     if not isinstance(t_dot, jax.custom_derivatives.SymbolicZero) and coefficients.shape[-1] > 1:
         slopes = (coefficients.shape[-1] - 1) * jnp.diff(coefficients)
-        change += in_blocks(_combination, slopes, t, u, log_scale) * t_dot
+        change += in_cached_blocks(_combination, slopes, t, u, log_scale) * t_dot
     return value, change
 
 
@@ -179,7 +142,9 @@ def _combination(terms: Array, t: Array, u: Array, log_scale: Array) -> Array:
 
     def by_table() -> Array:
         fixed = jax.lax.stop_gradient(log_scale)
-        total = (components_first(terms, t.ndim) * _basis(degree, t, u, fixed)).sum(axis=0)
+        total = (
+            components_first(terms, t.ndim) * scaled_basis(degree + 1, degree, t, u, fixed)
+        ).sum(axis=0)
         return total * jnp.exp(fixed - log_scale)  # 1, but with the derivative of the scale
 
     if terms.ndim > 1 or t.size < 8 * _HORNER_POINTS or degree >= exponents // 2:

@@ -30,12 +30,12 @@ from bernjax._core.arrays import (
     record,
     special,
 )
-from bernjax._core.basis import basis
+from bernjax._core.basis import basis, elevate
 from bernjax._core.compiling import lenient, program
 from bernjax._solve.roots import rising_root
 
 from . import normal
-from .dispatch import computed, elevated, in_tiles
+from .dispatch import computed, in_tiles
 from .formulas import Formulas
 from .polynomial import polynomial
 from .tails import log_sigmoid
@@ -148,27 +148,30 @@ class Baseline:
         if in_jax(self, rise):
             return _inverse(jnp.concatenate([slope[..., None], self.weights], axis=-1), rise)
         # The same polynomial at a higher degree lets many models share a program.
-        weights = elevated(self.weights, degree - 1, bucket(degree, 8) - 1)
+        weights = elevate(self.weights, degree - 1, bucket(degree, 8) - 1)
         parameters = np.concatenate([slope[..., None], weights], axis=-1)
         return in_tiles(_inverse, parameters, rise, size=1024)
 
 
 @record
-class Paced(Baseline):
-    """A baseline whose z runs at `pace` times its rate after `end`. At 0, h rises no further."""
+class Accelerated(Baseline):
+    """A baseline whose z runs at `factor` times its rate after `end`. At 0, h rises no further."""
 
     end: Scalar
-    pace: Scalar
+    factor: Scalar
 
     def at(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp, is_after = namespace(self, z), z > self.end
-        h, slope = super().at(z + (self.pace - 1) * xp.where(is_after, z - self.end, 0))
-        return h, slope * xp.where(is_after, self.pace, 1)
+        h, slope = super().at(z + (self.factor - 1) * xp.where(is_after, z - self.end, 0))
+        return h, slope * xp.where(is_after, self.factor, 1)
 
     def inverse(self, h: AnyArray) -> AnyArray:
         xp, z = namespace(self, h), super().inverse(h)
-        after, pace = xp.where(z > self.end, z - self.end, 0), xp.where(z > self.end, self.pace, 1)
-        return z - after + after / pace
+        after, factor = (
+            xp.where(z > self.end, z - self.end, 0),
+            xp.where(z > self.end, self.factor, 1),
+        )
+        return z - after + after / factor
 
 
 def _rise(slope: Scalar, weights: AnyArray, z: AnyArray) -> tuple[AnyArray, AnyArray]:

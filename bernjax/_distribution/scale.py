@@ -55,6 +55,10 @@ class Support(NamedTuple):
         x = xp.where(below, low, xp.where(above, high, x))
         return Place((x - low) / (high - low), (high - x) / (high - low), below, above)
 
+    def locate(self, x: AnyArray) -> Place:
+        """`x` in the form that a distribution's formulas take."""
+        return self.place(x)
+
     def observe(self, x: AnyArray) -> tuple[Place, Scalar]:
         """The place of x, and the logarithm of dt/dx."""
         return self.place(x), -namespace(self).log(self.length)

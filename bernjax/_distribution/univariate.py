@@ -32,7 +32,7 @@ from bernjax._core.compiling import lenient
 from bernjax._solve.roots import system_root
 
 from .dispatch import computed, uniform_draws
-from .formulas import Formulas, OpenRule, Point, Rule, gauss_nodes
+from .formulas import Formulas, OpenRule, Position, Rule, gauss_nodes
 
 Index = tuple[AnyArray, ...]
 Leaf = TypeVar("Leaf", bound=Scalar)
@@ -300,7 +300,7 @@ class Univariate(ABC):
         broadcasts(array, name, self.batch_shape)
         return x if isinstance(x, int | float) else array, array
 
-    def _located(self, x: AnyArray) -> Point:
+    def _located(self, x: AnyArray) -> Position:
         """`_formulas.locate(x)`, before anything is rounded to the dtype of the result."""
         return x
 
@@ -308,10 +308,10 @@ class Univariate(ABC):
         given, x = self._argument(x, "x")
         return self._computed(name, self._dtype(given), self._located(x))
 
-    def _computed(self, name: str, dtype: np.dtype, *points: Point, **options: int) -> Array:
+    def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: int) -> Array:
         """The formula of this name at the points."""
 
-        def formula(formulas: Formulas, *points: Point) -> AnyArray:
+        def formula(formulas: Formulas, *points: Position) -> AnyArray:
             return getattr(formulas, name)(*points, **options)
 
         return computed(formula, dtype, self._formulas, *points)

@@ -1,16 +1,41 @@
-"""The covariance of estimates, from an information matrix that may be singular.
+"""From the log-likelihood of each row to the covariance of the estimates.
 
-The sandwich covariance, for rows that are weighted, clustered, or steps of a chain.
+For independent rows the covariance is the inverse of the information I, which is minus the Hessian
+of the log-likelihood. Otherwise it is the sandwich
+
+    I^-1 (V + P) I^-1,
+
+where V is the variance of the total score and P the Hessian of any penalty, which counts as a
+prior. V comes from the rows' scores: with the weights squared, summed within clusters, or along a
+chain.
+
+A covariance is kept as directions that are each one standard error long. Along those I is the
+identity, so a row's score along them is its *influence*: how far it moves the estimate. A fit in
+two stages adds to that what the row does through the first stage, and then takes the same sandwich.
 """
 
+from collections.abc import Callable
+from dataclasses import field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from bernjax._core.arrays import AnyArray, matmul
+from bernjax._core.arrays import (
+    AnyArray,
+    Scalar,
+    constant,
+    jacobian,
+    matmul,
+    namespace,
+    record,
+    segment_sum,
+)
+from bernjax._core.compiling import program
+from bernjax._solve.objective import Objective
+from bernjax._solve.quadratic import principal_directions
 
 # A quantity is undetermined once flat directions, at the least variance that they can have, add
 # this share to its variance. Rounding adds far less to a quantity that does not depend on them.
@@ -23,28 +48,28 @@ class Covariance(NamedTuple):
     Along a flat direction the data do not determine the parameters. Its length is a lower bound.
     """
 
-    factor: Array  # (k, p): with no flat direction, the covariance is factor.T @ factor
-    flat: Array  # (k,) flags
+    factor: AnyArray  # (k, p): with no flat direction, the covariance is factor.T @ factor
+    flat: AnyArray  # (k,) flags
+
+    @classmethod
+    def of(cls, factor: AnyArray) -> "Covariance":
+        """With no flat direction."""
+        return cls(factor, np.zeros(len(factor), bool))
 
     def determined(self) -> Array:
         """The factor, with zeros in place of the flat directions."""
-        return jnp.where(self.flat[:, None], 0, self.factor)
+        return namespace(self).where(self.flat[:, None], 0, self.factor)
 
-    def solve(self, vector: Array) -> Array:
-        """A generalised inverse of the information, times `vector`."""
-        factor = self.determined()
-        return matmul(matmul(factor, vector), factor)
-
-    def errors(self, slopes: Array) -> Array:
+    def errors(self, slopes: AnyArray) -> Array:
         """The standard errors of m quantities, from their (k, m) slopes along the directions."""
         # Squares of float32 slopes could overflow or vanish.
-        size = jax.lax.stop_gradient(abs(slopes).max(axis=0, initial=0))
-        squares = (slopes / jnp.where(size > 0, size, 1)) ** 2
-        variance = jnp.where(self.flat[:, None], 0, squares).sum(axis=0)
-        flat_variance = jnp.where(self.flat[:, None], squares, 0).sum(axis=0)
+        xp, size = namespace(self, slopes), constant(abs(slopes).max(axis=0, initial=0))
+        squares = (slopes / xp.where(size > 0, size, 1)) ** 2
+        variance = xp.where(self.flat[:, None], 0, squares).sum(axis=0)
+        flat_variance = xp.where(self.flat[:, None], squares, 0).sum(axis=0)
         is_determined = flat_variance <= _FLAT_SHARE * variance  # and so not NaN
-        error = size * jnp.sqrt(jnp.where(variance > 0, variance, 1))
-        return jnp.where(is_determined, error, jnp.inf)
+        error = size * xp.sqrt(xp.where(variance > 0, variance, 1))
+        return xp.where(is_determined, error, np.inf)
 
     def standard_errors(self) -> Array:
         """Those of the parameters; infinite for one that is undetermined."""
@@ -57,24 +82,56 @@ class Covariance(NamedTuple):
         return jnp.where(unknown[:, None] | unknown[None, :], filler, matmul(factor.T, factor))
 
 
-def rounding(dtype: DTypeLike) -> float:
-    """The relative error of an information matrix: a long sum loses a quarter of its digits."""
-    return float(jnp.finfo(dtype).eps) ** 0.75
+class Groups(NamedTuple):
+    """Clusters, or the steps of a chain. All but `totals` have an entry for each row as drawn."""
+
+    row: AnyArray  # which of the influences is that row's: alike rows may share one
+    group: AnyArray
+    weights: AnyArray
+    totals: AnyArray  # of the weights, for each group
 
 
-def principal_directions(information: Array) -> tuple[Array, Array]:
-    """Rows F and signs s, for which F @ information @ F.T is diag(s), from least to greatest.
+@record
+class Dependence:
+    """How the rows' counts would vary from one sample to another."""
 
-    A sign is 1 where the log-likelihood curves down, -1 where it curves up, and 0 where rounding
-    hides its curvature. The matrix is first scaled to a unit diagonal, so units do not matter.
+    counts: AnyArray
+    variances: AnyArray  # of each count, if there are no groups: c for c copies, w^2 for a weight
+    groups: Groups | None = None
+    is_chain: bool = field(default=False, metadata={"static": True})
+
+
+def information(
+    log_likelihoods: Callable[[Array], Array], weights: AnyArray, params: AnyArray
+) -> Array:
+    """Minus the Hessian of the weighted sum of the rows' log-likelihoods, by autodiff."""
+    gradient = Objective(log_likelihoods, jnp.asarray(weights)).gradient
+    hessian = jacobian(gradient, jnp.asarray(params))
+    return -(hessian + hessian.T) / 2
+
+
+def robust_covariance(
+    log_likelihoods: Callable[[Array], Array],
+    params: AnyArray,
+    plain: Covariance,
+    dependence: Dependence | None,
+    penalty: AnyArray | None = None,
+) -> Covariance:
+    """The sandwich for a fit in one stage, from scores by autodiff.
+
+    Args:
+        log_likelihoods: From the (p,) parameters to a value for each row, without its weight.
+        params: The estimates.
+        plain: `from_information` of the weighted log-likelihood there, with the penalty.
+        dependence: None if the rows are independent copies, for which `plain` is right.
+        penalty: Its (p, p) Hessian.
     """
-    diagonal = abs(jnp.diagonal(information))
-    scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    values, vectors = jnp.linalg.eigh(information / scales[:, None] / scales[None, :])
-    least = rounding(values.dtype)
-    signs = jnp.where(abs(values) > least, jnp.sign(values), 0)
-    lengths = jax.lax.rsqrt(jnp.maximum(abs(values), least))
-    return lengths[:, None] * vectors.T / scales[None, :], signs
+    if dependence is None:
+        return plain
+    factor = plain.determined()
+    scores = Objective(log_likelihoods, jnp.asarray(dependence.counts)).scores(jnp.asarray(params))
+    prior = 0.0 if penalty is None else matmul(matmul(factor, penalty), factor.T)
+    return sandwich(plain, matmul(scores, factor.T), dependence, prior)
 
 
 def from_information(information: AnyArray) -> Covariance:
@@ -99,52 +156,53 @@ def _directions_jvp(
 
 
 def sandwich(
-    covariance: Covariance,
-    scores: Array,
-    weights: Array,
-    *,
-    chain: bool = False,
-    clusters: Array | None = None,
-    penalty: Array | None = None,
+    covariance: Covariance, influences: AnyArray, dependence: Dependence, prior: Scalar = 0.0
 ) -> Covariance:
-    """I^-1 (V + P) I^-1, where V is the variance of the total score, estimated from the rows.
+    """The covariance of estimates that each row moves by its count times its influence.
 
     Args:
-        covariance: The inverse of the information I of the weighted, penalised log-likelihood.
-        scores: (n, p): the gradient of each row's log-likelihood, without its weight.
-        weights: (n,). A row of weight 0 is absent, whatever its score.
-        chain: Whether the rows are the steps of a chain, in order.
-        clusters: (n,) codes below n, from `cluster_codes`.
-        penalty: The (p, p) Hessian P of a penalty, which then counts as a prior.
+        covariance: Its k directions are those of the influences. Flat ones stay as they are.
+        influences: (rows, k). That of a row whose count is 0 may be anything.
+        dependence: How the counts vary.
+        prior: (k, k): a further variance, which the rows do not show.
     """
-    factor = covariance.determined()
-    # Along the rows of the factor I is the identity, which leaves only the middle term.
-    scores = matmul(jnp.where(weights[:, None] > 0, scores, 0), factor.T)
-    middle = variance_of_total(scores, weights, chain=chain, clusters=clusters)
-    if penalty is not None:
-        middle = middle + matmul(matmul(factor, penalty), factor.T)
-    varied = matmul(square_root(middle), factor)
-    return Covariance(
-        jnp.where(covariance.flat[:, None], covariance.factor, varied), covariance.flat
+    root = square_root(variance_of_total(influences, dependence) + prior)
+    varied = matmul(root, covariance.determined()).astype(covariance.factor.dtype)
+    return covariance._replace(
+        factor=jnp.where(covariance.flat[:, None], covariance.factor, varied)
     )
 
 
-def variance_of_total(
-    values: Array, weights: Array, *, chain: bool = False, clusters: Array | None = None
-) -> Array:
-    """The (k, k) covariance of sum_i weights[i] * values[i], for finite values of shape (n, k)."""
-    mean = matmul(weights, values) / weights.sum()
-    terms = weights[:, None] * (values - mean[None, :])
-    if clusters is not None:
-        terms = jax.ops.segment_sum(terms, clusters, len(terms))
-        weights = jax.ops.segment_sum(weights, clusters, len(weights))
-    count = jnp.sum(weights > 0, dtype=terms.dtype)
-    if chain:
-        return long_run_variance(terms, count)
+def variance_of_total(values: AnyArray, dependence: Dependence) -> Array:
+    """The (k, k) covariance of the sum of the (rows, k) values, each times its count."""
+    centred, groups = _centred(values, dependence.counts), dependence.groups
+    if groups is None:
+        return matmul(centred.T * dependence.variances[None, :], centred)
+    row, group = groups.row.astype(int), groups.group.astype(int)
+
+    def totals(column: Array) -> Array:
+        return segment_sum(groups.weights * column[row], group, len(groups.totals))
+
+    terms = jax.lax.map(totals, centred.T).T  # a column at a time, as there may be millions of rows
+    count = jnp.sum(groups.totals > 0, dtype=terms.dtype)
+    if dependence.is_chain:
+        return _long_run_variance(terms, count)
     return matmul(terms.T, terms) * count / (count - 1)  # the mean took one degree of freedom
 
 
-def long_run_variance(series: Array, count: Array) -> Array:
+@program
+def design_effect(features: AnyArray, dependence: Dependence) -> Array:
+    """How many counts are worth one independent row, for the means of (rows, k) features."""
+    if_independent = matmul(dependence.counts, _centred(features, dependence.counts) ** 2).sum()
+    return jnp.trace(variance_of_total(features, dependence)) / if_independent
+
+
+def _centred(values: AnyArray, counts: AnyArray) -> Array:
+    values = jnp.where(counts[:, None] > 0, values, 0)
+    return values - matmul(counts, values)[None, :] / counts.sum()
+
+
+def _long_run_variance(series: Array, count: Array) -> Array:
     """The covariance of the sum of a centred (n, k) series, of which `count` rows are not padding.
 
     Autocovariances count fully up to twice the longest autocorrelation time, where those of an

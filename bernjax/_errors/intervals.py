@@ -1,153 +1,66 @@
-"""The delta method: errors and intervals for any function of the parameters, by autodiff.
+"""`estimate`: the error and the interval of any function of any fitted model.
 
-`Estimate`, what every model asks of the function to be estimated, and the delta method.
+A model gives its `Uncertainty`: parameters, their covariance, and a function that builds the model
+from them. The delta method then differentiates the user's function along each direction of the
+covariance. The slopes' root sum of squares is the standard error, and the interval reaches z
+errors.
+
+A straight line is not always enough, and the rest is data that a model may add.
+
+- By default the function is probed along its steepest direction. If it stays positive, or below 1,
+  where its tangent does not, the interval is taken on a log or a logit scale.
+- Parameters on a `boundary` have one-sided directions, along which the interval is widened. It is
+  then cut to the range that the function shows at the `extremes`.
+- Where the data end before the distribution does, the interval holds for any `tail`.
+
+Concrete fits are worked out by NumPy. Only the user's function may need JAX.
 """
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.errors import ConcretizationTypeError, TracerArrayConversionError, UnexpectedTracerError
-from jax.scipy.special import ndtri
+from jax.errors import ConcretizationTypeError, TracerArrayConversionError
 
-from bernjax._core.arrays import AnyArray, Scalar, T, bucket, is_traced, matmul, padded
-from bernjax._core.compiling import float64, lenient, program
-from bernjax._report.tables import Estimate
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    T,
+    cast,
+    in_jax,
+    is_traced,
+    matmul,
+    may_be_set,
+    namespace,
+    on_host,
+    precision,
+    special,
+)
+from bernjax._core.compiling import calling_user_code, float64, lenient
+from bernjax._core.status import warn
+from bernjax._report.tables import Z95, Estimate
 
 from .covariance import Covariance
 
 _DRAWS = 4000  # they give a band's critical value to about 1%
 _PROBED = 16  # entries whose directions are probed; neighbours on a curve have much the same one
-# In half-widths of an interval. A bound further than 4 hardly bends it, and the short step finds a
-# change of sign that a longer one would miss where the function turns back.
-PROBE_LENGTHS = (-1, 1, -0.25, -4, 4)
-
-
-def delta_method(
-    fn: Callable[[Array], Array],
-    params: Array,
-    covariance: Covariance,
-    level: Scalar = 0.95,
-    *,
-    simultaneous: bool = False,
-    bounds: tuple[Scalar, Scalar] | None = None,
-) -> Estimate:
-    """`fn(params)`, an array of any shape, with its standard errors and intervals.
-
-    An entry that depends on a flat direction has an infinite error.
-
-    Args:
-        fn: A function of the (p,) parameters. It is differentiated in forward mode.
-        params: The estimates.
-        covariance: Their covariance.
-        level: The confidence level.
-        simultaneous: Whether the intervals should hold for all entries at once, as a band.
-        bounds: The range of `fn`, such as (0, inf). Intervals are then symmetric on a log or logit
-            scale. By default `fn` is probed, to see if it stays above 0 or below 1.
-    """
-    value, slopes = linearised(fn, params, covariance)
-    errors = errors_of(value, slopes, covariance, level, simultaneous)
-    if bounds is None:
-        probes = jax.vmap(fn)(params[None, :] + matmul(errors.steps, covariance.factor))
-        return probed_estimate(value, errors, probes)
-    low, high = (jnp.broadcast_to(end, value.shape).astype(value.dtype) for end in bounds)
-    return Estimate(value, errors.se, *interval(value, errors.z * errors.se, low, high))
-
-
-def linearised(
-    fn: Callable[[Array], Array], params: Array, covariance: Covariance
-) -> tuple[Array, Array]:
-    """`fn(params)`, and its slope along each of the k directions, on a new first axis."""
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda params: fn(params).astype(params.dtype), (params,), (direction,))
-
-    return jax.vmap(along, out_axes=(None, 0))(covariance.factor)
-
-
-class Errors(NamedTuple):
-    se: Array
-    z: Array  # how many errors an interval reaches
-    steps: Array  # (probes, k): where to probe the function, for each of the lengths in turn
-    tangents: Array  # its linear approximation there
-
-
-def errors_of(
-    value: Array, slopes: Array, covariance: Covariance, level: Scalar, simultaneous: bool
-) -> Errors:
-    slopes = slopes.reshape(len(slopes), value.size)
-    se = jnp.where(jnp.isfinite(value.ravel()), covariance.errors(slopes), jnp.inf)
-    # Column j is a unit vector: the combination of directions that raises entry j fastest.
-    is_used = ~covariance.flat[:, None] & ((se > 0) & (se < jnp.inf))[None, :]
-    steepest = jnp.where(is_used, slopes, 0) / jnp.where(se > 0, se, 1)[None, :]
-    z = critical_value(steepest, level, simultaneous)
-    probed = steepest.T[:: 1 + max(value.size - 1, 0) // _PROBED]
-    steps = z * jnp.concatenate([length * probed for length in PROBE_LENGTHS])
-    tangents = (value.reshape(1, -1) + matmul(steps, slopes)).reshape(len(steps), *value.shape)
-    se = se.reshape(value.shape)
-    return Errors(se, z, steps, tangents)
-
-
-def critical_value(steepest: Array, level: Scalar, simultaneous: bool) -> Array:
-    """How many errors an interval reaches. The entries' correlations are steepest.T @ steepest."""
-    z = ndtri(jnp.asarray(0.5 + level / 2, steepest.dtype))
-    if not simultaneous or steepest.shape[1] == 1:
-        return z
-    # The same draws every time make a band reproducible.
-    draws = np.random.default_rng(0).standard_normal((len(steepest), _DRAWS)).T
-    largest = jax.lax.map(  # in blocks, since a band may have a million entries
-        lambda draw: abs(matmul(draw, steepest)).max(), draws.astype(z.dtype), batch_size=100
-    )
-    return jnp.maximum(jnp.quantile(largest, level).astype(z.dtype), z)
-
-
-def interval(value: Array, reach: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """value -+ reach, taken on the scale log(value - low) - log(high - value).
-
-    An infinite end drops out of that scale. At an end the plain interval is cut to the range.
-    """
-    is_inside = (low < value) & (value < high) & (jnp.isfinite(low) | jnp.isfinite(high))
-    is_curved = is_inside & (reach < jnp.inf)
-    below = jnp.where(is_curved, 1 / (value - low), 1)
-    above = jnp.where(is_curved, 1 / (high - value), 1)
-    exponent = -jnp.where(is_curved, reach, 1) * (below + above)
-    shrink, rest = jnp.exp(exponent), -jnp.expm1(exponent)
-    down = jnp.where(is_curved, rest / (below + above * shrink), reach)
-    up = jnp.where(is_curved, rest / (above + below * shrink), reach)
-    return jnp.fmax(value - down, low), jnp.fmin(value + up, high)
-
-
-def probed_estimate(value: Array, errors: Errors, probes: Array) -> Estimate:
-    """An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does."""
-    reach, probes = errors.z * errors.se, probes.astype(value.dtype)
-    tangents = jnp.where(jnp.isnan(probes), value[None], errors.tangents)
-    least = jnp.fmin(jnp.nanmin(probes, axis=0), value)
-    most = jnp.fmax(jnp.nanmax(probes, axis=0), value)
-    one = 1 + 8 * jnp.finfo(value.dtype).eps  # a sum of probabilities may round up
-    low = jnp.where((least >= 0) & (tangents.min(axis=0) < 0), 0, -jnp.inf)
-    high = jnp.where((most <= one) & (tangents.max(axis=0) > one), 1, jnp.inf)
-    lower, upper = interval(value, reach, low, high)
-    # On a log scale a value near 0 would get an upper limit far beyond any that was seen.
-    lower = jnp.where(reach < jnp.inf, jnp.fmax(lower, jnp.minimum(least, value - reach)), -jnp.inf)
-    upper = jnp.where(reach < jnp.inf, jnp.fmin(upper, jnp.maximum(most, value + reach)), jnp.inf)
-    return Estimate(value, errors.se, lower, upper)
-
-
-_ENTRIES, _DIRECTIONS = 512, 64  # the least size class: a plot's band, and a smooth fit
+# In half-widths of an interval, away from 0. A bound further than 4 hardly bends it, and the short
+# step finds a change of sign that a longer one would miss where the function turns back.
+_PROBE_LENGTHS = (-1, 1, -0.25, -4, 4)
 
 
 class NotTraceable(TypeError):
     """A user's function left JAX."""
 
 
-def check_request(
-    fn: object, level: object, argument: str = "the distribution, such as `lambda d: d.mean()`"
-) -> None:
+def check_request(fn: object, level: object, argument: str) -> None:
     if not callable(fn):
         raise TypeError(f"fn must be a function of {argument}.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
@@ -163,11 +76,6 @@ def called(fn: Callable[[T], object], argument: T, dtype: np.dtype) -> Array:
             "fn is differentiated by JAX, so it must compute with `jax.numpy`, and not with "
             "NumPy, `float` or `if`."
         ) from error
-    except UnexpectedTracerError as error:
-        raise TypeError(
-            "fn closes over a traced value, but the fit is concrete. Call `estimate` outside jit, "
-            "vmap or grad; fn may return an array for many points at once."
-        ) from error
     if result is None or callable(result) or isinstance(result, Mapping | str):
         raise TypeError(
             f"fn must return a number or an array, not {type(result).__name__}. Call a method, as "
@@ -176,121 +84,336 @@ def called(fn: Callable[[T], object], argument: T, dtype: np.dtype) -> Array:
     return jnp.asarray(result, dtype)
 
 
-def estimate_of(
-    fn: Callable[[T], object],
-    build: Callable[[Array], T],
-    params: AnyArray,
-    covariance: Covariance,
-    level: float,
-    simultaneous: bool,
-    *,
-    widen: bool = False,
-) -> Estimate:
-    """The delta method for a user's function of the model `build(params)`.
+class Quantity(Generic[T]):
+    """`fn(build(params))`. A model that knows a quicker way to its slopes has a subclass."""
 
-    With `widen`, an interval also holds the function's own values where its tangent reaches the
-    limits. A tangent misses a sharp curve, as of a median near the valley between two peaks.
-    """
-    check_request(fn, level)
-    is_concrete = not is_traced(params, covariance)
+    def __init__(self, fn: Callable[[T], object], build: Callable[[AnyArray], T]) -> None:
+        self.fn, self.build, self.is_traceable = fn, build, True
 
-    def quantity(params: Array) -> Array:
-        return called(fn, build(params), params.dtype)
+    def __call__(self, params: AnyArray) -> Array:
+        return called(self.fn, self.build(params), precision(params))
 
-    # `fn` itself is not compiled, since each new lambda would be a new program.
-    with float64() if is_concrete else lenient():
-        params = jnp.asarray(params, float if is_concrete else None)
-        covariance = covariance._replace(factor=jnp.asarray(covariance.factor, params.dtype))
+    def slopes(self, params: AnyArray, directions: AnyArray) -> AnyArray:
+        """Along each of the (k, p) directions, on a new first axis."""
         try:
-            value, slopes = linearised(quantity, params, covariance)
-            at_points = jax.vmap(quantity)
+            return slopes_along(self, params, directions)
         except NotTraceable:
-            if not is_concrete:
+            if in_jax(params):
                 raise
-            at_points = partial(_one_by_one, quantity)
-            value, slopes = quantity(params), _secants(at_points, params, covariance)
-        return estimate_from(
-            value, slopes, at_points, params, covariance, level, simultaneous, widen=widen
-        )
+        self.is_traceable = False
+        # In standard errors. The longer step is for results that were rounded to float32.
+        ends = self._either_side(params, 1e-3 * directions)
+        if (ends != ends.astype(np.float32))[np.isfinite(ends)].any():
+            return (ends[1] - ends[0]) / 2e-3
+        return np.diff(self._either_side(params, 0.2 * directions), axis=0)[0] / 0.4
+
+    def values(self, points: AnyArray) -> Iterator[AnyArray]:
+        """At each row of parameters, in blocks, of which the caller may want only the first."""
+        return iter([jax.vmap(self)(points)]) if self.is_traceable else self.one_by_one(points)
+
+    def one_by_one(self, points: AnyArray) -> Iterator[AnyArray]:
+        """NumPy's parameters give a concrete model, which has nothing to compile."""
+        return (np.asarray(self(point))[None] for point in points)
+
+    def _either_side(self, params: AnyArray, steps: AnyArray) -> np.ndarray:
+        return np.array([np.concatenate([*self.one_by_one(params + s)]) for s in (-steps, steps)])
 
 
-def estimate_from(
-    value: AnyArray,
-    slopes: AnyArray,
-    at_points: Callable[[Any], AnyArray],
-    params: AnyArray,
-    covariance: Covariance,
-    level: float,
-    simultaneous: bool,
-    widen: bool = False,
+def slopes_along(
+    function: Callable[[Array], Array], params: AnyArray, directions: AnyArray
+) -> Array:
+    """By autodiff in forward mode."""
+    point, directions = cast((params, directions), precision(params))
+    return jax.vmap(lambda change: jax.jvp(function, (point,), (change,))[1])(directions)
+
+
+class OneSided(NamedTuple):
+    """Directions in which parameters can leave their boundary, and cannot go back.
+
+    A step s along one lowers the log-likelihood by slope * s + curvature * s^2 / 2.
+    """
+
+    directions: AnyArray  # (directions, p)
+    slope: AnyArray
+    curvature: AnyArray
+    limit: AnyArray  # how far each can go before it meets another boundary; 0 if it is not in use
+
+    def reach(self, z: Scalar) -> AnyArray:
+        """How far each goes before the log-likelihood has fallen by z^2 / 2."""
+        root = (self.slope**2 + self.curvature * z**2) ** 0.5
+        return (z**2 / (self.slope + root + 1e-30)).clip(max=self.limit)
+
+
+class OpenTail(NamedTuple, Generic[T]):
+    """The two most different models that the data cannot tell from the fitted one."""
+
+    shortest: Callable[[T], T]
+    longest: Callable[[T], T]
+    words: Callable[[AnyArray], str]  # the warning, given flags for the entries that differ
+
+
+class Uncertainty(NamedTuple, Generic[T]):
+    """How a fitted model would vary from sample to sample."""
+
+    build: Callable[[AnyArray], T]
+    params: AnyArray  # (p,)
+    covariance: Covariance
+    # If a degree was chosen: that model, which gives the value. The parameters are then those of a
+    # wider one, whose bias is small beside its error.
+    chosen: T | None = None
+    elevated: AnyArray | None = None  # the chosen model as such parameters
+    boundary: OneSided | None = None
+    extremes: AnyArray | None = None  # (points, p): where any function shows its whole range
+    tail: OpenTail[T] | None = None
+    # Whether the interval also holds the function's own values where its tangent reaches the
+    # limits. A tangent misses a sharp curve, as of a median near the valley between two peaks.
+    follows_curve: bool = False
+    quantity: Callable[..., Quantity[T]] = Quantity
+
+
+class _Request(NamedTuple):
+    level: float
+    simultaneous: bool
+    bounds: tuple[float, float] | None
+    xp: ModuleType
+
+
+def estimate(
+    fn: Callable[[T], object],
+    uncertainty: Uncertainty[T],
+    level: float = 0.95,
+    simultaneous: bool = False,
+    bounds: tuple[float, float] | None = None,
 ) -> Estimate:
-    """`estimate_of`, for a function whose value and slopes are known.
+    """`fn(model)`, an array of any shape, with its standard errors and intervals.
+
+    An entry that depends on a flat direction has an infinite error.
 
     Args:
-        value: The function at `params`.
-        slopes: (k, *value.shape): its slopes along the rows of `covariance.factor`.
-        at_points: From (m, p) parameters to the (m, *value.shape) values there.
+        fn: A function of the model.
+        uncertainty: The model's.
+        level: The confidence level.
+        simultaneous: Whether the intervals should hold for all entries at once, as a band.
+        bounds: The range of `fn`, such as (0, inf), if it is known and need not be probed for.
     """
+    arrays = {
+        name: getattr(uncertainty, name)
+        for name in ("params", "covariance", "boundary", "extremes")
+    }
+
+    def concrete() -> tuple[Estimate, Flag] | None:
+        own = uncertainty._replace(**on_host(arrays))
+        with float64(), np.errstate(all="ignore"):
+            value = _value(fn, own)
+            if is_traced(value):  # fn closes over a traced array
+                return None
+            return _with_tail(fn, own, value, _Request(level, simultaneous, bounds, np))
+
+    if not is_traced(arrays) and (result := calling_user_code(concrete)):
+        found, rests_on_tail = result
+        if uncertainty.tail and np.any(rests_on_tail):
+            warn(uncertainty.tail.words(np.asarray(rests_on_tail)))
+        return Estimate(*(np.asarray(part)[()] for part in found))
+    with lenient():
+        own = uncertainty._replace(**cast(arrays, precision(uncertainty.params)))
+        return _with_tail(fn, own, _value(fn, own), _Request(level, simultaneous, bounds, jnp))[0]
+
+
+def _value(fn: Callable[[T], object], uncertainty: Uncertainty[T]) -> AnyArray:
+    chosen, params = uncertainty.chosen, uncertainty.params
+    return called(fn, uncertainty.build(params) if chosen is None else chosen, precision(params))
+
+
+def _delta_method(
+    fn: Callable[[T], object], uncertainty: Uncertainty[T], value: AnyArray, request: _Request
+) -> Estimate:
+    params, covariance, boundary, xp = (
+        uncertainty.params,
+        uncertainty.covariance,
+        uncertainty.boundary,
+        request.xp,
+    )
+    quantity, shape = uncertainty.quantity(fn, uncertainty.build), value.shape
+
+    def flat(values: AnyArray) -> AnyArray:
+        """With the entries on one last axis."""
+        return xp.asarray(values, params.dtype).reshape(
+            *values.shape[: values.ndim - len(shape)], -1
+        )
+
+    def blocks(points: AnyArray) -> Iterator[AnyArray]:
+        return map(flat, quantity.values(points))
+
     if not value.size:
         raise ValueError("fn returned an empty array, so there is nothing to estimate.")
-    if is_traced(value, slopes, params, covariance):
-        errors = _errors(simultaneous, value, slopes, covariance.flat, level)
-        points = params[None, :] + matmul(errors.steps, covariance.factor)
-        return _estimate(widen, value, errors, at_points(points))
-
-    # Entries are repeated and directions padded, so that nearly all calls share two programs.
-    value, slopes, params, (factor, flat) = jax.tree.map(
-        np.asarray, (value, slopes, params, covariance)
+    centre = value if uncertainty.chosen is None else quantity(params)
+    same_shape(value, centre)
+    value, centre, rank = flat(value), flat(centre), len(covariance.factor)
+    directions = (
+        covariance.factor
+        if boundary is None
+        else xp.vstack([covariance.factor, boundary.directions])
     )
-    width, rank = bucket(value.size, _ENTRIES, steps=4), bucket(len(flat), _DIRECTIONS)
-    entries = np.arange(width) * value.size // width
-    values = value.astype(float).ravel()[entries]
-    slopes = padded(slopes.astype(float).reshape(len(flat), value.size).T[entries], rank).T
-    errors = _errors(simultaneous and value.size > 1, values, slopes, padded(flat, rank), level)
-    steps, repeats = np.unique(errors.steps[:, : len(flat)], axis=0, return_inverse=True)
-    probes = np.asarray(at_points(params + steps @ factor), float).reshape(len(steps), -1)
-    found = _estimate(widen, values, errors, probes[repeats][:, entries])
-    firsts = np.searchsorted(entries, np.arange(value.size)).reshape(value.shape)
-    return jax.tree.map(lambda part: part[firsts], found)
+    slopes = flat(quantity.slopes(params, directions))
+    se, steepest, z = errors_of(centre, slopes[:rank], covariance, *request[:2])
+
+    if boundary is not None:
+        is_band = request.simultaneous and value.size > 1
+        se, lower, upper = _with_boundary(centre, se, z, slopes[rank:], boundary, is_band)
+    elif request.bounds is not None:
+        lower, upper = _curved(
+            centre, z * se, *(xp.full_like(centre, end) for end in request.bounds)
+        )
+    else:
+        steps = (xp.where(centre < 0, -1, 1) * steepest).T[:: 1 + (value.size - 1) // _PROBED]
+        steps = z * xp.concatenate([length * steps for length in _PROBE_LENGTHS])
+        probes = xp.concatenate([*blocks(params + matmul(steps, covariance.factor))])
+        lower, upper = _probed(centre, z * se, centre + matmul(steps, slopes), probes)
+        if uncertainty.follows_curve:
+            at_limits = probes[: 2 * len(probes) // len(_PROBE_LENGTHS)]
+            lower, upper = _holding(at_limits, lower, upper)
+    lower, upper = xp.fmin(lower, value), xp.fmax(upper, value)
+
+    if uncertainty.elevated is not None and xp is np:
+        same_value(value, flat(quantity(uncertainty.elevated)), se)
+    if uncertainty.extremes is not None:
+        least, most = xp.fmin(value, centre), xp.fmax(value, centre)
+        for block in blocks(uncertainty.extremes):
+            least, most = _holding(block, least, most)
+            at_zero = abs(least) <= 1e-12 * se  # as low as a density or a probability goes
+            if xp is np and (((least <= lower) | at_zero) & (most >= upper)).all():
+                break
+        lower, upper = lower.clip(min=least), upper.clip(max=most)
+    return Estimate(*(part.reshape(shape) for part in (value, se, lower, upper)))
 
 
-@partial(program, static=1, work="errors")
-def _errors(
-    simultaneous: bool, value: AnyArray, slopes: AnyArray, flat: AnyArray, level: float
-) -> Errors:
-    value, slopes = jnp.asarray(value), jnp.asarray(slopes)
-    return errors_of(value, slopes, Covariance(slopes, jnp.asarray(flat)), level, simultaneous)
+def errors_of(
+    value: AnyArray, slopes: AnyArray, covariance: Covariance, level: Scalar, simultaneous: bool
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """For m entries with (k, m) slopes: the errors, the steepest directions, and z.
+
+    Column j of the second is a unit vector: the combination of directions that raises entry j
+    fastest. z is how many errors an interval reaches.
+    """
+    xp = namespace(value, slopes)
+    se = xp.where(xp.isfinite(value), covariance.errors(slopes), np.inf)
+    is_used = ~covariance.flat[:, None] & ((se > 0) & (se < np.inf))[None, :]
+    steepest = xp.where(is_used, slopes, 0) / xp.where(se > 0, se, 1)[None, :]
+    z = special(steepest).ndtri(xp.asarray(0.5 + level / 2, steepest.dtype))
+    if not simultaneous or len(value) == 1:
+        return se, steepest, z
+    # The entries' correlations are steepest.T @ steepest. The same draws make a band reproducible.
+    draws = np.random.default_rng(0).standard_normal((len(steepest), _DRAWS)).T.astype(z.dtype)
+
+    def largest(block: AnyArray) -> AnyArray:
+        return abs(matmul(block, steepest)).max(axis=1)
+
+    blocks = draws.reshape(-1, 100, len(steepest))  # a band may have a million entries
+    found = np.array([*map(largest, blocks)]) if xp is np else jax.lax.map(largest, blocks)
+    return se, steepest, xp.maximum(xp.quantile(found, level).astype(z.dtype), z)
 
 
-@partial(program, static=1, work="errors")
-def _estimate(widen: bool, value: AnyArray, errors: Errors, probes: AnyArray) -> Estimate:
-    found = probed_estimate(jnp.asarray(value), errors, jnp.asarray(probes))
-    if not widen:
-        return found
-    at_limits = probes[: 2 * len(probes) // len(PROBE_LENGTHS)]
-    return found._replace(
-        lower=jnp.fmin(found.lower, jnp.nanmin(at_limits, axis=0)),
-        upper=jnp.fmax(found.upper, jnp.nanmax(at_limits, axis=0)),
+def _curved(value: AnyArray, reach: AnyArray, low: AnyArray, high: AnyArray) -> tuple[Array, Array]:
+    """value -+ reach, taken on the scale log(value - low) - log(high - value).
+
+    An infinite end drops out of that scale. At an end the plain interval is cut to the range.
+    """
+    xp = namespace(value)
+    is_inside = (low < value) & (value < high) & (xp.isfinite(low) | xp.isfinite(high))
+    is_curved = is_inside & (reach < xp.inf)
+    below = xp.where(is_curved, 1 / (value - low), 1)
+    above = xp.where(is_curved, 1 / (high - value), 1)
+    exponent = -xp.where(is_curved, reach, 1) * (below + above)
+    shrink, rest = xp.exp(exponent), -xp.expm1(exponent)
+    down = xp.where(is_curved, rest / (below + above * shrink), reach)
+    up = xp.where(is_curved, rest / (above + below * shrink), reach)
+    return xp.fmax(value - down, low), xp.fmin(value + up, high)
+
+
+def _probed(
+    value: AnyArray, reach: AnyArray, tangents: AnyArray, probes: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does."""
+    xp = namespace(value)
+    signs = xp.where(value < 0, -1, 1)  # a negative entry is mirrored, so it finds -1 as it would 1
+    value, tangents, probes = signs * value, signs * tangents, signs * probes
+    tangents = xp.where(xp.isnan(probes), value, tangents)
+    least, most = _holding(probes, value, value)
+    one = 1 + 8 * float(np.finfo(precision(value)).eps)  # a sum of probabilities may round up
+    low = xp.where((least >= 0) & (tangents.min(axis=0) < 0), 0, -np.inf)
+    high = xp.where((most <= one) & (tangents.max(axis=0) > one), 1, np.inf)
+    lower, upper = _curved(value, reach, low, high)
+    # On a log scale a value near 0 would get an upper limit far beyond any that was seen.
+    lower = xp.where(reach < np.inf, xp.fmax(lower, xp.minimum(least, value - reach)), -np.inf)
+    upper = xp.where(reach < np.inf, xp.fmin(upper, xp.maximum(most, value + reach)), np.inf)
+    return xp.where(signs < 0, -upper, lower), xp.where(signs < 0, -lower, upper)
+
+
+def _holding(values: AnyArray, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The limits, stretched to hold each row of values but for NaN."""
+    xp, known = namespace(values, lower), values == values
+    least, most = (xp.where(known, values, end) for end in (np.inf, -np.inf))
+    return xp.minimum(lower, least.min(axis=0)), xp.maximum(upper, most.max(axis=0))
+
+
+def _with_boundary(
+    value: AnyArray, se: AnyArray, z: AnyArray, slopes: AnyArray, boundary: OneSided, is_band: bool
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The error and the limits, where a one-sided direction goes further than the delta method.
+
+    A band must also hold where both add up, so there they may share the fall of z^2 / 2.
+    """
+    xp, down, up = namespace(value), z * se, z * se
+    for fraction in (0.25, 0.5, 0.75, 1) if is_band else (1,):
+        length = fraction * boundary.reach(z)
+        left = xp.maximum(z**2 - 2 * boundary.slope * length - boundary.curvature * length**2, 0)
+        usual, moved = xp.sqrt(left)[:, None] * se if is_band else 0, length[:, None] * slopes
+        down = xp.maximum(down, (usual - moved).max(axis=0))
+        up = xp.maximum(up, (usual + moved).max(axis=0))
+    one_sided = abs(boundary.reach(Z95)[:, None] * slopes).max(axis=0) / Z95
+    known = xp.isfinite(value + down + up)
+    return (
+        xp.where(known, xp.maximum(se, one_sided), np.inf),
+        xp.where(known, value - down, -np.inf),
+        xp.where(known, value + up, np.inf),
     )
 
 
-@np.errstate(all="ignore")
-def _one_by_one(quantity: Callable[[Any], Array], points: AnyArray) -> Array:
-    return jnp.asarray(np.stack([quantity(point) for point in np.asarray(points)]))
+def _with_tail(
+    fn: Callable[[T], object], uncertainty: Uncertainty[T], value: AnyArray, request: _Request
+) -> tuple[Estimate, Flag]:
+    """The estimate, and which entries rest on the tail. Their intervals hold for both extremes."""
+    found, tail, xp = _delta_method(fn, uncertainty, value, request), uncertainty.tail, request.xp
+    if tail is None:
+        return found, False
+    of_shortest, of_longest = (
+        lambda model, change=change: fn(change(model)) for change in tail[:2]
+    )
+    shortest = xp.asarray(_value(of_shortest, uncertainty))
+    change = abs(shortest - found.value)
+    rests_on_tail = change > np.finfo(shortest.dtype).eps ** 0.5 * abs(found.value)
+    rests_on_tail |= xp.isinf(found.value) & (change > 0)
+    # A value within the data may still have a limit beyond them, as a late median does.
+    long = _delta_method(of_longest, uncertainty, _value(of_longest, uncertainty), request)
+    found = found._replace(
+        lower=xp.where(rests_on_tail, found.lower, xp.fmin(found.lower, long.lower)),
+        upper=xp.where(rests_on_tail, found.upper, xp.fmax(found.upper, long.upper)),
+    )
+    if not may_be_set(rests_on_tail):
+        return found, False
 
-
-@np.errstate(all="ignore")
-def _secants(
-    at_points: Callable[[np.ndarray], Array], params: AnyArray, covariance: Covariance
-) -> Array:
-    """Slopes of a function that computes with NumPy, which autodiff cannot follow."""
-    params, factor = np.asarray(params), np.asarray(covariance.factor)
-    # In standard errors. The longer step is for results that were rounded to float32.
-    for length in (1e-3, 0.2):
-        ends = np.array([at_points(params + side * length * factor) for side in (-1, 1)])
-        if (ends != ends.astype(np.float32))[np.isfinite(ends)].any():
-            break
-    return jnp.asarray((ends[1] - ends[0]) / (2 * length))  # pyright: ignore[reportPossiblyUnboundVariable]
+    short = _delta_method(of_shortest, uncertainty, shortest, request)
+    # A dependence that is lost in the sampling error, as a mean's often is, does not count.
+    rests_on_tail &= change > xp.where(short.se < np.inf, short.se, 0)
+    # An infinite or a vanishing value has no error to add. NaN may be anything.
+    ends = [
+        xp.where(e.se < np.inf, end, e.value) for e in (short, long) for end in (e.lower, e.upper)
+    ]
+    ends = xp.stack([found.value, *ends])
+    lower = xp.where(xp.isnan(ends), -np.inf, ends).min(axis=0)
+    upper = xp.where(xp.isnan(ends), np.inf, ends).max(axis=0)
+    unknown = Estimate(found.value, xp.full_like(lower, np.inf), lower, upper)
+    return jax.tree.map(partial(xp.where, rests_on_tail), unknown, found), rests_on_tail
 
 
 def same_shape(value: AnyArray, other: AnyArray) -> None:
@@ -299,4 +422,15 @@ def same_shape(value: AnyArray, other: AnyArray) -> None:
             f"The function's shape changes with the degree, from {value.shape} to {other.shape}, "
             "so it has no interval once the degree is selected. Use a function of the density "
             "alone, fix the degree, or call `standard_errors()` for the weights."
+        )
+
+
+def same_value(value: AnyArray, other: AnyArray, se: AnyArray) -> None:
+    """Warn unless the function gave the same for the fit as for the fit at a higher degree."""
+    with np.errstate(invalid="ignore"):
+        differs = abs(value - other) > 0.1 * np.maximum(abs(value), abs(other)) + se / 10 + 1e-12
+    if differs.any():
+        warn(
+            "The function gives another value when the same density is written at a higher degree, "
+            "so its interval cannot be trusted. For a function of the weights, fix the degree."
         )

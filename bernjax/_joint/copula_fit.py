@@ -1,12 +1,9 @@
-"""`fit_copula`, and its result.
-
-What the summaries of a copula and of a joint density share.
-"""
+"""`fit_copula`, and its result."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,22 +12,22 @@ import numpy as np
 
 from bernjax._core.checks import candidate_degrees
 from bernjax._core.columns import Name, named_columns
-from bernjax._core.frames import same_rows
-from bernjax._core.status import Status, warn
-from bernjax._data.table import Table, real_table
-from bernjax._distribution.copula import MAX_DEGREE, Copula, from_mixture
+from bernjax._core.status import Status
+from bernjax._data.table import Table, read_table
+from bernjax._distribution.copula import MAX_COPULA_DEGREE, Copula, from_mixture
+from bernjax._errors.intervals import Uncertainty
+from bernjax._errors.result import Result
+from bernjax._report.findings import Finding, Findings, status_of
 from bernjax._report.tables import (
     Estimate,
+    Report,
+    about_rows,
     certificate,
-    facts,
-    intervals,
-    report,
-    status_in_words,
-    table,
+    estimates_table,
 )
 
 from . import diagnostics, errors, plot
-from .errors import Influence, Variation
+from .errors import Influence
 from .pairs import Pairs, distinct_rows, on_square, pairs_of
 from .search import Solved, search, widened
 
@@ -73,7 +70,10 @@ def fit_copula(
     >>> print(fit.converged, f"{fit.dist.kendall_tau():.1f}")
     True 0.6
     """
-    candidates, columns = candidate_degrees(degree, MAX_DEGREE), named_columns(pairs, "pairs")
+    candidates, columns = (
+        candidate_degrees(degree, MAX_COPULA_DEGREE),
+        named_columns(pairs, "pairs"),
+    )
     if not isinstance(ranks, bool | np.bool_):
         raise TypeError(f"ranks must be True or False, not {ranks!r:.60}.")
     if len(columns) != 2:
@@ -81,30 +81,29 @@ def fit_copula(
             f"pairs must have shape (n, 2), but has {len(columns)} columns. Join two with "
             "`np.column_stack([x, y])`, or use `fit_joint` for more."
         )
-    same_rows({"pairs": pairs, "sample_weight": sample_weight, "clusters": clusters})
-    table = real_table(columns, sample_weight, sampling, clusters, nan_policy)
+    table = read_table(pairs, columns, "pairs", sample_weight, sampling, clusters, nan_policy)
     rows = errors.with_design_effect(distinct_rows(table), table)
     first, second = on_square(table, rows, bool(ranks))
     square = pairs_of(first, second, rows)._replace(has_estimated_margins=bool(ranks))
     solved = search(square, candidates)
 
-    found = diagnostics.of_table(table, rows) | diagnostics.of_search(solved, candidates)
+    found = *diagnostics.of_table(table, rows), *diagnostics.of_search(solved, candidates)
     misses = [] if ranks else diagnostics.not_uniform(rows, table.names)
-    if candidates is None and not misses and Status.DEGENERATE not in found:
+    if candidates is None and not misses and not status_of(found) & Status.DEGENERATE:
         misses = diagnostics.of_copula(square, solved.densities(square), table.names)
-    if misses:
-        found[Status.MISFIT] = " ".join(misses)
-    if found:
-        warn(" ".join(found.values()))
-    return CopulaFit(table.names, table, square, solved, candidates, found)
+    found += (Finding.said(Status.MISFIT, " ".join(misses)),)
+    return CopulaFit(table.names, table, square, solved, candidates, found)._warned()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CopulaFit:
+class CopulaFit(Result):
     """What `fit_copula` returns.
 
     Attributes:
         names: The names of the two columns, or their positions if they had none.
+
+    Its errors allow for margins that were taken from ranks. `to_dict()` has Kendall's tau and
+    Spearman's rho.
 
     >>> bj.fit_copula(bj.datasets.old_faithful()._asdict(), degree=3).names
     ('eruptions', 'waiting')
@@ -115,7 +114,7 @@ class CopulaFit:
     _pairs: Pairs
     _solved: Solved
     _candidates: tuple[int, ...] | None
-    _warnings: Mapping[Status, str]
+    _found: Findings
 
     @cached_property
     def dist(self) -> Copula:
@@ -142,54 +141,6 @@ class CopulaFit:
         """No mixture of the same components has a log-likelihood higher by more than this."""
         return self._solved.gap
 
-    @property
-    def converged(self) -> bool:
-        """Whether `gap` is negligible."""
-        return self._solved.converged
-
-    @property
-    def status(self) -> Status:
-        """A flag for each warning that the fit gave."""
-        return Status(sum(self._warnings))
-
-    def estimate(
-        self, fn: Callable[[Copula], object], level: float = 0.95, *, simultaneous: bool = False
-    ) -> Estimate:
-        """`fn(dist)`, with an error and an interval that allow for margins taken from ranks.
-
-        Args:
-            fn: A JAX function of the copula, such as `lambda copula: copula.kendall_tau()`.
-            level: The confidence level.
-            simultaneous: Whether the intervals should hold for all entries at once, as a band.
-        """
-        return self._variation.estimate(fn, self.dist, level, simultaneous)
-
-    def summary(self) -> str:
-        """A report to print: what was fitted, how strong the dependence is, and any warning."""
-        pairs = self._pairs
-        model = {
-            "columns": " and ".join(map(repr, self.names))
-            + ", as ranks" * pairs.has_estimated_margins,
-            **about_rows(self._table, pairs.size),
-            "copula": copula_in_words(self.dist),
-        }
-        method = {
-            "degree": f"{self.degree} ({'chosen' if self._selects else 'fixed'})",
-            "ties": pairs.halves.any() and "values that tie count as the interval that they share",
-            **certificate(self.log_likelihood, self.gap, self.converged, pairs.sketched),
-            "status": status_in_words(self.status, self._warnings.values()),
-        }
-        strength = intervals(("Kendall's tau", "Spearman's rho"), self._strength)
-        return report(facts(model, "Bernstein copula fit"), strength, facts(method))
-
-    def to_dict(self) -> dict[str, np.ndarray]:
-        """Kendall's tau and Spearman's rho with their 95% intervals, as columns for a data frame.
-
-        Returns:
-            The columns `name`, `value`, `standard_error`, `lower` and `upper`.
-        """
-        return self._strength.to_dict(["kendall_tau", "spearman_rho"])
-
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Draw contours of the density over the data, with matplotlib.
 
@@ -202,12 +153,38 @@ class CopulaFit:
         """Write `dist` to a JSON file, which `bernjax.load` reads."""
         self.dist.save(path)
 
-    def __repr__(self) -> str:
-        return (
-            f"CopulaFit(degree={self.degree}, n={self.n:.12g}, "
-            f"log_likelihood={self.log_likelihood:.6f}, gap={self.gap:.1e}, "
-            f"converged={self.converged}, status={self.status.name})"
-        )
+    def _findings(self) -> Findings:
+        return self._found
+
+    def _uncertainty(self) -> Uncertainty[Copula]:
+        return self._worked_out
+
+    def _estimates(self) -> tuple[Sequence[str], Estimate]:
+        return ("kendall_tau", "spearman_rho"), self._strength
+
+    def _report(self) -> Report:
+        pairs = self._pairs
+        model = {
+            "columns": " and ".join(map(repr, self.names))
+            + ", as ranks" * pairs.has_estimated_margins,
+            **about_table(self._table, pairs.size),
+            "copula": copula_in_words(self.dist),
+        }
+        method = {
+            "degree": f"{self.degree} ({'chosen' if self._selects else 'fixed'})",
+            "ties": pairs.halves.any() and "values that tie count as the interval that they share",
+            **certificate(self.log_likelihood, self.gap, self.converged, pairs.sketched),
+        }
+        strength = estimates_table(("Kendall's tau", "Spearman's rho"), self._strength)
+        return Report("Bernstein copula fit", model, [strength], method)
+
+    def _in_brief(self) -> list[str]:
+        return [
+            f"degree={self.degree}",
+            f"n={self.n:.12g}",
+            f"log_likelihood={self.log_likelihood:.6f}",
+            f"gap={self.gap:.1e}",
+        ]
 
     @property
     def _selects(self) -> bool:
@@ -218,8 +195,8 @@ class CopulaFit:
         return self.estimate(lambda copula: [copula.kendall_tau(), copula.spearman_rho()])
 
     @cached_property
-    def _variation(self) -> Variation[Copula]:
-        return errors.variation([self._influence()], _only_copula, self._table)
+    def _worked_out(self) -> Uncertainty[Copula]:
+        return errors.uncertainty_of(self.dist, [self._influence()], _only_copula, self._table)
 
     def _influence(self) -> Influence:
         pairs, solved = self._pairs, self._solved
@@ -231,25 +208,14 @@ def _only_copula(blocks: list) -> Copula:
     return from_mixture(*blocks)
 
 
-def with_words(rows: list, words: list[str]) -> list[str]:
-    return [f"{line}  {text}".rstrip() for line, text in zip(table(*rows), words, strict=True)]
-
-
-def about_rows(rows: Table, size: float) -> dict[str, object]:
-    n, omitted = float(rows.counts.sum()), rows.omitted
+def about_table(table: Table, size: float) -> dict[str, object]:
+    intake, n = table.intake, float(table.counts.sum())
     worth = f", which show as much detail as {size:.0f} independent ones" * (
         abs(size / n - 1) > 0.05
     )
-    if rows.clusters is not None:
-        errors = f"allow for {rows.clusters.max() + 1} clusters"
-    elif rows.sampling == "chain":
-        errors = "allow for a chain"
-    else:
-        errors = not rows.weights_are_counts and "allow for survey weights"
-    return {
-        "observations": f"{n:.12g}{worth}",
-        "left out": omitted and f"{omitted} row{'s' * (omitted > 1)} with a missing value",
-        "errors": errors,
+    is_plain = table.weights_are_counts and not intake.is_dependent
+    return about_rows(n, intake.omitted, worth) | {
+        "errors": not is_plain and intake.about_errors(table.weights_are_counts)
     }
 
 

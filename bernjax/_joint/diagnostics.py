@@ -1,8 +1,4 @@
-"""What may be wrong with a table or a search, in words that name the columns.
-
-A mixture of a few normals: the rival that a fit's check holds it against.
-
-The check of a copula or a joint fit against its own rows.
+"""What may be wrong with a table, a copula or a joint fit, in words that name the columns.
 
 A table can be thinner than the fit, as when one column bounds another or is nearly a sum of others.
 Distances between cdfs are blind to that, so two other questions are asked.
@@ -23,10 +19,11 @@ from bernjax._core.status import Status
 from bernjax._data.table import Table
 from bernjax._distribution import copula_formulas, vine
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._distribution.copula import MAX_DEGREE
+from bernjax._distribution.copula import MAX_COPULA_DEGREE
 from bernjax._distribution.copula_formulas import Mixture
 from bernjax._distribution.joint import Joint, log_density, quantiles
 from bernjax._distribution.parametric import FARTHEST, Level
+from bernjax._report.findings import Finding, Findings
 
 from .cells import inside
 from .pairs import Distinct, Pairs, as_cells
@@ -36,33 +33,41 @@ _FEWEST_VALUES = 10
 _MOST_COPIES = 10  # a value that is measured finely does not come up this often on average
 
 
-def of_table(table: Table, rows: Distinct) -> dict[Status, str]:
-    found = {}
-    if messages := _degenerate(table):
-        found[Status.DEGENERATE] = " ".join(messages)
+def of_table(table: Table, rows: Distinct) -> Findings:
     weights = table.counts[~rows.is_tied[:, rows.of_row].all(axis=0)]
-    is_plain = table.sampling == "independent" and table.weights_are_counts
-    if is_plain and 2 * len(weights) > len(table.counts) and weights.mean() > _MOST_COPIES:
-        found[Status.NOT_INDEPENDENT] = (
-            f"The sample weights count each row as {weights.mean():.3g} independent copies on "
-            "average, which makes the errors very small. For survey or importance weights, pass "
-            'sampling="weighted".'
-        )
-    return found
+    is_plain = table.intake.sampling == "independent" and table.weights_are_counts
+    are_large = is_plain and 2 * len(weights) > len(table.counts) and weights.mean() > _MOST_COPIES
+    return (
+        Finding.said(Status.DEGENERATE, " ".join(_degenerate(table))),
+        Finding(
+            Status.NOT_INDEPENDENT,
+            _large_counts,
+            are_large,
+            (weights.sum() / max(len(weights), 1),),
+        ),
+        *table.intake.findings(),
+    )
 
 
-def of_search(solved: Solved, candidates: tuple[int, ...] | None) -> dict[Status, str]:
-    found, degrees = {}, candidates or LADDER
-    if not solved.converged:
-        found[Status.NOT_CONVERGED] = (
-            f"The fit did not converge: the gap is {solved.gap:.2g}. Try a lower degree."
-        )
-    if len(degrees) > 1 and solved.degree == degrees[-1]:
-        found[Status.AT_EDGE] = (
-            f"Degree {solved.degree} is the highest candidate, so the dependence may be sharper "
-            f"than the fit. `fit_copula` takes degrees up to {MAX_DEGREE}."
-        )
-    return found
+def _large_counts(_: object, mean: float) -> str:
+    return (
+        f"The sample weights count each row as {mean:.3g} independent copies on average, which "
+        "makes "
+        'the errors very small. For survey or importance weights, pass sampling="weighted".'
+    )
+
+
+def of_search(solved: Solved, candidates: tuple[int, ...] | None) -> Findings:
+    degrees = candidates or LADDER
+    short = f"The fit did not converge: the gap is {solved.gap:.2g}. Try a lower degree."
+    at_edge = (
+        f"Degree {solved.degree} is the highest candidate, so the dependence may be sharper than "
+        f"the fit. `fit_copula` takes degrees up to {MAX_COPULA_DEGREE}."
+    )
+    return (
+        Finding.said(Status.NOT_CONVERGED, short * (not solved.converged)),
+        Finding.said(Status.AT_EDGE, at_edge * (len(degrees) > 1 and solved.degree == degrees[-1])),
+    )
 
 
 def _degenerate(table: Table) -> list[str]:

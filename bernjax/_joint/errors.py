@@ -1,13 +1,14 @@
 """How a fitted copula or joint distribution would vary from sample to sample.
 
 Each margin and each pair is fitted alone, so each row has an influence on the parameters of each:
-the inverse of the information, times the row's score. Side by side, those influences give one
-covariance for the whole, under any sampling. The scores and the delta method are by autodiff.
+the inverse of the information, times the row's score. A copula of ranks is a fit in two stages, so
+a row's score also has what it does by moving the others' ranks.
 
-The scores of a pair's copula and of a margin, as the influence of each row on each.
+Side by side, the influences go into one sandwich, in `uncertainty_of`. That is where weights,
+clusters and chains come in: with clusters, the influences are summed within each.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -21,31 +22,31 @@ from jax import Array
 from numpy.polynomial.legendre import legvander
 from scipy.linalg import block_diag, null_space
 
-from bernjax._core.arrays import AnyArray, T, bucket, cast, padded
+from bernjax._core.arrays import AnyArray, T, bucket, cast, in_jax, matmul, namespace, padded
 from bernjax._core.compiling import float64, program
 from bernjax._data.table import Table
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.copula_formulas import LEAST_SHARE, Mixture
 from bernjax._distribution.parametric import Part, by_blocks
 from bernjax._distribution.warp import Warp
-from bernjax._errors.covariance import Covariance, square_root, variance_of_total
+from bernjax._errors.covariance import (
+    Covariance,
+    Dependence,
+    design_effect,
+    sandwich,
+)
 from bernjax._errors.intervals import (
     NotTraceable,
-    called,
-    check_request,
-    estimate_from,
-    estimate_of,
-    same_shape,
+    Quantity,
+    Uncertainty,
 )
-from bernjax._report.tables import Estimate
 
 from . import cells
 from .pairs import Distinct, Pairs, PartLikelihood
 from .search import STRONGEST, Solved
 
-_ONE_BY_ONE = (
-    8  # outputs whose gradients take less time apart than a program for all would to compile
-)
+# Outputs whose gradients take less time apart than a program for all would to compile.
+_ONE_BY_ONE = 8
 
 
 class Influence(NamedTuple, Generic[T]):
@@ -69,79 +70,50 @@ def influence_of_scores(
     return efficiency * inverse, inverse
 
 
-class Variation(NamedTuple, Generic[T]):
-    """A model as a function of parameters that are 0 at the fit, and their covariance."""
+def uncertainty_of(
+    fitted: T, blocks: Sequence[Influence], assemble: Callable[[list], T], table: Table
+) -> Uncertainty[T]:
+    """That of the model which `assemble` makes from those of the blocks."""
+    influences = np.concatenate([block.of_cells[block.of_row] for block in blocks], axis=1)
+    size = bucket(influences.shape[1], 16)
+    unseen = padded(np.asarray(block_diag(*(block.unseen for block in blocks))), size)
+    covariance = _sandwich(
+        Covariance.of(np.eye(size)),
+        *_with_dependence(padded(influences, size), table),
+        unseen.T @ unseen,
+    )
+    stops = np.cumsum([block.of_cells.shape[1] for block in blocks]).tolist()
+    build = partial(_assembled, assemble, [block.build for block in blocks], stops)
+    return Uncertainty(build, np.zeros(size), covariance, fitted, quantity=_PulledBack)
 
-    build: Callable[[AnyArray], T]
-    factor: np.ndarray  # the covariance is factor.T @ factor
 
-    def estimate(
-        self, fn: Callable[[T], object], fitted: T, level: float, simultaneous: bool
-    ) -> Estimate:
-        """`fn(fitted)`, with the error and the interval of this model, which may be a wider one."""
-        check_request(fn, level)
-        covariance = Covariance(self.factor, np.zeros(len(self.factor), bool))  # pyright: ignore
-        start = np.zeros(self.factor.shape[1])
+_sandwich = program(sandwich)
 
-        def quantity(params: AnyArray) -> Array:
-            return called(fn, self.build(params), np.dtype(float))
 
-        with float64():
-            value, centre = (
-                np.asarray(called(fn, fitted, np.dtype(float))),
-                np.asarray(quantity(start)),
-            )
-            same_shape(value, centre)
-            try:
-                slopes = self._slopes(quantity, value)
-            except NotTraceable:
-                found = estimate_of(fn, self.build, start, covariance, level, simultaneous)
-            else:
-                # A negative entry is mirrored, so that it finds a bound at -1 as it would at 1.
-                signs = np.where(centre < 0, -1, 1)
+def _with_dependence(values: np.ndarray, table: Table) -> tuple[np.ndarray, Dependence]:
+    """A row of values for each of the table's, and how those depend; padded to share programs."""
+    rows = bucket(len(values), 1024)
+    dependence = table.intake.padded(rows).dependence(are_copies=table.weights_are_counts)
+    return padded(values.T, rows).T, dependence
 
-                def at_points(points: np.ndarray) -> np.ndarray:
-                    # NumPy's parameters give a concrete model, which has nothing to compile.
-                    return signs * np.array([quantity(point) for point in points])
 
-                found = estimate_from(
-                    abs(centre), signs * slopes, at_points, start, covariance, level, simultaneous
-                )
-                ends = np.sort([signs * found.lower, signs * found.upper], axis=0)
-                found = found._replace(lower=ends[0], upper=ends[1])
-        lower, upper = np.fmin(found.lower, value), np.fmax(found.upper, value)
-        return Estimate(value[()], found.se[()], lower, upper)
+class _PulledBack(Quantity[T]):
+    """A vine has hundreds of directions and a function few outputs, so reverse mode is quicker."""
 
-    def _slopes(self, quantity: Callable[[Array], Array], value: np.ndarray) -> np.ndarray:
-        """Along each direction. A vine has hundreds of those, so the outputs are pulled back."""
-        if not value.size:
-            raise ValueError("fn returned an empty array, so there is nothing to estimate.")
-        _, pull_back = jax.vjp(quantity, jnp.zeros(self.factor.shape[1]))
-        units = np.eye(value.size).reshape(-1, *value.shape)
+    def slopes(self, params: AnyArray, directions: AnyArray) -> AnyArray:
+        try:
+            value, pull_back = jax.vjp(self, jnp.asarray(params))
+        except NotTraceable:
+            return super().slopes(params, directions)
+        units = np.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape)
         if value.size <= _ONE_BY_ONE:
-            gradients = np.array([pull_back(unit)[0] for unit in units])
+            gradients = jnp.stack([pull_back(unit)[0] for unit in units])
         else:
             (gradients,) = jax.lax.map(pull_back, units, batch_size=_ONE_BY_ONE)
-        return (self.factor @ np.asarray(gradients).T).reshape(-1, *value.shape)
+        return matmul(directions, namespace(params).asarray(gradients).T).reshape(-1, *value.shape)
 
-
-def variation(
-    blocks: Sequence[Influence], assemble: Callable[[list], T], table: Table
-) -> Variation[T]:
-    """The model that `assemble` makes from those of the blocks."""
-    influences = np.concatenate([block.of_cells[block.of_row] for block in blocks], axis=1)
-    unseen = np.asarray(block_diag(*(block.unseen for block in blocks)))
-    size = bucket(influences.shape[1], 16)
-    covariance = _variance_of_total(padded(influences, size), table)
-    covariance += padded(unseen, size).T @ padded(unseen, size)
-    stops = np.cumsum([block.of_cells.shape[1] for block in blocks]).tolist()
-    builds, factor = [block.build for block in blocks], np.asarray(_square_root(covariance))
-    return Variation(partial(_assembled, assemble, builds, stops), factor)
-
-
-@program
-def _square_root(covariance: AnyArray) -> AnyArray:
-    return square_root(jnp.asarray(covariance))
+    def values(self, points: AnyArray) -> Iterator[AnyArray]:
+        return super().values(points) if in_jax(points) else self.one_by_one(points)
 
 
 def _assembled(
@@ -151,37 +123,18 @@ def _assembled(
     return assemble([build(params[a:b]) for build, (a, b) in zip(builds, stretches, strict=True)])
 
 
-def _variance_of_total(values: np.ndarray, table: Table) -> np.ndarray:
-    """The covariance of the sum of the (rows, k) values, each times its weight."""
-    rows = bucket(len(values), 1024)
-    values = values - np.average(values, axis=0, weights=table.counts)
-    # c independent copies of a row add c times its square, and a weight of c adds c^2 times.
-    are_independent = table.sampling == "independent" and table.clusters is None
-    weights = table.counts ** (0.5 if are_independent and table.weights_are_counts else 1)
-    clusters = None if table.clusters is None else padded(table.clusters, rows)
-    arrays: tuple = padded(values.T, rows).T, padded(weights, rows), clusters
-    return np.array(_compiled_variance(table.sampling == "chain", *arrays))
-
-
-@partial(program, static=1)
-def _compiled_variance(chain: bool, values: Array, weights: Array, clusters: Array | None) -> Array:
-    return variance_of_total(values, weights, chain=chain, clusters=clusters)
-
-
 def with_design_effect(rows: Distinct, table: Table) -> Distinct:
     """The rows, with the lower effective size that clusters or a chain give them.
 
     It is measured on what a copula is fitted to: products of low polynomials in the ranks.
     """
-    if table.clusters is None and table.sampling != "chain":
+    if not table.intake.is_dependent:
         return rows
     ranks = [rows.rank_cells(k, table.rows_per_count)[0] for k in range(len(rows.values))]
     features = [legvander(2 * t[rows.of_row] - 1, 2)[:, 1:] for t in ranks]
     products = np.concatenate([a * b for a, b in pairwise(features)], axis=1)
-    products -= np.average(products, axis=0, weights=table.counts)
-    if_independent = table.counts @ (products**2).sum(axis=1)
-    actual = np.trace(_variance_of_total(products, table))
-    return rows._replace(efficiency=float(min(rows.efficiency, if_independent / (actual + 1e-300))))
+    effect = float(design_effect(*_with_dependence(products, table)))
+    return rows._replace(efficiency=float(np.fmin(rows.efficiency, 1 / (effect + 1e-300))))
 
 
 @np.errstate(all="ignore")
@@ -191,11 +144,16 @@ def of_pair(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
     size, parts, shares = (solved.degree + 1) ** 2, solved.parts, solved.shares
     rows = pairs.rows(solved.degree, PartLikelihood(pairs).rows(parts))
     face = np.flatnonzero(shares > LEAST_SHARE / size)
-    moves = null_space(np.r_[rows.equalities()[:, face], np.ones((1, len(face)))]).T
+    moves = null_space(
+        np.r_[
+            rows.equalities()[:, face],
+            np.ones((1, len(face))),
+        ]
+    ).T
 
     densities = rows.mixed(shares)
     to_strength, to_centres, to_halves = _slopes(pairs, shares, parts)
-    scores = (np.r_[[to_strength], moves @ rows.rows(face)] / densities).T
+    scores = (np.r_[[to_strength], moves @ rows.subset(face).rows()] / densities).T
     inverse, unseen = influence_of_scores(scores, pairs.counts, pairs.efficiency)
     if pairs.has_estimated_margins:
         scores = scores + _through_ranks(

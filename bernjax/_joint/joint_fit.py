@@ -1,27 +1,23 @@
-"""`fit_joint`, and its result.
-
-The margins of a table: the fit of each column, and its values on the uniform scale.
-"""
+"""`fit_joint`, and its result. Each column is fitted alone, and then each pair of the vine."""
 
 from __future__ import annotations
 
-import operator
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import expit, logit
 
 from bernjax._core.columns import Name, named_columns, position
-from bernjax._core.frames import same_rows
 from bernjax._core.parallel import progress_bar
-from bernjax._core.status import FitWarning, Status, warn
-from bernjax._data.table import Table, real_table
-from bernjax._density.fit import fit
+from bernjax._core.status import Status
+from bernjax._data.batch import Inputs
+from bernjax._data.table import Table, read_table
+from bernjax._density.fit import fit_concrete
+from bernjax._density.options import parse
 from bernjax._density.result import Fit
 from bernjax._density.summary import warp_in_words
 from bernjax._distribution import copula_formulas, vine
@@ -29,12 +25,15 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.dispatch import in_chunks
 from bernjax._distribution.joint import Joint, log_density
 from bernjax._distribution.vine import Edge, Margins, Vine
-from bernjax._report.tables import Estimate, facts, report, status_in_words
+from bernjax._errors.intervals import Uncertainty
+from bernjax._errors.result import Result
+from bernjax._report.findings import Finding, Findings, messages, status_of
+from bernjax._report.tables import Estimate, Report, table
 
-from . import copula_fit, diagnostics, errors, plot
+from . import diagnostics, errors, plot
 from .cells import inside
-from .copula_fit import CopulaFit
-from .errors import Influence, Variation
+from .copula_fit import CopulaFit, about_table, copula_in_words
+from .errors import Influence
 from .pairs import Distinct, as_cells, distinct_rows
 from .search import grown
 
@@ -87,50 +86,57 @@ def fit_joint(
             f"fit_joint takes 2 to {MAX_COLUMNS} columns, but the table has {len(columns)}. "
             + ("Use `fit` for one." if len(columns) < 2 else too_many)
         )
-    same_rows({"table": table, "sample_weight": sample_weight, "clusters": clusters})
-    table = real_table(columns, sample_weight, sampling, clusters, nan_policy)
+    table = read_table(table, columns, "table", sample_weight, sampling, clusters, nan_policy)
     names, size = table.names, len(columns)
     supports = [supports] * size if _is_pair(supports) else supports
     supports = _for_each(supports, names, None, "supports")
     warps = _for_each(warp, names, "auto", "warp")
     rows = errors.with_design_effect(distinct_rows(table), table)
 
-    found = diagnostics.of_table(table, rows)
-    messages, fits, cells, pairs = list(found.values()), [], [], {}
+    own = diagnostics.of_table(table, rows)
+    found, fits, cells, pairs = list(own), [], [], {}
+
+    def add(part: Fit | CopulaFit, lead: str) -> None:
+        said = [text for text in part._messages() if text not in messages(own, None)]
+        found.append(
+            Finding.said(Status(int(part.status)), f"{lead}: {' '.join(said)}" * bool(said))
+        )
+
     with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
         for k, name in enumerate(names):
-            fit, said = _fit_margin(table, k, supports[k], warps[k])
-            fits.append(fit)
+            fits.append(fit := _fit_margin(table, k, supports[k], warps[k]))
             cells.append(_margin_cells(fit.dist, rows, k, table.rows_per_count))
-            messages += [f"In column {name!r}: {text}" for text in said]
+            add(fit, f"In column {name!r}")
             bar.update()
         for edge, data, solved in grown(cells, rows):
-            pair, own = (names[edge.first], names[edge.second]), diagnostics.of_search(solved, None)
-            pairs[edge] = data and CopulaFit(pair, table, data, solved, None, own)
-            messages += [f"For the pair {_label(edge, names)}: {text}" for text in own.values()]
+            pair, about = (
+                (names[edge.first], names[edge.second]),
+                diagnostics.of_search(solved, None),
+            )
+            pairs[edge] = data and CopulaFit(pair, table, data, solved, None, about)
+            if fitted := pairs[edge]:
+                add(fitted, f"For the pair {_label(edge, names)}")
             bar.update()
-
     vine = Vine(tuple(fit and fit._solved.mixture() for fit in pairs.values()), tuple(pairs))
     extremes = logit([[centres.min(), centres.max()] for centres, _ in cells])
     dist = Joint(Margins((fit.dist for fit in fits), names), vine, names, extremes)
-    if Status.DEGENERATE not in found and (misses := diagnostics.of_joint(dist, rows)):
-        found[Status.MISFIT] = " ".join(misses)
-        messages += misses
-    if messages:
-        warn(" ".join(messages))
+    if not status_of(own) & Status.DEGENERATE:
+        found.append(Finding.said(Status.MISFIT, " ".join(diagnostics.of_joint(dist, rows))))
     parts: dict[Name, Fit | CopulaFit] = dict(zip(names, fits, strict=True))
     parts |= {_label(edge, names): fit for edge, fit in pairs.items() if fit}
-    return JointFit(dist, parts, table, rows, Status(sum(found)), messages)
+    return JointFit(dist, parts, table, rows, tuple(found))._warned()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointFit:
+class JointFit(Result):
     """What `fit_joint` returns.
 
     Attributes:
         dist: The fitted distribution.
         parts: The `Fit` of each column by its name, and the `CopulaFit` of each pair that is not
             independent, by a label such as "a, b | c" for the columns a and b given c.
+
+    Its errors allow for the margins and the copulas. `to_dict()` has Kendall's tau of each pair.
 
     >>> list(bj.fit_joint(bj.datasets.old_faithful()._asdict()).parts)
     ['eruptions', 'waiting', 'eruptions, waiting']
@@ -140,8 +146,7 @@ class JointFit:
     parts: dict[Name, Fit | CopulaFit]
     _table: Table
     _rows: Distinct
-    _own_status: Status
-    _messages: Sequence[str]
+    _found: Findings  # about the whole, and about each part
 
     @property
     def names(self) -> tuple[Name, ...]:
@@ -165,68 +170,6 @@ class JointFit:
         """Whether every part reached its maximum, given the parts before it."""
         return all(part.converged for part in self.parts.values())
 
-    @property
-    def status(self) -> Status:
-        """A flag for each warning, about the whole or about a part."""
-        statuses = (Status(int(part.status)) for part in self.parts.values())
-        return reduce(operator.or_, statuses, self._own_status)
-
-    def estimate(
-        self, fn: Callable[[Joint], object], level: float = 0.95, *, simultaneous: bool = False
-    ) -> Estimate:
-        """`fn(dist)`, with an error and an interval that allow for the margins and the copulas.
-
-        Args:
-            fn: A JAX function of the distribution, such as `lambda d: d.given({"a": 1.0}).mean()`.
-            level: The confidence level.
-            simultaneous: Whether the intervals should hold for all entries at once, as a band.
-        """
-        return self._variation.estimate(fn, self.dist, level, simultaneous)
-
-    def summary(self) -> str:
-        """A report to print: each margin, each pair that depends, and any warning."""
-        columns: list[tuple[str, ...]] = [("column", "median", "5%", "95%")]
-        shapes = ["margin"]
-        for name, margin in zip(self.names, self.dist.margins, strict=True):
-            columns.append(
-                (str(name), *(f"{x:.5g}" for x in margin.icdf([0.5, 0.05, 0.95]).tolist()))
-            )
-            warp = warp_in_words(margin._warp, margin.support)
-            shapes.append(f"degree {margin.degree}{warp and ';'} {warp}")
-
-        pairs, copulas = [("pair | given", "Kendall's tau", "log-likelihood")], ["copula"]
-        for name, pair in self._pairs.items():
-            tau = copula_formulas.kendall_tau(pair.dist._mixture)
-            pairs.append((str(name), f"{tau:.2f}", f"{pair.log_likelihood:.1f}"))
-            copulas.append(copula_fit.copula_in_words(pair.dist))
-
-        rest = len(self.dist._vine.edges) - len(self._pairs)
-        converged = sum(bool(part.converged) for part in self.parts.values())
-        method = {
-            "independent": rest
-            and f"{rest} pair{'s' * (rest > 1)} of the vine showed no dependence",
-            "log-likelihood": f"{self.log_likelihood:.6f}",
-            "converged": f"{converged} of {len(self.parts)} parts",
-            "status": status_in_words(self.status, self._messages),
-        }
-        return report(
-            facts(
-                copula_fit.about_rows(self._table, self._rows.size), "Bernstein joint density fit"
-            ),
-            copula_fit.with_words(columns, shapes),
-            copula_fit.with_words(pairs, copulas) if self._pairs else [],
-            facts(method),
-        )
-
-    def to_dict(self) -> dict[str, np.ndarray]:
-        """Kendall's tau of each pair in `parts` with its 95% interval, as columns for a data frame.
-
-        Returns:
-            The columns `name`, `value`, `standard_error`, `lower` and `upper`.
-        """
-        taus = [[field[0] for field in fit._strength] for fit in self._pairs.values()]
-        return Estimate(*np.reshape(taus, (-1, 4)).T).to_dict(self._pairs)
-
     def plot(self, columns: Sequence[Name] | None = None) -> Figure:
         """Draw contours over the data for each pair of columns, with matplotlib.
 
@@ -244,18 +187,54 @@ class JointFit:
         """Write `dist` to a JSON file, which `bernjax.load` reads."""
         self.dist.save(path)
 
-    def __repr__(self) -> str:
-        return (
-            f"JointFit(names={self.names}, n={self.n:.12g}, converged={self.converged}, "
-            f"status={self.status.name})"
+    def _findings(self) -> Findings:
+        return self._found
+
+    def _uncertainty(self) -> Uncertainty[Joint]:
+        return self._worked_out
+
+    def _estimates(self) -> tuple[Sequence[str], Estimate]:
+        taus = [[field[0] for field in fit._strength] for fit in self._pairs.values()]
+        return list(map(str, self._pairs)), Estimate(*np.reshape(taus, (-1, 4)).T)
+
+    def _report(self) -> Report:
+        columns: list[tuple[str, ...]] = [("column", "median", "5%", "95%")]
+        shapes = ["margin"]
+        for name, margin in zip(self.names, self.dist.margins, strict=True):
+            columns.append(
+                (str(name), *(f"{x:.5g}" for x in margin.icdf([0.5, 0.05, 0.95]).tolist()))
+            )
+            warp = warp_in_words(margin._warp, margin.support)
+            shapes.append(f"degree {margin.degree}{warp and ';'} {warp}")
+
+        pairs, copulas = [("pair | given", "Kendall's tau", "log-likelihood")], ["copula"]
+        for name, pair in self._pairs.items():
+            tau = copula_formulas.kendall_tau(pair.dist._mixture)
+            pairs.append((str(name), f"{tau:.2f}", f"{pair.log_likelihood:.1f}"))
+            copulas.append(copula_in_words(pair.dist))
+
+        rest = len(self.dist._vine.edges) - len(self._pairs)
+        converged = sum(bool(part.converged) for part in self.parts.values())
+        method = {
+            "independent": rest
+            and f"{rest} pair{'s' * (rest > 1)} of the vine showed no dependence",
+            "log-likelihood": f"{self.log_likelihood:.6f}",
+            "converged": f"{converged} of {len(self.parts)} parts",
+        }
+        tables = [_with_words(columns, shapes), _with_words(pairs, copulas) if self._pairs else []]
+        return Report(
+            "Bernstein joint density fit", about_table(self._table, self._rows.size), tables, method
         )
+
+    def _in_brief(self) -> list[str]:
+        return [f"names={self.names}", f"n={self.n:.12g}"]
 
     @property
     def _pairs(self) -> dict[Name, CopulaFit]:
         return {name: part for name, part in self.parts.items() if isinstance(part, CopulaFit)}
 
     @cached_property
-    def _variation(self) -> Variation[Joint]:
+    def _worked_out(self) -> Uncertainty[Joint]:
         rows, pairs = self._rows, self._pairs
         blocks: list[Influence] = [
             errors.of_margin(dist, rows, k) for k, dist in enumerate(self.dist.margins)
@@ -263,7 +242,7 @@ class JointFit:
         for edge in self.dist._vine.edges:
             fit = pairs.get(_label(edge, self.names))
             blocks.append(fit._influence() if fit else errors.of_independence(rows))
-        return errors.variation(blocks, partial(_rebuilt, self.dist), self._table)
+        return errors.uncertainty_of(self.dist, blocks, partial(_rebuilt, self.dist), self._table)
 
 
 def _rebuilt(joint: Joint, blocks: list) -> Joint:
@@ -296,30 +275,23 @@ def _label(edge: Edge, names: tuple[Name, ...]) -> str:
     return f"{names[edge.first]}, {names[edge.second]}{given and ' | '}{given}"
 
 
-def _fit_margin(table: Table, column: int, support: Any, warp: Any) -> tuple[Fit, list[str]]:
-    """A column's fit, and its warnings."""
+def _fit_margin(table: Table, column: int, support: Any, warp: Any) -> Fit:
     # Rows that were left out stay in with no weight, so that messages count rows as the user does.
     values, weights = np.full(len(table.kept), table.values[column, 0]), np.zeros(len(table.kept))
     values[table.kept], weights[table.kept] = table.values[column], table.counts
-    clusters = None
-    if table.clusters is not None:
+    intake, clusters = table.intake, None
+    if intake.clusters is not None:
         clusters = np.zeros(len(table.kept), int)
-        clusters[table.kept] = table.clusters
-    is_survey = table.sampling == "independent" and not table.weights_are_counts
+        clusters[table.kept] = intake.clusters
+    is_survey = intake.sampling == "independent" and not table.weights_are_counts
     try:
-        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
-            result = fit(
-                values,
-                support,
-                warp=warp,
-                sample_weight=None if (weights == 1).all() else weights,
-                sampling="weighted" if is_survey else table.sampling,
-                clusters=clusters,
-                progress=False,
-            )
+        options, _, warp = parse(warp=warp, sampling="weighted" if is_survey else intake.sampling)
+        return fit_concrete(
+            Inputs(values, support, None if (weights == 1).all() else weights, clusters, warp),
+            options,
+        )
     except (ValueError, TypeError) as error:
         raise type(error)(f"In column {table.names[column]!r}: {error}") from None
-    return result, [str(own.message) for own in caught if own.category is FitWarning]
 
 
 @np.errstate(all="ignore")
@@ -336,3 +308,7 @@ def _margin_cells(margin: Bernstein, rows: Distinct, column: int, unit: float) -
     if np.abs(smooth[1] - ranked[1]).max() > max(0.01, rows.size**-0.5):
         return ranked
     return np.where(at_end, ranked, smooth)
+
+
+def _with_words(rows: list, words: list[str]) -> list[str]:
+    return [f"{line}  {text}".rstrip() for line, text in zip(table(*rows), words, strict=True)]

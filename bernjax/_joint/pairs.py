@@ -1,22 +1,91 @@
 """Two columns as points or cells of the unit square. A value that ties is an interval."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from bernjax._core.arrays import AnyArray
 from bernjax._core.checks import refuse
+from bernjax._core.compression import bin_means, tie_labels
 from bernjax._data.table import Table
 from bernjax._distribution import copula_formulas
 from bernjax._distribution.parametric import BLOCK, Part
-from bernjax._solve.products import Products
+from bernjax._solve.simplex import Matrix
 
 from . import cells
 from .cells import Kind, inside
 
 _ALWAYS_EXACT = 2**17  # more distinct rows than this are merged with their close neighbours
 _CELLS_PER_SD = 24  # merging then changes a variance by about one part in 7,000
+
+_ENTRIES = 2**16  # of the rows, that are built at a time: they fit a cache, and bound the memory
+
+
+class Products(NamedTuple):
+    """The density of each component of a copula in each of n cells: a matrix never built whole.
+
+    Its rows are first[i] * second[k], in the order of (i, k), and then the `others`.
+    """
+
+    first: np.ndarray  # (degree + 1, n)
+    second: np.ndarray  # (degree + 1, n)
+    others: np.ndarray  # (parts, n)
+    chosen: np.ndarray  # the rising positions of the rows that are kept
+
+    @property
+    def size(self) -> int:
+        """How many weights the polynomial has."""
+        return len(self.first) ** 2
+
+    def mixed(self, shares: AnyArray) -> np.ndarray:
+        shares = np.bincount(self.chosen, shares, self.size + len(self.others))
+        weights = shares[: self.size].reshape(len(self.first), -1)
+        return (
+            np.einsum("ij,ij->j", weights @ self.second, self.first)
+            + shares[self.size :] @ self.others
+        )
+
+    def summed(self, factors: AnyArray) -> AnyArray:
+        products = (self.first * factors) @ self.second.T
+        return np.concatenate([products.ravel(), self.others @ factors])[self.chosen]
+
+    def rows(self, columns: slice = slice(None)) -> np.ndarray:
+        i, k = np.divmod(self.chosen[self.chosen < self.size], len(self.first))
+        others = self.others[self.chosen[len(i) :] - self.size, columns]
+        return np.concatenate([self.first[i, columns] * self.second[k, columns], others])
+
+    def gram(self, scales: AnyArray) -> AnyArray:
+        step = max(_ENTRIES // len(self.chosen), 512)
+        blocks = (slice(first, first + step) for first in range(0, len(scales), step))
+        return reduce(np.add, (Matrix(self.rows(k)).gram(scales[k]) for k in blocks))
+
+    def subset(self, chosen: AnyArray) -> "Products":
+        return self._replace(chosen=self.chosen[chosen])
+
+    def promising(self, scores: AnyArray) -> AnyArray:
+        """Peaks on the grid of weights, and all the others. A small problem is quickest whole."""
+        width = len(self.first)
+        grid = np.pad(scores[: self.size].reshape(width, width), 1, constant_values=-np.inf)
+        own, around = (
+            grid[1:-1, 1:-1],
+            [grid[1:-1, :-2], grid[1:-1, 2:], grid[:-2, 1:-1], grid[2:, 1:-1]],
+        )
+        is_peak = (own >= np.max(around, axis=0)) & (own > 1)
+        return np.r_[is_peak.ravel() | (width <= 6), np.ones(len(self.others), bool)]
+
+    def equalities(self) -> np.ndarray:
+        """G, for which G @ shares = 0 says that the margins are uniform.
+
+        The rows of the weights have equal sums, and so have the columns. The `others` have uniform
+        margins of their own.
+        """
+        width = len(self.first)
+        contrasts = np.eye(width)[1:] - 1 / width
+        lines = [contrasts.repeat(width, axis=1), np.tile(contrasts, width)]
+        return np.pad(np.concatenate(lines), ((0, 0), (0, len(self.others))))
 
 
 class Group(NamedTuple):
@@ -53,7 +122,7 @@ class Pairs(NamedTuple):
             return np.asarray(copula_formulas.beta_densities(degree + 1, centres)).T
 
         first, second = map(along, self.centres, self.halves)
-        return Products(first, second, others)
+        return Products(first, second, others, np.arange((degree + 1) ** 2 + len(others)))
 
     def groups(self) -> Iterator[Group]:
         is_transposed = self.halves[0] > self.halves[1]
@@ -125,7 +194,7 @@ class Distinct(NamedTuple):
 
 def distinct_rows(table: Table) -> Distinct:
     """Equal values are ties if they are in different rows, and copies if the whole row repeats."""
-    index, first = _equal_columns(table.values)
+    index, first = tie_labels(table.values)
     values, counts = table.values[:, first], np.bincount(index, table.counts)
     copies = counts if table.weights_are_counts else np.bincount(index)
     # A row that is far commoner than the others is no copy: it is where every column is at a limit.
@@ -138,15 +207,6 @@ def distinct_rows(table: Table) -> Distinct:
     exact = copies[~is_tied.all(axis=0)]
     efficiency = exact.sum() / (exact @ exact) if len(exact) else 1.0
     return Distinct(values, counts, index, is_tied, float(efficiency * table.rows_per_count))
-
-
-def _equal_columns(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A label for each column that equal ones share, and one column with each label."""
-    order = np.lexsort(array)
-    is_first = np.r_[True, (array[:, order[1:]] != array[:, order[:-1]]).any(axis=0)]
-    index = np.empty(len(order), np.int32)
-    index[order] = is_first.cumsum() - 1
-    return index, order[is_first]
 
 
 def on_square(table: Table, rows: Distinct, ranks: bool) -> np.ndarray:
@@ -171,23 +231,20 @@ def pairs_of(first: np.ndarray, second: np.ndarray, rows: Distinct) -> Pairs:
     centres, halves = np.stack([first, second], axis=1)
     pairs = Pairs(centres, halves, rows.counts, rows.efficiency, rows.of_row)
     if len(rows.values) > 2 and halves.any():
-        pairs = _merged(pairs, _equal_columns(np.r_[centres, halves])[0])
+        pairs = _merged(pairs, tie_labels(np.r_[centres, halves])[0])
     if len(pairs.counts) <= _ALWAYS_EXACT:
         return pairs
     u, v = ndtri(inside(pairs.centres))
     slope = np.clip(pairs.counts @ (u * v) / (pairs.counts @ (u * u)), -1, 1)
     rest = (v - slope * u) / max(np.std(v - slope * u), 0.01)
     keys = np.floor(_CELLS_PER_SD * np.r_[[u, rest], pairs.halves])
-    return _merged(pairs, _equal_columns(keys)[0])._replace(sketched=True)
+    return _merged(pairs, tie_labels(keys)[0])._replace(sketched=True)
 
 
 def _merged(pairs: Pairs, labels: np.ndarray) -> Pairs:
     """The cells of each label as their mean."""
-    counts = np.bincount(labels, pairs.counts)
-    centres, halves = (
-        np.stack([np.bincount(labels, pairs.counts * x) / counts for x in sides])
-        for sides in (pairs.centres, pairs.halves)
-    )
+    counts, *means = bin_means(labels, pairs.counts, *pairs.centres, *pairs.halves)
+    centres, halves = np.reshape(means, (2, 2, -1))
     return pairs._replace(
         centres=centres, halves=halves, counts=counts, of_row=labels[pairs.of_row]
     )

@@ -21,7 +21,8 @@ from bernjax._distribution.copula import exactly_balanced
 from bernjax._distribution.copula_formulas import Mixture
 from bernjax._distribution.parametric import Level, Part
 from bernjax._distribution.vine import Conditionals, Edge, Vine
-from bernjax._solve.copula import maximise
+from bernjax._solve.region import Region
+from bernjax._solve.simplex import Limits, Start, best_shares, default_gap
 
 from . import cells
 from .cells import inside
@@ -138,6 +139,9 @@ def _best(
 
 
 LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)  # each half as high again, which is what a fit can tell
+
+_MAX_STEPS = 200  # ten times what a hard fit takes
+
 _LEAST_GAIN = 2.0  # over independence: about a 5% test
 _PENALTY_PER_DEGREE = 1.8  # at the least; it did best on the real tables
 # Within a large cell of ties the data are silent, and models that fit equally well disagree. So the
@@ -251,8 +255,14 @@ def _could_improve(pairs: Pairs, path: list[Solved]) -> bool:
 def solve(
     pairs: Pairs, degree: int, parts: tuple[Part, ...], others: np.ndarray, before: Solved | None
 ) -> Solved:
-    start = _start(degree, len(parts), before)
-    return Solved(degree, parts, *maximise(pairs.rows(degree, others), pairs.counts, start))
+    """The maximum at one degree. The solver gets NumPy's arrays, and so compiles nothing."""
+    rows, shares = pairs.rows(degree, others), _start(degree, len(parts), before)
+    region = Region(None, np.ones(len(shares), bool), rows.equalities())
+    start = Start(shares / shares.sum(), np.zeros(len(region.equalities)))
+    limits = Limits(default_gap(pairs.counts.sum(), equalities=1), _MAX_STEPS, len(shares))
+    shares, _, value, gap, _ = best_shares(rows, pairs.counts, region, start, start.shares, limits)
+    gap = float(gap) if value > -np.inf else np.inf
+    return Solved(degree, parts, np.asarray(shares), float(value), gap, bool(gap <= limits.tol))
 
 
 def _start(degree: int, others: int, before: Solved | None) -> np.ndarray:

@@ -1,7 +1,4 @@
-"""`fit_model`: the public function.
-
-The arguments of `fit_model`, checked and converted.
-"""
+"""`fit_model`: the public function, and its arguments checked and converted."""
 
 import numbers
 from collections.abc import Callable
@@ -12,15 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, is_traced, precision
-from bernjax._core.checks import check_counts, one_of, real_array, real_or_traced, whole_number
+from bernjax._core.checks import (
+    one_of,
+    positive_tolerance,
+    real_array,
+    real_or_traced,
+    whole_number,
+)
 from bernjax._core.columns import named_columns
 from bernjax._core.compiling import calling_user_code, float64, lenient
-from bernjax._core.frames import is_frame, plain_column, same_rows
-from bernjax._core.status import warn
-from bernjax._data.intake import check_sampling, cluster_codes
+from bernjax._core.frames import is_frame, plain_column
+from bernjax._data.intake import read_rows
 
 from .likelihood import Function, Layout, Likelihood, Model, PyTree, traced
-from .result import ModelFit, warnings_of
+from .result import ModelFit
 from .solve import Settings, Solver, solve
 
 
@@ -66,23 +68,19 @@ def fit_model(
         if callable(solver):
             raise TypeError("solver must be an optimiser, such as `optax.adam(0.05)`: call it.")
         one_of(solver, ("newton", "bfgs"), "solver (other than an Optax optimiser)")
-    if not (tol is None or (isinstance(tol, numbers.Real) and 0 < float(tol) < np.inf)):
-        raise ValueError(f"tol must be a positive number, such as 1e-8, not {tol!r:.60}.")
+    tol = positive_tolerance(tol, "the gain at which to stop")
     settings = Settings(solver, None if max_steps is None else whole_number(max_steps, "max_steps"))
 
-    def fitted() -> tuple:
-        likelihood, vector = checked(
+    def fitted() -> ModelFit:
+        likelihood, vector = _checked(
             log_likelihood, start, data, sample_weight, sampling, clusters, penalty
         )
-        return solve(settings, likelihood, vector, tol), likelihood, vector
+        return ModelFit(solve(settings, likelihood, vector, tol), likelihood, vector)
 
-    solution, likelihood, vector = calling_user_code(fitted)
-    if not is_traced(solution) and solution.status:
-        warn(" ".join(warnings_of(solution, likelihood, vector)))
-    return ModelFit(solution, likelihood, vector)
+    return calling_user_code(fitted)._warned()
 
 
-def checked(
+def _checked(
     log_likelihood: Any,
     start: Any,
     data: Any,
@@ -92,25 +90,28 @@ def checked(
     penalty: Any,
 ) -> tuple[Likelihood, AnyArray]:
     """The model with its data, and the start as a vector: NumPy's if nothing is traced."""
-    check_sampling(sampling, clusters)
-    same_rows({"data": data, "sample_weight": sample_weight, "clusters": clusters})
-    layout, vector = _parameters(start)
-    data, left_out = _numeric(data)
+    given, (layout, vector), (data, left_out) = data, _parameters(start), _numeric(data)
     size = _common_length(data)
-    weights = None if sample_weight is None else _weights(sample_weight, size)
-    codes = None if clusters is None else cluster_codes(clusters, size)
-    if codes is not None and weights is not None and not is_traced(codes, weights):
-        cluster_codes(codes[weights > 0], int(np.sum(weights > 0)))  # refuses a single cluster
-
-    is_concrete = not is_traced(vector, data, weights, codes)
+    # A NaN may mean something to the user's function, so no row counts as missing.
+    intake = read_rows(
+        {"data": np.zeros(size, bool)},
+        sample_weight,
+        sampling,
+        clusters,
+        given={"data": given},
+        remedy="Label each such row, or give it a `sample_weight` of 0.",
+    )
+    is_concrete = not is_traced(vector, data, intake)
     with float64() if is_concrete else lenient():
-        vector = vector if is_concrete else jnp.asarray(vector, _dtype(vector, data, weights))
+        vector = (
+            vector if is_concrete else jnp.asarray(vector, _dtype(vector, data, intake.weights))
+        )
         params = layout.unravel(vector)
         own = _log_likelihood(log_likelihood, params, data, size, left_out)
-        model = Model(own, None if penalty is None else _penalty(penalty, params), layout, sampling)
+        model = Model(own, None if penalty is None else _penalty(penalty, params), layout)
     if is_concrete and any(f and f.digest is None for f in (model.log_likelihood, model.penalty)):
         vector = jnp.asarray(vector, precision(0.0))
-    return Likelihood(data, weights, codes, model), vector
+    return Likelihood(data, intake, model), vector
 
 
 def _dtype(*trees: PyTree) -> np.dtype:
@@ -182,18 +183,6 @@ def _common_length(data: PyTree) -> int:
             "log-likelihood close over anything else, and stack samples with a column of labels."
         )
     return lengths.pop()[0]
-
-
-def _weights(sample_weight: Any, size: int) -> AnyArray:
-    weights = real_or_traced(plain_column(sample_weight), "sample_weight")
-    if weights.shape != (size,):
-        raise ValueError(
-            f"sample_weight has shape {weights.shape}, but there are {size} rows. Give one weight "
-            "for each."
-        )
-    if not is_traced(weights):
-        check_counts(weights, "sample weights")
-    return weights
 
 
 def _log_likelihood(

@@ -1,7 +1,4 @@
-"""A user's function, as the key of a compiled program.
-
-A user's model and data, as a function of one flat vector of parameters.
-"""
+"""A user's model and data, as a function of one flat vector of parameters."""
 
 import hashlib
 import math
@@ -19,9 +16,10 @@ from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError
 from jax.tree_util import PyTreeDef
 
-from bernjax._core.arrays import AnyArray, is_traced, record
+from bernjax._core.arrays import AnyArray, Scalar, is_traced, record, rounding
 from bernjax._core.compiling import detached
-from bernjax._errors.covariance import rounding
+from bernjax._data.intake import Intake
+from bernjax._errors.covariance import Dependence
 from bernjax._report.tables import indexed_names
 from bernjax._solve.objective import Objective
 
@@ -120,19 +118,13 @@ class Model(NamedTuple):
     log_likelihood: Function
     penalty: Function | None
     layout: Layout
-    sampling: str
 
 
 @record
 class Likelihood:
     data: PyTree
-    weights: AnyArray | None
-    clusters: AnyArray | None
+    intake: Intake
     model: Model = field(metadata={"static": True})
-
-    @property
-    def needs_sandwich(self) -> bool:
-        return self.model.sampling != "independent" or self.clusters is not None
 
     @property
     def size(self) -> int:
@@ -143,45 +135,37 @@ class Likelihood:
 
         If that would change the other rows, as those of a time series, the data stay as they are.
         """
-        if self.weights is None:
+        if not self.intake.is_weighted:
             return self
-        rows = jnp.where(self.weights > 0, jnp.arange(self.size), self.weights.argmax())
+        weights = self.intake.weights
+        rows = jnp.where(weights > 0, jnp.arange(self.size), weights.argmax())
         filled = replace(self, data=jax.tree.map(lambda column: column[rows], self.data))
         params = start + (abs(start) + 1) / 100  # a coefficient of 0 would hide the dependence
         before, after = self.rows(params), filled.rows(params)
         matters = (abs(after - before) > rounding(start.dtype) * (abs(before) + 1)).any()
-        return jax.tree.map(partial(jnp.where, matters), self, filled)
+        return replace(self, data=jax.tree.map(partial(jnp.where, matters), self.data, filled.data))
 
     def rows(self, params: Array) -> Array:
         """Each row's log-likelihood; 0 if its weight is."""
         values = self.model.log_likelihood(self.model.layout.unravel(params), self.data)
         values = jnp.asarray(values, params.dtype)
-        return values if self.weights is None else jnp.where(self.weights > 0, values, 0)
+        return jnp.where(self.intake.weights > 0, values, 0) if self.intake.is_weighted else values
 
     def penalty(self, params: Array) -> Array:
         if self.model.penalty is None:
             return jnp.zeros((), params.dtype)
         return jnp.asarray(self.model.penalty(self.model.layout.unravel(params)), params.dtype)
 
-    def counts(self, dtype: np.dtype) -> Array:
-        return (
-            jnp.ones(self.size, dtype) if self.weights is None else jnp.asarray(self.weights, dtype)
-        )
+    def efficiency(self) -> Scalar:
+        """What scales the objective, so that a gain of 1/2 is about one standard error."""
+        return 1.0 if self.intake.sampling == "independent" else self.intake.kish_efficiency()
 
-    def efficiency(self, dtype: np.dtype) -> Array:
-        """What scales the objective, so that a gain of 1/2 is about one standard error.
+    def dependence(self) -> Dependence | None:
+        return None if self.intake.are_copies else self.intake.dependence(self.efficiency())
 
-        Counts are as they should be. Other weights are worth Kish's sum(w)^2 / sum(w^2) rows.
-        """
-        if self.weights is None or self.model.sampling == "independent":
-            return jnp.ones((), dtype)
-        weights = self.counts(dtype)
-        shares = weights / weights.max()  # whose squares cannot overflow
-        return shares.sum() / jnp.sum(shares**2) / weights.max()
-
-    def objective(self, dtype: np.dtype) -> Objective:
+    def objective(self) -> Objective:
         """A term for each row, and then one for the penalty if there is any."""
-        counts, efficiency = self.counts(dtype), self.efficiency(dtype)
+        counts, efficiency = jnp.asarray(self.intake.weights), self.efficiency()
         if self.model.penalty is None:
             return Objective(self.rows, efficiency * counts)
 
@@ -190,18 +174,24 @@ class Likelihood:
 
         return Objective(terms, efficiency * jnp.pad(counts, (0, 1), constant_values=1))
 
+    def ready(self, start: Array) -> "Likelihood":
+        """`filled`, and with weights as precise as the parameters."""
+        return replace(self, intake=self.intake.cast(start.dtype)).filled(start)
+
     def in_blocks(self, start: Array) -> Objective:
         """The objective, with blocks of rows if there are many and the function accepts them."""
-        whole, size = self.objective(start.dtype), max(_BLOCK // len(start), 256)
+        whole, size = self.objective(), max(_BLOCK // len(start), 256)
         count, extra = -(-self.size // size), np.arange(self.size, len(whole.weights))
 
         def block(params: Array, k: Array) -> tuple[Array, Array, Array]:
             first = jnp.minimum(k * size, self.size - size)  # the last overlaps the one before it
-            part = jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, size), self)
+            part = jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, first, size) if a.ndim else a, self
+            )
             rows = first + jnp.arange(size)
             weights = jnp.where(rows >= k * size, whole.weights[rows], 0)
             weights = jnp.append(weights, whole.weights[extra] / count)
-            terms = part.objective(start.dtype).terms(params).reshape(weights.shape)
+            terms = part.objective().terms(params).reshape(weights.shape)
             return jnp.append(rows, extra), terms, weights
 
         if count < _LEAST_BLOCKS:

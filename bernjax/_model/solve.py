@@ -1,7 +1,4 @@
-"""Whether a search ended at a maximum, and if not, which parameters are the cause.
-
-The one program of `fit_model`: the maximum, its status and its covariance.
-"""
+"""The one program of `fit_model`: the maximum, whether it is one, and its covariance."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,15 +11,18 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from bernjax._core.arrays import AnyArray, Scalar, T, matmul
+from bernjax._core.arrays import AnyArray, Flag, Scalar, T, matmul
 from bernjax._core.compiling import program
 from bernjax._core.status import Status
-from bernjax._data.intake import are_counts
-from bernjax._errors.covariance import Covariance, from_information, principal_directions, sandwich
+from bernjax._data.intake import are_whole, weights_taken_as_counts
+from bernjax._errors.covariance import Covariance, from_information, robust_covariance
+from bernjax._report.findings import Finding, Findings, unless
 from bernjax._solve import first_order, newton
 from bernjax._solve.newton import Ascent, differentiable_maximum
 from bernjax._solve.objective import Objective, Point
+from bernjax._solve.quadratic import principal_directions
 
+from . import diagnostics
 from .likelihood import Layout, Likelihood
 
 # Where the likelihood levels off towards infinity, a Newton step multiplies a parameter's variance
@@ -34,23 +34,21 @@ _CERTAIN = 1e-3  # a row whose log-likelihood is this close to 0 has a probabili
 _MERGED, _PARTED = 1e-5, 1e-3  # 1 less the correlation of two parameters' scores
 
 
-class Diagnostics(NamedTuple):
-    """Flags, one for each parameter."""
-
-    diverging: AnyArray  # best at infinity, as the logit of a weight of 0 is; that is no fault
-    rising: AnyArray  # the search stopped while the objective still rose
-    blocked: AnyArray  # rising, and towards NaN
-    saddle: AnyArray  # or merged with another
-    separating: AnyArray
+class Verdict(NamedTuple):
+    findings: Findings  # the evidence of each is a flag for each parameter that it concerns
+    diverging: (
+        AnyArray  # flags: best at infinity, as the logit of a weight of 0 is; that is no fault
+    )
+    has_profile: Flag  # separated data have no maximum, but their likelihood has a bound
 
 
-def diagnose(objective: Objective, ascent: Ascent, start: Array, tol: Scalar) -> Diagnostics:
+def diagnose(objective: Objective, ascent: Ascent, start: Array, tol: Scalar) -> Verdict:
     point, none = ascent.point, jnp.zeros(len(start), bool)
     factor, signs = principal_directions(point.information)
     variances = _variances(factor, signs)
     has_grown = variances > _GROWTH * _variances(*principal_directions(ascent.previous))
     has_grown &= ascent.is_stationary
-    scales = jnp.sqrt(jnp.maximum(abs(point.information), point.products).diagonal())
+    scales = jnp.sqrt(jnp.maximum(abs(point.information), point.score_products()).diagonal())
     scales = jnp.where(scales > 0, scales, 1)
     rising = ~ascent.is_stationary & _largest(point.gradient / scales)
 
@@ -82,13 +80,18 @@ def diagnose(objective: Objective, ascent: Ascent, start: Array, tol: Scalar) ->
         may_separate | twins.any(), look_elsewhere, lambda: (none, none)
     )
     separating &= may_separate & (has_grown | jnp.isinf(covariance.standard_errors()))
-    return Diagnostics(
-        diverging=diverging | (separating & has_grown),
-        rising=rising,
-        blocked=rising & ascent.is_blocked,
-        saddle=(is_saddle & _largest(factor[0] * scales)) | merged,
-        separating=separating,
-    )
+    saddle = (is_saddle & _largest(factor[0] * scales)) | merged
+    # Only the first cause that is found is named.
+    causes = [
+        (Status.NOT_CONVERGED | Status.DEGENERATE, diagnostics.separated, separating),
+        (Status.NOT_CONVERGED, diagnostics.blocked, rising & ascent.is_blocked),
+        (Status.NOT_CONVERGED, diagnostics.rising, rising),
+        (Status.NOT_CONVERGED, diagnostics.saddle, saddle),
+    ]
+    findings: Findings = ()
+    for status, words, flags in reversed(causes):
+        findings = unless(Finding(status, words, flags.any(), (flags,)), findings)
+    return Verdict(findings, diverging | (separating & has_grown), ~(rising | saddle).any())
 
 
 def _variances(factor: Array, signs: Array) -> Array:
@@ -133,10 +136,10 @@ def _parting_step(point: Point, count: Array) -> Array:
     Those of a * b stay the same after it. The means of two components of a mixture do not: they
     had merged, at a saddle that is too flat to show in the curvature.
     """
-    size, spread = len(point.params), point.products.diagonal()
-    has_effect = spread > _PARTED * abs(point.information.diagonal())  # unlike a faded logit
+    size, spread = len(point.params), point.score_products().diagonal()
+    has_effect = spread > _PARTED * abs(point.information.diagonal())  # unlike a logit far out
     is_pair = jnp.triu(has_effect[:, None] & has_effect[None, :], 1)
-    unlikeness = jnp.where(is_pair, _unlikeness(point.products), 1)
+    unlikeness = jnp.where(is_pair, _unlikeness(point.score_products()), 1)
     first, second = jnp.divmod(unlikeness.argmin(), size)
     signs = jnp.zeros_like(spread).at[first].add(1).at[second].add(-1)
     lengths = jnp.sqrt(count / spread) / 10  # a tenth of the error that one row would give
@@ -169,12 +172,10 @@ class Settings(NamedTuple):
 class Solution(NamedTuple):
     params: AnyArray
     log_likelihood: AnyArray
-    n: AnyArray
-    status: AnyArray
     information: AnyArray
     covariance: Covariance
     standard_errors: AnyArray
-    diagnostics: Diagnostics
+    verdict: Verdict
 
 
 @partial(program, static=1)
@@ -182,47 +183,47 @@ def solve(
     settings: Settings, likelihood: Likelihood, start: AnyArray, tol: Scalar | None
 ) -> Solution:
     start = jnp.asarray(start)
-    dtype, likelihood = start.dtype, likelihood.filled(start)
+    dtype, likelihood = start.dtype, likelihood.ready(start)
     tol = jnp.asarray(newton.default_tolerance(dtype) if tol is None else tol, dtype)
-    counts = likelihood.counts(dtype)
+    intake, efficiency = likelihood.intake, likelihood.efficiency()
     objective_of, inputs = _with_explicit_inputs(likelihood.in_blocks(start), start)
 
-    def search(inputs: Inputs, start: Array, tol: Array) -> tuple[Point, Diagnostics]:
+    def search(inputs: Inputs, start: Array, tol: Array) -> tuple[Point, Verdict]:
         return _search(settings, likelihood.model.layout, objective_of(inputs), start, tol)
 
     # A loop that is vectorised keeps every sample going until the slowest is done. On a CPU that
     # takes three times as long as one sample after another.
     search = sequential_vmap(search) if jax.default_backend() == "cpu" else search
-    point, diagnostics = search(*jax.lax.stop_gradient((inputs, start, tol)))
+    point, verdict = search(*jax.lax.stop_gradient((inputs, start, tol)))
     point = _differentiable(objective_of, point, inputs)
 
-    covariance = plain = from_information(point.information)
-    if likelihood.needs_sandwich:
-        covariance = _sandwich(likelihood, covariance, point.params)
+    plain, dependence = from_information(point.information), likelihood.dependence()
+    penalty = dependence and efficiency * jax.hessian(likelihood.penalty)(point.params)
+    covariance = robust_covariance(likelihood.rows, point.params, plain, dependence, penalty)
     covariance = _with_diverging(
-        covariance, diagnostics.diverging, jax.lax.stop_gradient(shifts(plain))
+        covariance, verdict.diverging, jax.lax.stop_gradient(shifts(plain))
     )
+    is_valid = point.is_finite() & intake.is_valid
+    are_fractions = (intake.sampling == "independent") & ~are_whole(intake.weights)
+    findings = *verdict.findings, *intake.findings(), weights_taken_as_counts(are_fractions)
+    failure = Finding(Status.INVALID_INPUT | Status.NOT_CONVERGED, diagnostics.bad_start, ~is_valid)
 
-    is_valid = point.is_finite() & (counts >= 0).all() & (counts.sum() > 0)
-
-    def known(values: Array) -> Array:
+    def known(values: AnyArray) -> Array:
         return jnp.where(is_valid, values, jnp.nan)
 
     return Solution(
         params=known(point.params),
-        log_likelihood=known(matmul(counts, point.terms[: likelihood.size])),
-        n=counts.sum(),
-        status=_status(likelihood, diagnostics, is_valid),
-        information=known(point.information / likelihood.efficiency(dtype)),
+        log_likelihood=known(matmul(intake.weights, point.terms[: likelihood.size])),
+        information=known(point.information / efficiency),
         covariance=covariance._replace(factor=known(covariance.factor)),
         standard_errors=known(covariance.standard_errors()),
-        diagnostics=diagnostics,
+        verdict=verdict._replace(findings=unless(failure, findings)),
     )
 
 
 def _search(
     settings: Settings, layout: Layout, objective: Objective, start: Array, tol: Array
-) -> tuple[Point, Diagnostics]:
+) -> tuple[Point, Verdict]:
     solver, max_steps = settings
     if solver == "newton":
         near, steps = start, newton.MAX_STEPS if max_steps is None else max_steps
@@ -230,7 +231,7 @@ def _search(
         max_steps = first_order.MAX_STEPS if max_steps is None else max_steps
         near, is_near = first_order.approach(solver, objective, start, layout.unravel, max_steps)
         # Newton's method finishes the work, if the optimiser came within a standard error.
-        is_near |= newton.quadratic(objective.at(near)).gain < 0.5
+        is_near |= newton.quadratic_model(objective.at(near)).gain < 0.5
         steps = jnp.where(is_near, newton.MAX_STEPS, 0)
     ascent = newton.maximise(objective, near, tol, steps)
     return ascent.point, diagnose(objective, ascent, start, tol)
@@ -282,23 +283,11 @@ def _differentiable_jvp(
 
     def moved(inputs: Inputs) -> Point:
         objective = objective_of(inputs)._replace(block=None)
-        covariance = from_information(maximum.information)
-        return objective.at(differentiable_maximum(objective.gradient, maximum.params, covariance))
+        return objective.at(
+            differentiable_maximum(objective.gradient, maximum.params, maximum.information)
+        )
 
     return _differentiable(objective_of, *primals), jax.jvp(moved, (inputs,), (tangents[1],))[1]
-
-
-def _sandwich(likelihood: Likelihood, covariance: Covariance, params: Array) -> Covariance:
-    efficiency = likelihood.efficiency(params.dtype)
-    weights = efficiency * likelihood.counts(params.dtype)
-    return sandwich(
-        covariance,
-        Objective(likelihood.rows, weights).scores(params),
-        weights,
-        chain=likelihood.model.sampling == "chain",
-        clusters=None if likelihood.clusters is None else jnp.asarray(likelihood.clusters),
-        penalty=efficiency * jax.hessian(likelihood.penalty)(params),
-    )
 
 
 def _with_diverging(covariance: Covariance, diverging: AnyArray, shifts: Array) -> Covariance:
@@ -308,12 +297,3 @@ def _with_diverging(covariance: Covariance, diverging: AnyArray, shifts: Array) 
     """
     factor = jnp.concatenate([covariance.factor, jnp.where(diverging[:, None], shifts, 0)])
     return Covariance(factor, jnp.concatenate([covariance.flat, diverging]))
-
-
-def _status(likelihood: Likelihood, diagnostics: Diagnostics, is_valid: Array) -> Array:
-    _, rising, _, saddle, separating = (flags.any() for flags in diagnostics)
-    status = jnp.where(rising | saddle | separating, Status.NOT_CONVERGED.value, 0)
-    status |= jnp.where(separating, Status.DEGENERATE.value, 0)
-    if likelihood.weights is not None and likelihood.model.sampling == "independent":
-        status |= jnp.where(are_counts(likelihood.weights), 0, Status.NOT_INDEPENDENT.value)
-    return jnp.where(is_valid, status, (Status.INVALID_INPUT | Status.NOT_CONVERGED).value)

@@ -16,9 +16,9 @@ from jax import Array
 from bernjax._core.arrays import AnyArray, matmul
 from bernjax._core.compiling import program
 from bernjax._distribution.prediction import LINKS
-from bernjax._errors.covariance import variance_of_total
+from bernjax._errors.covariance import Dependence, design_effect
 
-from .rows import Dependence, Rows
+from .rows import Rows
 
 LEVELS = np.linspace(0.05, 0.95, 19)
 _THIRD = 0.43  # standard deviations from the mean that cut a normal column into thirds
@@ -42,7 +42,7 @@ class Check(NamedTuple):
 
 @partial(program, static=1)
 def check(
-    link: str, dependence: Dependence, rows: Rows, predictors: AnyArray, beta: AnyArray
+    link: str, dependence: Dependence | None, rows: Rows, predictors: AnyArray, beta: AnyArray
 ) -> Check:
     rows, beta = jax.lax.stop_gradient((rows, beta))
     residuals, weights = _residuals(link, rows, predictors), jnp.asarray(rows.weights)
@@ -57,7 +57,7 @@ def check(
 
     gaps = matmul(members, residuals) / sizes[..., None]
     variances = matmul(members, residuals**2).max(axis=-1) / sizes**2
-    variances *= _design_effect(dependence, rows, residuals)
+    variances *= _design_effect(dependence, residuals)
     # The bound of Dvoretzky, Kiefer and Wolfowitz, in standard errors, shared among the groups.
     critical = jnp.sqrt(2 * jnp.log(2 * is_used.sum(dtype=gaps.dtype) / _FALSE_ALARMS))
     least = jnp.full_like(cuts, _LEAST_GROUP_GAP).at[0].set(_LEAST_GAP)
@@ -65,27 +65,26 @@ def check(
     return Check(gaps, jnp.where(is_used, limits, jnp.inf))
 
 
-def design_effect(link: str, dependence: Dependence, rows: Rows, predictors: AnyArray) -> float:
+def residual_design_effect(
+    link: str, dependence: Dependence | None, rows: Rows, predictors: AnyArray
+) -> float:
     """How many concrete rows are worth one independent row."""
-    if not dependence.is_dependent:
+    if dependence is None or dependence.groups is None:
         return 1.0
     return float(_effect_at(link, dependence, rows, predictors))
 
 
 @partial(program, static=1)
 def _effect_at(
-    link: str, dependence: Dependence, rows: Rows, predictors: AnyArray
+    link: str, dependence: Dependence | None, rows: Rows, predictors: AnyArray
 ) -> Array | float:
-    return _design_effect(dependence, rows, _residuals(link, rows, predictors))
+    return _design_effect(dependence, _residuals(link, rows, predictors))
 
 
-def _design_effect(dependence: Dependence, rows: Rows, residuals: Array) -> Array | float:
-    if not dependence.is_dependent:
+def _design_effect(dependence: Dependence | None, residuals: Array) -> Array | float:
+    if dependence is None or dependence.groups is None:
         return 1.0
-    weights, clusters = jax.tree.map(jnp.asarray, (rows.weights, dependence.clusters))
-    variance = variance_of_total(residuals, weights, chain=dependence.is_chain, clusters=clusters)
-    if_independent = matmul(weights, (residuals - matmul(weights, residuals) / weights.sum()) ** 2)
-    return jnp.fmax(jnp.trace(variance) / if_independent.sum(), 1)
+    return jnp.fmax(design_effect(residuals, dependence), 1)
 
 
 def _residuals(link: str, rows: Rows, predictors: AnyArray) -> Array:

@@ -1,6 +1,6 @@
-"""What a fitted regression knows besides its parameters. It keeps none of the rows.
+"""What a fitted regression knows besides its parameters, and the fields of its file.
 
-A regression as the fields of a file, which docs/file-format.md describes.
+It keeps none of the rows. docs/file-format.md describes the fields.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,15 @@ from jax import Array
 from bernjax._core.arrays import AnyArray, Scalar
 from bernjax._core.checks import one_of
 from bernjax._core.compiling import program
+from bernjax._core.status import Status
 from bernjax._data.intake import SAMPLINGS
 from bernjax._data.table import Term
 from bernjax._distribution.prediction import LINKS, Axis, Baseline
 from bernjax._distribution.storage import Fields, entry, finite, listed, numbers
-from bernjax._errors.covariance import Covariance
+from bernjax._report.findings import Finding, Findings, status_of
 
-from .diagnostics import Diagnostics
+from .check import Check
+from .diagnostics import as_saved
 from .rows import Responses, Rows
 
 KINDS = ("exact", "right-censored", "left-censored", "in an interval")
@@ -33,7 +35,7 @@ class Description(NamedTuple):
     response: str
     sampling: str
     is_selected: bool  # whether the degree was chosen
-    saved_warnings: str = ""  # those of a model from a file, which has no diagnostics
+    saved_warnings: str = ""  # those of a model from a file, which has only the words
 
 
 class Wider(NamedTuple):
@@ -42,10 +44,6 @@ class Wider(NamedTuple):
     parameters: AnyArray
     factor: AnyArray  # the covariance is factor.T @ factor
 
-    @property
-    def covariance(self) -> Covariance:
-        return Covariance(self.factor, np.zeros(len(self.factor), bool))  # pyright: ignore
-
 
 class Details(NamedTuple):
     """All are floats, so that `jax.grad` accepts a model that holds them."""
@@ -53,13 +51,13 @@ class Details(NamedTuple):
     centres: AnyArray  # the average row of the design matrix
     sizes: dict[str, Scalar]  # for each of `SIZES`
     log_likelihood: Scalar
-    status: Scalar
     covariance: AnyArray  # of the coefficients
     standard_errors: AnyArray
     wider: Wider
     step: Scalar  # the width of the intervals that tied responses were taken as; or 0
     follow_up: Scalar  # the last z that was seen, if some rows are right-censored; else inf
-    diagnostics: Diagnostics | None
+    findings: Findings
+    check: Check | None  # a model from a file has none
 
 
 class Parts(NamedTuple):
@@ -75,7 +73,7 @@ class Parts(NamedTuple):
 def count_rows(
     data: Responses, rows: Rows, low: Scalar, high: Scalar
 ) -> tuple[dict[str, Array], Array]:
-    """All of `SIZES` but the clusters, and the end of follow-up."""
+    """All of `SIZES` but the last two, and the end of follow-up."""
     weights, exact = jnp.asarray(data.weights), data.lower == data.upper
     right = ~exact & (rows.upper == jnp.inf)
     left = ~exact & ~right & (rows.lower == -jnp.inf)
@@ -86,7 +84,6 @@ def count_rows(
     }
     sizes = {name: jnp.where(flags, weights, 0).sum() for name, flags in kinds.items()}
     sizes["effective"] = jnp.where(rows.are_counts, 0, rows.weights.sum())
-    sizes["left out"] = jnp.asarray(data.left_out, weights.dtype)
     limits = jnp.stack([rows.lower, rows.upper])
     last = limits.max(where=limits < jnp.inf, initial=-jnp.inf)
     return sizes, jnp.where(sizes["right-censored"] > 0, last, jnp.inf)
@@ -115,7 +112,7 @@ def to_fields(parts: Parts, warnings: str) -> Fields:
         "follow_up": listed(details.follow_up),
         "log_likelihood": float(details.log_likelihood),
         "selected": description.is_selected,
-        "status": int(details.status),
+        "status": int(status_of(details.findings)),
         "doubts": warnings,
         "covariance": details.covariance.tolist(),
         "intervals": {name: array.tolist() for name, array in details.wider._asdict().items()},
@@ -142,7 +139,6 @@ def from_fields(fields: Fields) -> Parts:
         centres=centres,
         sizes={name: finite(sizes, name, ()) for name in SIZES},
         log_likelihood=finite(fields, "log_likelihood", ()),
-        status=np.asarray(entry(fields, "status", int), float),
         covariance=covariance,
         standard_errors=np.sqrt(covariance.diagonal()),
         wider=Wider(parameters, finite(wider, "factor", (len(parameters),) * 2)),
@@ -150,7 +146,8 @@ def from_fields(fields: Fields) -> Parts:
         follow_up=np.asarray(np.inf)
         if fields["follow_up"] is None
         else finite(fields, "follow_up", ()),
-        diagnostics=None,
+        findings=(Finding(Status(entry(fields, "status", int)), as_saved, np.ones(())),),
+        check=None,
     )
     description = Description(
         link=one_of(fields.get("link"), LINKS, "link"),

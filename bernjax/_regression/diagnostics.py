@@ -1,4 +1,4 @@
-"""Signs that a regression may be wrong, as numbers; the status that follows; and its warnings."""
+"""What may be wrong with a regression: each finding, and its cause and remedy in words."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,15 @@ from jax import Array
 from bernjax._core.arrays import AnyArray, Flag, Scalar
 from bernjax._core.columns import listing
 from bernjax._core.compiling import program
+from bernjax._core.compression import merge_ties
 from bernjax._core.status import Status
+from bernjax._data.intake import few_clusters
 from bernjax._data.table import Term, owners
+from bernjax._report.findings import Finding, Findings
 
 from .check import LEVELS, Check
-from .likelihood import MAX_DEGREE, Maximum
-from .rows import OUTLYING, Responses, Rounding, Rows, Units, tally
+from .likelihood import MAX_BASELINE_DEGREE, Maximum
+from .rows import OUTLYING, Responses, Rounding, Rows, Units
 
 # With no maximum the gain dies away, while Newton's steps stay about 1 long. At a maximum they are
 # a thousand times shorter than this.
@@ -25,56 +28,16 @@ _COARSE_SHARE, _LEAST_TIES = 0.1, 10
 _DOMINANT = 0.9  # a row that holds this share of a column's variance settles its coefficient
 # Counts this large belong to a table of a few distinct responses. With more they suggest a survey.
 _LARGE_COUNT, _TABLE_SIZE = 5, 50
-_FEW_CLUSTERS = 10  # below this a sandwich's 95% intervals cover less than about 88%
 
 
-class Diagnostics(NamedTuple):
-    """All are floats, so that `jax.grad` accepts a model that holds them."""
+class Context(NamedTuple):
+    """What the words of a finding draw on."""
 
-    gain: Scalar  # what a further step promises; 0 if the fit converged
-    steps: AnyArray  # that step in each coefficient
-    is_at_edge: Scalar
-    tie_share: Scalar  # of the rows, at the commonest value; 0 if that does no harm
-    tie_value: Scalar
-    inflation: Scalar
-    outlier_row: Scalar
-    outlier_value: Scalar
-    dominant_rows: AnyArray  # for each code, the row that settles its coefficient, or -1
-    suspect_weight: Scalar  # the mean of counts that look like survey weights; or 0
-    clusters: Scalar  # how many; 0 if none were given
-    check: Check
-
-    def for_coefficients(self, size: int) -> "Diagnostics":
-        """Without the columns of padding."""
-        check = Check(self.check.gaps[: 2 + size], self.check.limits[: 2 + size])
-        steps, dominant_rows = self.steps[:size], self.dominant_rows[:size]
-        return self._replace(steps=steps, dominant_rows=dominant_rows, check=check)
-
-    @property
-    def are_separating(self) -> AnyArray:
-        return (abs(self.steps) > _RUNAWAY_STEP) & (self.gain < _SPENT_GAIN)
-
-    @property
-    def has_few_clusters(self) -> Flag:
-        return (self.clusters > 0) & (self.clusters < _FEW_CLUSTERS)
-
-    def status(self) -> AnyArray:
-        is_separated = self.are_separating.any()
-        flags = {
-            Status.NOT_CONVERGED: (self.gain != 0) | is_separated,
-            Status.DEGENERATE: is_separated,
-            Status.AT_EDGE: self.is_at_edge > 0,
-            Status.COARSE_ROUNDING: self.tie_share > 0,
-            Status.HEAVY_TAIL: (self.inflation > OUTLYING) | (self.dominant_rows >= 0).any(),
-            Status.NOT_INDEPENDENT: (self.suspect_weight > 0) | self.has_few_clusters,
-            Status.MISFIT: (self.check.excess > 1).any() & (self.gain == 0),
-        }
-        return sum(bit.value * is_set for bit, is_set in flags.items())  # pyright: ignore
-
-
-@program
-def count_clusters(clusters: AnyArray, weights: AnyArray) -> Array:
-    return jnp.sum(jax.ops.segment_sum(weights, clusters, len(weights)) > 0)
+    terms: tuple[Term, ...]
+    degree: int
+    step: float  # of the intervals that ties were taken as
+    check: Check | None
+    saved_warnings: str
 
 
 @program
@@ -87,12 +50,12 @@ def diagnose(
     is_at_edge: Flag,
     clusters: Scalar,
     check: Check,
-) -> Diagnostics:
+) -> Findings:
     data, rows, units = jax.lax.stop_gradient((data, rows, units))
     weights, present = jnp.asarray(rows.weights), rows.weights > 0
     # A value at an end of the support is already an interval, and only a grid leaves it in doubt.
     is_point = (data.lower == data.upper) & ((rows.lower == rows.upper) | (rounding.step > 0))
-    values, ties = tally(data.lower, jnp.where(is_point, weights, 0))
+    ties, values = merge_ties(jnp.where(is_point, weights, 0), data.lower)
     share = ties.max() / weights.sum()
     # Values on a grid that were centred in their intervals leave nothing to be asked.
     is_coarse = (share > _COARSE_SHARE) & (ties.max() >= _LEAST_TIES) & (rounding.above == 0)
@@ -104,21 +67,32 @@ def diagnose(
     mean_weight = weights.sum() / present.sum()
     is_suspect = rows.are_counts & (mean_weight > _LARGE_COUNT) & ((ties > 0).sum() > _TABLE_SIZE)
     is_suspect &= clusters == 0  # then the errors are a sandwich, whatever the weights are
-    found = Diagnostics(
-        gain=jnp.where(best.converged, 0, best.gain),
-        steps=best.step[len(best.step) - len(rows.design) :],
-        is_at_edge=is_at_edge,  # pyright: ignore
-        tie_share=jnp.where(is_coarse, share, 0),
-        tie_value=values[ties.argmax()],
-        inflation=jnp.where(is_far, units.inflation, 1),
-        outlier_row=outlier,
-        outlier_value=data.lower[outlier],
-        dominant_rows=_dominant_rows(rows),
-        suspect_weight=jnp.where(is_suspect, mean_weight, 0),
-        clusters=clusters,
-        check=check,
+    gain, steps = (
+        jnp.where(best.converged, 0, best.gain),
+        best.step[len(best.step) - len(rows.design) :],
     )
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, weights.dtype), found)
+    separating, dominant = (abs(steps) > _RUNAWAY_STEP) & (gain < _SPENT_GAIN), _dominant_rows(rows)
+    is_outlying, is_separated = is_far & (units.inflation > OUTLYING), separating.any()
+    # These also drive the degree up and spoil the fit, which no other model would mend.
+    is_explained = is_outlying | is_suspect | (is_coarse & (rounding.step == 0))
+    return (
+        Finding(Status.NOT_CONVERGED | Status.DEGENERATE, _separated, is_separated, (separating,)),
+        Finding(
+            Status.HEAVY_TAIL,
+            _outlier,
+            is_outlying,
+            (units.inflation, data.lower[outlier], outlier),
+        ),
+        Finding(Status.HEAVY_TAIL, _dominated, (dominant >= 0).any(), (dominant,)),
+        Finding(Status.COARSE_ROUNDING, _ties, is_coarse, (share, values[ties.argmax()])),
+        Finding(Status.NOT_INDEPENDENT, _suspect_weights, is_suspect, (mean_weight,)),
+        few_clusters(clusters),
+        Finding(
+            Status.NOT_CONVERGED, _not_converged, (gain != 0) & ~is_separated, (gain, is_explained)
+        ),
+        Finding(Status.AT_EDGE, _at_edge, is_at_edge, (is_explained,)),
+        Finding(Status.MISFIT, _misfit, (check.excess > 1).any() & (gain == 0), (is_explained,)),
+    )
 
 
 def _dominant_rows(rows: Rows) -> Array:
@@ -132,73 +106,77 @@ def _dominant_rows(rows: Rows) -> Array:
     return jnp.where(is_dominated, squares.argmax(axis=1), -1)
 
 
-def messages(found: Diagnostics, terms: tuple[Term, ...], degree: int, step: float) -> list[str]:
-    """Each fault of one concrete fit, with its remedy."""
-    status, lines = Status(int(found.status())), _faults_in_the_data(found, terms, step)
-    # These also drive the degree up and spoil the fit, which no other model would mend.
-    is_explained = (
-        found.inflation > OUTLYING or found.suspect_weight or (found.tie_share and not step)
+def as_saved(context: Context) -> str:
+    return context.saved_warnings
+
+
+def _not_converged(_: Context, gain: Scalar, is_explained: Flag) -> str:
+    remedy = (
+        ""
+        if is_explained
+        else " There may be too few events. Use a lower degree or fewer covariates."
     )
-    if Status.NOT_CONVERGED in status and Status.DEGENERATE not in status:
-        remedy = " There may be too few events. Use a lower degree or fewer covariates."
-        lines.append(
-            f"The fit did not converge: a further step promises {found.gain:.2g} in "
-            f"log-likelihood.{'' if is_explained else remedy}"
-        )
-    if Status.AT_EDGE in status and not is_explained:
-        lines.append(
-            f"Degree {degree} is the highest candidate, so the baseline may have more detail. Pass "
-            f"higher ones as `degree`, up to {MAX_DEGREE}."
-        )
-    if Status.MISFIT in status and not is_explained:
-        lines.append(_misfit(found.check, terms))
-    return lines
+    return (
+        f"The fit did not converge: a further step promises {gain:.2g} in log-likelihood.{remedy}"
+    )
 
 
-def _faults_in_the_data(found: Diagnostics, terms: tuple[Term, ...], step: float) -> list[str]:
-    names = np.array(owners(terms), object)
-    labels = np.array([label for term in terms for label in term.labels], object)
-    lines = []
-    if (away := found.are_separating).any():
-        lines.append(
-            f"The responses are separated by {listing(list(dict.fromkeys(names[away])))}, as by a "
-            f"level with no events, so the likelihood rises without end in "
-            f"{', '.join(labels[away])}. Such a coefficient and its error mean nothing. Merge the "
-            "level with another, or leave the column out."
+def _at_edge(context: Context, is_explained: Flag) -> str:
+    return (
+        ""
+        if is_explained
+        else (
+            f"Degree {context.degree} is the highest candidate, so the baseline may have more "
+            f"detail. Pass higher ones as `degree`, up to {MAX_BASELINE_DEGREE}."
         )
-    if found.inflation > OUTLYING:
-        lines.append(
-            f"The standard deviation of the response is {found.inflation:.3g} times what its "
-            f"quartiles imply. The furthest value is {found.outlier_value:.10g}, in row "
-            f"{found.outlier_row:.0f}, and such values can distort the coefficients and the tails. "
-            'If they stand for "missing", make them NaN and pass nan_policy="omit". If they are '
-            "real and the response is positive, pass support=(0, np.inf)."
-        )
-    lines += [
+    )
+
+
+def _separated(context: Context, flags: AnyArray) -> str:
+    codes, labels = (
+        np.flatnonzero(flags),
+        [label for term in context.terms for label in term.labels],
+    )
+    names = list(dict.fromkeys(owners(context.terms)[k] for k in codes))
+    return (
+        f"The responses are separated by {listing(names)}, as by a level with no events, so the "
+        f"likelihood rises without end in {', '.join(labels[k] for k in codes)}. Such a "
+        "coefficient and its error mean nothing. Merge the level with another, or leave the "
+        "column out."
+    )
+
+
+def _outlier(_: Context, inflation: Scalar, value: Scalar, row: Scalar) -> str:
+    return (
+        f"The standard deviation of the response is {inflation:.3g} times what its quartiles "
+        f"imply. The furthest value is {value:.10g}, in row {row:.0f}, and such values can "
+        "distort the "
+        'coefficients and the tails. If they stand for "missing", make them NaN and pass '
+        'nan_policy="omit". If they are real and the response is positive, pass support=(0, '
+        "np.inf)."
+    )
+
+
+def _dominated(context: Context, rows: AnyArray) -> str:
+    return " ".join(
         f"Row {row:.0f} is so far out in column {name!r} that it settles the coefficient alone. "
         "Correct it, leave it out, or use the column's logarithm."
-        for name, row in zip(names, found.dominant_rows, strict=True)
+        for name, row in zip(owners(context.terms), rows, strict=False)  # the rest are padding
         if row >= 0
-    ]
-    if found.tie_share:
-        lines.append(_ties(found, step))
-    if found.suspect_weight:
-        lines.append(
-            f"The sample weights average {found.suspect_weight:.3g}, and are taken as counts of "
-            "equal rows. If they are survey weights the errors are far too small: pass "
-            'sampling="weighted".'
-        )
-    if found.has_few_clusters:
-        lines.append(
-            f"There are only {found.clusters:.0f} clusters, so the errors are rough, and often too "
-            "small. Pass so few groups as a covariate of categories, in place of `clusters`."
-        )
-    return lines
+    )
 
 
-def _ties(found: Diagnostics, step: float) -> str:
-    tied = f"{found.tie_share:.0%} of the responses are {found.tie_value:.10g}"
-    if step:
+def _suspect_weights(_: Context, mean: Scalar) -> str:
+    return (
+        f"The sample weights average {mean:.3g}, and are taken as counts of equal rows. If they "
+        "are "
+        'survey weights the errors are far too small: pass sampling="weighted".'
+    )
+
+
+def _ties(context: Context, share: Scalar, value: Scalar) -> str:
+    tied = f"{share:.0%} of the responses are {value:.10g}"
+    if step := context.step:
         return (
             f"{tied}, so it matters how they were rounded. Each y was taken as the end of its "
             f"period, `Censored(y - {step:.6g}, y)`. If it is the start, pass `Censored(y, y + "
@@ -234,7 +212,10 @@ def worst_column(check: Check) -> int:
     return 2 + int(excess[2:].argmax()) if excess[2:].max() > 1 else 1
 
 
-def _misfit(check: Check, terms: tuple[Term, ...]) -> str:
+def _misfit(context: Context, is_explained: Flag) -> str:
+    check, terms = context.check, context.terms
+    if is_explained or check is None:
+        return ""
     column = worst_column(check)
     group = int(check.excess[column].argmax())
     place = abs(check.gaps[column, group]).argmax()

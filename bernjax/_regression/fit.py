@@ -1,33 +1,35 @@
 """`fit_regression`: check the input, standardise, maximise, find the errors, and report."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, is_traced, padded
+from bernjax._core.arrays import AnyArray, Flag, T, in_jax, is_traced, may_be_set, namespace, padded
 from bernjax._core.checks import candidate_degrees, one_of
 from bernjax._core.compiling import lenient
-from bernjax._core.status import Status, warn
-from bernjax._data.intake import check_sampling
+from bernjax._core.status import Status
+from bernjax._data.intake import Intake
 from bernjax._distribution.prediction import LINKS
+from bernjax._errors.covariance import Dependence
+from bernjax._report.findings import Finding, invalid_input, unless
 
-from .check import check
+from .check import Check, check
 from .details import Description, Details, Wider, count_rows
-from .diagnostics import count_clusters, diagnose
-from .likelihood import MAX_DEGREE, Choice, ParameterErrors, at_degree, errors, search
+from .diagnostics import diagnose
+from .likelihood import MAX_BASELINE_DEGREE, Choice, ParameterErrors, at_degree, errors, search
 from .result import Regression, from_parameters
 from .rows import (
-    Dependence,
     Responses,
     Rounding,
     Rows,
     Units,
     are_times,
-    checked,
     in_standard_shapes,
+    read_responses,
     response_name,
     rounding_of,
     standardise,
@@ -83,39 +85,41 @@ def fit_regression(
     ('treated',) [0.6]
     """
     one_of(link, LINKS, "link")
-    check_sampling(sampling, clusters)
-    candidates, ends = candidate_degrees(degree, MAX_DEGREE), support_ends(support)
+    candidates, ends = candidate_degrees(degree, MAX_BASELINE_DEGREE), support_ends(support)
     is_selected = candidates is None or len(candidates) > 1
-    data, terms = checked(response, covariates, ends, entry, sample_weight, clusters, nan_policy)
-    if is_selected and is_traced(data):
+    data, intake, terms = read_responses(
+        response, covariates, ends, entry, sample_weight, sampling, clusters, nan_policy
+    )
+    if is_selected and is_traced(data, intake):
         raise TypeError(
             "Under jit, vmap or grad a regression needs one degree, such as degree=6. To choose "
             "it, fit a typical sample outside the transformation, and pass its `degree`."
         )
     description = Description(link, terms, response_name(response), sampling, is_selected)
-    data = in_standard_shapes(data)
-    is_weighted = sampling == "weighted" or sample_weight is not None
-    dependence = Dependence(data.clusters, sampling == "chain", is_weighted)
-    model = _fit(description, dependence, ends, candidates, data._replace(clusters=None))
-    if not is_traced(model) and (warnings := model._warnings()):
-        warn(warnings)
-    return model
+    return _fit(description, ends, candidates, *in_standard_shapes(data, intake))._warned()
 
 
 @lenient()
 def _fit(
     description: Description,
-    dependence: Dependence,
     support: tuple[float, float],
     candidates: tuple[int, ...] | None,
     data: Responses,
+    intake: Intake,
 ) -> Regression:
     link, is_selected, rounding = description.link, description.is_selected, Rounding()
     if is_selected:
         is_open = (data.upper >= support[1]) & (data.lower < data.upper) & (data.weights > 0)
         rounding = rounding_of(data, are_times(link, bool(is_open.any())))
-    may_be_counts = description.sampling == "independent"
-    rows, units = standardise(support, data, rounding, may_be_counts, is_selected)
+    are_counts = intake.are_counts()  # other weights are scaled to what they are worth
+    efficiency = namespace(are_counts).where(are_counts, 1, intake.kish_efficiency())
+    rows, units = standardise(support, data, rounding, are_counts, efficiency, is_selected)
+    may_differ = (
+        intake.is_dependent
+        or intake.sampling == "weighted"
+        or (intake.is_weighted and may_be_set(~are_counts))
+    )
+    dependence = intake.dependence(efficiency) if may_differ else None
 
     if candidates and not is_selected:
         choice = at_degree(link, rows, candidates[0])
@@ -127,14 +131,24 @@ def _fit(
         wider_errors = errors(link, dependence, rows, choice.wider, fixes_zeros=True)
 
     model = _assemble(
-        description, dependence, data, rounding, rows, units, choice, own_errors, wider_errors
+        description,
+        dependence,
+        intake,
+        data,
+        rounding,
+        rows,
+        units,
+        choice,
+        own_errors,
+        wider_errors,
     )
-    return _unless_invalid(model, data) if is_traced(data) else model
+    return _unless_invalid(model, intake.is_valid) if in_jax(data) else model
 
 
 def _assemble(
     description: Description,
-    dependence: Dependence,
+    dependence: Dependence | None,
+    intake: Intake,
     data: Responses,
     rounding: Rounding,
     rows: Rows,
@@ -148,13 +162,8 @@ def _assemble(
     size, padded_size = sum(term.size for term in description.terms), len(rows.design)
     beta = np.arange(padded_size) + len(best.params) - padded_size
     calibration = check(link, dependence, rows, best.predictors, best.params[beta])
-    clusters = (
-        0 if dependence.clusters is None else count_clusters(dependence.clusters, rows.weights)
-    )
-    diagnostics = diagnose(
-        data, rounding, rows, units, best, choice.is_at_edge, clusters, calibration
-    )
-    diagnostics = diagnostics.for_coefficients(size)
+    clusters = intake.cluster_count()
+    findings = diagnose(data, rounding, rows, units, best, choice.is_at_edge, clusters, calibration)
     sizes, follow_up = count_rows(data, rows, units.axis.low, units.axis.high)
     beta, scales = beta[:size], LINKS[link].sign * units.scales[:size]
 
@@ -164,33 +173,36 @@ def _assemble(
         divisors = padded(scales[::-1], degree + 2 + size, 1)[::-1]  # 1 for theta, b and a
         return array[..., np.r_[:degree, slope : slope + 2 + size]] / divisors
 
+    def in_floats(tree: T) -> T:
+        return jax.tree.map(lambda leaf: namespace(scales).asarray(leaf, scales.dtype), tree)
+
     factor = in_units(wider_errors.factor, choice.wider_degree)
     if not is_traced(factor):  # a triangular factor drops the directions that padding added
         factor = np.linalg.qr(factor).R
     details = Details(
         centres=units.centres[:size],
-        sizes=sizes | {"clusters": diagnostics.clusters},
+        sizes=sizes | in_floats({"left out": intake.omitted, "clusters": clusters}),
         log_likelihood=best.log_likelihood / units.efficiency + units.log_jacobian,
-        status=diagnostics.status().astype(scales.dtype),
         covariance=own_errors.covariance[np.ix_(beta, beta)] / scales / scales[:, None],
         standard_errors=own_errors.standard_errors[beta] / abs(scales),
         wider=Wider(in_units(choice.wider.params, choice.wider_degree), factor),
         step=np.asarray(rounding.step, scales.dtype),
         follow_up=follow_up,
-        diagnostics=diagnostics,
+        findings=in_floats(findings),
+        check=Check(*(column[: 2 + size] for column in calibration)),
     )
     return from_parameters(in_units(best.params, choice.degree), units.axis, details, description)
 
 
-def _unless_invalid(model: Regression, data: Responses) -> Regression:
+def _unless_invalid(model: Regression, was_accepted: Flag) -> Regression:
     """What concrete input would have been refused for, traced input gets NaN and a status for."""
     details = model._details
-    is_valid = data.is_valid & jnp.isfinite(details.log_likelihood + details.standard_errors.sum())
+    is_valid = jnp.isfinite(details.log_likelihood + details.standard_errors.sum())
     is_valid &= (model.baseline.axis.scale > 0) & (details.sizes["right-censored"] < model.n)
-    is_valid |= data.is_valid & (model.status & Status.DEGENERATE.value > 0)
-    model = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), model)
-    status = jnp.where(
-        is_valid, details.status, (Status.INVALID_INPUT | Status.NOT_CONVERGED).value
+    is_valid = was_accepted & (is_valid | (model.status & Status.DEGENERATE.value > 0))
+    failure = Finding(Status.INVALID_INPUT | Status.NOT_CONVERGED, invalid_input, ~is_valid)
+    findings = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, details.covariance.dtype), unless(failure, details.findings)
     )
-    details = model._details._replace(status=status, sizes=details.sizes)
-    return Regression(model.coefficients, model.baseline, details, model._description)
+    model = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), model)
+    return replace(model, _details=model._details._replace(findings=findings, sizes=details.sizes))

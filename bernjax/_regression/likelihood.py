@@ -8,9 +8,7 @@ With eta(z) = h(z) + x'beta, it is
 less log(1 - F(eta(entry))) if the row entered late. So a row depends on two or three *predictors*,
 which are linear in the parameters: eta(lower); eta(upper), or h'(z) if it is exact; and eta(entry).
 
-The maximum at one degree, and the choice among degrees.
-
-The covariance of a regression's parameters: from the information, or a sandwich.
+This file has that likelihood, its maximum at one degree, the choice among degrees, and the errors.
 """
 
 from functools import partial
@@ -25,13 +23,18 @@ from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, is_traced, matm
 from bernjax._core.basis import elevate
 from bernjax._core.compiling import program
 from bernjax._distribution.prediction import LINKS, Link, design
-from bernjax._errors.covariance import Covariance, from_information, sandwich
-from bernjax._solve.bounded import Local, maximise
+from bernjax._errors.covariance import (
+    Covariance,
+    Dependence,
+    from_information,
+    robust_covariance,
+)
 from bernjax._solve.criteria import PROMISING
-from bernjax._solve.newton import default_tolerance, differentiable_maximum
+from bernjax._solve.newton import default_tolerance, differentiable_maximum, maximise
+from bernjax._solve.objective import Objective
 
-from .check import design_effect
-from .rows import Dependence, Rows
+from .check import residual_design_effect
+from .rows import Rows
 
 
 class Likelihood(NamedTuple):
@@ -57,33 +60,34 @@ class Likelihood(NamedTuple):
         """Each row's log-likelihood, without its weight."""
         return _terms(self.link, self.rows, self.predictors(params))
 
-    def total(self, params: AnyArray) -> Array:
-        return matmul(self.rows.weights, self.of_rows(params))
+    def objective(self) -> Objective:
+        return Objective(self.of_rows, jnp.asarray(self.rows.weights), closed_form=self.derivatives)
 
-    def local(self, params: AnyArray) -> Local:
-        """The total, with its derivatives.
+    def derivatives(self, params: AnyArray) -> tuple[Array, Array, Array]:
+        """Each row's log-likelihood, and the gradient and the information of their weighted sum.
 
         JAX differentiates in the few predictors, and the chain rule is a matrix product. That is
         several times quicker than `jax.hessian` in all the parameters.
         """
 
-        def total(predictors: Array) -> Array:
-            return matmul(self.rows.weights, _terms(self.link, self.rows, predictors))
+        def with_slopes(predictors: Array) -> tuple[Array, Array]:
+            terms, pull_back = jax.vjp(partial(_terms, self.link, self.rows), predictors)
+            return terms, pull_back(jnp.asarray(self.rows.weights))[0]
 
         def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
             change = jnp.broadcast_to(direction[:, None], predictors.shape)
-            found, changes = jax.jvp(jax.value_and_grad(total), (predictors,), (change,))
+            found, changes = jax.jvp(with_slopes, (predictors,), (change,))
             return found, changes[1]
 
         predictors, flat = self.predictors(params), self.matrix.reshape(len(params), -1)
         axes = jnp.eye(len(predictors), dtype=predictors.dtype)
-        (value, slopes), curvatures = jax.vmap(along, out_axes=(None, 0))(axes)
+        (terms, slopes), curvatures = jax.vmap(along, out_axes=(None, 0))(axes)
         # A product makes XLA store the curvatures. It would otherwise work them out again for each
         # parameter, which doubles the time of a step, and on a CPU it ignores a barrier.
         curvatures = jnp.tensordot(axes, curvatures, 1, precision="highest")
         weighted = sum(self.matrix[:, k, None] * curvatures[k] for k in range(len(axes)))
         hessian = matmul(jnp.reshape(weighted, flat.shape), flat.T)
-        return Local(value, matmul(flat, slopes.ravel()), -hessian)
+        return terms, matmul(flat, slopes.ravel()), -hessian
 
 
 def _terms(link: Link, rows: Rows, predictors: Array) -> Array:
@@ -107,7 +111,10 @@ def _terms(link: Link, rows: Rows, predictors: Array) -> Array:
     return jnp.where(is_exact, terms, mass) - sum(entry)
 
 
-MAX_DEGREE = 200
+MAX_BASELINE_DEGREE = 200
+
+_MAX_STEPS = 300  # a fit takes about 10, and one that has no maximum about 40
+
 LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85)  # each a third above the last
 _ALWAYS_TRIED = 8  # lower degrees can all miss a second peak, so they do not end the search
 # Degree m resolves about sqrt(m) features. The price of one was tuned on held-out survival data.
@@ -149,17 +156,21 @@ def search(
     link: str,
     rows: Rows,
     candidates: tuple[int, ...] | None,
-    dependence: Dependence,
+    dependence: Dependence | None,
     is_rounded: bool,
 ) -> Choice:
     """Go up the degrees, each from the last, and take the best penalised log-likelihood."""
     line = _maximum(link, rows, 0)
     slope = _slope(line, rows)
     # Dependent rows repeat each other, and gain more likelihood than they hold evidence.
-    effect = design_effect(link, dependence, rows, line.predictors)
+    effect = residual_design_effect(link, dependence, rows, line.predictors)
     # With few distinct exact values, a high degree would only put a spike on each.
     distinct = np.isfinite(np.unique(np.r_[rows.lower, rows.upper])).sum()
-    most = MAX_DEGREE if is_rounded else int(min(distinct, distinct**2 // 8, MAX_DEGREE))
+    most = (
+        MAX_BASELINE_DEGREE
+        if is_rounded
+        else int(min(distinct, distinct**2 // 8, MAX_BASELINE_DEGREE))
+    )
     most = most if line.converged else 0
 
     degrees, path = np.array(candidates or [m for m in LADDER if m <= most]), [line]
@@ -242,14 +253,15 @@ def _solve(
     start = jnp.concatenate([theta, slope[None], rest[1:]], dtype=dtype)
 
     likelihood = Likelihood.at_degree(LINKS[link], rows, degree, start)
-    noise = 64 * jnp.finfo(dtype).eps * rows.weights.sum()
     tol = default_tolerance(dtype) + 1e-14 * rows.weights.sum()
     lower = _bounds(rows, start, least_slope)
-    params, (value, _, information), target, gain = maximise(
-        likelihood.local, start, lower, tol, noise
+    point, step, gain, converged, *_ = maximise(
+        likelihood.objective(), start, tol, _MAX_STEPS, lower
     )
-    step, predictors = target - params, likelihood.predictors(params)
-    return Maximum(degree, params, value, information, step, gain, gain <= tol, predictors)
+    value, predictors = matmul(rows.weights, point.terms), likelihood.predictors(point.params)
+    return Maximum(
+        degree, point.params, value, point.information, step, gain, converged, predictors
+    )
 
 
 @partial(program, static=1)
@@ -257,15 +269,12 @@ def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) 
     """The maximum as a function of the rows. Parameters at their bounds move with the bounds."""
     likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
     lower = _bounds(rows, found.params, least_slope)
-    is_free = found.params > lower
-
-    def within_bounds(params: Array) -> Array:
-        return jnp.where(is_free, params, lower)
-
-    covariance = from_information(jnp.where(is_free[:, None] & is_free, found.information, 0))
-    gradient = jax.grad(lambda params: likelihood.total(within_bounds(params)))
-    params = within_bounds(differentiable_maximum(gradient, jnp.asarray(found.params), covariance))
-    value, _, information = likelihood.local(params)
+    gradient = likelihood.objective().gradient
+    params = differentiable_maximum(
+        gradient, jnp.asarray(found.params), jnp.asarray(found.information), lower
+    )
+    terms, _, information = likelihood.derivatives(params)
+    value = matmul(rows.weights, terms)
     return found._replace(params=params, log_likelihood=value, information=information)
 
 
@@ -281,13 +290,9 @@ class ParameterErrors(NamedTuple):
 
 
 def errors(
-    link: str, dependence: Dependence, rows: Rows, found: Maximum, fixes_zeros: bool
+    link: str, dependence: Dependence | None, rows: Rows, found: Maximum, fixes_zeros: bool
 ) -> ParameterErrors:
-    """The inverse of the information if the rows are independent, and else a sandwich.
-
-    The sandwich needs each row's score, the gradient of its log-likelihood. With clusters it sums
-    the scores within each, and takes their variance between clusters. That is the sandwich's meat,
-    and the inverse of the information its bread.
+    """The inverse of the information if the rows are independent copies, and else a sandwich.
 
     With `fixes_zeros`, an entry of theta at its bound of 0 is taken as known. The refit behind
     intervals has many such entries, and freeing them makes intervals far wider than they need be.
@@ -295,41 +300,34 @@ def errors(
     is_theta = np.arange(len(found.params)) < len(found.params) - 2 - len(rows.design)
     is_held = (found.params == 0) & fixes_zeros
     prior = is_theta * (_FAINT + _FIXED * is_held)
-    if dependence.is_dependent or dependence.is_weighted:
-        return _from_sandwich(
-            found.information, prior, _scores(link, rows, found), rows, dependence
-        )
-    return _from_information(found.information, prior)
+    plain = _plain_covariance(found.information, prior)
+    return _summarised(
+        plain if dependence is None else _robust(link, plain, prior, rows, found, dependence)
+    )
 
 
 @program
-def _from_information(information: AnyArray, prior: AnyArray) -> ParameterErrors:
-    return _errors_of(from_information(information + jnp.diag(prior).astype(information.dtype)))
+def _plain_covariance(information: AnyArray, prior: AnyArray) -> Covariance:
+    return from_information(information + jnp.diag(prior).astype(information.dtype))
 
 
 @partial(program, static=1)
-def _scores(link: str, rows: Rows, found: Maximum) -> Array:
+def _robust(
+    link: str,
+    plain: Covariance,
+    prior: AnyArray,
+    rows: Rows,
+    found: Maximum,
+    dependence: Dependence,
+) -> Covariance:
     likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
-    return jax.jacfwd(likelihood.of_rows)(found.params)
-
-
-@program
-def _from_sandwich(
-    information: AnyArray, prior: AnyArray, scores: Array, rows: Rows, dependence: Dependence
-) -> ParameterErrors:
-    penalty = jnp.diag(prior).astype(information.dtype)
-    plain = from_information(information + penalty)
-    weights, clusters = jax.tree.map(jnp.asarray, (rows.weights, dependence.clusters))
-    robust = sandwich(
-        plain, scores, weights, chain=dependence.is_chain, clusters=clusters, penalty=penalty
-    )
+    penalty = jnp.diag(prior).astype(found.params.dtype)
+    robust = robust_covariance(likelihood.of_rows, found.params, plain, dependence, penalty)
     # Under a trace it is not known beforehand whether the weights are counts.
-    is_model_based = rows.are_counts & (not dependence.is_dependent)
-    return _errors_of(
-        robust._replace(factor=jnp.where(is_model_based, plain.factor, robust.factor))
-    )
+    are_copies = rows.are_counts & (dependence.groups is None)
+    return robust._replace(factor=jnp.where(are_copies, plain.factor, robust.factor))
 
 
-def _errors_of(covariance: Covariance) -> ParameterErrors:
+def _summarised(covariance: Covariance) -> ParameterErrors:
     factor = covariance.factor
     return ParameterErrors(factor, matmul(factor.T, factor), covariance.standard_errors())

@@ -1,29 +1,24 @@
-"""A regression in words, and as a table.
-
-The figure behind `Regression.plot`.
-"""
+"""A regression in words, as a table and as a figure."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from bernjax._core.checks import one_of
-from bernjax._core.status import Status
 from bernjax._distribution.prediction import LINKS, Prediction
-from bernjax._report.plots import DATA, DATA_FILL, FIT, finish, load_pyplot, one_axes
+from bernjax._report.plots import DATA, DATA_FILL, FIT, finish, load_pyplot, name_rows, one_axes
 from bernjax._report.tables import (
     Z95,
     Estimate,
-    Text,
-    facts,
-    report,
-    status_in_words,
-    table,
+    Report,
+    about_errors,
+    about_rows,
+    estimates_table,
     to_precision,
 )
 
@@ -45,32 +40,24 @@ _MODELS = {
 
 
 @np.errstate(all="ignore")
-def columns(model: Parts) -> dict[str, Any]:
-    names = [label for term in model.description.terms for label in term.labels]
-    value, se = model.coefficients, model.details.standard_errors
-    lower, upper = value - Z95 * se, value + Z95 * se
-    found = Estimate(value, se, lower, upper).to_dict(names) | {
-        "p_value": 2 * ndtr(-abs(value) / se)
-    }
-    if not LINKS[model.description.link].ratio:
-        return found
-    return found | {
-        "ratio": np.exp(value),
-        "ratio_lower": np.exp(lower),
-        "ratio_upper": np.exp(upper),
-    }
+def more_columns(found: Estimate, link: str) -> dict[str, np.ndarray]:
+    """Beside the coefficients: their p-values, and under some links their exponentials."""
+    value, se, lower, upper = map(np.ravel, found)
+    ratios = dict(
+        zip(("ratio", "ratio_lower", "ratio_upper"), np.exp([value, lower, upper]), strict=True)
+    )
+    return {"p_value": 2 * ndtr(-abs(value) / se)} | (ratios if LINKS[link].ratio else {})
 
 
 @np.errstate(all="ignore")
-def summary(model: Parts, warnings: str) -> Text:
+def report_of(model: Parts, names: Sequence[str], found: Estimate) -> Report:
     _, baseline, details, description = model
     sizes, axis, link = details.sizes, baseline.axis, description.link
     kinds = [f"{sizes[kind]:.10g} {kind}" for kind in KINDS if sizes[kind]]
     late = f"; {sizes['entered late']:.10g} entered late" * bool(sizes["entered late"])
     data = {
         "link": f'"{link}": {_MODELS[link]}',
-        "observations": f"{sizes['n']:.12g}: {', '.join(kinds)}{late}",
-        "left out": bool(sizes["left out"]) and f"{sizes['left out']:.0f} rows with missing values",
+        **about_rows(sizes["n"], sizes["left out"], f": {', '.join(kinds)}{late}"),
         "support": f"({axis.low:.12g}, {axis.high:.12g})",
         "ties": _ties(model),
         "reference levels": ", ".join(
@@ -81,11 +68,10 @@ def summary(model: Parts, warnings: str) -> Text:
     method = {
         "degree": f"{len(baseline.weights)} ({'chosen' if description.is_selected else 'fixed'})",
         "log-likelihood": f"{details.log_likelihood:.6f}",
-        "errors": _errors(model),
-        "status": status_in_words(Status(int(details.status)), [warnings]),
+        "errors": about_errors(description.sampling, sizes["clusters"], sizes["effective"]),
     }
     title = f"Bernstein regression of {description.response}".removesuffix(" of response")
-    return report(facts(data, title), _coefficients(model), facts(method))
+    return Report(title, data, [_coefficients(names, found, link)], method)
 
 
 def _ties(model: Parts) -> str:
@@ -112,38 +98,20 @@ def _quartiles(model: Parts) -> str:
     return "for the average row, " * bool(model.description.terms) + named + ends
 
 
-def _errors(model: Parts) -> str:
-    sizes = model.details.sizes
-    if sizes["clusters"]:
-        caution = "; with under 30 they tend to be too small" * bool(sizes["clusters"] < 30)
-        return f"robust (sandwich), for {sizes['clusters']:.0f} clusters{caution}"
-    if model.description.sampling == "chain":
-        return "robust (sandwich), for a chain"
-    if sizes["effective"]:
-        return f"robust (sandwich), for weights that are worth {sizes['effective']:.0f} rows"
-    return "from the observed information"
-
-
-def _coefficients(model: Parts) -> list[str]:
-    found, ratio = columns(model), LINKS[model.description.link].ratio
-    heads = ["", "coefficient", "95% interval", "std. error", "p"]
-    rows = [[*heads, ratio, "95% interval"] if ratio else heads]
-    for k, name in enumerate(found["name"]):
-        se, p = found["standard_error"][k], found["p_value"][k]
-        row = [name, *_with_interval([found[key][k] for key in ("value", "lower", "upper")], se)]
-        row += [to_precision(se, se), "<0.0001" if p < 1e-4 else f"{p:.2g}"]
-        if ratio:
-            ratios = [found[key][k] for key in ("ratio", "ratio_lower", "ratio_upper")]
-            row += _with_interval(ratios, ratios[0] * min(se, 1))
-        rows.append(row)
-    return table(*rows) if len(rows) > 1 else []
-
-
-def _with_interval(numbers: list[float], error: float) -> list[str]:
-    value, lower, upper = (
-        to_precision(x, error) if x < 1e9 * error else f"{x:.3g}" for x in numbers
-    )
-    return [value, f"{lower} to {upper}"]
+def _coefficients(names: Sequence[str], found: Estimate, link: str) -> list[str]:
+    columns = more_columns(found, link)
+    more = {"p": ["<0.0001" if p < 1e-4 else f"{p:.2g}" for p in columns["p_value"]]}
+    if ratio := LINKS[link].ratio:
+        errors = columns["ratio"] * np.minimum(found.se, 1)
+        value, lower, upper = (
+            [
+                to_precision(x, e) if x < 1e9 * e else f"{x:.3g}"
+                for x, e in zip(columns[key], errors, strict=True)
+            ]
+            for key in ("ratio", "ratio_lower", "ratio_upper")
+        )
+        more |= {ratio: value, "95% interval": list(map("{} to {}".format, lower, upper))}
+    return estimates_table(names, found, more)
 
 
 _MOST_CURVES = 10  # matplotlib has as many colours
@@ -168,7 +136,7 @@ def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Fig
     survival, density = (partial(_curves, curves, method) for method in ("survival", "prob"))
     panels = {"coefficients": _coefficient_panel} if model.description.terms else {}
     panels |= {"baseline": survival if is_time else density}
-    panels |= {} if model.details.diagnostics is None else {"check": _check}
+    panels |= {} if model.details.check is None else {"check": _check}
     kind = kind or (None if curves.design is None else "baseline")
     if kind is None and ax is None:
         size = 4.4 * len(panels), max(3.8, 0.22 * len(model.coefficients))
@@ -188,7 +156,8 @@ def _coefficient_panel(ax: Axes, model: Parts) -> None:
     places, ratio = -np.arange(len(values)), LINKS[model.description.link].ratio
     ax.errorbar(values, places, xerr=Z95 * errors, fmt="o", color=FIT, ms=4)
     ax.axvline(0, color=DATA, lw=0.8, zorder=0)
-    ax.set(yticks=places, yticklabels=names, ylim=(0.4 - len(values), 0.6))
+    name_rows(ax, places, names)
+    ax.set(ylim=(0.4 - len(values), 0.6))
     finish(ax, "Coefficients, with 95% intervals", f"log {ratio}" if ratio else "coefficient", "")
 
 
@@ -202,15 +171,21 @@ def _curves(curves: Curves, method: str, ax: Axes, model: Parts) -> None:
     values = getattr(curves.prediction._formulas, method)(y[:, None])
     band = curves.band(method, y)
     lower, upper = np.fmin(band.lower, values), np.fmax(band.upper, values)
-    labels = [None] if curves.design is None else _row_names(model, curves.design)
-    for k, label in enumerate(labels):
-        (line,) = ax.plot(y, values[:, k], lw=2, label=label)
+    labels = [] if curves.design is None else _row_names(model, curves.design)
+    lines = ax.plot(y, values, lw=2)
+    for k, line in enumerate(lines):
         ax.fill_between(y, lower[:, k], upper[:, k], color=line.get_color(), alpha=0.2, lw=0)
     ax.set(ylim=(0, 1.02 if is_survival else 1.35 * values.max()))
     subject = "The average row" if model.description.terms else "The fit"
     subject = subject if curves.design is None else "The given rows"
     title = f"{subject}, with 95% pointwise band{'s' * (len(labels) > 1)}"
-    finish(ax, title, model.description.response, "survival" if is_survival else "density")
+    finish(
+        ax,
+        title,
+        model.description.response,
+        "survival" if is_survival else "density",
+        zip(lines, labels, strict=False),
+    )
 
 
 def _row_names(model: Parts, design: np.ndarray) -> list[str]:
@@ -231,17 +206,19 @@ def _row_names(model: Parts, design: np.ndarray) -> list[str]:
 
 def _check(ax: Axes, model: Parts) -> None:
     """The groups that the model misses most; if it misses none, those of the predicted response."""
-    assert model.details.diagnostics is not None
-    check = model.details.diagnostics.check
+    check = model.details.check
+    assert check is not None
     column = worst_column(check)
     groups = np.flatnonzero(np.isfinite(check.limits[column]))
+    lines = []
     for group in groups:
         label = group_names(model.description.terms, column)[group]
         gaps, limit = np.r_[0, check.gaps[column, group], 0], check.limits[column, group]
-        (line,) = ax.plot(np.r_[0, LEVELS, 1], gaps, lw=1.6, label=label)
+        (line,) = ax.plot(np.r_[0, LEVELS, 1], gaps, lw=1.6)
+        lines.append((line, label))
         ax.hlines([-limit, limit], 0, 1, colors=line.get_color(), linestyles=":", lw=1)
     ax.axhline(0, color=DATA_FILL, lw=1, zorder=0)
     reach = 1.7 * max(check.limits[column, groups].max(), abs(check.gaps[column]).max())
     ax.set(xlim=(0, 1), ylim=(-reach / 1.4, reach))
     title = "Check: curves should stay between the dots"
-    finish(ax, title, "level p of the fitted quantile", "observed share below it, minus p")
+    finish(ax, title, "level p of the fitted quantile", "observed share below it, minus p", lines)

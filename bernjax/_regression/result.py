@@ -1,40 +1,48 @@
-"""`Regression`: a fitted model, and what can be asked of it."""
+"""`Regression`: a fitted model, and what can be asked of it.
+
+After the last time that was seen, the fitted tail is an assumption. The data would be the same if
+every remaining event came at once, or if none ever did. A quantity that differs between those two
+gets an interval that holds both.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, is_traced, record
+from bernjax._core.arrays import AnyArray, Scalar, is_traced, may_be_set, on_host, record
 from bernjax._core.columns import listing
-from bernjax._core.compiling import lenient, program
-from bernjax._core.status import Status, warn
+from bernjax._core.compiling import lenient
+from bernjax._core.status import Status
 from bernjax._data.table import coded_like
 from bernjax._distribution import storage
-from bernjax._distribution.prediction import LINKS, Axis, Baseline, Paced, Prediction
-from bernjax._errors.intervals import check_request, delta_method
-from bernjax._report.tables import Estimate
+from bernjax._distribution.prediction import LINKS, Accelerated, Axis, Baseline, Prediction
+from bernjax._errors.covariance import Covariance
+from bernjax._errors.intervals import OpenTail, Uncertainty, check_request, estimate
+from bernjax._errors.result import Result
+from bernjax._report.findings import Findings, messages
+from bernjax._report.tables import Estimate, Report, symmetric
 
 from . import details, report
 from .details import Description, Details, Parts
-from .diagnostics import messages
-from .intervals import interval
+from .diagnostics import Context
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+_AT_ONCE, _NEVER = 1e6, 0.0  # how fast time runs after follow-up
+
+
 @record
-class Regression:
+class Regression(Result):
     """What `fit_regression` returns. A pytree of floats; from `vmap` each has a leading axis.
 
     Attributes:
@@ -51,6 +59,8 @@ class Regression:
     baseline: Baseline
     _details: Details
     _description: Description = field(metadata={"static": True})
+
+    _example = "the model, such as `lambda m: m.predict(rows).icdf(0.5)`"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -71,17 +81,6 @@ class Regression:
     def log_likelihood(self) -> Scalar:
         """The full log-likelihood, in the units of the response."""
         return _number(self._details.log_likelihood)
-
-    @property
-    def status(self) -> Status | AnyArray:
-        """Flags for what may be wrong; an integer array in a batch or under a trace."""
-        status = _number(self._details.status)
-        return Status(int(status)) if isinstance(status, float | int) else status.astype(np.int32)
-
-    @property
-    def converged(self) -> Flag:
-        """Whether a further step could gain at most 1e-8 in log-likelihood, or 1e-5 in float32."""
-        return self.status & Status.NOT_CONVERGED.value == 0
 
     def covariance(self) -> AnyArray:
         """That of the coefficients, allowing for the baseline's being estimated too."""
@@ -131,30 +130,10 @@ class Regression:
             extrapolate: Whether to trust the fitted tail after the end of follow-up. By default a
                 quantity that depends on it gets a warning, and an interval that holds for any tail.
         """
-        check_request(fn, level, "the model, such as `lambda m: m.predict(rows).icdf(0.5)`")
-        if np.ndim(self._details.status):
-            options = {"level": level, "simultaneous": simultaneous, "extrapolate": extrapolate}
-            return jax.vmap(lambda model: model.estimate(fn, **options))(self)
-        model = self if is_traced(self) else self._on_host("estimate")
-        details, axis, build = model._details, model.baseline.axis, partial(_moved, model)
-        is_trusted = extrapolate or (not is_traced(model) and details.follow_up == np.inf)
-        with_pace = None if is_trusted else _with_pace
-        found, beyond = interval(fn, model, build, details.wider, with_pace, level, simultaneous)
-        if not is_traced(model) and np.any(beyond):
-            some = f"{np.sum(beyond)} of the {np.size(beyond)} estimates lie"
-            warn(
-                f"{some if np.size(beyond) > 1 else 'The estimate lies'} beyond follow-up, or "
-                f"depend{'s' * (np.size(beyond) == 1)} on what does: nothing was seen after "
-                f"{axis.off(np.asarray(details.follow_up)):.6g}. The value rests on the model's "
-                "tail, and the interval allows for any tail. Ask for the survival at an earlier "
-                "time, or pass extrapolate=True to trust the tail."
-            )
-        return found
-
-    def summary(self) -> str:
-        """A report to print: the data, the coefficients with their intervals, and any warning."""
-        model = self._on_host("summary")
-        return report.summary(model._parts(), model._warnings())
+        check_request(fn, level, self._example)
+        return self._for_each(
+            lambda one: estimate(fn, one._uncertainty(extrapolate), level, simultaneous)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The coefficients, as columns for `pandas.DataFrame` or `polars.DataFrame`.
@@ -163,7 +142,9 @@ class Regression:
             `name`, `value`, `standard_error`, the 95% limits `lower` and `upper`, and `p_value`.
             Under the links "hazards" and "odds" also `ratio`, `ratio_lower` and `ratio_upper`.
         """
-        return report.columns(self._on_host("to_dict")._parts())
+        return Result.to_dict(self) | report.more_columns(
+            self._estimates()[1], self._description.link
+        )
 
     def plot(
         self, kind: str | None = None, *, ax: Axes | None = None, covariates: Any = None
@@ -183,7 +164,7 @@ class Regression:
             design = np.asarray(coded_like(self._description.terms, covariates), float)
             design = design.reshape(-1, len(self.names))
         rows = model._details.centres[None, :] if design is None else design
-        curves = report.Curves(design, model._given(rows), lambda of, y: _band(of, y, model, rows))
+        curves = report.Curves(design, model._given(rows), partial(model._band, rows))
         return report.draw(model._parts(), curves, kind, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -191,7 +172,9 @@ class Regression:
         model = self._on_host("save")
         if model.status & Status.INVALID_INPUT:
             raise ValueError("This fit's input was invalid, so it has only NaN to save.")
-        storage.write(path, "Regression", 2, details.to_fields(model._parts(), model._warnings()))
+        storage.write(
+            path, "Regression", 2, details.to_fields(model._parts(), " ".join(model._messages()))
+        )
 
     @classmethod
     def _from_fields(cls, fields: storage.Fields) -> Regression:
@@ -205,32 +188,77 @@ class Regression:
     def _parts(self) -> Parts:
         return Parts(self.coefficients, self.baseline, self._details, self._description)
 
-    def _warnings(self) -> str:
-        details, description = self._details, self._description
-        if details.diagnostics is None:
-            return description.saved_warnings
-        if self.status & Status.INVALID_INPUT:
-            return "The input was invalid. Fit it outside jit, vmap or grad to be told why."
-        found, terms, step = details.diagnostics, description.terms, float(details.step)
-        return " ".join(messages(found, terms, self.degree, step))
+    def _findings(self) -> Findings:
+        return self._details.findings
+
+    def _messages(self) -> list[str]:
+        details, description = on_host(self._details), self._description
+        context = Context(
+            description.terms,
+            self.degree,
+            float(details.step),
+            details.check,
+            description.saved_warnings,
+        )
+        return messages(details.findings, context)
+
+    def _uncertainty(self, extrapolate: bool = False) -> Uncertainty[Regression]:
+        model = self if is_traced(self) else self._on_host("estimate")
+        details, axis = model._details, model.baseline.axis
+
+        def build(parameters: AnyArray) -> Regression:
+            return from_parameters(parameters, axis, details, self._description)
+
+        def beyond_follow_up(flags: AnyArray) -> str:
+            some = f"{flags.sum()} of the {flags.size} estimates lie"
+            return (
+                f"{some if flags.size > 1 else 'The estimate lies'} beyond follow-up, or "
+                f"depend{'s' * (flags.size == 1)} on what does: nothing was seen after "
+                f"{axis.off(np.asarray(details.follow_up)):.6g}. The value rests on the model's "
+                "tail, and the interval allows for any tail. Ask for the survival at an earlier "
+                "time, or pass extrapolate=True to trust the tail."
+            )
+
+        tail = OpenTail(
+            partial(_accelerated, _AT_ONCE), partial(_accelerated, _NEVER), beyond_follow_up
+        )
+        is_trusted = extrapolate or not may_be_set(details.follow_up < np.inf)
+        parameters, factor = details.wider
+        return Uncertainty(
+            build,
+            parameters,
+            Covariance.of(factor),
+            model,
+            tail=None if is_trusted else tail,
+            follows_curve=True,
+        )
+
+    def _band(self, design: AnyArray, method: str, y: AnyArray) -> Estimate:
+        """The survival or the density, with shape (points, rows)."""
+        bounds, uncertainty = (
+            (0, 1 if method == "survival" else np.inf),
+            self._uncertainty(extrapolate=True),
+        )
+        return estimate(
+            lambda model: getattr(model._given(design), method)(y[:, None]),
+            uncertainty,
+            bounds=bounds,
+        )
+
+    def _estimates(self) -> tuple[Sequence[str], Estimate]:
+        return self.names, symmetric(self.coefficients, self._details.standard_errors)
+
+    def _report(self) -> Report:
+        return report.report_of(self._on_host("summary")._parts(), *self._estimates())
+
+    def _in_brief(self) -> list[str]:
+        model = [f"link={self._description.link!r}", f"degree={self.degree}"]
+        return [*model, f"n={self.n:.12g}", f"log_likelihood={self.log_likelihood:.6f}"]
 
     def _on_host(self, method: str) -> Regression:
         """One concrete model, as NumPy arrays of float64."""
-        if is_traced(self) or np.ndim(self._details.status):
-            raise TypeError(
-                f"`{method}` needs one concrete model. Call it outside jit, vmap or grad, and take "
-                "one of a batch with `jax.tree.map(lambda leaf: leaf[0], models)`."
-            )
+        self._require_one(method)
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
-
-    def __repr__(self) -> str:
-        head, status = f"link={self._description.link!r}, degree={self.degree}", self.status
-        if not isinstance(status, Status):
-            return f"Regression({head}, batch_shape={status.shape})"
-        return (
-            f"Regression({head}, n={self.n:.12g}, log_likelihood={self.log_likelihood:.6f}, "
-            f"converged={self.converged}, status={status.name})"
-        )
 
 
 def from_parameters(
@@ -242,26 +270,12 @@ def from_parameters(
     return Regression(parameters[degree + 2 :], baseline, details, description)
 
 
-@partial(program, static=1)
-def _band(method: str, y: AnyArray, model: Regression, design: AnyArray) -> Estimate:
-    """The survival or density of the wider fit, with shape (points, rows)."""
-
-    def curves(parameters: Array) -> Array:
-        return getattr(_moved(model, parameters)._given(design), method)(y[:, None])
-
-    wider, bounds = model._details.wider, (0, 1 if method == "survival" else np.inf)
-    return delta_method(curves, jnp.asarray(wider.parameters), wider.covariance, bounds=bounds)
-
-
-def _moved(model: Regression, parameters: AnyArray) -> Regression:
-    """The wider fit, with other parameters."""
-    return from_parameters(parameters, model.baseline.axis, model._details, model._description)
-
-
-def _with_pace(pace: float, model: Regression) -> Regression:
+def _accelerated(factor: float, model: Regression) -> Regression:
     own = model.baseline
-    paced = Paced(own.intercept, own.slope, own.weights, own.axis, model._details.follow_up, pace)
-    return replace(model, baseline=paced)
+    baseline = Accelerated(
+        own.intercept, own.slope, own.weights, own.axis, model._details.follow_up, factor
+    )
+    return replace(model, baseline=baseline)
 
 
 def _number(array: Scalar) -> Scalar:

@@ -1,12 +1,10 @@
-"""The input of a regression, checked and gathered in arrays.
+"""The input of a regression: checked, and put on the standardised axis z that the likelihood sees.
 
-Tied responses: whole days, counts and rounded values, each of which stands for an interval.
-
-The rows on the standardised axis z, which is all that the likelihood sees.
+Tied responses, such as whole days, counts and rounded values, each stand for an interval.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import field
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,19 +18,22 @@ from bernjax._core.arrays import (
     Flag,
     Scalar,
     bucket,
+    cast,
+    constant,
+    in_jax,
     is_traced,
     matmul,
     padded,
     precision,
-    record,
 )
-from bernjax._core.checks import one_of, real_or_traced, refuse, same_length
+from bernjax._core.checks import column, real_or_traced, refuse
 from bernjax._core.compiling import program
-from bernjax._core.frames import frame_columns, plain_column, same_rows
+from bernjax._core.compression import merge_ties
+from bernjax._core.frames import frame_columns, plain_column
 from bernjax._data.ends import given_support
-from bernjax._data.intake import are_counts, cluster_codes, label_array, missing_labels
-from bernjax._data.kinds import Censored, Data, column
-from bernjax._data.table import Term, design_matrix, read_covariates, row_counts
+from bernjax._data.intake import Intake, read_rows
+from bernjax._data.kinds import Censored, Data
+from bernjax._data.table import Term, design_matrix, read_covariates
 from bernjax._distribution.prediction import Axis
 
 
@@ -44,9 +45,6 @@ class Responses(NamedTuple):
     entry: AnyArray | None
     design: AnyArray  # (n, coefficients)
     weights: AnyArray
-    clusters: AnyArray | None
-    left_out: Scalar  # how many rows lack a value
-    is_valid: Flag  # False if traced input would have been refused
 
 
 def support_ends(support: Any) -> tuple[float, float]:
@@ -62,46 +60,37 @@ def response_name(response: Any) -> str:
     return name if isinstance(name, str) and name else "response"
 
 
-def checked(
+def read_responses(
     response: Any,
     covariates: Any,
     support: tuple[float, float],
     entry: Any,
     sample_weight: Any,
+    sampling: Any,
     clusters: Any,
     nan_policy: Any,
-) -> tuple[Responses, tuple[Term, ...]]:
-    """The rows, and the terms that the columns of their design matrix stand for."""
+) -> tuple[Responses, Intake, tuple[Term, ...]]:
+    """The rows, how they were drawn, and the terms that the columns of their design stand for."""
     given = {"the response": response, "the covariates": covariates, "entry": entry}
-    same_rows(given | {"sample_weight": sample_weight, "clusters": clusters})
-    lower, upper = _response_limits(response)
-    columns = read_covariates(covariates)
-    missing = {"the response": (lower != lower) | (upper != upper)}
-    missing |= {f"column {name!r}": raw.missing for name, raw in columns.items()}
+    (lower, upper), columns = _response_limits(response), read_covariates(covariates)
+    missing = {"values of the response": (lower != lower) & (upper != upper)}
+    missing |= {f"values in column {name!r}": raw.missing for name, raw in columns.items()}
     if entry is not None:
         entry = real_or_traced(plain_column(entry), "entry")
         entry = column(entry if entry.ndim else entry.repeat(len(lower)), "entry")
-        missing["entry"] = entry != entry
-    if clusters is not None:
-        clusters = clusters if is_traced(clusters) else label_array(clusters)
-        if isinstance(clusters, np.ndarray) and clusters.shape == lower.shape:
-            missing["clusters"] = missing_labels(clusters)
-    weights = None if sample_weight is None else column(plain_column(sample_weight), "weights")
-
-    if is_traced(missing, weights, clusters):
-        weights, left_out, is_valid = _traced_weights(missing, weights, nan_policy)
-        for bad, *_ in _faults(lower, upper, entry, *support):
-            is_valid &= ~(bad & (weights > 0)).any()
-    else:
-        weights, left_out = _concrete_weights(lower, upper, missing, weights, nan_policy)
-        for bad, shown, what, remedy in _faults(lower, upper, entry, *support):
-            refuse(bad & (weights > 0), shown, what, remedy)
+        missing["values of entry"] = entry != entry
+    intake = read_rows(missing, sample_weight, sampling, clusters, nan_policy, given=given)
+    weights, is_valid = intake.weights, intake.is_valid
+    for bad, shown, what, remedy in _faults(lower, upper, entry, *support):
+        is_valid &= refuse(bad & (weights > 0), shown, what, remedy)
+    if not in_jax(lower, upper, weights):
         _refuse_uninformative(lower[weights > 0], upper[weights > 0], *support)
-        is_valid = True
     terms, design = design_matrix(columns, weights)
-    if clusters is not None:
-        clusters = _cluster_codes(clusters, weights)
-    return Responses(lower, upper, entry, design, weights, clusters, left_out, is_valid), terms
+    return (
+        Responses(lower, upper, entry, design, weights),
+        replace(intake, is_valid=is_valid),
+        terms,
+    )
 
 
 def _response_limits(response: Any) -> tuple[AnyArray, AnyArray]:
@@ -115,43 +104,22 @@ def _response_limits(response: Any) -> tuple[AnyArray, AnyArray]:
     return values, values
 
 
-def _concrete_weights(
-    lower: AnyArray,
-    upper: AnyArray,
-    missing: Mapping[str, AnyArray],
-    given: AnyArray | None,
-    nan_policy: Any,
-) -> tuple[np.ndarray, float]:
-    counts = np.ones(len(lower)) if given is None else given
-    same_length(**{"the response": lower}, sample_weight=counts)
+def _faults(
+    lower: AnyArray, upper: AnyArray, entry: AnyArray | None, low: float, high: float
+) -> Iterator[tuple[AnyArray, AnyArray | tuple[AnyArray, AnyArray], str, str]]:
+    """Each kind of impossible row: flags, the values to show, what is wrong, and the remedy."""
     # These are never left out, since they are nearly always the survivors.
-    half_known = (np.isnan(lower) != np.isnan(upper)) & (counts > 0)
     remedy = (
         'Write an open side as -inf or inf. "Not yet" is an upper limit of inf, as in '
         "`Censored(lower, np.where(np.isnan(upper), np.inf, upper))`. A missing response has "
         "NaN for both limits."
     )
-    refuse(half_known, (lower, upper), "responses have one limit that is NaN", remedy)
-    weights = row_counts({k: np.asarray(v) for k, v in missing.items()}, given, nan_policy)
-    return weights, float(np.sum((counts > 0) & (weights == 0)))
-
-
-def _traced_weights(
-    missing: Mapping[str, AnyArray], given: AnyArray | None, nan_policy: Any
-) -> tuple[AnyArray, Scalar, Flag]:
-    omits = one_of(nan_policy, ("raise", "omit"), "nan_policy") == "omit"
-    same_length(**missing, **({} if given is None else {"sample_weight": given}))
-    lacks = jnp.stack(list(missing.values())).any(axis=0)
-    counts = jnp.ones_like(lacks, float) if given is None else jnp.asarray(given)
-    left_out = jnp.sum(lacks & (counts > 0), dtype=counts.dtype)
-    is_valid = ((counts >= 0) & (counts < jnp.inf)).all() & (omits | (left_out == 0))
-    return jnp.where(lacks, 0, counts), left_out, is_valid
-
-
-def _faults(
-    lower: AnyArray, upper: AnyArray, entry: AnyArray | None, low: float, high: float
-) -> Iterator[tuple[AnyArray, AnyArray | tuple[AnyArray, AnyArray], str, str]]:
-    """Each kind of impossible row: flags, the values to show, what is wrong, and the remedy."""
+    yield (
+        (lower != lower) != (upper != upper),
+        (lower, upper),
+        "responses have one limit that is NaN",
+        remedy,
+    )
     support, is_exact = f"the support ({low:.10g}, {high:.10g})", lower == upper
     outside = (lower < low) | (lower > high) | (abs(lower) == np.inf)
     remedy = "Correct them, or widen the support."
@@ -184,14 +152,6 @@ def _refuse_uninformative(lower: AnyArray, upper: AnyArray, low: float, high: fl
             "The response is constant inside the support, so it has no spread to fit. Check its "
             "column."
         )
-
-
-def _cluster_codes(labels: Any, weights: AnyArray) -> AnyArray:
-    if isinstance(labels, np.ndarray) and labels.shape == weights.shape:
-        # An absent row takes a present one's label, so that it makes no cluster of its own.
-        is_absent = missing_labels(labels) if is_traced(weights) else np.asarray(weights) == 0
-        labels = labels[np.where(is_absent, is_absent.argmin(), np.arange(len(labels)))]
-    return cluster_codes(labels, len(weights))
 
 
 # Gaps count as whole steps if within this share of a step, which months in years to two decimals
@@ -233,15 +193,6 @@ def rounding_of(data: Responses, of_times: bool) -> Rounding:
     return Rounding(step, 0.0) if of_times else Rounding(step / 2, step / 2)
 
 
-def tally(values: AnyArray, weights: AnyArray) -> tuple[Array, Array]:
-    """The values in rising order, with the total weight of each at its first copy, and else 0."""
-    values, weights = jax.lax.stop_gradient((jnp.where(weights > 0, values, jnp.inf), weights))
-    values, weights = jax.lax.sort((values, jnp.asarray(weights)), num_keys=1)
-    is_first = jnp.concatenate([jnp.ones(1, bool), values[1:] != values[:-1]])
-    first_copy = jax.lax.cummax(jnp.where(is_first, jnp.arange(len(values)), 0))
-    return values, jax.ops.segment_sum(weights, first_copy, len(values), indices_are_sorted=True)
-
-
 _FEW_EVENTS = 10  # fewer distinct event times cannot place the axis, so censored times help
 # Outliers have taken over a standard deviation that is this many times what the quartiles imply.
 # For a normal sample the ratio is 1, for an exponential 1.2, and for a lognormal 2.
@@ -260,19 +211,6 @@ class Rows(NamedTuple):
     are_counts: Flag  # whether a weight of 2 is two independent rows
 
 
-@record
-class Dependence:
-    """How the rows depend on each other, for the errors, the checks and the choice of degree."""
-
-    clusters: AnyArray | None
-    is_chain: bool = field(metadata={"static": True})
-    is_weighted: bool = field(metadata={"static": True})  # whether the weights may not be counts
-
-    @property
-    def is_dependent(self) -> bool:
-        return self.is_chain or self.clusters is not None
-
-
 class Units(NamedTuple):
     """What takes results back to the data's units."""
 
@@ -284,18 +222,17 @@ class Units(NamedTuple):
     inflation: Scalar  # the standard deviation of the events over what their quartiles imply
 
 
-def in_standard_shapes(data: Responses) -> Responses:
+def in_standard_shapes(data: Responses, intake: Intake) -> tuple[Responses, Intake]:
     """Traced rows in one dtype. Concrete ones padded, so that a few programs serve all sizes."""
-    floats = data._replace(clusters=None, is_valid=None)
-    if is_traced(data):
-        dtype = precision([leaf for leaf in jax.tree.leaves(floats) if is_traced(leaf)])
-        floats = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), floats)
-        return floats._replace(clusters=data.clusters, is_valid=data.is_valid)
+    if is_traced(data, intake):
+        dtype = precision([leaf for leaf in jax.tree.leaves(data) if is_traced(leaf)])
+        return cast(data, dtype), intake.cast(dtype)
     n, size = data.design.shape
     rows, columns = bucket(n, 1024, 4 if n > 2**14 else 1), bucket(size, 8, 2)
-    data = data._replace(design=padded(data.design, columns).T)
-    data = jax.tree.map(lambda leaf: padded(leaf, rows) if np.ndim(leaf) else leaf, data)
-    return data._replace(design=data.design.T)
+    data = jax.tree.map(
+        lambda leaf: padded(leaf, rows), data._replace(design=padded(data.design, columns).T)
+    )
+    return data._replace(design=data.design.T), intake.padded(rows)
 
 
 @partial(program, static=1)
@@ -303,7 +240,8 @@ def standardise(
     support: tuple[float, float],
     data: Responses,
     rounding: Rounding,
-    may_be_counts: Flag,
+    are_counts: Flag,
+    efficiency: Scalar,
     resists_outliers: Flag,
 ) -> tuple[Rows, Units]:
     """Put the responses on the axis z, centre and scale the covariates, and scale the weights."""
@@ -329,16 +267,13 @@ def standardise(
     scales = jax.lax.stop_gradient(abs(design).max(axis=1))
     scales = jnp.where(scales > 0, scales, 1)
 
-    # Weights that are not counts are worth Kish's sum(w)^2 / sum(w^2) rows.
-    counts, shares = may_be_counts & are_counts(weights), weights / weights.max()
-    efficiency = jnp.where(counts, 1, shares.sum() / jnp.sum(shares**2) / weights.max())
     rows = Rows(
         lower=first,
         upper=jnp.where(is_short, first, last),
         entry=None if entry is None else _onto(axis, entry)[0],
         design=design / scales[:, None],
         weights=weights * efficiency,
-        are_counts=counts,
+        are_counts=are_counts,
     )
     return rows, Units(axis, centres, scales, efficiency, matmul(weights, logs), inflation)
 
@@ -381,7 +316,7 @@ def _location_and_scale(
     limits = jnp.stack([lower, upper])
     known = jnp.isfinite(limits).sum(axis=0, dtype=weights.dtype)
     values = jnp.where(jnp.isfinite(limits), limits, 0).sum(axis=0) / jnp.maximum(known, 1)
-    events, totals = tally(values, jnp.where(known == 2, weights, 0))
+    totals, events = merge_ties(*constant((jnp.where(known == 2, weights, 0), values)))
     are_many = jnp.sum(totals > 0) >= _FEW_EVENTS
     weights = jnp.where(known >= jnp.where(are_many, 2, 1), weights, 0)
     mean = matmul(weights, values) / weights.sum()

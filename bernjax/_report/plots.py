@@ -1,9 +1,13 @@
 """The one import of matplotlib, which is optional, and the look that all plots share."""
 
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 
@@ -32,13 +36,37 @@ def one_axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axe
     return ax or pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def as_text(name: str) -> str:
-    """A name from the user's data, in which matplotlib is to see no mathematics."""
-    return name.replace("$", r"\$")
-
-
-def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> None:
+def finish(
+    ax: "Axes",
+    title: str,
+    xlabel: str,
+    ylabel: str,
+    curves: Iterable[tuple["Artist", str]] = (),
+    legend_title: str = "",
+) -> None:
+    """Label the axes, and any `curves` by their names. All text is shown as it was typed."""
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="best", frameon=False, fontsize="small")
+    texts = [ax.title, ax.xaxis.label, ax.yaxis.label]
+    if entries := [*zip(*ax.get_legend_handles_labels(), strict=True), *curves]:
+        # The names go in afterwards, since matplotlib leaves out any that starts with "_".
+        handles, names = zip(*entries, strict=True)
+        legend = ax.legend(
+            handles,
+            ["."] * len(names),
+            title=legend_title,
+            loc="best",
+            frameon=False,
+            fontsize="small",
+        )
+        for text, handle, name in zip(legend.get_texts(), handles, names, strict=True):
+            text.set_text(name)
+            handle.set_label(name)
+        texts += [*legend.get_texts(), legend.get_title()]
+    for text in texts:
+        text.set_parse_math(False)
+
+
+def name_rows(ax: "Axes", places: np.ndarray, names: Sequence[str]) -> None:
+    """Ticks on the vertical axis, whose names are shown as they were typed."""
+    ax.set_yticks(places, names, parse_math=False)

@@ -1,14 +1,14 @@
-"""Reports for people to read."""
+"""Reports for people to read: the table of estimates, and the summary around it."""
 
 import html
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar
-from bernjax._core.status import Status
 
 Z95 = 1.959963984540054
 
@@ -67,6 +67,28 @@ def indexed_names(stem: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{stem}{list(index) if index else ''}" for index in np.ndindex(shape)]
 
 
+def symmetric(value: AnyArray, se: AnyArray) -> Estimate:
+    """Concrete estimates with Wald's 95% intervals."""
+    value, se = np.asarray(value, float), np.asarray(se, float)
+    centre = np.where(np.isinf(se), 0, value)  # which may itself be infinite
+    return Estimate(value, se, centre - Z95 * se, centre + Z95 * se)
+
+
+class Report(NamedTuple):
+    """What a model fills in for its summary. Facts whose values are empty are left out."""
+
+    title: str
+    data: Mapping[str, object]
+    tables: Sequence[Sequence[str]] = ()  # each is a list of lines
+    method: Mapping[str, object] = MappingProxyType({})
+    notes: Sequence[str] = ()  # lines after the status
+
+    def text(self, status: str) -> "Text":
+        method = facts({**self.method, "status": status})
+        sections = facts(self.data, self.title), *self.tables, method, self.notes
+        return Text("\n\n".join(filter(None, map("\n".join, sections))))
+
+
 class Text(str):
     """A string that a prompt or a notebook shows as it prints."""
 
@@ -75,10 +97,6 @@ class Text(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
-
-
-def report(*sections: Iterable[str]) -> Text:
-    return Text("\n\n".join(filter(None, map("\n".join, sections))))
 
 
 def facts(rows: Mapping[str, object], title: str | None = None) -> list[str]:
@@ -113,13 +131,42 @@ def to_precision(value: float, error: float) -> str:
     return f"{value:.{np.clip(int(np.log10(max(abs(value), error))) - place, 1, 15)}e}"
 
 
-def intervals(names: Sequence[str], found: Estimate) -> list[str]:
-    """A table of estimates with their 95% intervals."""
+def estimates_table(
+    names: Iterable[str], found: Estimate, more: Mapping[str, Sequence[str]] | None = None
+) -> list[str]:
+    """Estimates with their 95% intervals, and any `more` columns by their headings."""
+    more = more or {}
     rows = [
-        (name, *(to_precision(number, se) for number in (value, se, lower, upper)))
-        for name, value, se, lower, upper in zip(names, *found, strict=True)
+        (name, *(to_precision(number, se) for number in (value, se, lower, upper)), *others)
+        for name, value, se, lower, upper, *others in zip(
+            names, *found, *more.values(), strict=True
+        )
     ]
-    return table(("", "estimate", "std. error", "lower 95%", "upper 95%"), *rows)
+    return (
+        table(("", "estimate", "std. error", "lower 95%", "upper 95%", *more), *rows)
+        if rows
+        else []
+    )
+
+
+def about_rows(n: Scalar, omitted: Scalar, note: str = "") -> dict[str, object]:
+    count = int(np.sum(omitted))
+    return {
+        "observations": f"{float(n):.12g}{note}",
+        "left out": count and f"{count} row{'s' * (count > 1)} with a missing value",
+    }
+
+
+def about_errors(sampling: str, clusters: Scalar, effective: Scalar = 0) -> str:
+    """How the errors were found. `effective` is what weights that are no counts are worth."""
+    if clusters:
+        caution = "; with under 30 they tend to be too small" * bool(clusters < 30)
+        return f"robust (sandwich), for {clusters:.0f} clusters{caution}"
+    if sampling == "chain":
+        return "robust (sandwich), for a chain"
+    if effective:
+        return f"robust (sandwich), for weights that are worth {effective:.0f} rows"
+    return "from the observed information"
 
 
 def certificate(
@@ -131,7 +178,3 @@ def certificate(
         "gap": f"{gap:.1e} ({proof}: this degree's maximum is at most that higher)",
         "sketch": sketched and "log-likelihood and gap are for a sketch, not the raw values",
     }
-
-
-def status_in_words(status: Status, messages: Iterable[str]) -> str:
-    return f"{status.name}. {' '.join(messages)}".removesuffix(". ")

@@ -55,7 +55,7 @@ def approach(
     rule = optax.with_extra_args_support(rule)
     first, total = objective.at(start), objective.weights.sum()
     curvatures = abs(first.information.diagonal())
-    curvatures = jnp.where(curvatures > 0, curvatures, first.products.diagonal())
+    curvatures = jnp.where(curvatures > 0, curvatures, first.score_products().diagonal())
     units = jax.lax.rsqrt(jnp.where(curvatures > 0, curvatures / total, 1))
 
     def loss(position: optax.Params) -> Array:

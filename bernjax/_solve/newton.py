@@ -1,9 +1,19 @@
-"""Newton's method with Levenberg-Marquardt damping, for any smooth weighted sum of terms.
+"""Newton's method for free or bounded parameters, and the derivative of its maximum.
 
-The derivative of a maximum, by the implicit function theorem.
+Each pass of the one loop evaluates a trial point, keeps it if it gained a fair share of what the
+quadratic model promised, and proposes the next. A trial that fails raises the *damping* d.
+
+- For any smooth objective the step is Levenberg and Marquardt's. It solves (C + d M) step = g,
+  where g is the gradient, C the information with each eigenvalue replaced by its size, and M the
+  outer products of the rows' scores.
+- For a concave objective in closed form, C and M are both the information. The step is then
+  Newton's over 1 + d: a backtracking line search.
+
+With bounds, the step goes to the maximum of the same quadratic model within them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,10 +22,10 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 
-from bernjax._core.arrays import Scalar, matmul
-from bernjax._errors.covariance import Covariance, principal_directions, rounding
+from bernjax._core.arrays import AnyArray, Scalar, matmul, rounding, varying
 
 from .objective import Objective, Point
+from .quadratic import bounded_minimum, principal_directions
 
 MAX_STEPS = 200  # a start that is wrong by a factor of 1e6 takes up to 100
 
@@ -27,39 +37,18 @@ _LONGEST_STRETCH = 8
 # These took the fewest steps on peaks, mixtures and badly scaled regressions. Others do nearly
 # as well.
 _EASING, _STIFFENING, _LEAST_RETRY = 5, 10, 0.03
-# Squared scores over curvature: 1 to sqrt(n) at a saddle, and `tol` or 1 / `tol` for a faded logit.
-_ORDINARY = 1e-2, 1e4
-
-
-class Quadratic(NamedTuple):
-    curvature: Array  # the information, with each eigenvalue replaced by its size
-    gain: Array  # what Newton's step promises
-    is_reviving: Array  # whether it curves up along a parameter whose effect had faded
-
-
-def quadratic(point: Point) -> Quadratic:
-    directions, signs = principal_directions(point.information)
-    root, least = matmul(directions, point.information), rounding(signs.dtype)
-    curvature = matmul(root.T, root) + jnp.diag(least * _positive(point.information.diagonal()))
-    gains = matmul(directions, point.gradient) ** 2 / 2
-    # Along a flat direction a gain is one rounding error over another, unless it is large.
-    gain = jnp.where(signs == 0, least**0.5 * gains, gains).sum()
-    # The objective curves up at a saddle, and also along a logit that has fallen too far and is
-    # coming back. Only at a saddle is that curvature as large as the scores lead one to expect.
-    expected = matmul(directions**2, point.products.diagonal())
-    is_saddle = ((signs < 0) & (_ORDINARY[0] < expected) & (expected < _ORDINARY[1])).any()
-    return Quadratic(curvature, gain, (signs < 0).any() & ~is_saddle)
-
-
-def default_tolerance(dtype: DTypeLike) -> float:
-    """The last step then starts 1e-4 standard errors from the maximum, or 5e-3 in float32."""
-    return 1e-8 if dtype == jnp.float64 else 1e-5
+_MOST_BACKTRACKING = 2.0**40  # a step that gains nothing when this much shorter never will
+# Squared scores over curvature: 1 to sqrt(n) at a saddle, and `tol` or 1 / `tol` for a logit that
+# is far out.
+_AT_A_SADDLE = 1e-2, 1e4
 
 
 class Ascent(NamedTuple):
-    point: Point
-    previous: Array  # the information before the last step
+    point: Point  # the best that was evaluated
+    step: Array  # the next one from there
+    gain: Array  # what Newton's step from there promises
     is_stationary: Array
+    previous: Array  # the information before the last step
     is_blocked: Array  # whether the last steps had to be cut short to avoid NaN
 
 
@@ -75,67 +64,166 @@ class _State(NamedTuple):
     steps: Array
 
 
-def maximise(objective: Objective, start: Array, tol: Scalar, max_steps: Array | int) -> Ascent:
-    """Climb until Newton's step promises at most `tol`, and then take that step.
+class _Verdict(NamedTuple):
+    """On a trial."""
 
-    A step that gains too little, or that meets a NaN, is taken back and damped more.
-    """
-    eps = jnp.finfo(start.dtype).eps
+    is_finite: Array
+    is_accepted: Array
+    has_moved: Array
+    gain: Array
+
+
+def maximise(
+    objective: Objective,
+    start: Array,
+    tol: Scalar,
+    max_steps: AnyArray | int,
+    lower: Array | None = None,
+) -> Ascent:
+    """Climb until Newton's step promises at most `tol`. Entries of `lower` may be -inf."""
+    is_concave = objective.closed_form is not None
 
     def advance(state: _State) -> _State:
         before, is_first = state.ascent.point, state.steps == 0
         trial = objective.at(state.trial)
         gain = _gain(objective, before, trial) + tol
-        has_not_moved = ~is_first & (trial.params == before.params).all()
         is_accepted = is_first | (trial.is_finite() & (gain >= _ACCEPTED * state.promise))
+        has_moved = is_first | (trial.params != before.params).any()
         point, previous = jax.tree.map(
-            lambda new, old: jnp.where(is_accepted, new, old),
+            partial(jnp.where, is_accepted),
             (trial, before.information),
             (before, state.ascent.previous),
         )
-
-        is_trusted = is_accepted & ~is_first & (gain >= _TRUSTED * state.promise)
-        is_retried = ~is_accepted & (state.stretch == 1)
-        damping = jnp.select(
-            [is_trusted | has_not_moved, is_retried],
-            [state.damping / _EASING, jnp.maximum(_STIFFENING * state.damping, _LEAST_RETRY)],
-            state.damping,
-        )
-        is_short = is_trusted & (gain > _TOO_SHORT * state.promise)
-        stretch = jnp.where(is_short, jnp.minimum(2 * state.stretch, _LONGEST_STRETCH), 1)
-        # A scale falls by at most half in a step. Otherwise a parameter whose curvature is fading
-        # would be thrown far out, where its gradient vanishes too.
-        diagonal = abs(point.information.diagonal())
-        scales = jnp.maximum(diagonal, state.scales / 2)
-        is_blocked = (state.ascent.is_blocked | ~trial.is_finite()) & (damping > 1)
-
-        model = quadratic(point)
-        spacing = eps * jnp.where(jnp.isfinite(point.params), point.params, 0)
-        # Rounding the parameters may cost more than `tol`. Up to one standard error is excused.
-        is_stationary = model.gain <= tol + jnp.minimum(jnp.sum(spacing**2 * diagonal), 0.5)
-        is_last = is_stationary & ~model.is_reviving
-        step, promise = _damped_step(point, model, scales, jnp.where(is_last, 0, damping))
-        is_done = (state.is_last & is_last) | (is_stationary & has_not_moved)
-        return _State(
-            ascent=Ascent(point, previous, is_stationary, is_blocked),
-            trial=point.params + jnp.where(is_last, 1, stretch) * step,
-            promise=promise,
-            scales=scales,
-            damping=damping,
-            stretch=stretch,
-            is_last=is_last,
-            is_done=is_done | ~point.is_finite() | (state.steps >= max_steps),
-            steps=state.steps + 1,
-        )
+        state = state._replace(ascent=state.ascent._replace(point=point, previous=previous))
+        verdict = _Verdict(trial.is_finite(), is_accepted, has_moved, gain)
+        state = (_backtracking if is_concave else _levenberg_marquardt)(state, verdict, lower, tol)
+        is_done = state.is_done | ~point.is_finite() | (state.steps >= max_steps)
+        return state._replace(is_done=is_done, steps=state.steps + 1)
 
     # The first pass evaluates the start, so that the objective is compiled only once.
     vector, matrix = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
-    blank = Point(start, jnp.zeros_like(objective.weights), vector, matrix, matrix)
-    one, no = jnp.ones((), start.dtype), jnp.array(False)
-    state = _State(
-        Ascent(blank, matrix, no, no), start, one, vector, one, one, no, no, jnp.array(0)
+    blank = Point(
+        start, jnp.zeros_like(objective.weights), vector, matrix, None if is_concave else matrix
     )
+    one, no = jnp.ones((), start.dtype), jnp.array(False)
+    ascent = Ascent(blank, vector, one, no, matrix, no)
+    state = _State(ascent, start, one, vector, one, one, no, no, jnp.array(0))
+    state = varying(state, start, objective.weights)
     return jax.lax.while_loop(lambda state: ~state.is_done, advance, state).ascent
+
+
+def _backtracking(state: _State, verdict: _Verdict, lower: Array | None, tol: Scalar) -> _State:
+    """The next trial is Newton's step, or half of one that failed. The last step is not taken."""
+    point = state.ascent.point
+    target, gain = _bounded_maximum(point, point.information, lower)
+    damping, step = jnp.where(verdict.is_accepted, 0, 2 * state.damping + 1), target - point.params
+    return state._replace(
+        ascent=state.ascent._replace(step=step, gain=gain, is_stationary=gain <= tol),
+        trial=target - damping / (1 + damping) * step,
+        promise=gain / (1 + damping),
+        damping=damping,
+        is_done=~(gain > tol) | (damping > _MOST_BACKTRACKING),
+    )
+
+
+def _levenberg_marquardt(
+    state: _State, verdict: _Verdict, lower: Array | None, tol: Scalar
+) -> _State:
+    """The next trial. The last step is taken too, so that the information is at the maximum."""
+    point, eps = state.ascent.point, jnp.finfo(state.trial.dtype).eps
+    is_trusted = (
+        verdict.is_accepted & (state.steps > 0) & (verdict.gain >= _TRUSTED * state.promise)
+    )
+    damping = jnp.select(
+        [is_trusted | ~verdict.has_moved, ~verdict.is_accepted & (state.stretch == 1)],
+        [state.damping / _EASING, jnp.maximum(_STIFFENING * state.damping, _LEAST_RETRY)],
+        state.damping,
+    )
+    is_short = is_trusted & (verdict.gain > _TOO_SHORT * state.promise)
+    stretch = jnp.where(is_short, jnp.minimum(2 * state.stretch, _LONGEST_STRETCH), 1)
+
+    # A scale falls by at most half in a step. Otherwise a parameter whose curvature is vanishing
+    # would be thrown far out, where its gradient vanishes too.
+    diagonal = abs(point.information.diagonal())
+    scales = jnp.maximum(diagonal, state.scales / 2)
+    curvature, gain, curves_up = quadratic_model(point)
+    gain = gain if lower is None else _bounded_maximum(point, curvature, lower)[1]
+    spacing = eps * jnp.where(jnp.isfinite(point.params), point.params, 0)
+    # Rounding the parameters may cost more than `tol`. Up to one standard error is excused.
+    is_stationary = gain <= tol + jnp.minimum(jnp.sum(spacing**2 * diagonal), 0.5)
+    is_last = is_stationary & ~curves_up
+    step, promise = _damped_step(point, curvature, scales, jnp.where(is_last, 0, damping), lower)
+    trial = point.params + jnp.where(is_last, 1, stretch) * step
+    is_blocked = (state.ascent.is_blocked | ~verdict.is_finite) & (damping > 1)
+    return _State(
+        ascent=Ascent(point, step, gain, is_stationary, state.ascent.previous, is_blocked),
+        trial=trial if lower is None else jnp.maximum(trial, lower),
+        promise=promise,
+        scales=scales,
+        damping=damping,
+        stretch=stretch,
+        is_last=is_last,
+        is_done=(state.is_last & is_last) | (is_stationary & ~verdict.has_moved),
+        steps=state.steps,
+    )
+
+
+class Quadratic(NamedTuple):
+    curvature: Array  # the information, with each eigenvalue replaced by its size
+    gain: Array  # what Newton's step promises
+    curves_up: Array  # whether the objective does so away from a saddle, and so has more to gain
+
+
+def quadratic_model(point: Point) -> Quadratic:
+    directions, signs = principal_directions(point.information)
+    root, least = matmul(directions, point.information), rounding(signs.dtype)
+    curvature = matmul(root.T, root) + jnp.diag(least * _positive(point.information.diagonal()))
+    gains = matmul(directions, point.gradient) ** 2 / 2
+    # Along a flat direction a gain is one rounding error over another, unless it is large.
+    gain = jnp.where(signs == 0, least**0.5 * gains, gains).sum()
+    # The objective curves up at a saddle, and also along a logit that has fallen too far and is
+    # coming back. Only at a saddle is that curvature as large as the scores lead one to expect.
+    expected = matmul(directions**2, point.score_products().diagonal())
+    is_saddle = ((signs < 0) & (_AT_A_SADDLE[0] < expected) & (expected < _AT_A_SADDLE[1])).any()
+    return Quadratic(curvature, gain, (signs < 0).any() & ~is_saddle)
+
+
+def _damped_step(
+    point: Point, curvature: Array, scales: Array, damping: Array, lower: Array | None
+) -> tuple[Array, Array]:
+    """The step, and the gain that is expected of it. Neither depends on the parameters' units.
+
+    Damping first blends the curvature with the outer products of the scores, as in the method of
+    Berndt, Hall, Hall and Hausman, which is the safer guide far from the maximum.
+    """
+    # Far out the products may have rank 1, and be so large that rounding them swamps the scales.
+    products = point.score_products()
+    ridge = _positive(scales) + rounding(scales.dtype) * products.diagonal()
+    blend = jnp.minimum(damping, 1)
+    matrix = (curvature + damping * (products + jnp.diag(ridge))) / (1 + blend)
+    if lower is None:
+        step = cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient)
+    else:
+        step = _bounded_maximum(point, matrix, lower)[0] - point.params
+    curvature = (curvature + blend * products) / (1 + blend)
+    return step, matmul(step, point.gradient - matmul(curvature, step) / 2)
+
+
+def _bounded_maximum(point: Point, curvature: Array, lower: Array | None) -> tuple[Array, Array]:
+    """Where the quadratic model is highest, and its gain there: NaN if the point is not finite."""
+    params, gradient, eps = point.params, point.gradient, jnp.finfo(point.params.dtype).eps
+    lower = jnp.full_like(params, -jnp.inf) if lower is None else lower
+    units, is_finite = jax.lax.rsqrt(abs(curvature.diagonal()) + eps**0.5), point.is_finite()
+    hessian, pull = (
+        jnp.where(is_finite, a, 0) for a in (units[:, None] * curvature * units, units * gradient)
+    )
+    room = (lower - params) / units
+    moves = bounded_minimum(
+        hessian, pull, room, jnp.zeros_like(params), params > lower, 100 * float(eps)
+    )
+    target = jnp.where(moves <= room, lower, jnp.maximum(params + units * moves, lower))
+    gain = matmul(moves, pull - matmul(hessian, moves) / 2)
+    return target, jnp.where(is_finite, gain, jnp.nan)
 
 
 def _gain(objective: Objective, before: Point, after: Point) -> Array:
@@ -147,46 +235,52 @@ def _gain(objective: Objective, before: Point, after: Point) -> Array:
     return jnp.where(agree, by_gradients, by_values)
 
 
-def _damped_step(
-    point: Point, model: Quadratic, scales: Array, damping: Array
-) -> tuple[Array, Array]:
-    """The step, and the gain that is expected of it. Neither depends on the parameters' units.
-
-    Damping first blends the curvature with the outer products of the scores, as in the method of
-    Berndt, Hall, Hall and Hausman, which is the safer guide far from the maximum.
-    """
-    # Far out the products may have rank 1, and be so large that rounding them swamps the scales.
-    ridge = _positive(scales) + rounding(scales.dtype) * point.products.diagonal()
-    blend, metric = jnp.minimum(damping, 1), point.products + jnp.diag(ridge)
-    matrix = (model.curvature + damping * metric) / (1 + blend)
-    step = cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient)
-    curvature = (model.curvature + blend * point.products) / (1 + blend)
-    return step, matmul(step, point.gradient - matmul(curvature, step) / 2)
-
-
 def _positive(scales: Array) -> Array:
     return jnp.where(scales != 0, abs(scales), 1)
 
 
+def default_tolerance(dtype: DTypeLike) -> float:
+    """The last step then starts 1e-4 standard errors from the maximum, or 5e-3 in float32."""
+    return 1e-8 if dtype == jnp.float64 else 1e-5
+
+
 def differentiable_maximum(
-    gradient: Callable[[Array], Array], maximum: Array, covariance: Covariance
+    gradient: Callable[[Array], Array],
+    maximum: Array,
+    information: Array,
+    lower: Array | None = None,
 ) -> Array:
     """`maximum`, made differentiable in whatever `gradient` closes over.
 
-    The gradient g stays 0 as the data move, so the maximum moves by I^-1 dg. It does not move in
-    flat directions. Nothing is computed unless a derivative is taken.
+    The gradient g stays 0 as the data move, so the maximum moves by I^-1 dg: the implicit function
+    theorem. It does not move in flat directions, and a parameter at its bound moves with the bound.
+    Nothing is computed unless a derivative is taken.
 
     Args:
         gradient: That of the objective, as a function of the (p,) parameters.
         maximum: Where it is 0. Find it from inputs under `jax.lax.stop_gradient`.
-        covariance: `from_information` of minus the objective's Hessian there; not a sandwich.
+        information: Minus the objective's Hessian there.
+        lower: The bounds, if there are any.
     """
-    maximum, covariance = jax.lax.stop_gradient((maximum, covariance))
+    maximum, information = jax.lax.stop_gradient((maximum, information))
+    if lower is not None:
+        is_free = maximum > lower
+
+        def held(params: Array) -> Array:
+            return jnp.where(is_free, params, lower)
+
+        def of_free(params: Array) -> Array:
+            return jnp.where(is_free, gradient(held(params)), 0)
+
+        information = jnp.where(is_free[:, None] & is_free[None, :], information, 0)
+        return held(differentiable_maximum(of_free, maximum, information))
+
+    def solve(_: object, vector: Array) -> Array:
+        directions, signs = principal_directions(information)
+        return -matmul(jnp.where(signs > 0, matmul(directions, vector), 0), directions)
 
     def solve_tangent(times_hessian: Callable[[Array], Array], change: Array) -> Array:
         # A linear solve that knows its own matrix gives higher derivatives too.
-        return jax.lax.custom_linear_solve(
-            times_hessian, change, lambda _, vector: -covariance.solve(vector), symmetric=True
-        )
+        return jax.lax.custom_linear_solve(times_hessian, change, solve, symmetric=True)
 
     return jax.lax.custom_root(gradient, maximum, lambda _, found: found, solve_tangent)

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bernjax._core.arrays import matmul
-from bernjax._errors.covariance import rounding
+from bernjax._core.arrays import AnyArray, matmul, rounding
 
 # Two sums of n rounding errors agree this well once in 40 times; true sums, to eps * sqrt(n).
 _NO_DIGITS = 0.03
@@ -21,10 +20,15 @@ class Point(NamedTuple):
     terms: Array
     gradient: Array
     information: Array  # minus the Hessian
-    products: Array  # the weighted sum of the outer products of the terms' gradients
+    products: Array | None  # the weighted sum of the outer products of the terms' gradients
 
     def is_finite(self) -> Array:
         return jnp.isfinite(self.terms.sum() + self.gradient.sum() + self.information.sum())
+
+    def score_products(self) -> Array:
+        """`products`, for a point that came from autodiff."""
+        assert self.products is not None
+        return self.products
 
 
 class _Sums(NamedTuple):
@@ -40,12 +44,16 @@ class Objective(NamedTuple):
     A long sum is differentiated faster in blocks that fit the processor's cache. For that, give
     `block(params, k)`, which returns the indices, the terms and the weights of block k, and the
     number of `blocks`. They are used only if they reproduce `terms`, as a time series would not.
+
+    Derivatives come from autodiff, unless a concave objective has them in `closed_form`: a function
+    from the parameters to the terms, the gradient and the information.
     """
 
     terms: Callable[[Array], Array]
-    weights: Array
+    weights: AnyArray
     block: Callable[[Array, Array], tuple[Array, Array, Array]] | None = None
     blocks: int = 1
+    closed_form: Callable[[Array], tuple[Array, Array, Array]] | None = None
 
     def gradient(self, params: Array) -> Array:
         return jax.vjp(self.terms, params)[1](self.weights)[0]
@@ -55,6 +63,8 @@ class Objective(NamedTuple):
         return self._derivatives(params)[1].T
 
     def at(self, params: Array) -> Point:
+        if self.closed_form is not None:
+            return Point(params, *self.closed_form(params), None)
         values, _, sums = self._derivatives(params) if self.block is None else self._blocked(params)
         gradient, total_score, hessian, products = sums
         # The derivatives in a parameter that cancels out are rounding errors, and steps along them

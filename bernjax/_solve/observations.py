@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_legendre
 
-from bernjax._core.arrays import AnyArray, matmul, record, varying
+from bernjax._core.arrays import AnyArray, in_jax, matmul, record, varying
 from bernjax._core.basis import Degree, basis, elevate, elevation, log_basis, shift_down, shift_up
 from bernjax._core.compiling import program
-from bernjax._core.compression import condensed, in_runs
+from bernjax._core.compression import merge_ties, run_nodes, two_way_nodes
 
 # Maps one candidate's weights and degree to the likelihood of each observation.
 Mixture = Callable[[Array, Array], Array]
@@ -34,6 +34,7 @@ class Observations(ABC):
     counts: AnyArray
 
     cost: ClassVar[int] = 1  # of the rows, against those of exact values
+    keys: ClassVar[int | None] = None  # how many columns settle the order; by default all
 
     @abstractmethod
     def rows(self, degree: Degree, width: int) -> Array: ...
@@ -52,6 +53,16 @@ class Observations(ABC):
 
     def select(self, index: AnyArray | slice) -> Self:
         return jax.tree.map(lambda column: column[index], self)
+
+    def with_counts(self, counts: AnyArray) -> Self:
+        return replace(self, counts=counts)
+
+    def merged(self) -> Self:
+        """With equal observations as one, in rising order: see `merge_ties`."""
+        counts, *columns = jax.tree.leaves(self)
+        if columns[0].ndim > 1:  # such rows are too long to be worth comparing
+            return self if in_jax(self) else self.select(counts > 0)
+        return type(self)(*merge_ties(counts, *columns, keys=self.keys))
 
 
 @program
@@ -85,6 +96,8 @@ class Points(Observations):
     t: AnyArray
     u: AnyArray
 
+    keys = 1
+
     def rows(self, degree: Degree, width: int) -> Array:
         return jnp.multiply(degree + 1, basis(width, degree, self.t, self.u))
 
@@ -96,7 +109,7 @@ class Points(Observations):
             return self
         angle = angle_of(self.t, self.u)
         starts = np.flatnonzero(np.diff((angle * bins).astype(int), prepend=-1))
-        counts, angle = in_runs(np.asarray(angle), np.asarray(self.counts), starts)
+        counts, angle = run_nodes(np.asarray(angle), np.asarray(self.counts), starts)
         return Points(counts, *from_angle(angle))
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
@@ -152,7 +165,7 @@ class Intervals(Observations):
         # The likelihood turns on the limit that is not an end of the support.
         first, second = np.where(left, upper, lower), np.where(left, lower, upper)
         cell = sort.astype(int) * (bins + 1) + (first * bins).astype(int)
-        counts, *limits = condensed(cell, self.counts, first, second)
+        counts, *limits = two_way_nodes(cell, self.counts, first, second)
         lower, upper = np.sort(limits, axis=0).clip(0, 1)
         return Intervals(counts, *from_angle(lower), *from_angle(upper))
 
@@ -193,7 +206,7 @@ class Blurred(Observations):
         fine = np.minimum(bins, 2 ** np.ceil(np.log2(8 / sigma)))
         places = angle_of(inside, 1 - inside) * fine + 4 * np.arcsinh((self.t - inside) / sigma)
         cell = np.floor(3 * np.log2(sigma)) * 4 * (bins + 256) + np.floor(places)
-        counts, t, log_sigma = condensed(cell, self.counts, self.t, np.log(sigma))
+        counts, t, log_sigma = two_way_nodes(cell, self.counts, self.t, np.log(sigma))
         return Blurred(counts, t, 1 - t, np.exp(log_sigma))
 
     def rows(self, degree: Degree, width: int) -> Array:

@@ -21,9 +21,9 @@ from bernjax._core.arrays import AnyArray, matmul, varying
 from bernjax._core.basis import elevate, transport
 
 from .observations import Mixture
-from .path import Limits, Newton, Problems, Solutions, Solver
+from .path import Newton, Problems, Solutions, Solver
 from .region import Region
-from .simplex import Optimum, Problem, Start, gap, log_likelihood
+from .simplex import Limits, Optimum, Problem, Start, gap, log_likelihood
 
 
 class Candidate(NamedTuple):

@@ -1,0 +1,206 @@
+"""The exact fit and the smooth fit behind one interface, so that nothing else asks which it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Generic
+
+import numpy as np
+
+from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, matmul
+from bernjax._core.parallel import in_blocks
+from bernjax._data.sample import CheckedData, Sample, on_unit_scale
+from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.foreign import AnyWarp
+from bernjax._errors.intervals import Uncertainty
+from bernjax._report.tables import certificate
+from bernjax._solve.penalty import Parameters
+
+from . import exact, exact_errors, smooth
+from .constraint import restriction_of
+from .options import Options
+from .outcome import Outcome, S, Solution
+from .warps import with_warp
+
+
+@dataclass(frozen=True)
+class Estimator(ABC, Generic[S]):
+    options: Options
+
+    title: ClassVar[str]
+
+    @staticmethod
+    def of(options: Options) -> "Estimator":
+        return Smooth(options) if options.smooth else Exact(options)
+
+    @abstractmethod
+    def sample(self, checked: CheckedData, warp: AnyWarp | None) -> Sample:
+        """The rows, compressed as this fit needs them."""
+
+    @abstractmethod
+    def fit_many(
+        self,
+        sample_at: Callable[[int], Sample],
+        rows: Sequence[int],
+        start: AnyArray | None = None,
+        done: Callable[[int], object] = id,
+    ) -> list[Outcome[S] | Exception]:
+        """Each concrete row's outcome, or the error with which it was refused."""
+
+    @abstractmethod
+    def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[S]: ...
+
+    @abstractmethod
+    def uncertainty(self, outcome: Outcome[S]) -> Uncertainty[Bernstein]: ...
+
+    @abstractmethod
+    def information(self, outcome: Outcome[S], degree: int) -> AnyArray: ...
+
+    @abstractmethod
+    def weight_errors(self, outcome: Outcome[S], degree: int) -> tuple[AnyArray, Flag, Flag]:
+        """A factor of the weights' covariance at `degree`, and the two arguments of `caution`."""
+
+    @abstractmethod
+    def about_method(self, outcome: Outcome[S]) -> dict[str, object]:
+        """The last lines of one fit's summary."""
+
+    @abstractmethod
+    def about_batch(self, outcome: Outcome[S], span: Callable[[Scalar], str]) -> dict[str, object]:
+        """The same for a batch. `span` words the range of a number over its fits."""
+
+    def log_likelihood(self) -> Callable[[Outcome[S]], Scalar] | None:
+        """What works it out when asked, if the outcome's own is only that of binned rows."""
+        return None
+
+    def fit_one(self, sample: Sample, start: AnyArray | None = None) -> Outcome[S]:
+        (result,) = self.fit_many(lambda _: sample, [0], start)
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+
+class Exact(Estimator[Solution]):
+    title = "Bernstein density fit"
+
+    def sample(self, checked: CheckedData, warp: AnyWarp | None) -> Sample:
+        return on_unit_scale(*with_warp(checked, warp, self.options))
+
+    def fit_many(
+        self,
+        sample_at: Callable[[int], Sample],
+        rows: Sequence[int],
+        start: AnyArray | None = None,
+        done: Callable[[int], object] = id,
+    ) -> list[Outcome[Solution] | Exception]:
+        def fit(cases: list[exact.Case], stacked: bool) -> list[Outcome | Exception]:
+            return exact.fit_cases(cases, self.options, start, stacked)
+
+        return in_blocks(lambda row: exact.case_of(sample_at(row), self.options), fit, rows, done)
+
+    def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[Solution]:
+        restriction = restriction_of(self.options.constraint, sample.support)
+        outcome = exact.fit_traced(
+            self.options, sample, cast(restriction, sample.observations.counts.dtype), start
+        )
+        return outcome._replace(
+            sample=outcome.sample._replace(support=sample.support)
+        )  # in float64, if concrete
+
+    def uncertainty(self, outcome: Outcome[Solution]) -> Uncertainty[Bernstein]:
+        return exact_errors.uncertainty(outcome, self.options)
+
+    def information(self, outcome: Outcome[Solution], degree: int) -> AnyArray:
+        return exact_errors.observed_information(
+            outcome.sample.observations, outcome.dist(degree).weights
+        )
+
+    def weight_errors(self, outcome: Outcome[Solution], degree: int) -> tuple[AnyArray, Flag, Flag]:
+        return exact_errors.weight_errors(outcome, self.options, degree)
+
+    def about_method(self, outcome: Outcome[Solution]) -> dict[str, object]:
+        options = self.options
+        degrees, sketched = outcome.path.degrees, outcome.sample.sketched
+        how = (
+            f'"{options.criterion.name}" among {len(degrees)} candidates, '
+            f"{degrees[0]}..{degrees[-1]}"
+        )
+        how = f"chosen by {how}" if options.selects else "fixed"
+        if options.averages:
+            how += f"; their mixture has degree {outcome.weights_degree}"
+        return {
+            "degree": f"{outcome.degree} ({how})",
+            "rounding": outcome.step
+            and f"values are rounded to a step of {outcome.step:.6g}; their cells chose the degree",
+            **certificate(outcome.log_likelihood, outcome.gap, outcome.converged, sketched),
+            "solver": options.effort.solver,
+        }
+
+    def about_batch(
+        self, outcome: Outcome[Solution], span: Callable[[Scalar], str]
+    ) -> dict[str, object]:
+        gaps, rounded = (
+            np.asarray(outcome.gap)[~np.isnan(outcome.log_likelihood)],
+            np.count_nonzero(outcome.step),
+        )
+        return {
+            "degree": span(outcome.degree),
+            "certified": f"{np.sum(outcome.converged)} of {np.size(outcome.gap)}",
+            "largest gap": len(gaps) and f"{gaps.max():.1e}",
+            "rounding": rounded and f"noticed in {rounded} rows",
+            "sketch": np.any(outcome.sample.sketched)
+            and "some gaps are for a sketch, not the raw values",
+            "solver": self.options.effort.solver,
+        }
+
+
+class Smooth(Estimator[Parameters]):
+    title = "Smooth Bernstein density fit"
+
+    def sample(self, checked: CheckedData, warp: AnyWarp | None) -> Sample:
+        return smooth.smooth_sample(checked, warp, self.options)
+
+    def fit_many(
+        self,
+        sample_at: Callable[[int], Sample],
+        rows: Sequence[int],
+        start: AnyArray | None = None,
+        done: Callable[[int], object] = id,
+    ) -> list[Outcome[Parameters] | Exception]:
+        return in_blocks(
+            sample_at,
+            lambda samples, stacked: smooth.fit_samples(samples, self.options, stacked),
+            rows,
+            done,
+        )
+
+    def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[Parameters]:
+        return smooth.fit_traced(sample, self.options)
+
+    def uncertainty(self, outcome: Outcome[Parameters]) -> Uncertainty[Bernstein]:
+        return smooth.uncertainty(outcome, self.options)
+
+    def information(self, outcome: Outcome[Parameters], degree: int) -> AnyArray:
+        return smooth.errors(outcome, self.options).information
+
+    def weight_errors(
+        self, outcome: Outcome[Parameters], degree: int
+    ) -> tuple[AnyArray, Flag, Flag]:
+        found = smooth.errors(outcome, self.options)
+        return matmul(found.covariance.factor, found.changes), False, False
+
+    def about_method(self, outcome: Outcome[Parameters]) -> dict[str, object]:
+        count = smooth.errors(outcome, self.options).effective_parameters
+        note = " (of a summary of the rows)" * bool(outcome.sample.sketched)
+        return {
+            "smoothness": f"{count:.1f} effective parameters, at degree {outcome.degree}",
+            "log-likelihood": f"{smooth.log_likelihood(outcome):.3f}{note}",
+            "converged": "yes" if outcome.converged else "NO",
+        }
+
+    def about_batch(
+        self, outcome: Outcome[Parameters], span: Callable[[Scalar], str]
+    ) -> dict[str, object]:
+        return {"converged": f"{np.sum(outcome.converged)} of {np.size(outcome.gap)}"}
+
+    def log_likelihood(self) -> Callable[[Outcome[Parameters]], Scalar]:
+        return smooth.log_likelihood

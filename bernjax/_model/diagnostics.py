@@ -1,0 +1,121 @@
+"""Why a model of one's own has no maximum, in words that name its parameters and rows."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bernjax._core.arrays import AnyArray
+from bernjax._core.compiling import calling_user_code, program
+from bernjax._report.findings import invalid_input
+
+from .likelihood import Likelihood
+
+_MOST_NAMED = 6
+
+
+class Context(NamedTuple):
+    """What the words of a finding draw on."""
+
+    likelihood: Likelihood
+    start: AnyArray
+    params: AnyArray
+
+    def named(self, flags: AnyArray) -> str:
+        return listed_parameters(self.likelihood.model.layout.names(), flags, self.params)
+
+
+def listed_parameters(names: Sequence[str], flags: AnyArray, values: AnyArray | None = None) -> str:
+    chosen = np.flatnonzero(flags)
+    shown = [
+        names[k] if values is None else f"{names[k]} (now {values[k]:.6g})"
+        for k in chosen[:_MOST_NAMED]
+    ]
+    more = len(chosen) - _MOST_NAMED
+    return ", ".join(shown) + f" and {more} more" * (more > 0)
+
+
+def separated(context: Context, flags: AnyArray) -> str:
+    return (
+        f"There is no maximum: the likelihood rises without end in "
+        f"{context.named(flags)}, which can give some rows a probability of 1. "
+        "The data are separated, as by a group with no events. Add a `penalty`, or leave such "
+        "a parameter out."
+    )
+
+
+def blocked(context: Context, flags: AnyArray) -> str:
+    return (
+        f"The fit did not converge: the likelihood still rises in "
+        f"{context.named(flags)}, but further on it or its derivatives are not "
+        "finite. Fit a logarithm or a logit in place of a bounded parameter, and compute on "
+        "the log scale, as with `jax.nn.log_sigmoid`. If there is no maximum, add a `penalty`."
+    )
+
+
+def rising(context: Context, flags: AnyArray) -> str:
+    return (
+        f"The fit did not converge: the likelihood still rises in "
+        f"{context.named(flags)}. If a parameter has left its range, fit its "
+        "logarithm or its logit. Or there may be no maximum, or one at a kink, as of `abs`: "
+        "add a `penalty`, smooth the kink, start nearer, or raise `max_steps`."
+    )
+
+
+def saddle(context: Context, flags: AnyArray) -> str:
+    return (
+        f"The fit stopped at a saddle point, a minimum or a place where parameters merge, in "
+        f"{context.named(flags)}. Start elsewhere, and give parameters that play the "
+        "same part different values. If they merge again, the model has too many parts."
+    )
+
+
+def bad_start(context: Context) -> str:
+    cause = calling_user_code(partial(_bad_start, context.likelihood, context.start))
+    return f"{cause} The results are NaN."
+
+
+def _bad_start(likelihood: Likelihood, start: AnyArray) -> str:
+    names = likelihood.model.layout.names()
+    rows, penalty, derivatives = map(np.asarray, _at_start(likelihood, start))
+    if np.isnan(start).any():
+        return f"The start of {listed_parameters(names, np.isnan(start))} is NaN. Give it a number."
+    if (bad := ~np.isfinite(rows)).any():
+        row = bad.argmax()
+        lacks = any(np.isnan(column[row]).any() for column in jax.tree.leaves(likelihood.data))
+        remedy = (
+            "That row has a missing value. Fill it in, or give the row a `sample_weight` of 0."
+            if lacks
+            else "Choose a start under which every row is possible."
+        )
+        return (
+            f"At the start the log-likelihood of {bad.sum()} of {len(bad)} rows is not finite; the "
+            f"first is {rows[row]}, in row {row}. {remedy}"
+        )
+    if not np.isfinite(penalty):
+        return f"At the start the penalty is {penalty}. Choose a start where it is finite."
+    if (bad := ~np.isfinite(derivatives)).any():
+        remedy = "Move the start, and keep NaN and inf out of both branches of any `jnp.where`."
+        for column in jax.tree.leaves(likelihood.data):
+            if len(places := np.argwhere(~np.isfinite(column))):
+                remedy = (
+                    f"Row {places[0, 0]} holds {column[tuple(places[0])]}, which spoils a "
+                    "derivative even if `jnp.where` leaves it out. Put a finite number there."
+                )
+        return (
+            f"At the start the derivatives in {listed_parameters(names, bad)} are not finite. "
+            f"{remedy}"
+        )
+    return invalid_input(likelihood)
+
+
+@program
+def _at_start(likelihood: Likelihood, start: AnyArray) -> tuple[Array, Array, Array]:
+    params = jnp.asarray(start)
+    point = likelihood.ready(params).objective().at(params)
+    derivatives = point.gradient + point.information.diagonal()
+    return point.terms[: likelihood.size], likelihood.penalty(params), derivatives
