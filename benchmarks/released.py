@@ -36,6 +36,8 @@ def works():
             found[f"one fit of {n:,} values, {name}"] = partial(density, x)
             if n == 1000:
                 found[f"one fit of {n:,} values, {name}, warped"] = partial(density, x, warp="auto")
+            if "smooth" in bj.fit.__kwdefaults__ and name == "skewed":
+                found[f"smooth fit of {n:,} values"] = partial(density, x, smooth=True)
 
     path = partial(bj.fit, support=(0, 1), criterion="changepoint")
     found["path, Old Faithful, degrees 2..300"] = partial(path, t, degree=range(2, 301))
@@ -47,6 +49,8 @@ def works():
     rows, many = rng.beta(2, 5, (400, 100)), rng.beta(2, 5, 10**7)
     found["400 samples, automatic degrees"] = partial(bj.fit_batch, rows, (0, 1))
     found["400 samples, degrees 0..100"] = partial(bj.fit_batch, rows, (0, 1), degree=range(101))
+    if "smooth" in bj.fit.__kwdefaults__:
+        found["400 samples, smooth"] = partial(bj.fit_batch, rows, smooth=True)
     found["1e7 points, degree 50"] = partial(density, many, (0, 1), degree=50)
     found["1e7 points, automatic degree"] = partial(density, many, (0, 1))
 

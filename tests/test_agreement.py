@@ -40,7 +40,7 @@ def test_every_model_checks_its_clusters_and_weights(fit):
     assert str(caught[0].message).count("only 2 clusters") == 1
     with pytest.raises(ValueError, match="one cluster"):
         fit(clusters=labels, sample_weight=labels)
-    with pytest.raises(ValueError, match="1 of 200 labels in clusters are NaN or missing.*row 0"):
+    with pytest.raises(ValueError, match=r"1 of 200 labels in clusters are NaN or missing.*row 0"):
         fit(clusters=np.r_[np.nan, labels[1:]])
     with pytest.raises(ValueError, match="100 of 200 sample weights are negative"):
         fit(sample_weight=labels - 0.5)
@@ -78,7 +78,7 @@ def test_long_whole_labels_stay_distinct(dtype, has_null):
 
 @pytest.mark.parametrize("fit", [bj.fit_copula, bj.fit_joint])
 def test_several_variables_say_that_they_cannot_be_traced(fit):
-    with pytest.raises(TypeError, match="traced by jit.*outside the transformation"):
+    with pytest.raises(TypeError, match=r"traced by jit.*outside the transformation"):
         jax.jit(lambda rows: fit(rows).n)(np.c_[X, Y])
 
 

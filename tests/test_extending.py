@@ -113,7 +113,7 @@ def test_a_model_gets_weights_clusters_estimates_a_summary_and_vmap():
 
     with pytest.warns(bj.FitWarning, match="only 2 clusters"):
         fit = fit_rate(np.r_[np.nan, X], clusters=np.arange(81) % 2, nan_policy="omit")
-    for words in ("1 row with a missing value", f"{1 / X.mean():.2f}", "NOT_INDEPENDENT"):
+    for words in ("1 row with a missing value", f"{1 / X.mean():.1f}", "NOT_INDEPENDENT"):
         assert words in fit.summary()
     with pytest.raises(ValueError, match="1 of 2 times are NaN"):
         fit_rate([1, np.nan])

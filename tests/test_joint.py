@@ -108,7 +108,7 @@ def test_supports_weights_and_missing_rows():
         fit.dist.given({"waiting": -1})
     with pytest.raises(
         ValueError,
-        match="1 of .* in column 'eruptions' are NaN or missing; the first is in row 272",
+        match=r"1 of .* in column 'eruptions' are NaN or missing; the first is in row 272",
     ):
         bj.fit_joint(holed)
     with pytest.raises(ValueError, match=r"In column 'waiting': .* outside the support"):

@@ -1,6 +1,8 @@
-"""Long work: shared among threads and the processes of `jax.distributed`, with a progress bar.
+"""One pure function over many samples: on threads, on devices, and across processes.
 
-One pure function over many samples, spread over threads and devices.
+`map_rows` stacks the samples that share a program and maps it over them: by `lax.map` on a CPU,
+where under `vmap` each would wait for the slowest, and by `shard_map` across devices. Work that
+Python drives goes to `in_threads`, and is shared out under `jax.distributed` by `across_processes`.
 """
 
 import hashlib
@@ -46,6 +48,9 @@ _SETTINGS = (
     jax.transfer_guard_device_to_host,
     jax.transfer_guard_host_to_device,
 )
+
+FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
+_MAPPED_ENTRIES = 2**24  # about how many numbers an accelerator is given to work on at once
 
 
 def in_threads(
@@ -135,9 +140,6 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> tqdm:
     delay = 0 if progress else 3
     return tqdm(total=total, unit=unit, disable=not shown, delay=delay, leave=False, desc="bernjax")
 
-
-FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
-_MAPPED_ENTRIES = 2**24  # about how many numbers an accelerator is given to work on at once
 
 Case = TypeVar("Case")
 

@@ -29,12 +29,7 @@ from bernjax._core.arrays import (
 )
 from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties, rank_starts
-from bernjax._errors.covariance import (
-    Dependence,
-    Groups,
-    autocorrelation_time,
-    design_effect,
-)
+from bernjax._errors.covariance import Dependence, Groups, autocorrelation_time, design_effect
 
 from .intake import Intake, are_whole
 from .kinds import Data

@@ -12,13 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, is_traced
-from bernjax._core.checks import (
-    column,
-    real_array,
-    real_in_place,
-    real_or_traced,
-    refuse,
-)
+from bernjax._core.checks import column, real_array, real_in_place, real_or_traced, refuse
 from bernjax._core.columns import Name, columns_by_name, listing, named_columns
 from bernjax._core.frames import Categories, is_null, plain_column, same_rows
 

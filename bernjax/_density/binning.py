@@ -48,7 +48,7 @@ class Binned(NamedTuple):
         return Problem(tables, matmul(tables.densities, shares.T), counts)
 
 
-class Placed(NamedTuple):
+class Binning(NamedTuple):
     binned: Binned
     base: AnyArray  # the log-likelihood of the warp alone
     positions: AnyArray | None = None  # of exact values, in bins
@@ -56,14 +56,14 @@ class Placed(NamedTuple):
 
 def in_bins(
     rows: Rows | Observations, scale: Scale, efficiency: Scalar, is_batch: bool = False
-) -> Placed:
+) -> Binning:
     """The `merged` rows on this scale, each counted `efficiency` times.
 
     If the warp `is_batch`, everything has its leading axis.
     """
     if isinstance(rows, Observations):
         counts = rows.counts * efficiency
-        return Placed(Binned(counts, observations=rows), 0 * counts.sum())
+        return Binning(Binned(counts, observations=rows), 0 * counts.sum())
     if not rows.are_values:
         return _in_shares(is_batch, rows, scale, efficiency)
     if is_batch and isinstance(scale, Warped):
@@ -72,7 +72,7 @@ def in_bins(
 
 
 @partial(program, static=1)
-def _in_shares(is_batch: bool, rows: Rows, scale: Scale, efficiency: Scalar) -> Placed:
+def _in_shares(is_batch: bool, rows: Rows, scale: Scale, efficiency: Scalar) -> Binning:
     if is_batch and isinstance(scale, Warped):
         return jax.vmap(
             lambda warp: _in_shares(False, rows, scale._replace(warp=warp), efficiency)
@@ -84,7 +84,7 @@ def _in_shares(is_batch: bool, rows: Rows, scale: Scale, efficiency: Scalar) -> 
 
 
 @np.errstate(all="ignore")
-def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) -> Placed:
+def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) -> Binning:
     """Distinct, rising values as counts in the bins. Ties are spread over their rounding cell.
 
     The values lie along the last axis, and any others broadcast against the scale.
@@ -114,10 +114,10 @@ def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) ->
     totals = totals.reshape(*batch, -1)[..., :BINS].cumsum(axis=-1)
     noise = 2 * np.finfo(counts.dtype).eps * counts.sum(axis=-1, keepdims=True)
     base = (counts * xp.broadcast_to(log_slope, middle.shape)).sum(axis=-1)
-    return Placed(Binned(xp.where(totals > noise, totals, 0)), base, middle)
+    return Binning(Binned(xp.where(totals > noise, totals, 0)), base, middle)
 
 
-def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Placed:
+def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Binning:
     limits = jnp.clip(jnp.stack([lower, upper]), *scale.ends)
     place = scale.place(limits)
     first, last = position(place.t, place.u)[..., None]
@@ -127,10 +127,10 @@ def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Pl
     edges = jnp.arange(BINS + 1, dtype=counts.dtype)
     shares = jnp.diff(jnp.clip(edges, first, last)) * slopes
     base = matmul(counts, scale.log_mass(*limits))
-    return Placed(Binned(counts, shares / shares.sum(axis=1, keepdims=True)), base)
+    return Binning(Binned(counts, shares / shares.sum(axis=1, keepdims=True)), base)
 
 
-def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Placed:
+def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Binning:
     """Within each bin the warp's density is taken as level, in the data's units."""
     t = from_arcsine(np.arange(BINS + 1) / BINS)
     edges = scale.at(t.astype(counts.dtype), t[::-1].astype(counts.dtype))
@@ -145,7 +145,7 @@ def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Placed:
     chances = jnp.where(z[:, :-1] > 0, -jnp.diff(ndtr(-z)), jnp.diff(ndtr(z)))
     shares = chances * np.diff(t).astype(counts.dtype) / jnp.maximum(jnp.diff(edges), finest)
     totals = shares.sum(axis=1)
-    return Placed(Binned(counts, shares / totals[:, None]), matmul(counts, jnp.log(totals)))
+    return Binning(Binned(counts, shares / totals[:, None]), matmul(counts, jnp.log(totals)))
 
 
 def position(t: AnyArray, u: AnyArray) -> Array:

@@ -7,7 +7,7 @@ candidates are all solved, in order. The automatic search solves few of its own:
 2. Models are nested, so the maximum at one degree bounds that at every lower one. It bisects the
    candidates whose bound, less their penalty, still beats the best score, until there are none.
 
-The loop itself is `Problems.in_turn`, in _solvers/path.py. This file tells it what to solve next.
+The loop itself is `Problems.in_turn`, in `_solve/path.py`. This file tells it what to solve next.
 """
 
 from functools import partial

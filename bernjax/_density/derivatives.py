@@ -35,6 +35,9 @@ from bernjax._errors.intervals import Quantity, called, slopes_along
 
 _STEP = 1e-5  # in a warp's parameters, whose units are of order 1: the slopes keep ten digits
 
+_AT_POINTS = "prob", "log_prob", "cdf", "survival", "icdf"
+_MOMENTS = "mean", "variance", "stddev"
+
 
 def shifted(scale: Scale, shift: AnyArray) -> Scale:
     """With the estimated parameters of its warp moved."""
@@ -61,12 +64,18 @@ class Tangent(NamedTuple):
     changes: np.ndarray  # (p - shifts, width), of the weights
     shifts: int
 
-    def slopes(self, name: str, *points: AnyArray) -> np.ndarray | None:
-        """Of the method of this name, on a new first axis; None if it needs autodiff."""
-        of_weights = self._of_weights(name, *points)
-        if of_weights is None or not self.shifts:
-            return of_weights
-        weights, scale = self.formulas.weights, self.formulas.scale
+    def with_slopes(self, name: str, *points: AnyArray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The named method and its slopes, on a new first axis; None if it needs autodiff."""
+        has_fixed_nodes = not getattr(warp_of(self.formulas.scale), "components", ())
+        if name not in _AT_POINTS + _MOMENTS * has_fixed_nodes:
+            return None
+        weights, scale, value = (
+            self.formulas.weights,
+            self.formulas.scale,
+            _value(self.formulas, name, *points),
+        )
+        if name == "log_prob" and (np.exp(value) == 0).any():
+            return None
         ends = [
             [
                 _value(BernsteinFormulas(weights, shifted(scale, step)), name, *points)
@@ -74,31 +83,31 @@ class Tangent(NamedTuple):
             ]
             for side in (-_STEP, _STEP)
         ]
-        return np.concatenate([of_weights, np.diff(ends, axis=0)[0] / (2 * _STEP)])
+        of_warp = np.diff(ends, axis=0).reshape(self.shifts, *value.shape) / (2 * _STEP)
+        return value, np.concatenate([self._of_weights(name, value, *points), of_warp])
 
-    def _of_weights(self, name: str, *points: AnyArray) -> np.ndarray | None:
-        formulas, scale = self.formulas, self.formulas.scale
-        if name in ("prob", "cdf", "survival"):
-            # Outside the support a formula is a constant, which the row of zeros takes out.
-            rows = np.pad(self.changes, ((0, 1), (0, 0)))
-            rows = rows.reshape(len(rows), *[1] * np.ndim(points[0]), -1)
-            values = _value(BernsteinFormulas(rows, scale), name, *points)
-            return values[:-1] - values[-1]
-        if name == "log_prob" and (density := _value(formulas, "prob", *points)).all():
-            return self._of_weights("prob", *points) / density
+    def _of_weights(self, name: str, value: np.ndarray, *points: AnyArray) -> np.ndarray:
+        formulas = self.formulas
+        if name in _MOMENTS:
+            x, masses = BernsteinFormulas(self.changes, formulas.scale).rule()[:2]
+            slopes = np.sum(masses * (x - formulas.mean()) ** (1 if name == "mean" else 2), axis=0)
+            return slopes / (2 * value) if name == "stddev" else slopes
         if name == "icdf":
-            (q,), x = points, _value(formulas, "icdf", *points)
-            density = _value(formulas, "prob", x)
-            return self._of_weights("cdf", x) / np.where(
+            (q,), density = points, _value(formulas, "prob", value)
+            return self._applied("cdf", value) / np.where(
                 (q > 0) & (q < 1) & (density > 0), -density, np.inf
             )
-        has_fixed_nodes = not getattr(warp_of(scale), "components", ())
-        if name in ("mean", "variance", "stddev") and has_fixed_nodes:
-            x, masses = BernsteinFormulas(self.changes, scale).rule()[:2]
-            powers = (x - formulas.mean()) ** (1 if name == "mean" else 2)
-            slopes = np.sum(masses * powers, axis=0)
-            return slopes / (2 * _value(formulas, "stddev")) if name == "stddev" else slopes
-        return None
+        if name == "log_prob":
+            return self._applied("prob", *points) / np.exp(value)
+        return self._applied(name, *points)
+
+    def _applied(self, name: str, x: AnyArray) -> np.ndarray:
+        """A linear formula, with each change of the weights in place of the weights."""
+        # Outside the support a formula is a constant, which the row of zeros takes out.
+        rows = np.pad(self.changes, ((0, 1), (0, 0)))
+        rows = rows.reshape(len(rows), *[1] * np.ndim(x), -1)
+        values = _value(BernsteinFormulas(rows, self.formulas.scale), name, x)
+        return values[:-1] - values[-1]
 
 
 def _value(formulas: BernsteinFormulas, name: str, *points: AnyArray) -> np.ndarray:
@@ -144,12 +153,10 @@ class _Moved(Bernstein):
         return self._step.dtype
 
     def _linear(self, name: str, *points: AnyArray) -> Array | None:
-        if is_traced(points):
-            return None
-        points = cast(points, float, np)
-        if (slopes := self._tangent.slopes(name, *points)) is None:
-            return None
-        return _plus_step(_value(self._tangent.formulas, name, *points), slopes, self._step)
+        found = (
+            None if is_traced(points) else self._tangent.with_slopes(name, *cast(points, float, np))
+        )
+        return None if found is None else _plus_step(*found, self._step)
 
     def _at(self, name: str, x: Any) -> Array:
         found = self._linear(name, self._argument(x, "x")[1])
@@ -203,9 +210,9 @@ class DensityQuantity(Quantity[Bernstein]):
     def _jacobian(self, params: AnyArray, axes: np.ndarray) -> np.ndarray:
         tangent = Tangent(self.build(params)._formulas, np.asarray(self.changes), self.shifts)
         if isinstance(self.fn, Methods):  # which needs no JAX at all
-            parts = [tangent.slopes(*call) for call in self.fn.calls]
-            if all(part is not None for part in parts):
-                return np.hstack([np.reshape(part, (len(params), -1)) for part in parts])  # pyright: ignore
+            parts = [part for call in self.fn.calls if (part := tangent.with_slopes(*call))]
+            if len(parts) == len(self.fn.calls):
+                return np.hstack([slopes.reshape(len(params), -1) for _, slopes in parts])
 
         def moved(step: Array) -> Array:
             return called(self.fn, _Moved(tangent, step, self.traced), step.dtype)

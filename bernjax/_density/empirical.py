@@ -1,6 +1,6 @@
-"""What the data say with no model: masses on points or in intervals of the unit scale.
+"""What the data say with no model, and the curves by which a fit is compared with that.
 
-The data and the fit as curves that can be laid over each other, in the data's units.
+Exact values put their masses on points. Intervals get Turnbull's nonparametric estimate.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,10 @@ from bernjax._solve.observations import Blurred, Intervals, Observations, Points
 from .outcome import Outcome
 
 _MOST_BINS = 80
+
+# Closer together toward the ends, as the components are. One size, so one compilation.
+_GRID = np.sin(np.linspace(0, np.pi / 2, 512)) ** 2
+_MOST_OWN_BINS = 200
 
 
 class Masses(NamedTuple):
@@ -104,11 +108,6 @@ def heights(masses: Masses, edges: np.ndarray) -> np.ndarray:
     outer = masses.mass[masses.right < edges[0]].sum(), masses.mass[masses.left > edges[-1]].sum()
     levels = np.r_[outer[0], np.interp(edges[1:-1], *masses.staircase()), 1 - outer[1]]
     return np.diff(levels) / np.diff(edges)
-
-
-# Closer together toward the ends, as the components are. One size, so one compilation.
-_GRID = np.sin(np.linspace(0, np.pi / 2, 512)) ** 2
-_MOST_OWN_BINS = 200
 
 
 class Comparison(NamedTuple):

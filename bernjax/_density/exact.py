@@ -3,7 +3,7 @@
 Concrete samples are searched with room for degrees up to 63, and again with more while the
 log-likelihood is still rising. Every step takes a list of samples, so that a single fit and a batch
 are the same code. A trace cannot widen its arrays, so there every candidate is solved, in one
-program. Both end in `_reported`.
+program. Both end in `_outcome`.
 """
 
 from dataclasses import replace
@@ -116,7 +116,10 @@ def fit_cases(
     }
     found = solve_all(list(refits.values()), options.effort, stacked)
     refitted = dict(zip(refits, found, strict=True))
-    return [_outcome(case, searches[k], refitted.get(k), prunes) for k, case in enumerate(cases)]
+    return [
+        _concrete_outcome(case, searches[k], refitted.get(k), prunes)
+        for k, case in enumerate(cases)
+    ]
 
 
 def case_of(sample: Sample, options: Options) -> Case:
@@ -228,7 +231,7 @@ def _refit(case: Case, search: _Search, start: AnyArray | None, prunes: bool) ->
     return Request(case.sample.observations, case.restriction, degrees, start)
 
 
-def _outcome(
+def _concrete_outcome(
     case: Case, search: _Search, refit: Solutions | None, pruned: bool
 ) -> Outcome | Exception:
     sample, options, degrees = case.sample, case.options, search.degrees
@@ -260,7 +263,7 @@ def _outcome(
             sample.observations, degrees[used], found.weights[: len(used)][used], shares[used]
         )
     candidates = _Candidates(degrees, values, gaps, scores, solved, used, best)
-    outcome = _reported(
+    outcome = _outcome(
         sample,
         options,
         candidates,
@@ -345,9 +348,7 @@ def fit_traced(
         loss = jnp.where(step > 0, judged[best] - own, 0)
     gaps, scores = found.optimum.gap, stop_gradient(scores)
     candidates = _Candidates(degrees, values, gaps, scores, True, used, best)
-    outcome = _reported(
-        sample, options, candidates, solution, mixture, points, patterns, step, loss
-    )
+    outcome = _outcome(sample, options, candidates, solution, mixture, points, patterns, step, loss)
     return outcome.unless_failed(sample.valid, (values > -jnp.inf).any())
 
 
@@ -425,7 +426,7 @@ class _Candidates(NamedTuple):
     best: Degree  # an index
 
 
-def _reported(
+def _outcome(
     sample: Sample,
     options: Options,
     candidates: _Candidates,

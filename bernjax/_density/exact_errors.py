@@ -101,14 +101,13 @@ def uncertainty(outcome: Outcome[Solution], options: Options) -> Uncertainty[Ber
     found = sampled_spread(sample, solution, options, shifts)
     width, size = found.factor.shape[1] - shifts, shared_width(len(solution.weights), options, xp)
 
+    lift = xp.eye(width, size, dtype=dtype)
+    if options.selects:
+        lift = elevate(xp.eye(width, dtype=dtype), solution.degree, size - 1)
+
     def lifted(rows: AnyArray) -> AnyArray:
         """From `width` weights to the `size` that the user's function sees."""
-        weights = (
-            elevate(rows[..., :width], solution.degree, size - 1)
-            if options.selects
-            else rows[..., :size]
-        )
-        return xp.concatenate([weights, rows[..., width:]], axis=-1)
+        return xp.concatenate([matmul(rows[..., :width], lift), rows[..., width:]], axis=-1)
 
     def build(params: AnyArray) -> Bernstein:
         return on_scale(params[:size], shifted(scale, params[size:]))

@@ -1,9 +1,4 @@
-"""The figure behind `Fit.plot`.
-
-The four panels. Each draws on the axes that it is given.
-
-The fits of a batch in one panel: laid over each other, or stacked as a ridgeline.
-"""
+"""`Fit.plot`: four kinds of panel for one fit, and an overlay or a ridgeline for a batch."""
 
 from __future__ import annotations
 
@@ -40,13 +35,14 @@ if TYPE_CHECKING:
 
 _KINDS: tuple[str, ...] = ("density", "cdf", "quantiles", "path")
 
+_MOST_DOTS = 400
+_MOST_OVERLAID = 8  # that colours and a legend can tell apart
+_MOST_RIDGES = 60  # that can each have a name on the axis
+_RIDGE_HEIGHT = 1.8  # of the highest peak, in rows
+
 
 def draw(
-    outcome: Outcome,
-    estimator: Estimator,
-    labels: Labels,
-    kind: str | None,
-    ax: Axes | None,
+    outcome: Outcome, estimator: Estimator, labels: Labels, kind: str | None, ax: Axes | None
 ) -> Figure:
     """Draw one panel, or all of them with the density first, and return the figure."""
     pyplot, options = load_pyplot(), estimator.options
@@ -82,9 +78,6 @@ def draw(
     first = chosen[kind or "density"]
     first.set_title(first.get_title() + labels.subject)
     return first.figure.figure  # the whole figure, even from a subfigure
-
-
-_MOST_DOTS = 400
 
 
 def _density_panel(ax: Axes, comparison: Comparison, band: Estimate) -> None:
@@ -171,11 +164,6 @@ def _observed_fit(comparison: Comparison) -> dict:
     if comparison.is_noisy:
         return {"color": ACCENT, "ls": "--", "label": "fit, with noise"}
     return {"color": FIT, "label": "fit"}
-
-
-_MOST_OVERLAID = 8  # that colours and a legend can tell apart
-_MOST_RIDGES = 60  # that can each have a name on the axis
-_RIDGE_HEIGHT = 1.8  # of the highest peak, in rows
 
 
 def draw_groups(dist: Bernstein, labels: Labels, kind: str | None, ax: Axes | None) -> Figure:

@@ -1,6 +1,7 @@
-"""`search` for concrete samples, padded to a few sizes so that few programs serve them all.
+"""The exact fit of concrete samples, in a few compiled programs.
 
-The log-likelihood and the gap of any weights, on any number of observations.
+A program serves one shape. So rows are padded to a few sizes and degrees to a few widths, and more
+rows than one program should hold are summed in chunks.
 """
 
 from collections.abc import Sequence
@@ -32,6 +33,8 @@ _MANY_ROWS = 4096  # beyond this, time spent on padding outweighs that of compil
 _NO_PRUNING = Pruning(is_on=False, penalties=np.zeros(len(LADDER)), is_last=True)
 
 Some = TypeVar("Some", bound=Observations)
+
+_CHUNK_ENTRIES = 2**21  # 16 MB of rows at a time
 
 
 class Request(NamedTuple):
@@ -160,9 +163,6 @@ def with_padding(observations: Some) -> Some:
     index[count:] = 0
     copies = observations.select(index)
     return replace(copies, counts=padded(observations.counts, size))
-
-
-_CHUNK_ENTRIES = 2**21  # 16 MB of rows at a time
 
 
 @program

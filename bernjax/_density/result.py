@@ -16,16 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import (
-    AnyArray,
-    Flag,
-    Scalar,
-    T,
-    in_jax,
-    is_traced,
-    on_host,
-    record,
-)
+from bernjax._core.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, on_host, record
 from bernjax._core.basis import Degree
 from bernjax._core.checks import one_of, require_concrete
 from bernjax._core.compiling import calling_user_code, lenient, program

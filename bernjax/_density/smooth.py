@@ -131,7 +131,7 @@ def fit_samples(
     """Concrete samples: in one program if `stacked`, and else each by the steps of `_fit`."""
     calls = [_arguments(sample, options) for sample in samples]
     found = map_rows(_fit, calls, stacked) if stacked else [_fit(*call) for call in calls]
-    return [_reported(sample, own, options) for sample, own in zip(samples, found, strict=True)]
+    return [_outcome(sample, own, options) for sample, own in zip(samples, found, strict=True)]
 
 
 def fit_traced(sample: Sample, options: Options) -> Outcome[Parameters]:
@@ -140,7 +140,7 @@ def fit_traced(sample: Sample, options: Options) -> Outcome[Parameters]:
         lambda a: jnp.where(sample.valid, a, constant(a)),
         cast(arrays[:-1], sample.observations.counts.dtype),
     )
-    return _reported(sample, _whole_fit(plan, *arrays), options).unless_failed(sample.valid)
+    return _outcome(sample, _whole_fit(plan, *arrays), options).unless_failed(sample.valid)
 
 
 def _model(options: Options) -> Model:
@@ -207,7 +207,7 @@ def _solve(
     return parameters._replace(theta=theta), smooth_model.log_likelihood(problem, theta), gap
 
 
-def _reported(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Parameters]:
+def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Parameters]:
     if options.warp == "auto":  # the given ends keep their float64
         low, high = sample.support.ends
         sample = sample._replace(support=found.scale._replace(low=low, high=high))

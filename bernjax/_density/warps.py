@@ -22,13 +22,13 @@ from bernjax._data.rows import Rows, compressed, with_room
 from bernjax._data.sample import CheckedData
 from bernjax._data.sampling import typical
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._distribution.scale import Scale, Support, Warped, warp_of
+from bernjax._distribution.scale import Scale, Support, Uncut, Warped, warp_of
 from bernjax._distribution.warp import Warp
 from bernjax._solve.observations import Observations
 from bernjax._solve.penalty import Parameters, first_guess
 
 from . import families
-from .binning import Binned, Placed, in_bins
+from .binning import Binned, Binning, in_bins
 from .constraint import Constraint
 from .options import FAMILIES, Options
 from .smooth_model import Model, smoothed, tables
@@ -45,7 +45,7 @@ _ASINH_PENALTY = 0.25
 
 class Pilot(NamedTuple):
     scale: Scale
-    placed: Placed
+    binning: Binning
     parameters: Parameters
     inflation: Scalar
 
@@ -61,9 +61,8 @@ def with_warp(
     if traced := in_jax(rows):
         rows = cast(rows, precision(rows, given))
     if family is None:
-        choose = _traced_choice if traced else _choice
         is_free = options.constraint == Constraint()
-        warp = choose(
+        warp = _choice(
             axes(given, options),
             is_free,
             with_room(compressed(rows)[0]),
@@ -101,25 +100,26 @@ def pilot_fit(
         is_plain: Whether the first candidate, which is no warp at all, must win.
     """
     xp, dtype = namespace(rows), rows.counts.dtype
-    handicaps = np.zeros(1, dtype)
+    penalties = np.zeros(1, dtype)
     if axes and isinstance(rows, Rows):
         warps = _candidates(
             axes, rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
         )
-        scale = Warped(*scale.ends, warps)
-        handicaps = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
-        handicaps = xp.where(is_plain & (np.arange(2 * axes) > 0), np.inf, handicaps)
+        is_open = not in_jax(scale) and scale.ends == (-np.inf, np.inf)
+        scale = (Uncut if is_open else Warped)(*scale.ends, warps)
+        penalties = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
+        penalties = xp.where(is_plain & (np.arange(2 * axes) > 0), np.inf, penalties)
     is_warped = isinstance(scale, Warped) & xp.logical_not(is_plain)
     inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
-    placed = in_bins(rows, scale, efficiency, is_batch=bool(axes))
-    placed = placed if axes else jax.tree.map(lambda leaf: leaf[None], placed)
-    parameters, scores = _pilots(model, placed.binned, inflation)
-    scores = scores + placed.base - handicaps
+    binning = in_bins(rows, scale, efficiency, is_batch=bool(axes))
+    binning = binning if axes else jax.tree.map(lambda leaf: leaf[None], binning)
+    parameters, scores = _pilots(model, binning.binned, inflation)
+    scores = scores + binning.base - penalties
     best = itemgetter(xp.where(xp.isfinite(scores), scores, -np.inf).argmax())
     if axes and isinstance(scale, Warped):
-        scale = scale._replace(warp=jax.tree.map(best, scale.warp))
-    placed, parameters = jax.tree.map(best, (placed, parameters))
-    return Pilot(scale, placed, parameters, inflation)
+        scale = Warped(*scale.ends, jax.tree.map(best, scale.warp))
+    binning, parameters = jax.tree.map(best, (binning, parameters))
+    return Pilot(scale, binning, parameters, inflation)
 
 
 @partial(program, static=1)
@@ -144,6 +144,7 @@ def _pilots(model: Model, binned: Binned, inflation: Scalar) -> tuple[Parameters
     return jax.vmap(fit)(binned)
 
 
+@partial(program, static=2)
 def _choice(axes: int, is_free: bool, rows: Rows, given: Support, efficiency: Scalar) -> Warp:
     """The pilots' warp, for the exact fit."""
     warp = warp_of(pilot_fit(Model(), axes, rows, given, efficiency).scale)
@@ -152,9 +153,6 @@ def _choice(axes: int, is_free: bool, rows: Rows, given: Support, efficiency: Sc
     # and the fit would have thinner tails than the warp.
     floor = (2 / (efficiency * rows.counts.sum())).clip(max=0.2)
     return replace(warp, floor=floor * (is_free & (warp.flat < given.length)))
-
-
-_traced_choice = program(_choice, static=2)
 
 
 @partial(program, static=1)

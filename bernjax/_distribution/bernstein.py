@@ -1,6 +1,7 @@
-"""`Bernstein`: the checks at its door, and its methods.
+"""`Bernstein`: the checks on its arguments, its own methods, and the fields of its file.
 
-A `Bernstein` as the fields of its file.
+The formulas are in `beta_mixture.py`, and the methods that all distributions have in
+`univariate.py`.
 """
 
 from __future__ import annotations
@@ -40,6 +41,8 @@ from .warp import Warp
 
 # Known by its identity: with a warp, a support that was not given is the warp's own.
 NOT_GIVEN = tuple(np.arange(2.0).tolist())
+
+_OPEN = {"low": -np.inf, "high": np.inf}
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -244,10 +247,7 @@ class Bernstein(Univariate):
 
 
 def unchecked(
-    weights: AnyArray,
-    low: Scalar,
-    high: Scalar,
-    warp: AnyWarp | None = None,
+    weights: AnyArray, low: Scalar, high: Scalar, warp: AnyWarp | None = None
 ) -> Bernstein:
     """A `Bernstein` from parts known to be valid, or from whatever JAX puts in their place.
 
@@ -312,9 +312,6 @@ def warped_ends(support: Any, warp: AnyWarp) -> tuple[Scalar, Scalar]:
             "with a < b, or leave the support out."
         )
     return scale.ends
-
-
-_OPEN = {"low": -np.inf, "high": np.inf}
 
 
 def as_fields(

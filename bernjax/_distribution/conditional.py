@@ -1,9 +1,9 @@
-"""A density of the logit s, tabulated so that its cdf and quantiles are cheap.
+"""A joint distribution with some of its variables given.
 
-With s = 2 stretch sinh(w), the range of w is cut into equal panels with four Gauss nodes each.
-Within a panel the density is the cubic through them.
-
-A joint distribution with some of its variables given.
+With one variable left, its density is the joint one along a line, over its integral. That is
+tabulated in `Panels`, so that the cdf and the quantiles are cheap. With the logit of the margin's
+cdf written as s = 2 stretch sinh(w), the range of w is cut into equal panels with four Gauss nodes
+each. Within a panel the density is the cubic through them.
 """
 
 from __future__ import annotations
@@ -53,6 +53,8 @@ _LOGITS, _GAUGE = 2 * np.sinh(_W), 2 * np.cosh(_W) * _STEP * np.tile(_SIZES, _PA
 _LAST = float(2 * np.sinh(_REACH))
 # From a panel's masses to the coefficients of the cubic that is their density.
 _CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True)) / _SIZES
+
+_LARGEST_POOL = 2**18  # of proposals: it takes a second or so to draw
 
 
 def stretch_for(logit: AnyArray) -> AnyArray:
@@ -141,9 +143,6 @@ class Panels(NamedTuple):
         shares = self._at(self.shares, panel)
         a, b, c, d = ((shares * row).sum(axis=-1) for row in _CUBIC.astype(shares.dtype))
         return x * (a + x * (b / 2 + x * (c / 3 + x * d / 4))), a + x * (b + x * (c + x * d))
-
-
-_LARGEST_POOL = 2**18  # of proposals: it takes a second or so to draw
 
 
 @record

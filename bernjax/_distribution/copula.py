@@ -1,6 +1,7 @@
-"""`Copula`: the checks on its arguments, and its methods.
+"""`Copula`: the checks on its arguments, its methods, and weights with uniform margins.
 
-Any matrix of logits as weights with uniform margins.
+The margins are uniform when every row and every column of the weights has the same sum. `balanced`
+scales any positive matrix until that holds. The formulas are in `copula_formulas.py`.
 """
 
 from __future__ import annotations

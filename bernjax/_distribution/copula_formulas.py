@@ -1,9 +1,10 @@
-"""The methods of a copula at points of the unit square, on NumPy's arrays or JAX's.
+"""The formulas of a copula at points of the unit square, on NumPy's arrays or JAX's.
 
 The density is sum_ik weights_ik beta_i(u) beta_k(v), mixed with any parametric parts. Leading axes
-of the weights broadcast against the points. `logits.py` has the same for the far tails.
+of the weights broadcast against the points.
 
-A copula's log-density and conditional cdf from logits, with no underflow however far out.
+A vine passes one copula's conditional cdf to the next, where a probability would underflow. So
+`log_density`, `conditional` and `conditional_quantile` take and give logits.
 """
 
 from functools import cache, partial, reduce
@@ -20,8 +21,8 @@ from bernjax._core.basis import basis
 from bernjax._core.compiling import program
 from bernjax._solve.roots import rising_root
 
-from .parametric import FARTHEST, Level, Part, log_share, softplus
-from .tails import NOTHING
+from .parametric import FARTHEST, Level, Part, log_share
+from .tails import NOTHING, softplus
 
 # What the parts leave may be rounding error, which in float32 is nearly this large. Far from the
 # diagonal it would be the whole density.

@@ -1,6 +1,8 @@
-"""Quadrature rules for expectations: points in the data's units, and the mass of each.
+"""The mathematics that every distribution of one variable shares, as pure functions of arrays.
 
-The mathematics that every distribution of one variable shares, as pure functions of arrays.
+A subclass of `Formulas` gives the log-density, the two tails, the quantiles and a quadrature rule.
+The mass of an interval, the moments and the mode follow from those here. A rule is a set of points
+in the data's units with a mass for each, so that E g(X) = sum_j masses_j g(points_j).
 """
 
 import math
@@ -21,6 +23,11 @@ from .tails import Tails, log_of, log_sigmoid, mass_between
 PROBE = 48  # how many nodes from an end the integrand's decay is measured
 AnyRule = TypeVar("AnyRule", "Rule", "OpenRule")
 _legendre = cache(roots_sh_legendre)
+
+# The three-point Gauss rule on [0, 1], for the mass of a short interval.
+_GAUSS_NODES = 0.5 + 0.15**0.5 * np.array([-1.0, 0.0, 1.0])
+_GAUSS_SIZES = np.array([5.0, 8.0, 5.0]) / 18
+_PEAKS = 4  # how many of a grid's highest peaks are refined in search of the mode
 
 
 class Rule(NamedTuple):
@@ -116,11 +123,6 @@ def open_nodes(width: int, dtype: np.dtype, short: bool) -> tuple:
         u = np.where(t > 0.5, 1 - t.astype(dtype).astype(float), u)
     return *(a.astype(dtype) for a in (t, u, t * u * gauge, gauge)), float(s[PROBE] - s[0])
 
-
-# The three-point Gauss rule on [0, 1], for the mass of a short interval.
-_GAUSS_NODES = 0.5 + 0.15**0.5 * np.array([-1.0, 0.0, 1.0])
-_GAUSS_SIZES = np.array([5.0, 8.0, 5.0]) / 18
-_PEAKS = 4  # how many of a grid's highest peaks are refined in search of the mode
 
 Position = Any  # what `locate` returns
 

@@ -1,15 +1,12 @@
-"""Points of the uniform scale, carried as logits so that both tails keep their digits.
+"""The parametric copulas that a fit mixes in, for dependence too sharp for a polynomial.
 
-A parametric copula's formulas under JAX, with one small program for each.
+Each `Family` has three functions of Kendall's tau, a skew and a point (u, v): the log-density, the
+logit of the conditional cdf P(V <= v | U = u), and the cdf. A coordinate is a `Level`, which is
+carried as a logit, so the first two hold however far out.
 
 A fit mixes many copulas, each fit other ones, and an interval differentiates them all. Compiling
 every mixture at every shape would take many seconds. But the formulas are pointwise, so their
-partial derivatives are all that autodiff needs, and one program gives those for any points.
-
-The copulas that a fit mixes in, for dependence too sharp for a polynomial.
-
-Each family has three functions of Kendall's tau, a skew and a point (u, v): the log-density, the
-logit of the conditional cdf P(V <= v | U = u), and the cdf. The first two hold however far out.
+partial derivatives are all that autodiff needs, and one small program gives those for any points.
 """
 
 from __future__ import annotations
@@ -31,7 +28,7 @@ from bernjax._core.arrays import AnyArray, Scalar, in_jax, is_traced, namespace,
 from bernjax._core.compiling import lenient, program
 
 from . import normal
-from .tails import NOTHING
+from .tails import NOTHING, log_sigmoid, softplus
 
 # Logits stop here, 1,400 standard deviations out, so that float32 overflows in no tree of a vine.
 FARTHEST = 1e6
@@ -80,16 +77,6 @@ class Level:
         pair = Level(self.logit[0]), Level(self.logit[1])
         pair[0].normal, pair[1].normal = self.normal
         return pair
-
-
-def softplus(x: AnyArray) -> AnyArray:
-    """log(1 + exp(x)). NumPy's `logaddexp` takes four times as long."""
-    xp = namespace(x)
-    return xp.logaddexp(0, x) if xp is not np else np.maximum(x, 0) + np.log1p(np.exp(-abs(x)))
-
-
-def log_sigmoid(x: AnyArray) -> AnyArray:
-    return -softplus(-x)
 
 
 def log_softplus(x: AnyArray) -> AnyArray:

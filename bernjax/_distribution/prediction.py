@@ -1,8 +1,11 @@
-"""The three distributions F of a transformation model, with tails that keep their digits.
+"""What a regression predicts: the distributions P(Y <= y) = F(h(y) + shift), one for each shift.
 
-The transformation h(y) = a + b z + sum_k theta_k B_k(Phi(z)): a line plus a Bernstein cdf.
+The `Link` F is the normal, the logistic or the minimum extreme-value cdf. The `Baseline` h is a
+line plus a Bernstein cdf, on an `Axis` z that is y, its logarithm or its logit, standardised:
 
-`Prediction`: the distributions F(h(y) + shift), one for each shift.
+    h(y) = a + b z + sum_k theta_k B_k(Phi(z)),
+
+where B_k is the cdf of the k-th beta component. It rises, because b and theta are not negative.
 """
 
 from __future__ import annotations
@@ -43,6 +46,9 @@ from .univariate import Index, Univariate, spread, taken
 from .warp import Warp
 
 Function = Callable[[AnyArray], AnyArray]
+
+_KNOTS = 513  # enough for a quintic spline through smooth summaries to be within 1e-8
+_LARGEST_LOG_HAZARD = 80.0  # its exponential, the cumulative hazard, still fits float32
 
 
 class Link(NamedTuple):
@@ -221,10 +227,6 @@ def _normal(z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
 
 
 # pyright: reportIncompatibleMethodOverride=false
-
-
-_KNOTS = 513  # enough for a quintic spline through smooth summaries to be within 1e-8
-_LARGEST_LOG_HAZARD = 80.0  # its exponential, the cumulative hazard, still fits float32
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -1,6 +1,8 @@
-"""The support, and the way between it and the unit scale.
+"""The way between the data's units x and the unit scale t, on which the polynomial lives.
 
-A support with a warp, and the way between it and the unit scale.
+On a `Support` from a to b, t = (x - a) / (b - a). On a `Warped` one, with the warp's cdf G,
+t = (G(x) - G(a)) / (G(b) - G(a)), and an end may be infinite. Both also give u = 1 - t without
+cancellation, and log(dt/dx).
 """
 
 from typing import NamedTuple, Self

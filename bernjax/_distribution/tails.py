@@ -32,8 +32,14 @@ class Tails(NamedTuple):
         )
 
 
+def softplus(x: AnyArray) -> AnyArray:
+    """log(1 + exp(x)). NumPy's `logaddexp` takes four times as long."""
+    xp = namespace(x)
+    return xp.logaddexp(0, x) if xp is not np else np.maximum(x, 0) + np.log1p(np.exp(-abs(x)))
+
+
 def log_sigmoid(x: AnyArray) -> AnyArray:
-    return -namespace(x).logaddexp(0, -x)
+    return -softplus(-x)
 
 
 def mass_between(start: Tails, end: Tails, length: Scalar) -> tuple[AnyArray, AnyArray]:

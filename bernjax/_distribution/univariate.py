@@ -1,9 +1,9 @@
-"""Indexing a batch of distributions, and handing one to `vmap` or `scan`.
+"""`Univariate`: the public methods of every distribution of one variable.
 
-The parameters of a batch only broadcast against each other, but JAX slices and stacks each leaf by
-its first axis. So a distribution gives every leaf the whole batch shape when it is flattened.
+Each method checks its argument, and hands it to the distribution's `Formulas` through `computed`.
 
-`Univariate`: the public methods of every distribution of one variable.
+A distribution may be a batch. Its parameters only broadcast against each other, but JAX slices and
+stacks each leaf by its first axis. So every leaf gets the whole batch shape when it is flattened.
 """
 
 from __future__ import annotations
@@ -37,6 +37,9 @@ from .formulas import Formulas, OpenRule, Position, Rule, gauss_nodes
 Index = tuple[AnyArray, ...]
 Leaf = TypeVar("Leaf", bound=Scalar)
 
+# A summary holds a thousand nodes for each result, so the host works on this many at a time.
+_SUMMARIES_AT_ONCE = 2048
+
 
 def batch_index(shape: tuple[int, ...], index: Any) -> Index:
     """For each axis of a batch, the positions along it that `index` selects."""
@@ -65,10 +68,6 @@ def taken(leaf: Leaf, shape: tuple[int, ...], index: Index, trailing: int = 0) -
     xp, own = namespace(leaf, index), np.shape(leaf)[np.ndim(leaf) - trailing :]
     part = xp.broadcast_to(leaf, (*shape, *own))[index]
     return float(part) if isinstance(part, np.generic) else part  # pyright: ignore
-
-
-# A summary holds a thousand nodes for each result, so the host works on this many at a time.
-_SUMMARIES_AT_ONCE = 2048
 
 
 @runtime_checkable

@@ -1,6 +1,8 @@
-"""The margins of a joint distribution, and the way from their units to the uniform scale.
+"""A vine: a copula of many variables, as a product of copulas of pairs given some others.
 
-A vine: a copula of many variables, as a product of copulas of pairs given some others.
+An `Edge` ties variables i and j given a set S. Its copula is evaluated at F(i | S) and F(j | S),
+and its conditional cdfs give F(i | S, j) and F(j | S, i) to the next tree. The first tree takes the
+cdfs of the `Margins`. All these probabilities are carried as logits.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence

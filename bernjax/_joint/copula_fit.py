@@ -18,13 +18,7 @@ from bernjax._distribution.copula import MAX_COPULA_DEGREE, Copula, from_mixture
 from bernjax._errors.intervals import Uncertainty
 from bernjax._errors.result import Result
 from bernjax._report.findings import Finding, Findings, status_of
-from bernjax._report.tables import (
-    Estimate,
-    Report,
-    about_rows,
-    certificate,
-    estimates_table,
-)
+from bernjax._report.tables import Estimate, Report, about_rows, certificate, estimates_table
 
 from . import diagnostics, errors, plot
 from .errors import Influence

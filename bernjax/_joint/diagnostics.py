@@ -1,7 +1,7 @@
 """What may be wrong with a table, a copula or a joint fit, in words that name the columns.
 
-A table can be thinner than the fit, as when one column bounds another or is nearly a sum of others.
-Distances between cdfs are blind to that, so two other questions are asked.
+The rows can fill a thinner region than the fit does, as when one column bounds another. Distances
+between cdfs are blind to that, so two other questions are asked.
 
 - Does a mixture of normals, fitted to some rows, give the rest a much higher likelihood?
 - Does the fit put mass beyond a straight edge that the rows of two columns never cross?
@@ -31,6 +31,19 @@ from .search import LADDER, Solved
 
 _FEWEST_VALUES = 10
 _MOST_COPIES = 10  # a value that is measured finely does not come up this often on average
+
+_DOUBLINGS, _STEPS = 3, 8  # up to 8 components. The check needs a rough fit, not the maximum.
+_RIDGE = 1e-12  # keeps a covariance invertible; columns have a variance of about 1
+_FEWEST_ROWS, _MOST_ROWS = 50, 1500  # fewer show nothing, and more only cost time
+_DRAWS, _NODES = 500, 100  # enough to name the columns, and to measure a share to within 0.5%
+_NEGLIGIBLE = 0.03  # as a probability; the limit for one column too
+_BEYOND_HULL = 0.04  # on real tables, a smaller share is the tails rather than an edge
+_RARE = 1.95  # over sqrt(n): Kolmogorov's distance for one uniform sample in 1,000
+_LARGE_LOSS = 0.5  # nats a row: the rival makes each row 1.6 times as likely
+_REMEDY = (
+    "One column may bound another or nearly follow from others, or the rows may fall into groups. "
+    "Replace such a column by a difference or a ratio that varies freely, or fit each group apart."
+)
 
 
 def of_table(table: Table, rows: Distinct) -> Findings:
@@ -107,10 +120,6 @@ def _settled(what: str) -> str:
     return f"{what}, so they have no joint density, and the fit only comes near. Leave one out."
 
 
-_DOUBLINGS, _STEPS = 3, 8  # up to 8 components. The check needs a rough fit, not the maximum.
-_RIDGE = 1e-12  # keeps a covariance invertible; columns have a variance of about 1
-
-
 class Normals(NamedTuple):
     shares: np.ndarray  # (k,)
     means: np.ndarray  # (k, d)
@@ -169,19 +178,6 @@ def _maximum(points: np.ndarray, chances: np.ndarray) -> Normals:
     scatter = (centred * chances[:, None]) @ centred.swapaxes(1, 2) / sizes[:, None, None]
     ridge = _RIDGE * (1 + scatter.trace(0, 1, 2))[:, None, None] * np.eye(len(points))
     return Normals(sizes / sizes.sum(), means, scatter + ridge)
-
-
-_FEWEST_ROWS, _MOST_ROWS = 50, 1500  # fewer show nothing, and more only cost time
-_DRAWS, _NODES = 500, 100  # enough to name the columns, and to measure a share to within 0.5%
-_NEGLIGIBLE = 0.03  # as a probability; the limit for one column too
-_BEYOND_HULL = 0.04  # on real tables, a smaller share is the tails rather than an edge
-_RARE = 1.95  # over sqrt(n): Kolmogorov's distance for one uniform sample in 1,000
-_LARGE_LOSS = 0.5  # nats a row: the rival makes each row 1.6 times as likely
-
-_REMEDY = (
-    "One column may bound another or nearly follow from others, or the rows may fall into groups. "
-    "Replace such a column by a difference or a ratio that varies freely, or fit each group apart."
-)
 
 
 def not_uniform(rows: Distinct, names: Sequence[Name]) -> list[str]:

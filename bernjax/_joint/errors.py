@@ -29,17 +29,8 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.copula_formulas import LEAST_SHARE, Mixture
 from bernjax._distribution.parametric import Part, by_blocks
 from bernjax._distribution.warp import Warp
-from bernjax._errors.covariance import (
-    Covariance,
-    Dependence,
-    design_effect,
-    sandwich,
-)
-from bernjax._errors.intervals import (
-    NotTraceable,
-    Quantity,
-    Uncertainty,
-)
+from bernjax._errors.covariance import Covariance, Dependence, design_effect, sandwich
+from bernjax._errors.intervals import NotTraceable, Quantity, Uncertainty
 
 from . import cells
 from .pairs import Distinct, Pairs, PartLikelihood
@@ -144,12 +135,7 @@ def of_pair(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
     size, parts, shares = (solved.degree + 1) ** 2, solved.parts, solved.shares
     rows = pairs.rows(solved.degree, PartLikelihood(pairs).rows(parts))
     face = np.flatnonzero(shares > LEAST_SHARE / size)
-    moves = null_space(
-        np.r_[
-            rows.equalities()[:, face],
-            np.ones((1, len(face))),
-        ]
-    ).T
+    moves = null_space(np.r_[rows.equalities()[:, face], np.ones((1, len(face)))]).T
 
     densities = rows.mixed(shares)
     to_strength, to_centres, to_halves = _slopes(pairs, shares, parts)

@@ -35,7 +35,7 @@ from .cells import inside
 from .copula_fit import CopulaFit, about_table, copula_in_words
 from .errors import Influence
 from .pairs import Distinct, as_cells, distinct_rows
-from .search import grown
+from .structure import fitted_edges
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,7 +108,7 @@ def fit_joint(
             cells.append(_margin_cells(fit.dist, rows, k, table.rows_per_count))
             add(fit, f"In column {name!r}")
             bar.update()
-        for edge, data, solved in grown(cells, rows):
+        for edge, data, solved in fitted_edges(cells, rows):
             pair, about = (
                 (names[edge.first], names[edge.second]),
                 diagnostics.of_search(solved, None),

@@ -36,7 +36,8 @@ def of_copula(copula: Copula, pairs: Pairs, names: tuple[Name, ...], ax: Axes | 
     density = np.asarray(copula_formulas.prob(copula._mixture, grid, grid[:, None]))
     _contours(ax, pairs.centres + jitter, pairs.counts, grid, grid, density)
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-    finish(ax, _TITLE, *(f"{_named(name)}, on the uniform scale" for name in names))
+    across, up = (f"{_named(name)}, on the uniform scale" for name in names)
+    finish(ax, _TITLE, across, up)
     return ax.figure.figure
 
 
@@ -64,7 +65,7 @@ def of_table(joint: Joint, rows: Table, chosen: list[int]) -> Figure:
     copulas, labels = _pair_copulas(joint, chosen), [_named(joint.names[k]) for k in chosen]
     if size == 2:
         panel(ax := one_axes(None), chosen[0], chosen[1], copulas[0, 1])
-        finish(ax, _TITLE, *labels)
+        finish(ax, _TITLE, labels[0], labels[1])
         return ax.figure.figure
     figure, axes = load_pyplot().subplots(
         size, size, figsize=(1 + 1.9 * size,) * 2, sharex="col", layout="constrained"

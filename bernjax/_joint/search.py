@@ -1,32 +1,29 @@
-"""The parametric copulas that a fit tries: each family alone, and several beside a polynomial.
+"""The copula of one pair: its maximum likelihood at rising degrees, and the choice among them.
 
-The copula of one pair: the one problem at rising degrees, and the choice among them.
+    c(u, v) = sum_ik weights_ik beta_i(u) beta_k(v) + sum_p share_p c_p(u, v)
 
-The vine of a table, tree by tree: each links the pairs that depend on each other the most.
-
-This is the method of Dissmann, Brechmann, Czado and Kurowicka (2013).
+The parametric *parts* c_p are fixed beforehand, at a few strengths around the data's own. So the
+weights and the shares are one vector on a simplex, under the equalities that keep the margins
+uniform, and `best_shares` solves it as it solves the exact fit of a density. Akaike's criterion
+chooses the degree, and a single parametric family wins if it does as well.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from numpy.polynomial.legendre import legvander
 from scipy.special import ndtri
 
 from bernjax._distribution.copula import exactly_balanced
 from bernjax._distribution.copula_formulas import Mixture
 from bernjax._distribution.parametric import Level, Part
-from bernjax._distribution.vine import Conditionals, Edge, Vine
 from bernjax._solve.region import Region
 from bernjax._solve.simplex import Limits, Start, best_shares, default_gap
 
-from . import cells
 from .cells import inside
-from .pairs import Distinct, Pairs, PartLikelihood, pairs_of
+from .pairs import Pairs, PartLikelihood
 
 STRONGEST = 0.991  # Kendall's tau at a correlation of 0.9999
 _WEAKEST = 0.05  # a weaker part is the same as a mixture of a stronger one with independence
@@ -38,6 +35,15 @@ _GAUSSIAN_STEPS, _OTHER_STEPS = (-0.6, -0.25, 0, 0.25, 0.7), (-0.2, 0, 0.25)
 _SKEWED_GAIN, _CLUSTERS_GAIN = 25, 8
 _SHARES = np.array([0.3, 0.7, 0.97])[:, None, None, None]  # at which such a gain is measured
 _SEARCHED = 1000  # points are enough to place it
+
+LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)  # each half as high again, which is what a fit can tell
+_MAX_STEPS = 200  # ten times what a hard fit takes
+_LEAST_GAIN = 2.0  # over independence: about a 5% test
+_PENALTY_PER_DEGREE = 1.8  # at the least; it did best on the real tables
+# Within a large cell of ties the data are silent, and models that fit equally well disagree. So the
+# commoner model wins: a Gaussian copula, then Clayton's or Gumbel's, their rotations, and then
+# a mixture. Each must lead the Gaussian by this log-likelihood, times the cells' mean length.
+_FAMILY_PENALTY, _ROTATED_PENALTY, _MIXTURE_PENALTY = 1.0, 2.5, 5.0
 
 
 class Fitted(NamedTuple):
@@ -138,18 +144,6 @@ def _best(
     return float(np.ravel(grid.skew)[j]), float(np.ravel(grid.tau)[i]), gains.max()
 
 
-LADDER = (0, 2, 3, 5, 8, 12, 18, 27, 40)  # each half as high again, which is what a fit can tell
-
-_MAX_STEPS = 200  # ten times what a hard fit takes
-
-_LEAST_GAIN = 2.0  # over independence: about a 5% test
-_PENALTY_PER_DEGREE = 1.8  # at the least; it did best on the real tables
-# Within a large cell of ties the data are silent, and models that fit equally well disagree. So the
-# commoner model wins: a Gaussian copula, then Clayton's or Gumbel's, their mirror images, and then
-# a mixture. Each must lead the Gaussian by this log-likelihood, times the cells' mean length.
-_FAMILY_RARITY, _MIRRORED_RARITY, _MIXTURE_RARITY = 1.0, 2.5, 5.0
-
-
 class Solved(NamedTuple):
     degree: int
     parts: tuple[Part, ...]  # all that were tried
@@ -196,18 +190,23 @@ def search(pairs: Pairs, candidates: tuple[int, ...] | None) -> Solved:
     scores = _scores(pairs, path)
     if scores.max() < _LEAST_GAIN:
         return INDEPENDENCE
-    hidden = np.average(2 * pairs.halves.max(axis=0), weights=pairs.counts)
-    singles = [pairs.efficiency * f.log_likelihood - hidden * _rarity(f.part) for f in families]
-    if scores.max() - 1 - hidden * _MIXTURE_RARITY > max(singles):  # a mixture has more parameters
+    cell_length = np.average(2 * pairs.halves.max(axis=0), weights=pairs.counts)
+    singles = [
+        pairs.efficiency * f.log_likelihood - cell_length * _family_penalty(f.part)
+        for f in families
+    ]
+    if scores.max() - 1 - cell_length * _MIXTURE_PENALTY > max(
+        singles
+    ):  # a mixture has more parameters
         return path[scores.argmax()]
     parts = (families[np.argmax(singles)].part,)
     return solve(pairs, 0, parts, likelihood.rows(parts), None)
 
 
-def _rarity(part: Part) -> float:
+def _family_penalty(part: Part) -> float:
     if part.family == "gaussian":
         return 0.0
-    return _MIRRORED_RARITY if part.flips[0] else _FAMILY_RARITY
+    return _ROTATED_PENALTY if part.flips[0] else _FAMILY_PENALTY
 
 
 @np.errstate(all="ignore")
@@ -276,61 +275,3 @@ def _start(degree: int, others: int, before: Solved | None) -> np.ndarray:
     overlaps = np.diff(np.clip(np.arange(width + 1) * old / width - np.arange(old)[:, None], 0, 1))
     weights = overlaps.T @ before.shares[: old**2].reshape(old, old) @ overlaps
     return np.r_[weights.ravel(), before.shares[old**2 :]]
-
-
-_EXAMINED = 2**14  # rows: they measure a pair's strength to within 0.01
-
-
-def grown(columns: list[np.ndarray], rows: Distinct) -> Iterator[tuple[Edge, Pairs | None, Solved]]:
-    """Each edge with its data and its fit. A pair that looks independent has no data.
-
-    Each column has the centres and the half-lengths of its values, on the uniform scale.
-    """
-    cdfs = Conditionals(Vine((), ()), dict(enumerate(columns)), cells.conditional)
-    some = np.sort(np.random.default_rng(0).permutation(len(rows.counts))[:_EXAMINED])
-    counts, has_many_more = rows.counts[some], len(rows.counts) > 2 * _EXAMINED
-    # A node is a set of variables, with the two nodes of the tree before that it joins.
-    nodes = {frozenset([k]): {frozenset[int]()} for k in range(len(columns))}
-    for depth in range(len(columns) - 1):
-        sets, edges, costs = list(nodes), {}, np.zeros((len(nodes), len(nodes)))
-        for (i, a), (j, b) in combinations(enumerate(sets), 2):
-            if nodes[a] & nodes[b]:
-                edge = Edge(min(a - b), min(b - a), a & b)
-                u, v = (column[0, some] for column in cdfs.of(edge))
-                gain, is_promising = _likely_gain(u, v, counts, rows.efficiency * counts.sum())
-                edges[i, j], costs[i, j] = (edge, is_promising or has_many_more), 1 / (1 + gain)
-        cdfs.forget(depth)
-        nodes = {}
-        for i, j in sorted(
-            zip(*scipy.sparse.csgraph.minimum_spanning_tree(costs).nonzero(), strict=True)
-        ):
-            (edge, is_promising), pairs, solved = edges[min(i, j), max(i, j)], None, INDEPENDENCE
-            if is_promising:
-                pairs = pairs_of(*cdfs.of(edge), rows)
-                solved = search(pairs, None)
-            cdfs.link(edge, None if solved is INDEPENDENCE else solved.mixture())
-            nodes[edge.variables] = {sets[i], sets[j]}
-            yield edge, None if solved is INDEPENDENCE else pairs, solved
-
-
-def _likely_gain(
-    u: np.ndarray, v: np.ndarray, counts: np.ndarray, size: float
-) -> tuple[float, bool]:
-    """About what a copula would gain for each row, and whether that is worth a search.
-
-    Normal scores show a trend, and products of Legendre polynomials show any other shape.
-    """
-    shares = counts / counts.sum()
-
-    def standardised(t: np.ndarray) -> np.ndarray:
-        features = np.c_[ndtri(t), legvander(2 * t - 1, 4)[:, 1:]]
-        features -= shares @ features
-        return features / np.sqrt(shares @ features**2 + 1e-30)
-
-    squares = (standardised(u).T * shares @ standardised(v)) ** 2
-    trend, shapes = -np.log1p(-min(squares[0, 0], 1 - 1e-12)) / 2, squares[1:, 1:] / 2
-    shapes[0, 0] = 0
-    # Under independence each of these 3 and 15 terms has mean 1 / (2 size).
-    excess = max(shapes[:2, :2].sum() - 3 / size, shapes.sum() - 12 / size)
-    is_promising = size * trend > 0.7 or excess > 0  # a third of the gain that a fit must show
-    return trend + max(excess, 0) / 2, bool(is_promising)

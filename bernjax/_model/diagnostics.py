@@ -32,7 +32,7 @@ class Context(NamedTuple):
 def listed_parameters(names: Sequence[str], flags: AnyArray, values: AnyArray | None = None) -> str:
     chosen = np.flatnonzero(flags)
     shown = [
-        names[k] if values is None else f"{names[k]} (now {values[k]:.6g})"
+        names[int(k)] if values is None else f"{names[k]} (now {values[k]:.6g})"
         for k in chosen[:_MOST_NAMED]
     ]
     more = len(chosen) - _MOST_NAMED

@@ -19,13 +19,7 @@ from bernjax._errors.intervals import Uncertainty, called, check_request, errors
 from bernjax._errors.profile import profile_limit
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings, messages
-from bernjax._report.tables import (
-    Estimate,
-    Report,
-    about_rows,
-    estimates_table,
-    symmetric,
-)
+from bernjax._report.tables import Estimate, Report, about_rows, estimates_table, symmetric
 
 from .diagnostics import Context, listed_parameters
 from .likelihood import Function, Likelihood, PyTree, traced

@@ -146,7 +146,7 @@ def _parting_step(point: Point, count: Array) -> Array:
     return jnp.where((unlikeness.min() < _MERGED) & (signs != 0), signs * lengths, 0)
 
 
-def _separating(scores: Array, weights: Array, is_certain: Array) -> Array:
+def _separating(scores: Array, weights: AnyArray, is_certain: Array) -> Array:
     """The parameters of a direction on which only the rows that have become certain depend.
 
     Give the scores at the start, since these rows' scores have vanished by the end.
@@ -161,7 +161,7 @@ def _separating(scores: Array, weights: Array, is_certain: Array) -> Array:
 
 
 Solver: TypeAlias = 'Literal["newton"] | first_order.Optimiser'
-Inputs = tuple[Array, list[Array], list[Array]]
+Inputs = tuple[AnyArray, list[Array], list[Array]]
 
 
 class Settings(NamedTuple):

@@ -23,12 +23,7 @@ from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, is_traced, matm
 from bernjax._core.basis import elevate
 from bernjax._core.compiling import program
 from bernjax._distribution.prediction import LINKS, Link, design
-from bernjax._errors.covariance import (
-    Covariance,
-    Dependence,
-    from_information,
-    robust_covariance,
-)
+from bernjax._errors.covariance import Covariance, Dependence, from_information, robust_covariance
 from bernjax._solve.criteria import PROMISING
 from bernjax._solve.newton import default_tolerance, differentiable_maximum, maximise
 from bernjax._solve.objective import Objective

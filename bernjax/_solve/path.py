@@ -21,13 +21,7 @@ from bernjax._core.basis import Degree, basis, shift_down, transport
 
 from .observations import Observations
 from .region import Modes, Region, Restriction
-from .simplex import (
-    Limits,
-    Optimum,
-    Problem,
-    Start,
-    solve_problem,
-)
+from .simplex import Limits, Optimum, Problem, Start, solve_problem
 
 
 def uniform(observations: Observations, degree: Degree, width: int) -> Array:

@@ -1,11 +1,11 @@
-"""What EM and L-BFGS share: softmax weights, and the rounds that drive all degrees at once.
+"""EM and L-BFGS on softmax weights, for all candidate degrees at once.
 
-A method is written for one candidate, and mapped over the candidates, which turns their
-log-likelihoods and gradients into a few large matrix products.
+The weights are softmax(logits), so every step stays on the simplex. EM multiplies each weight by
+its score, with Nesterov's momentum in the logits. L-BFGS is Optax's, on the same logits.
 
-The EM algorithm, accelerated by Nesterov momentum in the logits.
-
-Optax's L-BFGS on the logits of the weights.
+A method is written for one `Candidate`, and mapped over the candidates, which turns their
+log-likelihoods and gradients into a few large matrix products. It runs in rounds, and the gap of
+`simplex.py` is checked after each.
 """
 
 from abc import abstractmethod
@@ -160,7 +160,9 @@ def _in_rounds(
         before, old_values, scores, _, steps = state
         allowance = jnp.minimum(method.steps_per_round, limits.max_steps - steps)
         after = per_degree(
-            lambda c, p, s: method.improve(c, _revived(c, p, s), allowance), before, scores
+            lambda c, p, s: method.improve(c, _with_small_weights_raised(c, p, s), allowance),
+            before,
+            scores,
         )
         values = per_degree(Candidate.objective, after)
         shares = jnp.where((values >= old_values)[:, None], after, before)
@@ -175,8 +177,8 @@ def _in_rounds(
     return Start(shares, multipliers)
 
 
-def _revived(candidate: Candidate, shares: Array, scores: Array) -> Array:
-    """Give weight back to components that have died, but that the certificate asks for."""
+def _with_small_weights_raised(candidate: Candidate, shares: Array, scores: Array) -> Array:
+    """A weight near 0 hardly moves in the logits. Raise those whose score is above 1."""
     wanted = jnp.clip(scores - 1, 0, 0.1) / (candidate.degree + 1)
     return candidate.softmax(candidate.logits(jnp.maximum(shares, wanted)))
 
