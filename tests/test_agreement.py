@@ -141,3 +141,18 @@ def test_names_are_shown_as_they_were_typed():
         shown = [text for text in figure.findobj(Text) if expected in text.get_text()]
         assert shown and not any(text.get_parse_math() for text in shown)
         pyplot.close(figure)
+
+
+def test_a_table_of_counts_has_the_errors_of_its_rows_written_out():
+    cells, counts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([120, 60, 80, 140])
+    with quiet():
+        table = bj.fit_copula(cells, degree=1, sample_weight=counts)
+        rows = bj.fit_copula(np.repeat(cells, counts, axis=0), degree=1)
+    assert_allclose(table.to_dict()["standard_error"], rows.to_dict()["standard_error"], rtol=1e-6)
+
+
+def test_a_row_outside_the_square_is_counted_as_the_user_counts_it():
+    pairs = np.c_[X, Y / 2]
+    pairs[0, 0], pairs[7, 1] = np.nan, 1.5
+    with pytest.raises(ValueError, match=r"1 of 200 values .* row 7\b"):
+        bj.fit_copula(pairs, ranks=False, nan_policy="omit")

@@ -302,7 +302,7 @@ def test_rows_that_are_left_out_are_counted():
     times = Censored.from_events(lacking(T, 0), lacking(np.arange(500) % 2, 1))
     labels = lacking(np.arange(500) // 2, 2, 3)
     model = cox(times, clusters=labels, nan_policy="omit")
-    assert "4 rows with missing values" in model.summary() and "248 clusters" in model.summary()
+    assert "4 rows with a missing value" in model.summary() and "248 clusters" in model.summary()
 
 
 # Rows and their labels
@@ -405,7 +405,7 @@ def test_each_interval_stands_beside_its_own_number(trial):
     heads += [f"exp(coef) {end}" for end in limits]
     assert_allclose(shown, peer.summary.loc["treated", heads].astype(float), atol=0.012)
     table = pd.DataFrame(model.to_dict()).set_index("name").loc["horTh[yes]"]
-    assert_allclose(table, shown[[0, 3, 1, 2, 4, 5, 6, 7]], atol=0.006)
+    assert_allclose(table, shown, atol=0.006)
 
 
 def test_survival_curves_with_bands_for_given_rows(trial):

@@ -268,6 +268,12 @@ def one_of(value: Any, options: Collection[str], name: str) -> str:
     return value
 
 
+def true_or_false(flag: Any, name: str) -> bool:
+    if not isinstance(flag, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
+    return bool(flag)
+
+
 def pair(support: Any) -> tuple[Any, Any]:
     try:
         low, high = support

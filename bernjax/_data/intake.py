@@ -8,6 +8,7 @@ Each check is an array of flags, handed to `require`: concrete flags raise, and 
 """
 
 import operator
+import re
 from collections.abc import Mapping
 from dataclasses import field, replace
 from functools import partial, reduce
@@ -38,6 +39,7 @@ from bernjax._report.findings import Finding, Findings
 from bernjax._report.tables import about_errors
 
 SAMPLINGS = ("independent", "weighted", "chain")
+NAN_POLICIES = ("raise", "omit")
 OMIT_OR_FILL = 'Remove them or fill them in, or pass nan_policy="omit".'
 _FEW_CLUSTERS = 10  # below this a sandwich's 95% intervals cover less than about 88%
 
@@ -84,11 +86,10 @@ class Intake:
             group = rows if self.clusters is None else self.clusters
             groups = Groups(rows, group, counts, segment_sum(counts, group, len(rows)))
             return Dependence(counts, counts, groups, self.sampling == "chain")
-        size = (counts > 0).sum(dtype=counts.dtype)
-        variances = namespace(counts, are_copies).where(are_copies, counts, counts**2)
-        return Dependence(
-            counts, variances * size / (size - 1)
-        )  # the mean takes one degree of freedom
+        xp = namespace(counts, are_copies)
+        size = xp.where(are_copies, counts.sum(), (counts > 0).sum(dtype=counts.dtype))
+        variances = xp.where(are_copies, counts, counts**2)
+        return Dependence(counts, variances * size / (size - 1))  # the mean takes one row's worth
 
     def findings(self) -> Findings:
         return (few_clusters(self.cluster_count()),)
@@ -132,9 +133,9 @@ def read_rows(
         remedy: What to do about a missing value.
     """
     check_sampling(sampling, clusters)
-    omits = one_of(nan_policy, ("raise", "omit"), "nan_policy") == "omit"
+    omits = one_of(nan_policy, NAN_POLICIES, "nan_policy") == "omit"
     same_rows({**given, "sample_weight": sample_weight, "clusters": clusters})
-    same_length(**missing)
+    same_length(**{re.sub("^values (in|of) ", "", name): own for name, own in missing.items()})
     flags = next(iter(missing.values()))
     if not (size := len(flags)):
         raise ValueError("There is no data to fit. Pass at least one observation.")
@@ -245,4 +246,16 @@ def _about_fractions(_: object) -> str:
     return (
         "The sample weights are not whole numbers, so they cannot be counts, but the errors still "
         'count them as copies. For survey or importance weights, pass sampling="weighted".'
+    )
+
+
+def large_counts(is_found: Flag, mean: Scalar) -> Finding:
+    """Whole weights too large to be copies. Each model knows how often its own rows may repeat."""
+    return Finding(Status.NOT_INDEPENDENT, _about_large_counts, is_found, (mean,))
+
+
+def _about_large_counts(_: object, mean: Scalar) -> str:
+    return (
+        f"The sample weights average {mean:.3g}, and are taken as counts of equal rows. If they "
+        'are survey weights the errors are far too small: pass sampling="weighted".'
     )

@@ -41,6 +41,12 @@ class Table(NamedTuple):
         """1 for counts. For other weights, Kish's effective size over their sum."""
         return 1.0 if self.weights_are_counts else float(self.intake.kish_efficiency())
 
+    def as_given(self, column: np.ndarray, fill: float = 0) -> np.ndarray:
+        """With `fill` for the rows that were left out, so that messages count as the user does."""
+        whole = np.full(len(self.kept), fill, column.dtype)
+        whole[self.kept] = column
+        return whole
+
 
 def refuse_unusable(name: Name, values: np.ndarray, counts: np.ndarray) -> None:
     what = f"values in column {name!r} are infinite"
@@ -255,6 +261,11 @@ def _labels(column: Any) -> np.ndarray:
 def owners(terms: Sequence[Term]) -> list[Name]:
     """The column that each code comes from."""
     return [term.name for term in terms for _ in term.labels]
+
+
+def code_labels(terms: Sequence[Term]) -> list[str]:
+    """The name of each code's coefficient."""
+    return [label for term in terms for label in term.labels]
 
 
 def _levels(name: Name, labels: np.ndarray, order: tuple[str, ...]) -> tuple[str, ...]:

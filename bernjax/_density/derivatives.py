@@ -5,7 +5,8 @@ The density, the cdf and the moments are linear in the weights. So their slope a
 weights is the ordinary formula, applied to that change, and NumPy can work it out. A quantile needs
 one more rule: its change is minus that of the cdf, over the density.
 
-The few parameters of an estimated warp move those same formulas, by a central difference.
+In the exact fit, the few parameters of an estimated warp move those same formulas, by a central
+difference.
 """
 
 from collections.abc import Callable, Iterator

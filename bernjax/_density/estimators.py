@@ -1,4 +1,4 @@
-"""The exact fit and the smooth fit behind one interface, so that nothing else asks which it has."""
+"""The exact and the smooth fit behind one interface, so that `Fit` need not ask which it has."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -102,9 +102,8 @@ class Exact(Estimator[Solution]):
         outcome = exact.fit_traced(
             self.options, sample, cast(restriction, sample.observations.counts.dtype), start
         )
-        return outcome._replace(
-            sample=outcome.sample._replace(support=sample.support)
-        )  # in float64, if concrete
+        # A concrete support keeps its float64.
+        return outcome._replace(sample=outcome.sample._replace(support=sample.support))
 
     def uncertainty(self, outcome: Outcome[Solution]) -> Uncertainty[Bernstein]:
         return exact_errors.uncertainty(outcome, self.options)
@@ -180,16 +179,16 @@ class Smooth(Estimator[Parameters]):
         return smooth.uncertainty(outcome, self.options)
 
     def information(self, outcome: Outcome[Parameters], degree: int) -> AnyArray:
-        return smooth.errors(outcome, self.options).information
+        return smooth.posterior(outcome, self.options).information
 
     def weight_errors(
         self, outcome: Outcome[Parameters], degree: int
     ) -> tuple[AnyArray, Flag, Flag]:
-        found = smooth.errors(outcome, self.options)
+        found = smooth.posterior(outcome, self.options)
         return matmul(found.covariance.factor, found.changes), False, False
 
     def about_method(self, outcome: Outcome[Parameters]) -> dict[str, object]:
-        count = smooth.errors(outcome, self.options).effective_parameters
+        count = smooth.posterior(outcome, self.options).effective_parameters
         note = " (of a summary of the rows)" * bool(outcome.sample.sketched)
         return {
             "smoothness": f"{count:.1f} effective parameters, at degree {outcome.degree}",

@@ -8,7 +8,7 @@ program. Both end in `_outcome`.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -289,7 +289,7 @@ def _interpolated_path(
 
 def _average(
     observations: Observations, degrees: np.ndarray, weights: AnyArray, shares: AnyArray
-) -> tuple[AnyArray, int, Any]:
+) -> tuple[AnyArray, int, Scalar]:
     """The weights, the degree and the log-likelihood of a mixture of candidates."""
     top = degrees[-1]
     lifted = [elevate(own, degree, top) for own, degree in zip(weights, degrees, strict=True)]

@@ -8,7 +8,8 @@ intervals too wide to use.
 Weighted rows, clusters and chains get the sandwich. So does a warp that was estimated first: each
 row then moves the warp, and the weights make up for that.
 
-If the degree m was chosen, intervals come from a refit at degree 2m + 2.
+If the degree m was chosen, intervals come from a refit at degree 2m + 2, or 2m + 4 under an
+estimated warp.
 """
 
 from collections.abc import Callable

@@ -13,9 +13,10 @@ from bernjax._core.checks import (
     one_of,
     positive_tolerance,
     refuse,
+    true_or_false,
     whole_number,
 )
-from bernjax._data.intake import SAMPLINGS
+from bernjax._data.intake import NAN_POLICIES, SAMPLINGS
 from bernjax._data.sample import Reading
 from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._distribution.warp import Warp
@@ -133,14 +134,12 @@ def parse(
         )
     if not isinstance(constraint, Constraint | None):
         raise TypeError(f"constraint must be a bernjax.Constraint or None, not {constraint!r:.60}.")
-    for name, flag in (("polish", polish), ("smooth", smooth)):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r:.60}.")
+    polish, smooth = true_or_false(polish, "polish"), true_or_false(smooth, "smooth")
     # A smooth fit leaves an open end open, which takes a warp.
-    if is_implied := bool(smooth) and warp is None and has_open_end():
+    if is_implied := smooth and warp is None and has_open_end():
         warp = "auto"
     effort = Effort(
-        solver=SOLVERS[one_of(solver, SOLVERS, "solver")](bool(polish)),
+        solver=SOLVERS[one_of(solver, SOLVERS, "solver")](polish),
         init=one_of(init, STARTS, "init") if isinstance(init, str) else None,
         tol=positive_tolerance(tol, "the gap to reach"),
         max_steps=None if max_steps is None else min(whole_number(max_steps, "max_steps"), 2**30),
@@ -150,10 +149,10 @@ def parse(
         criterion=CRITERIA[one_of(criterion, CRITERIA, "criterion")],
         constraint=constraint or Constraint(),
         effort=effort,
-        nan_policy=one_of(nan_policy, ("raise", "omit"), "nan_policy"),
+        nan_policy=one_of(nan_policy, NAN_POLICIES, "nan_policy"),
         sampling=one_of(sampling, SAMPLINGS, "sampling"),
         warp=one_of(warp, WARPS, "warp") if isinstance(warp, str) else None,
-        smooth=bool(smooth),
+        smooth=smooth,
         is_warp_implied=is_implied,
     )
     if smooth:

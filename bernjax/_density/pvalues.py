@@ -7,6 +7,7 @@ import numpy as np
 from bernjax._core.checks import one_of, real_array, real_vector, refuse
 from bernjax._core.status import warn
 from bernjax._data.batch import Inputs
+from bernjax._data.intake import NAN_POLICIES
 from bernjax._report.tables import Estimate
 from bernjax._solve.criteria import CRITERIA
 
@@ -91,7 +92,7 @@ def q_values(
 
 
 def _checked(p: np.ndarray, nan_policy: str) -> np.ndarray:
-    if one_of(nan_policy, ("raise", "omit"), "nan_policy") == "raise":
+    if one_of(nan_policy, NAN_POLICIES, "nan_policy") == "raise":
         remedy = 'Remove the tests that gave no p-value, or pass nan_policy="omit".'
         refuse(np.isnan(p), p, "p-values are NaN", remedy)
     if np.isnan(p).all():

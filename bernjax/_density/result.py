@@ -201,8 +201,9 @@ class Fit(Result):
                 density alone and not on the weights.
             level: The confidence level.
             simultaneous: Whether the intervals should hold for all entries at once, as a band.
-            method: "information" uses the delta method: at a fixed degree m, or at 2m + 2 to allow
-                for a selected one. "bootstrap" refits 200 resamples or more.
+            method: "information" uses the delta method. A smooth fit takes the posterior covariance
+                of its coefficients. An exact fit takes the inverse information, at about twice
+                its degree if that was selected. "bootstrap" refits 200 resamples or more.
             key: A JAX random key or an integer seed, for the bootstrap. Without one, the resamples
                 are always the same.
         """
@@ -229,6 +230,8 @@ class Fit(Result):
 
     def plot(self, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw the fit with matplotlib, and return the figure.
+
+        The density has a pointwise 95% band. For a simultaneous one, use `estimate`.
 
         Args:
             kind: For one fit, "density", "cdf", "quantiles", or the exact fit's "path". By default

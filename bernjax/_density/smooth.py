@@ -246,7 +246,9 @@ def log_likelihood(outcome: Outcome[Parameters]) -> Scalar:
         return matmul(rows.counts, namespace(rows).asarray(logs))
 
 
-class Errors(NamedTuple):
+class Posterior(NamedTuple):
+    """The normal approximation to the posterior of the coefficients, theta."""
+
     information: AnyArray  # about theta, with the penalty
     covariance: Covariance  # of theta
     changes: AnyArray  # (terms, degree + 1): the slopes of the Bernstein weights in theta
@@ -254,8 +256,12 @@ class Errors(NamedTuple):
 
 
 def uncertainty(outcome: Outcome[Parameters], options: Options) -> Uncertainty[Bernstein]:
-    """The parameters are the series' coefficients, theta."""
-    found, model = errors(outcome, options), _model(options)
+    """What `estimate` needs. The parameters are the series' coefficients, theta.
+
+    The penalty and the warp are held fixed. The series' end terms stand in for the error of the
+    warp's location and spread.
+    """
+    found, model = posterior(outcome, options), _model(options)
 
     def build(theta: AnyArray) -> Bernstein:
         return on_scale(smooth_model.weights(model.tables(theta), theta), outcome.sample.support)
@@ -268,19 +274,23 @@ def uncertainty(outcome: Outcome[Parameters], options: Options) -> Uncertainty[B
     )
 
 
-def errors(outcome: Outcome[Parameters], options: Options) -> Errors:
-    rows, scale, _, _, design, source, *_ = outcome.sample
-    efficiency, each, dependence = design.efficiency, None, None
+def posterior(outcome: Outcome[Parameters], options: Options) -> Posterior:
+    """The inverse of the penalised information, or for weighted or dependent rows a sandwich."""
+    sample = outcome.sample
+    rows, scale, source = sample.observations, sample.support, sample.source
+    efficiency, unmerged, dependence = sample.design.efficiency, None, None
     if in_jax(theta := outcome.solution.theta):
         rows, scale, efficiency, source = cast((rows, scale, efficiency, source), theta.dtype)
     binned = in_bins(_padded(rows.merged()), scale, efficiency).binned
     if source is not None and (options.sampling != "independent" or source.groups):
-        each = _one_by_one(source := source.with_padding(), scale)
+        unmerged = _unmerged(source := source.with_padding(), scale)
         dependence = source.dependence(options.sampling)
-    return _errors(_model(options), binned, outcome.solution, efficiency, each, dependence)
+    return _posterior_from_bins(
+        _model(options), binned, outcome.solution, efficiency, unmerged, dependence
+    )
 
 
-def _one_by_one(source: Source, scale: Scale) -> Binned:
+def _unmerged(source: Source, scale: Scale) -> Binned:
     """For their scores the rows stay apart, and exact values are intervals of no length."""
     if not Rows.can_hold(source.data):
         return in_bins(source.data._observe(scale, source.counts)[0], scale, 1.0).binned
@@ -289,14 +299,14 @@ def _one_by_one(source: Source, scale: Scale) -> Binned:
 
 
 @partial(program, static=1, work="errors")
-def _errors(
+def _posterior_from_bins(
     model: Model,
     binned: Binned,
     parameters: Parameters,
     efficiency: Scalar,
-    each: Binned | None,
+    unmerged: Binned | None,
     dependence: Dependence | None,
-) -> Errors:
+) -> Posterior:
     theta, tables = parameters.theta, model.tables(parameters.theta)
 
     def log_likelihoods(rows: Binned) -> Callable[[Array], Array]:
@@ -310,10 +320,10 @@ def _errors(
     count = jnp.sum(matmul(plain.determined(), observed) * plain.factor)
     # The smoothness may have discounted ties, but each independent row counts here.
     covariance = plain._replace(factor=plain.factor * efficiency**0.5)
-    if each is not None:
-        terms = log_likelihoods(each)
+    if unmerged is not None:
+        terms = log_likelihoods(unmerged)
         covariance = robust_covariance(
             lambda theta: terms(theta) * efficiency, theta, plain, dependence, penalty
         )
     changes = jacobian(partial(smooth_model.weights, tables), theta).T
-    return Errors(observed + penalty, covariance, changes, count)
+    return Posterior(observed + penalty, covariance, changes, count)

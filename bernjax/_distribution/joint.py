@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
 from functools import partial
 from typing import Any
@@ -162,7 +162,7 @@ class Joint:
     def _dtype(self, *arguments: AnyArray) -> np.dtype:
         return precision(self.margins, [a for a in arguments if in_jax(a)])
 
-    def _at(self, finish: Any, rows: Any) -> Array:
+    def _at(self, finish: Callable[..., AnyArray], rows: Any) -> Array:
         given = columns_by_name(rows, self.names, "rows")
         columns = [
             real_in_place(x, f"column {k!r}") for k, x in zip(self.names, given, strict=True)

@@ -3,7 +3,7 @@
 A model gives its `Uncertainty`: parameters, their covariance, and a function that builds the model
 from them. The delta method then differentiates the user's function along each direction of the
 covariance. The slopes' root sum of squares is the standard error, and the interval reaches z
-errors.
+errors. For a simultaneous band, z is raised until all the entries' intervals hold at once.
 
 A straight line is not always enough, and the rest is data that a model may add.
 
@@ -158,8 +158,8 @@ class Uncertainty(NamedTuple, Generic[T]):
     build: Callable[[AnyArray], T]
     params: AnyArray  # (p,)
     covariance: Covariance
-    # If a degree was chosen: that model, which gives the value. The parameters are then those of a
-    # wider one, whose bias is small beside its error.
+    # The fitted model, which gives the value, if `build(params)` is another. Where a degree was
+    # chosen, the parameters are those of a wider model, whose bias is small beside its error.
     chosen: T | None = None
     elevated: AnyArray | None = None  # the chosen model as such parameters
     boundary: OneSided | None = None
@@ -201,13 +201,21 @@ def estimate(
         for name in ("params", "covariance", "boundary", "extremes")
     }
 
+    def interval(own: Uncertainty[T], value: AnyArray, xp: ModuleType) -> tuple[Estimate, Flag]:
+        """The estimate, and flags for the entries that rest on an open tail."""
+        request = _Request(level, simultaneous, bounds, xp)
+        found = _delta_method(fn, own, value, request)
+        if own.tail is None:
+            return found, False
+        return _widened_for_tail(found, own.tail, fn, own, request)
+
     def concrete() -> tuple[Estimate, Flag] | None:
         own = uncertainty._replace(**on_host(arrays))
         with float64(), np.errstate(all="ignore"):
             value = _value(fn, own)
             if is_traced(value):  # fn closes over a traced array
                 return None
-            return _with_tail(fn, own, value, _Request(level, simultaneous, bounds, np))
+            return interval(own, value, np)
 
     if not is_traced(arrays) and (result := calling_user_code(concrete)):
         found, rests_on_tail = result
@@ -216,7 +224,7 @@ def estimate(
         return Estimate(*(np.asarray(part)[()] for part in found))
     with lenient():
         own = uncertainty._replace(**cast(arrays, precision(uncertainty.params)))
-        return _with_tail(fn, own, _value(fn, own), _Request(level, simultaneous, bounds, jnp))[0]
+        return interval(own, _value(fn, own), jnp)[0]
 
 
 def _value(fn: Callable[[T], object], uncertainty: Uncertainty[T]) -> AnyArray:
@@ -227,12 +235,9 @@ def _value(fn: Callable[[T], object], uncertainty: Uncertainty[T]) -> AnyArray:
 def _delta_method(
     fn: Callable[[T], object], uncertainty: Uncertainty[T], value: AnyArray, request: _Request
 ) -> Estimate:
-    params, covariance, boundary, xp = (
-        uncertainty.params,
-        uncertainty.covariance,
-        uncertainty.boundary,
-        request.xp,
-    )
+    """The errors from the slopes of `fn`, and limits z errors away on a scale that suits it."""
+    params, covariance, boundary = uncertainty.params, uncertainty.covariance, uncertainty.boundary
+    level, simultaneous, bounds, xp = request
     quantity, shape = uncertainty.quantity(fn, uncertainty.build), value.shape
 
     def flat(values: AnyArray) -> AnyArray:
@@ -255,16 +260,16 @@ def _delta_method(
         else xp.vstack([covariance.factor, boundary.directions])
     )
     slopes = flat(quantity.slopes(params, directions))
-    se, steepest, z = errors_of(centre, slopes[:rank], covariance, *request[:2])
+    se, steepest, z = errors_and_critical_value(
+        centre, slopes[:rank], covariance, level, simultaneous
+    )
 
     if boundary is not None:
-        is_band = request.simultaneous and value.size > 1
+        is_band = simultaneous and value.size > 1
         se, lower, upper = _with_boundary(centre, se, z, slopes[rank:], boundary, is_band)
-    elif request.bounds is not None:
-        lower, upper = _curved(
-            centre, z * se, *(xp.full_like(centre, end) for end in request.bounds)
-        )
-    else:
+    elif bounds is not None:
+        lower, upper = _curved(centre, z * se, *(xp.full_like(centre, end) for end in bounds))
+    else:  # look for bounds along each entry's steepest direction
         steps = (xp.where(centre < 0, -1, 1) * steepest).T[:: 1 + (value.size - 1) // _PROBED]
         steps = z * xp.concatenate([length * steps for length in _PROBE_LENGTHS])
         probes = xp.concatenate([*blocks(params + matmul(steps, covariance.factor))])
@@ -287,13 +292,13 @@ def _delta_method(
     return Estimate(*(part.reshape(shape) for part in (value, se, lower, upper)))
 
 
-def errors_of(
+def errors_and_critical_value(
     value: AnyArray, slopes: AnyArray, covariance: Covariance, level: Scalar, simultaneous: bool
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """For m entries with (k, m) slopes: the errors, the steepest directions, and z.
 
     Column j of the second is a unit vector: the combination of directions that raises entry j
-    fastest. z is how many errors an interval reaches.
+    fastest. z is how many errors an interval reaches: the normal quantile, or more for a band.
     """
     xp = namespace(value, slopes)
     se = xp.where(xp.isfinite(value), covariance.errors(slopes), np.inf)
@@ -302,15 +307,24 @@ def errors_of(
     z = special(steepest).ndtri(xp.asarray(0.5 + level / 2, steepest.dtype))
     if not simultaneous or len(value) == 1:
         return se, steepest, z
-    # The entries' correlations are steepest.T @ steepest. The same draws make a band reproducible.
-    draws = np.random.default_rng(0).standard_normal((len(steepest), _DRAWS)).T.astype(z.dtype)
+    return se, steepest, xp.maximum(_band_critical_value(steepest, level), z)
+
+
+def _band_critical_value(steepest: AnyArray, level: Scalar) -> AnyArray:
+    """The `level` quantile of max |Z| over the entries, by simulation: a sup-t band.
+
+    Z is standard normal with the entries' correlations, steepest.T @ steepest. The draws are always
+    the same, so a band is reproducible.
+    """
+    xp, dtype = namespace(steepest), steepest.dtype
+    draws = np.random.default_rng(0).standard_normal((len(steepest), _DRAWS)).T.astype(dtype)
 
     def largest(block: AnyArray) -> AnyArray:
         return abs(matmul(block, steepest)).max(axis=1)
 
     blocks = draws.reshape(-1, 100, len(steepest))  # a band may have a million entries
     found = np.array([*map(largest, blocks)]) if xp is np else jax.lax.map(largest, blocks)
-    return se, steepest, xp.maximum(xp.quantile(found, level).astype(z.dtype), z)
+    return xp.quantile(found, level).astype(dtype)
 
 
 def _curved(value: AnyArray, reach: AnyArray, low: AnyArray, high: AnyArray) -> tuple[Array, Array]:
@@ -379,13 +393,15 @@ def _with_boundary(
     )
 
 
-def _with_tail(
-    fn: Callable[[T], object], uncertainty: Uncertainty[T], value: AnyArray, request: _Request
+def _widened_for_tail(
+    found: Estimate,
+    tail: OpenTail[T],
+    fn: Callable[[T], object],
+    uncertainty: Uncertainty[T],
+    request: _Request,
 ) -> tuple[Estimate, Flag]:
     """The estimate, and which entries rest on the tail. Their intervals hold for both extremes."""
-    found, tail, xp = _delta_method(fn, uncertainty, value, request), uncertainty.tail, request.xp
-    if tail is None:
-        return found, False
+    xp = request.xp
     of_shortest, of_longest = (
         lambda model, change=change: fn(change(model)) for change in tail[:2]
     )

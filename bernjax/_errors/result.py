@@ -91,15 +91,9 @@ class Result(ABC):
         return {"sample": sample, **columns, "converged": converged}
 
     def __repr__(self) -> str:
-        name, leaves = (
-            type(self).__name__,
-            jax.tree.leaves([own.is_found for own in self._findings()]),
-        )
-        if (
-            is_traced(self)
-            or not leaves
-            or not all(isinstance(a, Array | np.ndarray | np.generic | int | float) for a in leaves)
-        ):
+        name, flags = type(self).__name__, [own.is_found for own in self._findings()]
+        numbers = Array | np.ndarray | np.generic | int | float  # and not a pytree's placeholders
+        if is_traced(self) or not all(isinstance(flag, numbers) for flag in flags):
             return f"{name}(traced)"
         if self._batch_shape:
             return f"{name}(batch_shape={self._batch_shape}, converged={np.sum(self.converged)})"

@@ -8,9 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from bernjax._core.checks import candidate_degrees
+from bernjax._core.checks import candidate_degrees, true_or_false
 from bernjax._core.columns import Name, named_columns
 from bernjax._core.status import Status
 from bernjax._data.table import Table, read_table
@@ -54,7 +52,8 @@ def fit_copula(
         sample_weight: A count for each row. Weights that are not whole are taken as survey weights.
         sampling: "independent"; "weighted" for survey or importance weights; or "chain" for rows
             that depend on those before them.
-        clusters: A label for each row. Rows with one label may depend on each other.
+        clusters: A label for each row. Rows with one label may depend on each other, and the errors
+            then come from the differences between clusters.
         nan_policy: "raise", or "omit" to leave out rows that lack a value.
 
     Returns:
@@ -64,21 +63,17 @@ def fit_copula(
     >>> print(fit.converged, f"{fit.dist.kendall_tau():.1f}")
     True 0.6
     """
-    candidates, columns = (
-        candidate_degrees(degree, MAX_COPULA_DEGREE),
-        named_columns(pairs, "pairs"),
-    )
-    if not isinstance(ranks, bool | np.bool_):
-        raise TypeError(f"ranks must be True or False, not {ranks!r:.60}.")
+    candidates = candidate_degrees(degree, MAX_COPULA_DEGREE)
+    columns, ranks = named_columns(pairs, "pairs"), true_or_false(ranks, "ranks")
     if len(columns) != 2:
         raise ValueError(
             f"pairs must have shape (n, 2), but has {len(columns)} columns. Join two with "
             "`np.column_stack([x, y])`, or use `fit_joint` for more."
         )
     table = read_table(pairs, columns, "pairs", sample_weight, sampling, clusters, nan_policy)
-    rows = errors.with_design_effect(distinct_rows(table), table)
-    first, second = on_square(table, rows, bool(ranks))
-    square = pairs_of(first, second, rows)._replace(has_estimated_margins=bool(ranks))
+    rows = errors.with_design_effect(distinct_rows(table), table)  # for the choice of a model
+    first, second = on_square(table, rows, ranks)
+    square = pairs_of(first, second, rows)._replace(has_estimated_margins=ranks)
     solved = search(square, candidates)
 
     found = *diagnostics.of_table(table, rows), *diagnostics.of_search(solved, candidates)
@@ -96,8 +91,8 @@ class CopulaFit(Result):
     Attributes:
         names: The names of the two columns, or their positions if they had none.
 
-    Its errors allow for margins that were taken from ranks. `to_dict()` has Kendall's tau and
-    Spearman's rho.
+    Its errors allow for margins that were taken from ranks. If the degree was chosen, they come
+    from a fit two degrees higher. `to_dict()` has Kendall's tau and Spearman's rho.
 
     >>> bj.fit_copula(bj.datasets.old_faithful()._asdict(), degree=3).names
     ('eruptions', 'waiting')
@@ -151,7 +146,7 @@ class CopulaFit(Result):
         return self._found
 
     def _uncertainty(self) -> Uncertainty[Copula]:
-        return self._worked_out
+        return self._cached_uncertainty
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:
         return ("kendall_tau", "spearman_rho"), self._strength
@@ -189,13 +184,13 @@ class CopulaFit(Result):
         return self.estimate(lambda copula: [copula.kendall_tau(), copula.spearman_rho()])
 
     @cached_property
-    def _worked_out(self) -> Uncertainty[Copula]:
+    def _cached_uncertainty(self) -> Uncertainty[Copula]:
         return errors.uncertainty_of(self.dist, [self._influence()], _only_copula, self._table)
 
     def _influence(self) -> Influence:
         pairs, solved = self._pairs, self._solved
         wider = widened(pairs, solved, self._candidates is None) if self._selects else solved
-        return errors.of_pair(pairs, wider)
+        return errors.pair_influence(pairs, wider)
 
 
 def _only_copula(blocks: list) -> Copula:

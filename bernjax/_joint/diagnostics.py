@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from bernjax._core.columns import Name, listing
 from bernjax._core.status import Status
+from bernjax._data.intake import large_counts
 from bernjax._data.table import Table
 from bernjax._distribution import copula_formulas, vine
 from bernjax._distribution.bernstein import Bernstein
@@ -52,21 +53,8 @@ def of_table(table: Table, rows: Distinct) -> Findings:
     are_large = is_plain and 2 * len(weights) > len(table.counts) and weights.mean() > _MOST_COPIES
     return (
         Finding.said(Status.DEGENERATE, " ".join(_degenerate(table))),
-        Finding(
-            Status.NOT_INDEPENDENT,
-            _large_counts,
-            are_large,
-            (weights.sum() / max(len(weights), 1),),
-        ),
+        large_counts(are_large, weights.sum() / max(len(weights), 1)),
         *table.intake.findings(),
-    )
-
-
-def _large_counts(_: object, mean: float) -> str:
-    return (
-        f"The sample weights count each row as {mean:.3g} independent copies on average, which "
-        "makes "
-        'the errors very small. For survey or importance weights, pass sampling="weighted".'
     )
 
 

@@ -46,13 +46,13 @@ class Influence(NamedTuple, Generic[T]):
     build: Callable[[AnyArray], T]
     of_cells: np.ndarray  # (cells, p): the change that one more count in a cell would make
     of_row: np.ndarray  # the cell of each row of the table
-    unseen: np.ndarray  # (k, p): further directions of error, on which the rows are silent
+    prior_factor: np.ndarray  # (k, p): a factor of the variance that the rows do not show
 
 
-def influence_of_scores(
+def _inverse_information(
     scores: np.ndarray, counts: np.ndarray, efficiency: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse information for the counts, and the directions of error that its prior adds.
+    """From the outer product of the scores: the inverse information, and its `prior_factor`.
 
     The parameters are shares and logits, of order 1. A standard normal prior on them bounds the
     directions that no row bears on, such as the dependence within a large cell.
@@ -64,18 +64,16 @@ def influence_of_scores(
 def uncertainty_of(
     fitted: T, blocks: Sequence[Influence], assemble: Callable[[list], T], table: Table
 ) -> Uncertainty[T]:
-    """That of the model which `assemble` makes from those of the blocks."""
+    """That of the model which `assemble` makes from those of the blocks: the sandwich."""
     influences = np.concatenate([block.of_cells[block.of_row] for block in blocks], axis=1)
     size = bucket(influences.shape[1], 16)
-    unseen = padded(np.asarray(block_diag(*(block.unseen for block in blocks))), size)
-    covariance = _sandwich(
-        Covariance.of(np.eye(size)),
-        *_with_dependence(padded(influences, size), table),
-        unseen.T @ unseen,
-    )
+    influences, dependence = _with_dependence(padded(influences, size), table)
+    prior_factor = padded(np.asarray(block_diag(*(block.prior_factor for block in blocks))), size)
+    bread = Covariance.of(np.eye(size))  # the influences already have the inverse information
+    covariance = _sandwich(bread, influences, dependence, prior_factor.T @ prior_factor)
     stops = np.cumsum([block.of_cells.shape[1] for block in blocks]).tolist()
     build = partial(_assembled, assemble, [block.build for block in blocks], stops)
-    return Uncertainty(build, np.zeros(size), covariance, fitted, quantity=_PulledBack)
+    return Uncertainty(build, np.zeros(size), covariance, chosen=fitted, quantity=_PulledBack)
 
 
 _sandwich = program(sandwich)
@@ -117,7 +115,8 @@ def _assembled(
 def with_design_effect(rows: Distinct, table: Table) -> Distinct:
     """The rows, with the lower effective size that clusters or a chain give them.
 
-    It is measured on what a copula is fitted to: products of low polynomials in the ranks.
+    That guides the choice of a model, and the errors come from `uncertainty_of`. It is measured on
+    what a copula is fitted to: products of low polynomials in the ranks.
     """
     if not table.intake.is_dependent:
         return rows
@@ -129,43 +128,58 @@ def with_design_effect(rows: Distinct, table: Table) -> Distinct:
 
 
 @np.errstate(all="ignore")
-def of_pair(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
-    """The positive shares move in ways that keep the margins, and the parts' strengths as one."""
+def pair_influence(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
+    """Each cell's influence on a copula: its score, times the inverse information.
+
+    Parameter 0 is the *strength*, which is added to arctanh(tau) of every parametric part. The next
+    ones move the positive shares in directions that keep the margins uniform. The last mixes in
+    independence, and has no score.
+    """
     solved = solved.without_unused_parts()
-    size, parts, shares = (solved.degree + 1) ** 2, solved.parts, solved.shares
+    parts, shares = solved.parts, solved.shares
     rows = pairs.rows(solved.degree, PartLikelihood(pairs).rows(parts))
-    face = np.flatnonzero(shares > LEAST_SHARE / size)
-    moves = null_space(np.r_[rows.equalities()[:, face], np.ones((1, len(face)))]).T
+    positive = np.flatnonzero(shares > LEAST_SHARE / (solved.degree + 1) ** 2)
+    directions = null_space(np.r_[rows.equalities()[:, positive], np.ones((1, len(positive)))]).T
 
     densities = rows.mixed(shares)
     to_strength, to_centres, to_halves = _slopes(pairs, shares, parts)
-    scores = (np.r_[[to_strength], moves @ rows.subset(face).rows()] / densities).T
-    inverse, unseen = influence_of_scores(scores, pairs.counts, pairs.efficiency)
+    scores = (np.r_[[to_strength], directions @ rows.subset(positive).rows()] / densities).T
+    inverse, prior_factor = _inverse_information(scores, pairs.counts, pairs.efficiency)
     if pairs.has_estimated_margins:
         scores = scores + _through_ranks(
             pairs, scores, to_centres / densities, to_halves / densities
         )
 
-    # One more parameter mixes in independence. Even if its share is 0, it could be 1 / n without a
-    # row to show it, and that keeps an interval open when the dependence is almost perfect.
-    towards_independence = np.r_[np.full(size, 1 / size), np.zeros(len(parts))] - shares
-    count = bucket(len(moves) + 2, 16)  # padding lets mixtures share a program
-    loadings = np.zeros((count, len(shares)))
-    loadings[1 : len(moves) + 1, face], loadings[len(moves) + 1] = moves, towards_independence
-    unseen = np.pad(unseen, (0, 1))
-    unseen[-1, -1] = 1 / pairs.size
-    # A trace of it gives the polynomial a share, and so its weights a derivative.
-    centre = shares + 10 * LEAST_SHARE * towards_independence
-    build = partial(_moved_copula, solved.degree + 1, centre, loadings, parts)
-    return Influence(build, padded(scores @ inverse, count), pairs.of_row, padded(unseen, count))
+    # Even if the share of independence is 0, it could be 1 / n without a row to show it. That keeps
+    # an interval open when the dependence is almost perfect.
+    prior_factor = np.asarray(block_diag(prior_factor, 1 / pairs.size))
+    count = bucket(len(prior_factor), 16)  # padding lets mixtures share a program
+    build = _copula_builder(solved, positive, directions, count)
+    return Influence(
+        build, padded(scores @ inverse, count), pairs.of_row, padded(prior_factor, count)
+    )
+
+
+def _copula_builder(
+    solved: Solved, positive: np.ndarray, directions: np.ndarray, count: int
+) -> Callable[[AnyArray], Mixture]:
+    """From the `count` parameters that `pair_influence` describes to a copula."""
+    width, parts, shares = solved.degree + 1, solved.parts, solved.shares
+    to_independence = np.r_[np.full(width**2, 1 / width**2), np.zeros(len(parts))] - shares
+    changes = np.zeros((count, len(shares)))  # of the shares, for each parameter
+    changes[1 : len(directions) + 1, positive] = directions
+    changes[len(directions) + 1] = to_independence
+    # A tiny amount of independence gives the polynomial a share, and so its weights a derivative.
+    centre = shares + 10 * LEAST_SHARE * to_independence
+    return partial(_moved_copula, width, centre, changes, parts)
 
 
 def _moved_copula(
-    width: int, shares: np.ndarray, loadings: np.ndarray, parts: tuple[Part, ...], params: AnyArray
+    width: int, shares: np.ndarray, changes: np.ndarray, parts: tuple[Part, ...], params: AnyArray
 ) -> Mixture:
     taus = padded(np.array([part.tau for part in parts]), bucket(len(parts), 16))
-    shares, loadings = (padded(a, width**2 + len(taus)) for a in (shares, loadings))
-    weights, own, taus = _moved_leaves(width, shares, loadings, taus, params)
+    shares, changes = (padded(a, width**2 + len(taus)) for a in (shares, changes))
+    weights, own, taus = _moved_leaves(width, shares, changes, taus, params)
     moved = zip(parts, own, taus, strict=False)
     return Mixture(
         weights, tuple(replace(part, share=share, tau=tau) for part, share, tau in moved)
@@ -174,10 +188,10 @@ def _moved_copula(
 
 @partial(program, static=1, work="errors")
 def _moved_leaves(
-    width: int, shares: AnyArray, loadings: AnyArray, taus: AnyArray, params: AnyArray
+    width: int, shares: AnyArray, changes: AnyArray, taus: AnyArray, params: AnyArray
 ) -> tuple[Array, list[Array], list[Array]]:
     """The weights, and each part's share and tau. They are valid however long the step."""
-    shares = jnp.maximum(shares + params @ loadings, 1e-300)
+    shares = jnp.maximum(shares + params @ changes, 1e-300)
     weights, own = shares[: width**2], shares[width**2 :] / shares.sum()
     taus = jnp.tanh(jnp.arctanh(taus) + params[0]).clip(1e-3, (1 + STRONGEST) / 2)
     return (weights / weights.sum()).reshape(width, width), list(own), list(taus)
@@ -218,7 +232,8 @@ def _through_ranks(
     """What a row adds to the total score by raising the ranks above it (Genest et al., 1995).
 
     The slopes are those of each cell's log-likelihood. On average, the derivative of a score in a
-    rank is minus the score times that slope.
+    rank is minus the score times that slope. Minus the sum over the cells above a row is the sum
+    over those below it, less a constant that the sandwich's centring removes.
     """
     total, shares = np.zeros_like(scores), pairs.counts / pairs.counts.sum()
     for axis in range(2):
@@ -232,11 +247,11 @@ def _through_ranks(
     return total
 
 
-def of_independence(rows: Distinct) -> Influence[Mixture]:
+def independence_influence(rows: Distinct) -> Influence[Mixture]:
     """A pair that was taken as independent could have a Spearman's rho of about 1 / sqrt(n)."""
-    unseen = np.full((1, 1), rows.size**-0.5)
+    prior_factor = np.full((1, 1), rows.size**-0.5)
     return Influence(
-        _weakly_dependent, np.zeros((1, 1)), np.zeros(len(rows.of_row), np.int8), unseen
+        _weakly_dependent, np.zeros((1, 1)), np.zeros(len(rows.of_row), np.int8), prior_factor
     )
 
 
@@ -244,7 +259,7 @@ def _weakly_dependent(rho: AnyArray) -> Mixture:
     return Mixture((1 + jnp.clip(3 * rho[0], -1, 1) * jnp.array([[1, -1], [-1, 1]])) / 4)
 
 
-def of_margin(margin: Bernstein, rows: Distinct, column: int) -> Influence[Bernstein]:
+def margin_influence(margin: Bernstein, rows: Distinct, column: int) -> Influence[Bernstein]:
     """The warp moves in its location and scale, and smooth waves tilt the weights.
 
     That is a wider model than the one that was chosen, so the error allows for the choice.
@@ -254,8 +269,12 @@ def of_margin(margin: Bernstein, rows: Distinct, column: int) -> Influence[Berns
     values, index = np.unique(rows.values[column], return_inverse=True)
     (scores,) = by_blocks(partial(_margin_scores, wider), values)
     scores = np.nan_to_num(scores.T, posinf=0, neginf=0)  # a value at a hard end has no slope
-    inverse, unseen = influence_of_scores(scores, np.bincount(index, rows.counts), rows.efficiency)
-    return Influence(partial(_moved_margin, wider), scores @ inverse, index[rows.of_row], unseen)
+    inverse, prior_factor = _inverse_information(
+        scores, np.bincount(index, rows.counts), rows.efficiency
+    )
+    return Influence(
+        partial(_moved_margin, wider), scores @ inverse, index[rows.of_row], prior_factor
+    )
 
 
 def _waves(width: int) -> np.ndarray:

@@ -191,7 +191,7 @@ class JointFit(Result):
         return self._found
 
     def _uncertainty(self) -> Uncertainty[Joint]:
-        return self._worked_out
+        return self._cached_uncertainty
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:
         taus = [[field[0] for field in fit._strength] for fit in self._pairs.values()]
@@ -234,14 +234,14 @@ class JointFit(Result):
         return {name: part for name, part in self.parts.items() if isinstance(part, CopulaFit)}
 
     @cached_property
-    def _worked_out(self) -> Uncertainty[Joint]:
+    def _cached_uncertainty(self) -> Uncertainty[Joint]:
         rows, pairs = self._rows, self._pairs
         blocks: list[Influence] = [
-            errors.of_margin(dist, rows, k) for k, dist in enumerate(self.dist.margins)
+            errors.margin_influence(dist, rows, k) for k, dist in enumerate(self.dist.margins)
         ]
         for edge in self.dist._vine.edges:
             fit = pairs.get(_label(edge, self.names))
-            blocks.append(fit._influence() if fit else errors.of_independence(rows))
+            blocks.append(fit._influence() if fit else errors.independence_influence(rows))
         return errors.uncertainty_of(self.dist, blocks, partial(_rebuilt, self.dist), self._table)
 
 
@@ -276,13 +276,9 @@ def _label(edge: Edge, names: tuple[Name, ...]) -> str:
 
 
 def _fit_margin(table: Table, column: int, support: Any, warp: Any) -> Fit:
-    # Rows that were left out stay in with no weight, so that messages count rows as the user does.
-    values, weights = np.full(len(table.kept), table.values[column, 0]), np.zeros(len(table.kept))
-    values[table.kept], weights[table.kept] = table.values[column], table.counts
-    intake, clusters = table.intake, None
-    if intake.clusters is not None:
-        clusters = np.zeros(len(table.kept), int)
-        clusters[table.kept] = intake.clusters
+    values = table.as_given(table.values[column], fill=table.values[column, 0])
+    intake, weights = table.intake, table.as_given(table.counts)
+    clusters = None if intake.clusters is None else table.as_given(np.asarray(intake.clusters))
     is_survey = intake.sampling == "independent" and not table.weights_are_counts
     try:
         options, _, warp = parse(warp=warp, sampling="weighted" if is_survey else intake.sampling)

@@ -214,7 +214,7 @@ def on_square(table: Table, rows: Distinct, ranks: bool) -> np.ndarray:
     if ranks:
         sides = [rows.rank_cells(k, table.rows_per_count) for k in range(2)]
     else:
-        for name, x in zip(table.names, table.values, strict=True):
+        for name, x in zip(table.names, map(table.as_given, table.values), strict=True):
             what = f"values in column {name!r} lie outside [0, 1]"
             refuse((x < 0) | (x > 1), x, what, "Pass ranks=True, or the values of their cdf.")
         sides = [as_cells(*rows.value_cells(k, (0, 1))) for k in range(2)]

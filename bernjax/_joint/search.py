@@ -19,6 +19,7 @@ from scipy.special import ndtri
 from bernjax._distribution.copula import exactly_balanced
 from bernjax._distribution.copula_formulas import Mixture
 from bernjax._distribution.parametric import Level, Part
+from bernjax._solve.criteria import higher_could_win
 from bernjax._solve.region import Region
 from bernjax._solve.simplex import Limits, Start, best_shares, default_gap
 
@@ -226,7 +227,9 @@ def _path(
     path = []
     for degree in degrees:
         path.append(solve(pairs, degree, parts, others, path[-1] if path else None))
-        if parts and degree >= 5 and not _could_improve(pairs, path):
+        values = pairs.efficiency * np.array([fit.log_likelihood for fit in path])
+        tried = np.array(degrees[: len(path)])
+        if parts and degree >= 5 and not higher_could_win(tried, values, _penalties(path)):
             break
     return path
 
@@ -241,14 +244,6 @@ def _penalties(path: list[Solved]) -> np.ndarray:
     free = np.array([np.count_nonzero(solved.shares) for solved in path]) - 2 * degrees - 1
     free -= free[0] * (path[0].degree == 0)
     return np.maximum(free, _PENALTY_PER_DEGREE * degrees)
-
-
-def _could_improve(pairs: Pairs, path: list[Solved]) -> bool:
-    """Whether the last doubling of the degree holds the best score, or nearly paid for itself."""
-    scores, penalties = _scores(pairs, path), _penalties(path)
-    half = np.searchsorted([solved.degree for solved in path], path[-1].degree // 2)
-    loss = scores[half] - scores[-1]
-    return bool(scores.argmax() > half or loss < 0.25 * (penalties[-1] - penalties[half]))
 
 
 def solve(

@@ -15,7 +15,13 @@ from bernjax._core.checks import one_of
 from bernjax._core.compiling import calling_user_code, float64, lenient, program
 from bernjax._core.status import warn
 from bernjax._errors.covariance import Covariance, from_information
-from bernjax._errors.intervals import Uncertainty, called, check_request, errors_of, slopes_along
+from bernjax._errors.intervals import (
+    Uncertainty,
+    called,
+    check_request,
+    errors_and_critical_value,
+    slopes_along,
+)
 from bernjax._errors.profile import profile_limit
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings, messages
@@ -197,7 +203,7 @@ def _profile(
 
     def errors(covariance: Covariance) -> tuple[AnyArray, AnyArray]:
         slopes = slopes_along(quantity, params, covariance.factor).reshape(-1, value.size)
-        se, _, z = errors_of(value.ravel(), slopes, covariance, level, simultaneous)
+        se, _, z = errors_and_critical_value(value.ravel(), slopes, covariance, level, simultaneous)
         return se.reshape(value.shape), z
 
     se, z = errors(solution.covariance)

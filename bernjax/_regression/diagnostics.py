@@ -12,8 +12,8 @@ from bernjax._core.columns import listing
 from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties
 from bernjax._core.status import Status
-from bernjax._data.intake import few_clusters
-from bernjax._data.table import Term, owners
+from bernjax._data.intake import few_clusters, large_counts
+from bernjax._data.table import Term, code_labels, owners
 from bernjax._report.findings import Finding, Findings
 
 from .check import LEVELS, Check
@@ -85,7 +85,7 @@ def diagnose(
         ),
         Finding(Status.HEAVY_TAIL, _dominated, (dominant >= 0).any(), (dominant,)),
         Finding(Status.COARSE_ROUNDING, _ties, is_coarse, (share, values[ties.argmax()])),
-        Finding(Status.NOT_INDEPENDENT, _suspect_weights, is_suspect, (mean_weight,)),
+        large_counts(is_suspect, mean_weight),
         few_clusters(clusters),
         Finding(
             Status.NOT_CONVERGED, _not_converged, (gain != 0) & ~is_separated, (gain, is_explained)
@@ -135,7 +135,7 @@ def _at_edge(context: Context, is_explained: Flag) -> str:
 def _separated(context: Context, flags: AnyArray) -> str:
     codes, labels = (
         np.flatnonzero(flags),
-        [label for term in context.terms for label in term.labels],
+        code_labels(context.terms),
     )
     names = list(dict.fromkeys(owners(context.terms)[k] for k in codes))
     return (
@@ -150,10 +150,9 @@ def _outlier(_: Context, inflation: Scalar, value: Scalar, row: Scalar) -> str:
     return (
         f"The standard deviation of the response is {inflation:.3g} times what its quartiles "
         f"imply. The furthest value is {value:.10g}, in row {row:.0f}, and such values can "
-        "distort the "
-        'coefficients and the tails. If they stand for "missing", make them NaN and pass '
-        'nan_policy="omit". If they are real and the response is positive, pass support=(0, '
-        "np.inf)."
+        'distort the coefficients and the tails. If they stand for "missing", make them NaN and '
+        'pass nan_policy="omit". If they are real and the response is positive, pass '
+        "support=(0, np.inf)."
     )
 
 
@@ -163,14 +162,6 @@ def _dominated(context: Context, rows: AnyArray) -> str:
         "Correct it, leave it out, or use the column's logarithm."
         for name, row in zip(owners(context.terms), rows, strict=False)  # the rest are padding
         if row >= 0
-    )
-
-
-def _suspect_weights(_: Context, mean: Scalar) -> str:
-    return (
-        f"The sample weights average {mean:.3g}, and are taken as counts of equal rows. If they "
-        "are "
-        'survey weights the errors are far too small: pass sampling="weighted".'
     )
 
 
@@ -194,7 +185,7 @@ def group_names(terms: tuple[Term, ...], column: int) -> tuple[str, str, str]:
     """What to call the three groups of a column of a `Check`."""
     if column == 0:
         return "all rows", "all rows", "all rows"
-    labels = ["predicted response", *(label for term in terms for label in term.labels)]
+    labels = ["predicted response", *code_labels(terms)]
     levels = [None, *((term, level) for term in terms for level in term.levels[1:] or [None])]
     term, level = levels[column - 1] or (None, None)
     if term is None or level is None:

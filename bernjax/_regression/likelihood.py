@@ -24,7 +24,7 @@ from bernjax._core.basis import elevate
 from bernjax._core.compiling import program
 from bernjax._distribution.prediction import LINKS, Link, design
 from bernjax._errors.covariance import Covariance, Dependence, from_information, robust_covariance
-from bernjax._solve.criteria import PROMISING
+from bernjax._solve.criteria import higher_could_win
 from bernjax._solve.newton import default_tolerance, differentiable_maximum, maximise
 from bernjax._solve.objective import Objective
 
@@ -176,23 +176,13 @@ def search(
         )
         values[k] = path[-1].log_likelihood / effect
         may_stop = not candidates and degree >= _ALWAYS_TRIED
-        if may_stop and not _higher_could_win(
-            degrees[: k + 1], values[: k + 1], penalties[: k + 1]
-        ):
+        if may_stop and not higher_could_win(degrees[: k + 1], values[: k + 1], penalties[: k + 1]):
             break
     best = path[1 + int(np.argmax(np.nan_to_num(values - penalties, nan=-np.inf)))]
     degree = int(best.degree)
     wider_degree = min(2 * degree + 4, max(most, degree))
     wider = _maximum(link, rows, wider_degree, best, _LEAST_WIDER_SLOPE * slope)
     return Choice(degree, best, wider_degree, wider, degree == (candidates or LADDER)[-1])
-
-
-def _higher_could_win(degrees: np.ndarray, values: np.ndarray, penalties: np.ndarray) -> bool:
-    """Whether the last doubling of the degree holds the best score, or nearly paid for itself."""
-    half = np.searchsorted(degrees, degrees[-1] // 2)
-    if values[half] == -np.inf or np.argmax(values - penalties) > half:
-        return True
-    return bool(values[-1] - values[half] > PROMISING * (penalties[-1] - penalties[half]))
 
 
 def _slope(found: Maximum, rows: Rows) -> AnyArray:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bernjax._core.checks import one_of
+from bernjax._data.table import code_labels
 from bernjax._distribution.prediction import LINKS, Prediction
 from bernjax._report.plots import DATA, DATA_FILL, FIT, finish, load_pyplot, name_rows, one_axes
 from bernjax._report.tables import (
@@ -152,7 +153,7 @@ def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Fig
 
 def _coefficient_panel(ax: Axes, model: Parts) -> None:
     values, errors = model.coefficients, model.details.standard_errors
-    names = [label for term in model.description.terms for label in term.labels]
+    names = code_labels(model.description.terms)
     places, ratio = -np.arange(len(values)), LINKS[model.description.link].ratio
     ax.errorbar(values, places, xerr=Z95 * errors, fmt="o", color=FIT, ms=4)
     ax.axvline(0, color=DATA, lw=0.8, zorder=0)

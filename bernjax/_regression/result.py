@@ -20,7 +20,7 @@ from bernjax._core.arrays import AnyArray, Scalar, is_traced, may_be_set, on_hos
 from bernjax._core.columns import listing
 from bernjax._core.compiling import lenient
 from bernjax._core.status import Status
-from bernjax._data.table import coded_like
+from bernjax._data.table import code_labels, coded_like
 from bernjax._distribution import storage
 from bernjax._distribution.prediction import LINKS, Accelerated, Axis, Baseline, Prediction
 from bernjax._errors.covariance import Covariance
@@ -65,7 +65,7 @@ class Regression(Result):
     @property
     def names(self) -> tuple[str, ...]:
         """One for each coefficient. That of a level is written as "column[level]"."""
-        return tuple(label for term in self._description.terms for label in term.labels)
+        return tuple(code_labels(self._description.terms))
 
     @property
     def degree(self) -> int:
@@ -87,7 +87,7 @@ class Regression(Result):
         return self._details.covariance.copy()
 
     def standard_errors(self) -> AnyArray:
-        """The square roots of the diagonal of `covariance()`."""
+        """The roots of the diagonal of `covariance()`; infinite if the data leave one open."""
         return self._details.standard_errors.copy()
 
     @lenient()
@@ -135,7 +135,7 @@ class Regression(Result):
             lambda one: estimate(fn, one._uncertainty(extrapolate), level, simultaneous)
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, np.ndarray]:
         """The coefficients, as columns for `pandas.DataFrame` or `polars.DataFrame`.
 
         Returns:

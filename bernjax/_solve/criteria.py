@@ -118,3 +118,11 @@ def mixing_shares(scores: AnyArray) -> Array:
     shares = jnp.exp(scores - scores.max())
     shares = jnp.where(shares > 1e-9, shares, 0)
     return shares / shares.sum()
+
+
+def higher_could_win(degrees: np.ndarray, values: np.ndarray, penalties: np.ndarray) -> bool:
+    """Whether the last doubling of the degree holds the best score, or nearly paid for itself."""
+    half = np.searchsorted(degrees, degrees[-1] // 2)
+    if values[half] == -np.inf or np.argmax(values - penalties) > half:
+        return True
+    return bool(values[-1] - values[half] > PROMISING * (penalties[-1] - penalties[half]))
