@@ -30,12 +30,11 @@ def works():
     def density(x, support=None, **options):
         return bj.fit(x, support, **options).dist.prob(np.linspace(0, 1, 1024))
 
-    for n in (100, 1000, 20_000, 10**6):
+    for n in (100, 1000, 5000, 20_000, 10**5, 10**6):
         peaks = np.where(rng.random(n) < 0.5, rng.normal(-1, 0.5, n), rng.normal(1, 0.3, n))
         for name, x in (("skewed", rng.gamma(3, size=n)), ("two peaks", peaks)):
             found[f"one fit of {n:,} values, {name}"] = partial(density, x)
-            if n == 1000:
-                found[f"one fit of {n:,} values, {name}, warped"] = partial(density, x, warp="auto")
+            found[f"one fit of {n:,} values, {name}, warped"] = partial(density, x, warp="auto")
             if "smooth" in bj.fit.__kwdefaults__ and name == "skewed":
                 found[f"smooth fit of {n:,} values"] = partial(density, x, smooth=True)
 

@@ -79,16 +79,16 @@ class Intake:
             return 0
         return (segment_sum(self.weights, self.clusters, len(self.weights)) > 0).sum()
 
-    def dependence(self, scale: Scalar = 1.0, are_copies: Flag = False) -> Dependence:
-        """For a sandwich, with the weights times `scale`."""
+    def dependence(self, scale: Scalar = 1.0, are_counts: Flag = False) -> Dependence:
+        """For a sandwich, with the weights times `scale`. Groups make the `variances` unused."""
         counts, rows = scale * self.weights, np.arange(len(self.weights))
         if self.is_dependent:
             group = rows if self.clusters is None else self.clusters
             groups = Groups(rows, group, counts, segment_sum(counts, group, len(rows)))
             return Dependence(counts, counts, groups, self.sampling == "chain")
-        xp = namespace(counts, are_copies)
-        size = xp.where(are_copies, counts.sum(), (counts > 0).sum(dtype=counts.dtype))
-        variances = xp.where(are_copies, counts, counts**2)
+        xp = namespace(counts, are_counts)
+        size = xp.where(are_counts, counts.sum(), (counts > 0).sum(dtype=counts.dtype))
+        variances = xp.where(are_counts, counts, counts**2)
         return Dependence(counts, variances * size / (size - 1))  # the mean takes one row's worth
 
     def findings(self) -> Findings:

@@ -209,6 +209,7 @@ class DensityQuantity(Quantity[Bernstein]):
         return super().values(points) if self.traced or in_jax(points) else self.one_by_one(points)
 
     def _jacobian(self, params: AnyArray, axes: np.ndarray) -> np.ndarray:
+        """For a concrete fit `fn` gets a `_Moved`, whose usual methods have slopes from NumPy."""
         tangent = Tangent(self.build(params)._formulas, np.asarray(self.changes), self.shifts)
         if isinstance(self.fn, Methods):  # which needs no JAX at all
             parts = [part for call in self.fn.calls if (part := tangent.with_slopes(*call))]

@@ -157,9 +157,17 @@ def _arguments(sample: Sample, options: Options) -> tuple:
     chooses = options.warp == "auto" and isinstance(rows, Rows)
     tol = effort.tol or (1e-6 if rows.counts.dtype == np.float64 else 1e-3)
     max_steps = _MAX_STEPS if effort.max_steps is None else effort.max_steps
-    is_plain = options.is_warp_implied & (given.length < np.inf)
+    must_be_unwarped = options.is_warp_implied & (given.length < np.inf)
     plan = _Plan(_model(options), axes(given, options) if chooses else 0)
-    return plan, _padded(rows), sample.support, sample.design.efficiency, is_plain, tol, max_steps
+    return (
+        plan,
+        _padded(rows),
+        sample.support,
+        sample.design.efficiency,
+        must_be_unwarped,
+        tol,
+        max_steps,
+    )
 
 
 def _fit(
@@ -167,16 +175,19 @@ def _fit(
     rows: Rows | Observations,
     scale: Scale,
     efficiency: Scalar,
-    is_plain: Flag,
+    must_be_unwarped: Flag,
     tol: Scalar,
     max_steps: AnyArray | int,
 ) -> _Smoothed:
-    """Of NumPy's arrays, only the candidates, the pilots and the solver are compiled."""
+    """Choose the warp, estimate the penalty, and maximise.
+
+    With NumPy's arrays only the candidates, the pilots and the solver are compiled.
+    """
     scale, (binned, base, positions), pilot, inflation = pilot_fit(
-        *plan, rows, scale, efficiency, is_plain
+        *plan, rows, scale, efficiency, must_be_unwarped
     )
     parameters, value, gap = _solve(plan.model, binned, pilot, inflation, tol, max_steps)
-    tables, counts = plan.model.tables(gap), rows.counts
+    tables, counts = plan.model.tables(like=gap), rows.counts
     misfit, spike = Misfit(), False
     if positions is not None:
         misfit = Misfit.largest(counts, smooth_model.cdf(tables, parameters.theta, positions))
@@ -307,6 +318,11 @@ def _posterior_from_bins(
     unmerged: Binned | None,
     dependence: Dependence | None,
 ) -> Posterior:
+    """With e = `efficiency`, the bins hold e times the counts, and so have the information e I.
+
+    For independent rows the covariance is e (e I + P)^-1, so each row counts in full again. In the
+    penalty P, the end terms' precision is cut to `_END_PRECISION`.
+    """
     theta, tables = parameters.theta, model.tables(parameters.theta)
 
     def log_likelihoods(rows: Binned) -> Callable[[Array], Array]:
@@ -318,7 +334,6 @@ def _posterior_from_bins(
     penalty = jnp.diag(penalty.at[:END_TERMS].min(_END_PRECISION))
     plain = from_information(observed + penalty)
     count = jnp.sum(matmul(plain.determined(), observed) * plain.factor)
-    # The smoothness may have discounted ties, but each independent row counts here.
     covariance = plain._replace(factor=plain.factor * efficiency**0.5)
     if unmerged is not None:
         terms = log_likelihoods(unmerged)

@@ -87,7 +87,7 @@ def pilot_fit(
     rows: Rows | Observations,
     scale: Scale,
     efficiency: Scalar,
-    is_plain: Flag = False,
+    must_be_unwarped: Flag = False,
 ) -> Pilot:
     """A coarse fit of `merged` rows: on `scale`, or under the best warp on its support.
 
@@ -97,7 +97,7 @@ def pilot_fit(
         rows: Each counts `efficiency` times.
         scale: The scale, or the given support.
         efficiency: The effective size over the sum of the counts.
-        is_plain: Whether the first candidate, which is no warp at all, must win.
+        must_be_unwarped: Whether the first candidate, which is no warp at all, must win.
     """
     xp, dtype = namespace(rows), rows.counts.dtype
     penalties = np.zeros(1, dtype)
@@ -108,8 +108,8 @@ def pilot_fit(
         is_open = not in_jax(scale) and scale.ends == (-np.inf, np.inf)
         scale = (Uncut if is_open else Warped)(*scale.ends, warps)
         penalties = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
-        penalties = xp.where(is_plain & (np.arange(2 * axes) > 0), np.inf, penalties)
-    is_warped = isinstance(scale, Warped) & xp.logical_not(is_plain)
+        penalties = xp.where(must_be_unwarped & (np.arange(2 * axes) > 0), np.inf, penalties)
+    is_warped = isinstance(scale, Warped) & xp.logical_not(must_be_unwarped)
     inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
     binning = in_bins(rows, scale, efficiency, is_batch=bool(axes))
     binning = binning if axes else jax.tree.map(lambda leaf: leaf[None], binning)

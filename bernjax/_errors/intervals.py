@@ -153,7 +153,11 @@ class OpenTail(NamedTuple, Generic[T]):
 
 
 class Uncertainty(NamedTuple, Generic[T]):
-    """How a fitted model would vary from sample to sample."""
+    """How a fitted model would vary from sample to sample.
+
+    The first three fields are all that most models need. Only the exact fit has `elevated`,
+    `boundary` and `extremes`, and only a regression has `tail` and `follows_curve`.
+    """
 
     build: Callable[[AnyArray], T]
     params: AnyArray  # (p,)
@@ -168,7 +172,7 @@ class Uncertainty(NamedTuple, Generic[T]):
     # Whether the interval also holds the function's own values where its tangent reaches the
     # limits. A tangent misses a sharp curve, as of a median near the valley between two peaks.
     follows_curve: bool = False
-    quantity: Callable[..., Quantity[T]] = Quantity
+    quantity: Callable[..., Quantity[T]] = Quantity  # how the slopes of a function are found
 
 
 class _Request(NamedTuple):
@@ -269,9 +273,8 @@ def _delta_method(
         se, lower, upper = _with_boundary(centre, se, z, slopes[rank:], boundary, is_band)
     elif bounds is not None:
         lower, upper = _curved(centre, z * se, *(xp.full_like(centre, end) for end in bounds))
-    else:  # look for bounds along each entry's steepest direction
-        steps = (xp.where(centre < 0, -1, 1) * steepest).T[:: 1 + (value.size - 1) // _PROBED]
-        steps = z * xp.concatenate([length * steps for length in _PROBE_LENGTHS])
+    else:  # the usual case: probe for a bound at 0 or 1, and bend the interval if there is one
+        steps = _probe_steps(centre, steepest, z)
         probes = xp.concatenate([*blocks(params + matmul(steps, covariance.factor))])
         lower, upper = _probed(centre, z * se, centre + matmul(steps, slopes), probes)
         if uncertainty.follows_curve:
@@ -342,6 +345,13 @@ def _curved(value: AnyArray, reach: AnyArray, low: AnyArray, high: AnyArray) -> 
     down = xp.where(is_curved, rest / (below + above * shrink), reach)
     up = xp.where(is_curved, rest / (above + below * shrink), reach)
     return xp.fmax(value - down, low), xp.fmin(value + up, high)
+
+
+def _probe_steps(value: AnyArray, steepest: AnyArray, z: AnyArray) -> AnyArray:
+    """Steps of each of the `_PROBE_LENGTHS`, along the steepest directions of a few entries."""
+    xp = namespace(steepest)
+    away_from_zero = (xp.where(value < 0, -1, 1) * steepest).T[:: 1 + (value.size - 1) // _PROBED]
+    return z * xp.concatenate([length * away_from_zero for length in _PROBE_LENGTHS])
 
 
 def _probed(

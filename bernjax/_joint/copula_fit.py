@@ -71,7 +71,7 @@ def fit_copula(
             "`np.column_stack([x, y])`, or use `fit_joint` for more."
         )
     table = read_table(pairs, columns, "pairs", sample_weight, sampling, clusters, nan_policy)
-    rows = errors.with_design_effect(distinct_rows(table), table)  # for the choice of a model
+    rows = errors.with_design_effect(distinct_rows(table), table)
     first, second = on_square(table, rows, ranks)
     square = pairs_of(first, second, rows)._replace(has_estimated_margins=ranks)
     solved = search(square, candidates)

@@ -5,7 +5,9 @@ the inverse of the information, times the row's score. A copula of ranks is a fi
 a row's score also has what it does by moving the others' ranks.
 
 Side by side, the influences go into one sandwich, in `uncertainty_of`. That is where weights,
-clusters and chains come in: with clusters, the influences are summed within each.
+clusters and chains come in: with clusters, `variance_of_total` sums the influences within each.
+
+A *cell* is a distinct pair of ranks: a point, or a rectangle if its values tie.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -55,7 +57,9 @@ def _inverse_information(
     """From the outer product of the scores: the inverse information, and its `prior_factor`.
 
     The parameters are shares and logits, of order 1. A standard normal prior on them bounds the
-    directions that no row bears on, such as the dependence within a large cell.
+    directions that no row bears on, such as the dependence within a large cell. With that prior the
+    information is A = I + efficiency S'CS, for scores S and counts C. The prior adds A^-1 I A^-1 to
+    the sandwich, so A^-1 is its factor.
     """
     inverse = np.linalg.inv(np.eye(scores.shape[1]) + efficiency * (scores.T * counts) @ scores)
     return efficiency * inverse, inverse
@@ -81,9 +85,9 @@ _sandwich = program(sandwich)
 
 def _with_dependence(values: np.ndarray, table: Table) -> tuple[np.ndarray, Dependence]:
     """A row of values for each of the table's, and how those depend; padded to share programs."""
-    rows = bucket(len(values), 1024)
-    dependence = table.intake.padded(rows).dependence(are_copies=table.weights_are_counts)
-    return padded(values.T, rows).T, dependence
+    size = bucket(len(values), 1024)
+    dependence = table.intake.padded(size).dependence(are_counts=table.weights_are_counts)
+    return padded(values.T, size).T, dependence
 
 
 class _PulledBack(Quantity[T]):
@@ -115,8 +119,8 @@ def _assembled(
 def with_design_effect(rows: Distinct, table: Table) -> Distinct:
     """The rows, with the lower effective size that clusters or a chain give them.
 
-    That guides the choice of a model, and the errors come from `uncertainty_of`. It is measured on
-    what a copula is fitted to: products of low polynomials in the ranks.
+    That size guides the choice of a model, and weighs the prior in `pair_influence`. It is measured
+    on what a copula is fitted to: products of low polynomials in the ranks.
     """
     if not table.intake.is_dependent:
         return rows
@@ -137,18 +141,18 @@ def pair_influence(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
     """
     solved = solved.without_unused_parts()
     parts, shares = solved.parts, solved.shares
-    rows = pairs.rows(solved.degree, PartLikelihood(pairs).rows(parts))
+    components = pairs.rows(solved.degree, PartLikelihood(pairs).rows(parts))
     positive = np.flatnonzero(shares > LEAST_SHARE / (solved.degree + 1) ** 2)
-    directions = null_space(np.r_[rows.equalities()[:, positive], np.ones((1, len(positive)))]).T
+    directions = null_space(
+        np.r_[components.equalities()[:, positive], np.ones((1, len(positive)))]
+    ).T
 
-    densities = rows.mixed(shares)
-    to_strength, to_centres, to_halves = _slopes(pairs, shares, parts)
-    scores = (np.r_[[to_strength], directions @ rows.subset(positive).rows()] / densities).T
+    densities = components.mixed(shares)
+    d_strength, d_centres, d_halves = _slopes(pairs, shares, parts)
+    scores = (np.r_[[d_strength], directions @ components.subset(positive).rows()] / densities).T
     inverse, prior_factor = _inverse_information(scores, pairs.counts, pairs.efficiency)
     if pairs.has_estimated_margins:
-        scores = scores + _through_ranks(
-            pairs, scores, to_centres / densities, to_halves / densities
-        )
+        scores = scores + _through_ranks(pairs, scores, d_centres / densities, d_halves / densities)
 
     # Even if the share of independence is 0, it could be 1 / n without a row to show it. That keeps
     # an interval open when the dependence is almost perfect.
@@ -203,18 +207,18 @@ def _slopes(
     """The derivatives of each cell's density: in the strength, its centres and its halves."""
     width = isqrt(len(shares) - len(parts))
     weights = shares[: width**2].reshape(width, width)
-    to_centres, to_halves = by_blocks(partial(_polynomial_slopes, weights), *pairs[:2])
-    to_strength = np.zeros(len(pairs.counts))
+    d_centres, d_halves = by_blocks(partial(_polynomial_slopes, weights), *pairs[:2])
+    d_strength = np.zeros(len(pairs.counts))
     for group in pairs.groups():
         order = slice(None, None, -1 if group.is_transposed else 1)
         for part, share in zip(parts, shares[width**2 :], strict=True):
             own = part.transposed() if group.is_transposed else part
             cell = group.sides, group.centres, group.halves
-            to_tau, centres, halves = cells.mean_density_slopes(own, *cell)
-            to_strength[group.rows] += share * (1 - part.tau**2) * to_tau
-            to_centres[order, group.rows] += share * centres
-            to_halves[order, group.rows] += share * halves
-    return to_strength, to_centres, to_halves
+            d_tau, centres, halves = cells.mean_density_slopes(own, *cell)
+            d_strength[group.rows] += share * (1 - part.tau**2) * d_tau
+            d_centres[order, group.rows] += share * centres
+            d_halves[order, group.rows] += share * halves
+    return d_strength, d_centres, d_halves
 
 
 @partial(program, work="errors")
@@ -227,7 +231,7 @@ def _polynomial_slopes(weights: AnyArray, centres: Array, halves: Array) -> tupl
 
 
 def _through_ranks(
-    pairs: Pairs, scores: np.ndarray, to_centres: np.ndarray, to_halves: np.ndarray
+    pairs: Pairs, scores: np.ndarray, d_centres: np.ndarray, d_halves: np.ndarray
 ) -> np.ndarray:
     """What a row adds to the total score by raising the ranks above it (Genest et al., 1995).
 
@@ -239,7 +243,7 @@ def _through_ranks(
     for axis in range(2):
         for sign in (-1, 1):
             edges = pairs.centres[axis] + sign * pairs.halves[axis]
-            slopes = shares * (to_centres[axis] + sign * to_halves[axis]) / 2
+            slopes = shares * (d_centres[axis] + sign * d_halves[axis]) / 2
             order = np.argsort(edges)
             below = np.pad((slopes[:, None] * scores)[order].cumsum(axis=0), ((1, 0), (0, 0)))
             for side in ("left", "right"):  # a row raises its own rank by half
