@@ -25,6 +25,7 @@ T = TypeVar("T")
 _CONCRETE = (np.ndarray, np.generic, float, int)
 
 _BLOCK = 2048  # terms that float32 can add up in one run, losing about two digits
+_UNTHREADED = 2**18  # the most multiplications for which OpenBLAS starts no threads
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
@@ -70,7 +71,7 @@ def matmul(a: AnyArray, b: AnyArray) -> Array:
     A long float32 sum over a vector is taken in blocks, or its rounding would drift.
     """
     if not in_jax(a, b):
-        return a @ b  # pyright: ignore
+        return _on_one_thread_if_small(a, b)  # pyright: ignore
     length = np.shape(a)[-1]
     if np.ndim(b) > 1 or length <= 4 * _BLOCK or jnp.result_type(a, b) != jnp.float32:
         return jnp.matmul(a, b, precision="highest")
@@ -78,6 +79,17 @@ def matmul(a: AnyArray, b: AnyArray) -> Array:
     blocks = a[..., :whole].reshape(*a.shape[:-1], -1, _BLOCK), b[:whole].reshape(-1, _BLOCK)
     sums = jnp.einsum("...kj,kj->...k", *blocks, precision="highest")
     return sums.sum(axis=-1) + jnp.matmul(a[..., whole:], b[whole:], precision="highest")
+
+
+def _on_one_thread_if_small(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """BLAS's threads spin for a while after a product, and slow the XLA programs that follow.
+
+    So a product that is only a little too large for one thread is taken a few rows at a time.
+    """
+    if np.ndim(a) != 2 or np.ndim(b) != 2 or not 1 < len(a) * b.size / _UNTHREADED <= 16:
+        return a @ b
+    rows = max(_UNTHREADED // b.size, 1)
+    return np.concatenate([a[start : start + rows] @ b for start in range(0, len(a), rows)])
 
 
 def constant(tree: T) -> T:

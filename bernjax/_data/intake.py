@@ -66,7 +66,7 @@ class Intake:
 
     def are_counts(self) -> Flag:
         """Whether a weight of 2 can stand for two rows. If not, their scale means nothing."""
-        return (self.sampling == "independent") & are_whole(self.weights)
+        return (self.sampling != "weighted") & are_whole(self.weights)
 
     def kish_efficiency(self) -> Scalar:
         """What scales the weights to Kish's effective size, sum(w)^2 / sum(w^2)."""

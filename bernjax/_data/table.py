@@ -16,7 +16,7 @@ from bernjax._core.checks import column, real_array, real_in_place, real_or_trac
 from bernjax._core.columns import Name, columns_by_name, listing, named_columns
 from bernjax._core.frames import Categories, is_null, plain_column, same_rows
 
-from .intake import Intake, are_whole, read_rows
+from .intake import Intake, read_rows
 
 
 class Table(NamedTuple):
@@ -34,7 +34,7 @@ class Table(NamedTuple):
     @property
     def weights_are_counts(self) -> bool:
         """If not, they are survey or importance weights, whose scale means nothing."""
-        return self.intake.sampling != "weighted" and bool(are_whole(self.counts))
+        return bool(self.intake.are_counts())
 
     @property
     def rows_per_count(self) -> float:

@@ -111,7 +111,8 @@ def _fit(
     if is_selected:
         is_open = (data.upper >= support[1]) & (data.lower < data.upper) & (data.weights > 0)
         rounding = rounding_of(data, are_times(link, bool(is_open.any())))
-    are_counts = intake.are_counts()  # other weights are scaled to what they are worth
+    # Weights that do not count independent rows are scaled to what they are worth.
+    are_counts = intake.are_counts() & (intake.sampling != "chain")
     efficiency = namespace(are_counts).where(are_counts, 1, intake.kish_efficiency())
     rows, units = standardise(support, data, rounding, are_counts, efficiency, is_selected)
     may_differ = (
