@@ -157,10 +157,8 @@ def is_inside(values: AnyArray, scale: Scale) -> AnyArray:
 
 def check_reached(logs: Scalar, shown: AnyArray, counts: AnyArray) -> Flag:
     """`require` that no row which counts has a log-likelihood of -inf under the warp itself."""
-    bad, remedy = (
-        (counts > 0) & (logs < NOTHING / 2),
-        'Pass warp="auto", or a warp that covers them.',
-    )
+    bad = (counts > 0) & (logs < NOTHING / 2)
+    remedy = 'Pass warp="auto", or a warp that covers them.'
     return refuse(bad, shown, "values lie where the warp has no density", remedy)
 
 

@@ -94,10 +94,8 @@ def prepare(
 def read_sample(
     data: Any, support: Any, sample_weight: Any, reading: Reading, clusters: Any = None
 ) -> CheckedData:
-    given, sampling = (
-        given_support(support),
-        check_sampling(reading.sampling or "independent", clusters),
-    )
+    given = given_support(support)
+    sampling = check_sampling(reading.sampling or "independent", clusters)
     kind = _as_kind(data, sample_weight, sampling, clusters)
     intake = read_rows(
         {"values": kind._missing()},

@@ -113,11 +113,9 @@ def _thinned(source: Source) -> tuple[Source, AnyArray]:
         )
     lower, upper = (limit[present] for limit in source.limits)
     kinds = (lower < upper) * (1 + np.isinf(lower) + 2 * np.isinf(upper))
-    values, index, chosen = (
-        typical(lower, upper),
-        np.zeros(len(source.counts), int),
-        np.zeros(0, int),
-    )
+    values = typical(lower, upper)
+    index = np.zeros(len(source.counts), int)
+    chosen = np.zeros(0, int)
     for kind in np.flatnonzero(np.bincount(kinds)):  # exact, bounded, and open on either side
         rows = np.flatnonzero(kinds == kind)
         rows = rows[np.argsort(values[rows])]
@@ -182,12 +180,10 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
 
 def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:
     """How many ties are worth one row, and whether the rows look like a chain."""
-    xp, head, present, chained = (
-        namespace(values, counts),
-        values[:_EXAMINED],
-        counts[:_EXAMINED] > 0,
-        False,
-    )
+    xp = namespace(values, counts)
+    head = values[:_EXAMINED]
+    present = counts[:_EXAMINED] > 0
+    chained = False
     if len(head) >= _SHORTEST_CHAIN:
         median = xp.sort(xp.where(present, head, np.inf))[present.sum() // 2]
         chained = _is_chain(head, present, median)

@@ -99,10 +99,8 @@ def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) ->
 
     # The counts rise by `height` at the lower end of a cell, and fall again at its upper end.
     height, batch = counts / (upper - lower), middle.shape[:-1]
-    ends, jumps = (
-        xp.concatenate([lower, upper], axis=-1),
-        xp.concatenate([height, -height], axis=-1),
-    )
+    ends = xp.concatenate([lower, upper], axis=-1)
+    jumps = xp.concatenate([height, -height], axis=-1)
     index = xp.floor(ends)
     past, size = jumps * (ends - index), math.prod(batch) * (BINS + 2)
     index = (

@@ -34,11 +34,9 @@ def bootstrap(
 ) -> Estimate:
     """The percentile interval. Each resample is fitted like the data, with every choice."""
     sample, options, size = outcome.sample, estimator.options, _resamples(outcome.sample.n, level)
-    source, counts, n = (
-        sample.source,
-        np.asarray(sample.observations.counts),
-        round(float(sample.n)),
-    )
+    source = sample.source
+    counts = np.asarray(sample.observations.counts)
+    n = round(float(sample.n))
     draws = (
         rng.integers(2**63, size=size)
         if source

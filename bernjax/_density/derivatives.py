@@ -70,11 +70,9 @@ class Tangent(NamedTuple):
         has_fixed_nodes = not getattr(warp_of(self.formulas.scale), "components", ())
         if name not in _AT_POINTS + _MOMENTS * has_fixed_nodes:
             return None
-        weights, scale, value = (
-            self.formulas.weights,
-            self.formulas.scale,
-            _value(self.formulas, name, *points),
-        )
+        weights = self.formulas.weights
+        scale = self.formulas.scale
+        value = _value(self.formulas, name, *points)
         if name == "log_prob" and (np.exp(value) == 0).any():
             return None
         ends = [

@@ -137,10 +137,8 @@ class Exact(Estimator[Solution]):
     def about_batch(
         self, outcome: Outcome[Solution], span: Callable[[Scalar], str]
     ) -> dict[str, object]:
-        gaps, rounded = (
-            np.asarray(outcome.gap)[~np.isnan(outcome.log_likelihood)],
-            np.count_nonzero(outcome.step),
-        )
+        gaps = np.asarray(outcome.gap)[~np.isnan(outcome.log_likelihood)]
+        rounded = np.count_nonzero(outcome.step)
         return {
             "degree": span(outcome.degree),
             "certified": f"{np.sum(outcome.converged)} of {np.size(outcome.gap)}",

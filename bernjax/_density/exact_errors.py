@@ -88,12 +88,10 @@ def caution(on_boundary: Flag, singular: Flag) -> str:
 
 def uncertainty(outcome: Outcome[Solution], options: Options) -> Uncertainty[Bernstein]:
     """The parameters are the weights, and then the shifts of an estimated warp."""
-    sample, solution, shifts, xp = (
-        outcome.sample,
-        outcome.solution,
-        options.shifts,
-        namespace(outcome),
-    )
+    sample = outcome.sample
+    solution = outcome.solution
+    shifts = options.shifts
+    xp = namespace(outcome)
     scale, dtype = sample.support, solution.weights.dtype
     if options.selects:
         if isinstance(sample.observations, Points) and may_be_set(outcome.step > 0):
@@ -258,10 +256,8 @@ def _log_likelihoods(
 def _derivatives(
     observations: Observations, weights: AnyArray, degree: Degree
 ) -> tuple[Array, Array]:
-    terms, counts = (
-        _log_likelihoods(observations, degree, len(weights)),
-        jnp.asarray(observations.counts),
-    )
+    terms = _log_likelihoods(observations, degree, len(weights))
+    counts = jnp.asarray(observations.counts)
     return Objective(terms, counts).gradient(jnp.asarray(weights)), information(
         terms, counts, weights
     )

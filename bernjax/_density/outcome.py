@@ -154,11 +154,9 @@ def as_batch(results: Sequence[Outcome | Exception], options: Options) -> Outcom
 def _failed(like: Outcome | None, options: Options) -> Outcome:
     """An outcome with no rows that count, which can be stacked with `like`."""
     zero, degree = np.zeros(1), (options.candidates or (0,))[0]
-    sample, solution, findings = (
-        Sample(Points(zero, zero, zero), Support(0.0, 0.0, 0.0), 0.0, 0.0),
-        None,
-        (),
-    )
+    sample = Sample(Points(zero, zero, zero), Support(0.0, 0.0, 0.0), 0.0, 0.0)
+    solution = None
+    findings = ()
     if like is not None:
         parts = like.sample, like.solution, like.findings
         sample, solution, findings = jax.tree.map(

@@ -145,11 +145,9 @@ def _weights(outcome: Outcome, estimator: Estimator) -> list[str]:
 
 
 def of_batch(outcome: Outcome, estimator: Estimator, dist: Bernstein, labels: Labels) -> Report:
-    options, design, fitted = (
-        estimator.options,
-        outcome.sample.design,
-        ~np.isnan(outcome.weights[..., 0]),
-    )
+    options = estimator.options
+    design = outcome.sample.design
+    fitted = ~np.isnan(outcome.weights[..., 0])
 
     def span(values: Scalar) -> str:
         values = np.asarray(values)[fitted]

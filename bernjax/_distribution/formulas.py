@@ -283,10 +283,8 @@ class Formulas(ABC):
         grid = xp.concatenate([first, grid, last])
         heights = height(fixed, grid)
         beyond = xp.full_like(heights[:1], -np.inf)
-        before, after = (
-            xp.concatenate([beyond, heights[:-1]]),
-            xp.concatenate([heights[1:], beyond]),
-        )
+        before = xp.concatenate([beyond, heights[:-1]])
+        after = xp.concatenate([heights[1:], beyond])
         peaks = xp.where((heights > before) & (heights >= after), heights, -np.inf)
         best = xp.argsort(-peaks, axis=0)[None, :_PEAKS]
 

@@ -173,10 +173,8 @@ class Accelerated(Baseline):
 
     def inverse(self, h: AnyArray) -> AnyArray:
         xp, z = namespace(self, h), super().inverse(h)
-        after, factor = (
-            xp.where(z > self.end, z - self.end, 0),
-            xp.where(z > self.end, self.factor, 1),
-        )
+        after = xp.where(z > self.end, z - self.end, 0)
+        factor = xp.where(z > self.end, self.factor, 1)
         return z - after + after / factor
 
 

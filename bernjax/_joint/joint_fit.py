@@ -109,10 +109,8 @@ def fit_joint(
             add(fit, f"In column {name!r}")
             bar.update()
         for edge, data, solved in fitted_edges(cells, rows):
-            pair, about = (
-                (names[edge.first], names[edge.second]),
-                diagnostics.of_search(solved, None),
-            )
+            pair = (names[edge.first], names[edge.second])
+            about = diagnostics.of_search(solved, None)
             pairs[edge] = data and CopulaFit(pair, table, data, solved, None, about)
             if fitted := pairs[edge]:
                 add(fitted, f"For the pair {_label(edge, names)}")

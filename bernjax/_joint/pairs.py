@@ -69,10 +69,8 @@ class Products(NamedTuple):
         """Peaks on the grid of weights, and all the others. A small problem is quickest whole."""
         width = len(self.first)
         grid = np.pad(scores[: self.size].reshape(width, width), 1, constant_values=-np.inf)
-        own, around = (
-            grid[1:-1, 1:-1],
-            [grid[1:-1, :-2], grid[1:-1, 2:], grid[:-2, 1:-1], grid[2:, 1:-1]],
-        )
+        own = grid[1:-1, 1:-1]
+        around = [grid[1:-1, :-2], grid[1:-1, 2:], grid[:-2, 1:-1], grid[2:, 1:-1]]
         is_peak = (own >= np.max(around, axis=0)) & (own > 1)
         return np.r_[is_peak.ravel() | (width <= 6), np.ones(len(self.others), bool)]
 

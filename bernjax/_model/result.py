@@ -125,10 +125,8 @@ class ModelFit(Result):
 
     def _report(self) -> Report:
         (names, found), intake = self._estimates(), on_host(self._likelihood.intake)
-        diverging, has_penalty = (
-            np.asarray(self._solution.verdict.diverging),
-            self._likelihood.model.penalty is not None,
-        )
+        diverging = np.asarray(self._solution.verdict.diverging)
+        has_penalty = self._likelihood.model.penalty is not None
         heading = {
             **about_rows(self.n, intake.omitted),
             "log-likelihood": f"{float(self.log_likelihood):.6f}"

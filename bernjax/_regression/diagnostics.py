@@ -67,10 +67,8 @@ def diagnose(
     mean_weight = weights.sum() / present.sum()
     is_suspect = rows.are_counts & (mean_weight > _LARGE_COUNT) & ((ties > 0).sum() > _TABLE_SIZE)
     is_suspect &= clusters == 0  # then the errors are a sandwich, whatever the weights are
-    gain, steps = (
-        jnp.where(best.converged, 0, best.gain),
-        best.step[len(best.step) - len(rows.design) :],
-    )
+    gain = jnp.where(best.converged, 0, best.gain)
+    steps = best.step[len(best.step) - len(rows.design) :]
     separating, dominant = (abs(steps) > _RUNAWAY_STEP) & (gain < _SPENT_GAIN), _dominant_rows(rows)
     is_outlying, is_separated = is_far & (units.inflation > OUTLYING), separating.any()
     # These also drive the degree up and spoil the fit, which no other model would mend.
@@ -133,10 +131,8 @@ def _at_edge(context: Context, is_explained: Flag) -> str:
 
 
 def _separated(context: Context, flags: AnyArray) -> str:
-    codes, labels = (
-        np.flatnonzero(flags),
-        code_labels(context.terms),
-    )
+    codes = np.flatnonzero(flags)
+    labels = code_labels(context.terms)
     names = list(dict.fromkeys(owners(context.terms)[k] for k in codes))
     return (
         f"The responses are separated by {listing(names)}, as by a level with no events, so the "

@@ -235,10 +235,8 @@ class Regression(Result):
 
     def _band(self, design: AnyArray, method: str, y: AnyArray) -> Estimate:
         """The survival or the density, with shape (points, rows)."""
-        bounds, uncertainty = (
-            (0, 1 if method == "survival" else np.inf),
-            self._uncertainty(extrapolate=True),
-        )
+        bounds = (0, 1 if method == "survival" else np.inf)
+        uncertainty = self._uncertainty(extrapolate=True)
         return estimate(
             lambda model: getattr(model._given(design), method)(y[:, None]),
             uncertainty,
