@@ -7,6 +7,7 @@ holds that copy. One array must therefore never reach JAX in both precisions.
 - An array that is passed to a `program` goes in as a new view, which has an identity of its own.
 - An array that a user's function closes over is copied by `detached`, so we hold no copy of it.
 - If the user's own program already holds one in float32, `calling_user_code` works in float32.
+- If a user's own `jit` or loop took a float64 copy in our scope, JAX's caches are cleared.
 """
 
 import gc
@@ -17,12 +18,13 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from contextvars import ContextVar, copy_context
 from functools import cache, partial, wraps
 from typing import Literal, ParamSpec
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr
 
 from .arrays import T, in_jax, is_placed, is_traced, varying
 
@@ -39,7 +41,9 @@ _LIBRARIES = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__fi
 _nothing = jax.jit(lambda: False)
 
 _is_float64_allowed = ContextVar("is_float64_allowed", default=True)
-_stale_functions: ContextVar[list[str]] = ContextVar("stale_functions")
+# One that the user keeps survives the clearing of caches, and must not set it off again.
+_found_traces: WeakSet[ClosedJaxpr] = WeakSet()
+_is_in_user_code = ContextVar("is_in_user_code", default=False)
 
 
 @contextmanager
@@ -114,45 +118,65 @@ def calling_user_code(work: Callable[[], T]) -> T:
 
     If that function fails in float64, it gets a second try in the precision it was written for.
     """
-    if jax.enable_x64.value or _stale_functions.get(None) is not None:
+    if jax.enable_x64.value or _is_in_user_code.get():
         return work()
     context = copy_context()
-    context.run(_stale_functions.set, stale := [])
-    try:
-        return context.run(work)
-    except (TypeError, ValueError, jax.errors.JaxRuntimeError):
-        context.run(_is_float64_allowed.set, False)
-        with suppress(Exception):  # the first error is the one to show
+    context.run(_is_in_user_code.set, True)
+    with _leaving_no_float64_copies():
+        try:
             return context.run(work)
-        raise
+        except (TypeError, ValueError, jax.errors.JaxRuntimeError):
+            context.run(_is_float64_allowed.set, False)
+            with suppress(Exception):  # the first error is the one to show
+                return context.run(work)
+            raise
+
+
+def detached(function: Callable[..., T], *arguments: object) -> tuple[ClosedJaxpr, T]:
+    """A trace of `function` with its own copies of NumPy constants, and the shapes it returns."""
+    plain = inspect.unwrap(function, stop=lambda f: not isinstance(f, jax.stages.Wrapped))
+
+    def afresh(*own: object) -> T:  # JAX keeps the traces of a function while it lives
+        return plain(*own)
+
+    traced, shapes = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+    return ClosedJaxpr(traced.jaxpr, copies), shapes
+
+
+@contextmanager
+def _leaving_no_float64_copies() -> Iterator[None]:
+    """Clear JAX's caches afterwards, if they now keep a 64-bit array for a user's function."""
+    names: set[object] = set()
+
+    def note_work(event: str, duration_secs: float, **details: object) -> None:
+        names.add(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note_work)
+    try:
+        yield
     finally:
-        if stale:  # JAX has no way to forget just these
+        jax.monitoring.unregister_event_duration_listener(note_work)
+        # JAX can neither list its traces nor forget just some. Searching the heap takes tens of
+        # milliseconds, so it is skipped unless JAX has traced or compiled something new.
+        if names - {"afresh"} and _found_float64_copies():
             jax.clear_caches()
             gc.collect()
             gc.collect()  # the first pass empties weak caches, which held further cycles
 
 
-def detached(function: Callable[..., T], *arguments: object) -> tuple[ClosedJaxpr, T]:
-    """A trace of `function` with its own copies of NumPy constants, and the shapes it returns."""
-    # JAX keeps the traces of a function while it lives, so each trace is of a new one.
-    plain = inspect.unwrap(function, stop=lambda f: not isinstance(f, jax.stages.Wrapped))
-    traced, shapes = jax.make_jaxpr(lambda *own: plain(*own), return_shape=True)(*arguments)
-    if _is_float64_allowed.get():
-        _stale_functions.get([]).extend(_holding_float64(traced.jaxpr))
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-    return ClosedJaxpr(traced.jaxpr, copies), shapes
-
-
-def _holding_float64(jaxpr: Jaxpr) -> Iterator[str]:
-    """The user's own jitted functions within a trace that now hold a 64-bit copy of an array."""
-    for equation in jaxpr.eqns:
-        for inner in equation.params.values():
-            if isinstance(inner, ClosedJaxpr):
-                source = inner.jaxpr.debug_info.func_src_info
-                holds = any(isinstance(c, np.ndarray) and c.itemsize == 8 for c in inner.consts)
-                if holds and not any(folder in source for folder in _LIBRARIES):
-                    yield source
-                yield from _holding_float64(inner.jaxpr)
+def _found_float64_copies() -> bool:
+    """Whether a trace of a user's function has a 64-bit constant, and was not found before."""
+    new = [
+        trace
+        for trace in gc.get_referrers(ClosedJaxpr)
+        if isinstance(trace, ClosedJaxpr)
+        and any(isinstance(c, np.ndarray) and c.itemsize == 8 for c in trace.consts)
+        and not any(folder in trace.jaxpr.debug_info.func_src_info for folder in _LIBRARIES)
+        and trace not in _found_traces
+    ]
+    _found_traces.update(new)
+    return bool(new)
 
 
 @cache
