@@ -11,10 +11,10 @@ from ._core.checks import check_counts, real_array, real_vector, same_length, wh
 from ._core.columns import has_names, named_columns
 from ._core.compiling import float64
 from ._core.status import warn
-from ._data.ends import given_support
 from ._density.constraint import Constraint
 from ._density.fit import fit
 from ._density.result import Fit
+from ._distribution.scale import given_support
 from ._joint.joint_fit import JointFit, fit_joint
 
 try:

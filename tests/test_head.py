@@ -103,6 +103,7 @@ def test_it_is_a_value_that_holds_no_arrays():
     [
         (lambda: bj.Head((1, 0)), "a < b"),
         (lambda: bj.Head((0, np.nan)), "a < b"),
+        (lambda: bj.Head((-1e308, 1e308)), "finite, positive length"),
         (lambda: bj.Head(([0, 1], 2)), "two numbers"),
         (lambda: bj.Head(16), "a pair"),
         (lambda: bj.Head(size=1), "or more"),

@@ -443,3 +443,12 @@ def test_a_median_near_the_end_of_follow_up_has_no_upper_limit():
     model = bj.fit_regression(seen, None, (0, np.inf), link="hazards", degree=0)
     early, late = (model.estimate(lambda m, q=q: m.predict().icdf(q)) for q in (0.25, 0.5))
     assert early.upper < 0.4 and 0.5 < late.lower < late.value < 0.75 and late.upper == np.inf
+
+
+def test_a_float32_response_at_an_end_of_the_support_is_inside_it():
+    rng = default_rng(0)
+    y, x = np.r_[0.3 * rng.beta(2, 2, 99), 0.3].astype(np.float32), rng.normal(size=100)
+    assert float(y[-1]) > 0.3
+    single = bj.fit_regression(y, x, support=(0, 0.3), degree=0)
+    double = bj.fit_regression(y.astype(float).clip(max=0.3), x, support=(0, 0.3), degree=0)
+    assert_array_equal(single.coefficients, double.coefficients)

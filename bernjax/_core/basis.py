@@ -203,3 +203,23 @@ def transport(weights: AnyArray, degree: Degree, target: Degree) -> AnyArray:
     return (
         jnp.zeros_like(above).at[below].add(weights - above).at[below + 1].add(above, mode="drop")
     )
+
+
+def angle_of(t: AnyArray, u: AnyArray) -> AnyArray:
+    """The arcsine scale, (2 / pi) arcsin(sqrt(t)), on which all components are equally wide."""
+    return np.arctan2(t**0.5, u**0.5) * (2 / np.pi)
+
+
+def from_angle(angle: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return np.sin(angle * (np.pi / 2)) ** 2, np.sin((1 - angle) * (np.pi / 2)) ** 2
+
+
+def component_angles(width: int) -> np.ndarray:
+    """Where each of `width` components lies on the arcsine scale."""
+    t = (np.arange(width) + 0.5) / width
+    return np.asarray(angle_of(t, 1 - t))
+
+
+def cosines(terms: int, angles: np.ndarray) -> np.ndarray:
+    """(terms, angles): cos(pi k a), for k = 1..terms."""
+    return np.cos(np.pi * np.outer(np.arange(1, terms + 1), angles))

@@ -12,9 +12,9 @@ from bernjax._core.arrays import is_traced
 from bernjax._core.checks import pair
 from bernjax._core.frames import same_rows
 from bernjax._distribution.foreign import AnyWarp
+from bernjax._distribution.scale import given_support
 from bernjax._distribution.warp import Warp
 
-from .ends import given_support
 from .intake import cluster_codes, label_array
 from .kinds import Data
 

@@ -1,35 +1,13 @@
 """The ends of the support: given, half given, or chosen from the data."""
 
-import math
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Scalar, bucket, in_jax, is_traced, padded
-from bernjax._core.checks import check_ordered, number_or_array, pair, require
+from bernjax._core.checks import check_ordered, require
 from bernjax._core.compiling import program
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Support, Warped
-
-
-def given_support(support: Any) -> Support:
-    """The ends that the user passed. One that is left open is infinite."""
-
-    def end(value: Any, open_: float) -> Scalar:
-        number = open_ if value is None else number_or_array(value, "support")
-        if np.ndim(number) or (not is_traced(number) and (math.isnan(number) or number == -open_)):
-            raise ValueError(
-                f"support must be two numbers a < b, not {support!r:.60}. An end that is None or "
-                "infinite is chosen from the data."
-            )
-        return number
-
-    low, high = (None, None) if support is None else pair(support)
-    given = Support.between(end(low, -math.inf), end(high, math.inf))
-    if not is_traced(given) and all(map(math.isfinite, given.ends)):
-        check_ordered(*given.ends)
-    return given
 
 
 def ends_around(lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Support) -> Support:

@@ -68,10 +68,10 @@ class Intake:
         """Whether a weight of 2 can stand for two rows. If not, their scale means nothing."""
         return (self.sampling != "weighted") & are_whole(self.weights)
 
-    def kish_efficiency(self) -> Scalar:
-        """What scales the weights to Kish's effective size, sum(w)^2 / sum(w^2)."""
-        shares = self.weights / self.weights.max()  # whose squares cannot overflow
-        return shares.sum() / (shares**2).sum() / self.weights.max()
+    def efficiency(self, are_counts: Flag) -> Scalar:
+        """What scales the weights to the rows that they are worth: 1 for counts, or else Kish's."""
+        kish = kish_efficiency(self.weights)
+        return namespace(are_counts, kish).where(are_counts, 1, kish)[()]
 
     def cluster_count(self) -> Scalar:
         """How many clusters have a row that counts; 0 if none were given."""
@@ -96,7 +96,7 @@ class Intake:
 
     def about_errors(self, are_copies: Flag) -> str:
         """How the errors of a concrete fit were found."""
-        effective = 0 if are_copies else self.kish_efficiency() * self.weights.sum()
+        effective = 0 if are_copies else kish_efficiency(self.weights) * self.weights.sum()
         return about_errors(self.sampling, self.cluster_count(), effective)
 
     def cast(self, dtype: DTypeLike) -> Self:
@@ -191,6 +191,15 @@ def check_sampling(sampling: Any, clusters: Any = None) -> str:
 def are_whole(weights: AnyArray) -> AnyArray | np.bool_:
     """Whether the weights are whole numbers, but for the rounding of float32 work."""
     return (abs(weights - weights.round()) <= 1e-6 * weights).all()
+
+
+def kish_efficiency(weights: AnyArray, counts: AnyArray | None = None) -> Scalar:
+    """What scales the weights to Kish's effective size, sum(w)^2 / sum(w^2).
+
+    Where a row stands for several, its entry of `counts` is the sum of their weights.
+    """
+    counts, top = weights if counts is None else counts, weights.max()
+    return counts.sum() / (counts * (weights / top)).sum() / top  # squares might overflow
 
 
 def cluster_codes(labels: Any, size: int) -> tuple[AnyArray, AnyArray, Flag]:

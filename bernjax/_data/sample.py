@@ -27,10 +27,10 @@ from bernjax._core.arrays import (
 from bernjax._core.checks import check_ordered, real_or_traced, require, vector
 from bernjax._core.compression import in_order, run_nodes, run_starts
 from bernjax._distribution.foreign import AnyWarp, same_warp
-from bernjax._distribution.scale import Scale, Support, Warped
+from bernjax._distribution.scale import Scale, Support, Warped, given_support
 from bernjax._solve.observations import Observations
 
-from .ends import given_support, warped
+from .ends import warped
 from .intake import Intake, check_sampling, read_rows
 from .kinds import Data, Values, check_reached
 from .sampling import Design, Source, cluster_efficiency, design, source_of

@@ -31,7 +31,7 @@ from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties, rank_starts
 from bernjax._errors.covariance import Dependence, Groups, autocorrelation_time, design_effect
 
-from .intake import Intake, are_whole
+from .intake import Intake, are_whole, kish_efficiency
 from .kinds import Data
 
 _SOURCE_ROWS = 4096  # enough for the variance of any smooth score
@@ -155,10 +155,7 @@ class Design(NamedTuple):
 def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str) -> Design:
     if (limits := data._limits()) is None:
         return Design()
-    kish = 1.0
-    if weights is not None:  # Kish's effective size is sum(w)^2 / sum(w^2)
-        top = weights.max()
-        kish = counts.sum() / (counts * (weights / top)).sum() / top  # squares might overflow
+    kish = 1.0 if weights is None else kish_efficiency(weights, counts)
     if sampling == "weighted":
         return Design(kish, kish)
     values = typical(*limits)

@@ -14,10 +14,10 @@ from bernjax._core.checks import real_vector, require
 from bernjax._core.compression import from_power_sums, in_order, power_sums
 from bernjax._core.parallel import in_threads
 from bernjax._distribution.foreign import AnyWarp, as_warp, same_warp
-from bernjax._distribution.scale import Scale, Support, Warped
+from bernjax._distribution.scale import Scale, Support, Warped, concrete_ends
 from bernjax._solve.observations import Points
 
-from .ends import given_support, warped
+from .ends import warped
 from .intake import read_rows
 from .kinds import Data, Values, check_reached
 
@@ -48,7 +48,7 @@ class Sketch(Data):
     _base: Scalar = 0.0  # under a warp: the sum of the logarithms of its density at the values
 
     def __init__(self, support: Any, *, warp: Any = None) -> None:
-        low, high = map(float, given_support(support).ends)
+        low, high = concrete_ends(support, "A sketch")
         if warp is not None:
             self._warp = as_warp(warp, fixed=True)
             low, high = map(float, warped(Support.between(low, high), self._warp).ends)

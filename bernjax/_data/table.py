@@ -39,7 +39,7 @@ class Table(NamedTuple):
     @property
     def rows_per_count(self) -> float:
         """1 for counts. For other weights, Kish's effective size over their sum."""
-        return 1.0 if self.weights_are_counts else float(self.intake.kish_efficiency())
+        return float(self.intake.efficiency(self.weights_are_counts))
 
     def as_given(self, column: np.ndarray, fill: float = 0) -> np.ndarray:
         """With `fill` for the rows that were left out, so that messages count as the user does."""
@@ -285,12 +285,20 @@ def _refuse_collinear(coded: np.ndarray, names: list[Name]) -> None:
     size, rows = coded.shape
     if size > max(rows - 2, 0):
         raise ValueError(f"{size} coefficients need more than {rows} rows. Leave some columns out.")
-    scaled = coded / abs(coded).max(axis=1, keepdims=True)
-    gram = scaled @ scaled.T
-    values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
-    loadings = np.linalg.norm(vectors[:, values < 1e-11], axis=1)
-    if involved := list(dict.fromkeys(names[k] for k in np.flatnonzero(loadings > 1e-4))):
+    if involved := list(dict.fromkeys(names[k] for k in collinear(coded, 1e-11, 1e-4))):
         raise ValueError(
             f"The {listing(involved)} are collinear: one is a constant plus a weighted sum of the "
             "others, so their effects cannot be told apart. Leave one out."
         )
+
+
+def collinear(columns: np.ndarray, variance: float, loading: float) -> np.ndarray:
+    """The positions of the (k, n) columns that take part in a linear relation.
+
+    That is a principal component of their correlations with less than `variance`, in which a
+    column has more than `loading`.
+    """
+    values, vectors = np.linalg.eigh(
+        np.atleast_2d(np.corrcoef(columns / abs(columns).max(axis=1, keepdims=True)))
+    )
+    return np.flatnonzero(np.linalg.norm(vectors[:, values < variance], axis=1) > loading)

@@ -15,12 +15,13 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, segment_sum
+from bernjax._core.basis import from_angle
 from bernjax._core.compiling import program
 from bernjax._data.rows import Rows
 from bernjax._distribution.scale import Scale, Warped
 from bernjax._solve.observations import Observations
 
-from .smooth_model import BINS, Problem, Tables, from_arcsine, node_shares, nodes
+from .smooth_model import BINS, Problem, Tables, node_shares, nodes
 
 # arcsin(sqrt(t)) / sqrt(t) up to t = 1/2, within 1e-9. XLA's own arcsine is twenty times slower.
 _T = np.linspace(1e-9, 0.5, 64)
@@ -130,8 +131,8 @@ def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Bi
 
 def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Binning:
     """Within each bin the warp's density is taken as level, in the data's units."""
-    t = from_arcsine(np.arange(BINS + 1) / BINS)
-    edges = scale.at(t.astype(counts.dtype), t[::-1].astype(counts.dtype))
+    t, u = from_angle(np.arange(BINS + 1) / BINS)
+    edges = scale.at(t.astype(counts.dtype), u.astype(counts.dtype))
     # An open end is closed just beyond the last value, or the last edge.
     first = jnp.minimum(edges[1], x.min()) - (edges[2] - edges[1])
     last = jnp.maximum(edges[-2], x.max()) + (edges[-2] - edges[-3])

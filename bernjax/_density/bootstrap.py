@@ -10,6 +10,7 @@ import numpy as np
 from bernjax._core.arrays import AnyArray, Scalar, precision
 from bernjax._core.compiling import calling_user_code, float64
 from bernjax._core.status import warn
+from bernjax._data.intake import kish_efficiency
 from bernjax._data.sample import CheckedData, Sample
 from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
@@ -125,7 +126,7 @@ def _resampled(
     present = np.flatnonzero(totals > 0)
     size, length = len(present), 1
     if is_chain:  # a block spans 8 autocorrelation times, and there are at least 10 blocks
-        time = totals.sum() / (totals @ totals) / sample.design.efficiency
+        time = kish_efficiency(totals) / sample.design.efficiency
         length = int(np.clip(8 * time, 1, max(size // 10, 1)))
     blocks = rng.integers(size, size=(-(-size // length), 1)) + np.arange(length)
     times = np.bincount(present[blocks.ravel()[:size] % size], minlength=len(totals))

@@ -15,12 +15,13 @@ from bernjax._data.sample import Sample
 from bernjax._data.sampling import quantiles
 from bernjax._distribution.scale import Support
 from bernjax._report.findings import Finding, Findings, messages
+from bernjax._report.tables import first_few
 
 from .options import Options
 from .outcome import Outcome
 
 _CHANCE = 1.36  # over sqrt(n): the distance that one sample in 20 has from its true cdf
-_NEGLIGIBLE = 0.03  # in a huge sample, a smaller distance can be told from chance, but is harmless
+NEGLIGIBLE = 0.03  # in a huge sample, a smaller distance can be told from chance, but is harmless
 
 
 class Context(NamedTuple):
@@ -59,7 +60,7 @@ class Misfit(NamedTuple):
 
     def finding(self, sample: Sample) -> Finding:
         distance, n = abs(self.fitted - self.observed), sample.n * sample.design.error_efficiency
-        is_large = (distance > _NEGLIGIBLE) & (distance * n**0.5 > _CHANCE)
+        is_large = (distance > NEGLIGIBLE) & (distance * n**0.5 > _CHANCE)
         return Finding(Status.MISFIT, _misfit, is_large, tuple(self))
 
 
@@ -215,8 +216,7 @@ def about_batch(
     lines = [f"{flagged} failed or are doubtful; see `status`."]
     for status in np.unique(statuses[statuses > 0]):
         rows = np.flatnonzero(statuses == status)
-        listed = ", ".join(str(names[row]) for row in rows[:20])
-        listed += f" and {len(rows) - 20} more" * (len(rows) > 20)
+        listed = first_few([names[row] for row in rows], 20)
         reasons = " ".join(reasons_for(int(rows[0])))
         example = f"In {noun} {names[rows[0]]}: " * (len(rows) > 1)
         plural = "s" * (len(rows) > 1)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
+from bernjax._core.basis import from_angle
 from bernjax._core.compression import merge_ties
 from bernjax._data.kinds import Values
 from bernjax._data.patterns import grid_step
@@ -22,7 +23,7 @@ from .outcome import Outcome
 _MOST_BINS = 80
 
 # Closer together toward the ends, as the components are. One size, so one compilation.
-_GRID = np.sin(np.linspace(0, np.pi / 2, 512)) ** 2
+_GRID = np.asarray(from_angle(np.linspace(0, 1, 512))[0])
 _MOST_OWN_BINS = 200
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import AnyArray, Scalar, cast, matmul, namespace, special, varying
-from bernjax._core.basis import basis
+from bernjax._core.basis import basis, component_angles, cosines, from_angle
 from bernjax._solve.newton import differentiable_maximum, maximise
 from bernjax._solve.objective import Objective
 from bernjax._solve.penalty import Expansion, Parameters, estimate_smoothing, precisions
@@ -43,12 +43,8 @@ def nodes(bins: int) -> np.ndarray:
     return (np.arange(bins) + 0.5) / bins
 
 
-def from_arcsine(a: np.ndarray) -> np.ndarray:
-    return np.sin(np.pi / 2 * a) ** 2
-
-
 def centres(degree: int, bins: int) -> np.ndarray:
-    return bins * 2 / np.pi * np.arcsin(np.sqrt(nodes(degree + 1))) - 0.5
+    return bins * component_angles(degree + 1) - 0.5
 
 
 def node_shares(degree: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,25 +56,24 @@ def node_shares(degree: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(16)
-def tables(degree: int, bins: int = BINS, cosines: int = COSINES, even: bool = False) -> Tables:
+def tables(degree: int, bins: int = BINS, terms: int = COSINES, even: bool = False) -> Tables:
     """With `even`, the terms that are not symmetric about 1/2 are zero.
 
     Two end terms come before the cosines: log(t / (1 - t)) and log(t (1 - t)). They span the beta
     densities, whose ends no short series of cosines can follow.
     """
-    a, k = nodes(bins), np.arange(1.0, cosines + 1)
-    t = from_arcsine(a)
-    log_t, log_u = np.log(t + 0.5 / DEGREE), np.log(1 - t + 0.5 / DEGREE)
+    t, u = from_angle(nodes(bins))
+    log_t, log_u = np.log(t + 0.5 / DEGREE), np.log(u + 0.5 / DEGREE)
     ends = np.array([log_t - log_u, log_t + log_u]) / np.sqrt(2)
-    design = np.vstack([ends, np.sqrt(2) * np.cos(np.pi * np.outer(k, a))])
+    design = np.vstack([ends, np.sqrt(2) * cosines(terms, nodes(bins))])
     if even:
         design[::2] = 0
     shares, totals = node_shares(degree, bins)
-    densities = (degree + 1) * shares @ basis(degree + 1, degree, t, 1 - t)
+    densities = (degree + 1) * shares @ basis(degree + 1, degree, t, u)
     return Tables(
         design=design,
         offset=np.log(totals),
-        frequency=np.concatenate([[2.0] * END_TERMS, k]),
+        frequency=np.concatenate([[2.0] * END_TERMS, np.arange(1, terms + 1)]),
         densities=np.where(densities < 1e-30, 0, densities),  # subnormal numbers are slow
         centres=centres(degree, bins),
     )
@@ -118,7 +113,7 @@ def weights(tables: Tables, theta: AnyArray) -> AnyArray:
 def cdf(tables: Tables, theta: AnyArray, positions: AnyArray) -> AnyArray:
     """At positions on the arcsine scale, in bins."""
     densities = matmul(masses(tables, theta), tables.densities)
-    lengths = np.diff(from_arcsine(np.arange(BINS + 1) / BINS)).astype(theta.dtype)
+    lengths = np.diff(from_angle(np.arange(BINS + 1) / BINS)[0]).astype(theta.dtype)
     totals = namespace(densities).pad(densities * lengths, (1, 0)).cumsum()
     return _interpolated(totals / totals[-1], positions)
 

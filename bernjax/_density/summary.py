@@ -3,6 +3,7 @@
 import numpy as np
 
 from bernjax._core.arrays import Scalar
+from bernjax._core.basis import from_angle
 from bernjax._core.compiling import float64
 from bernjax._core.status import Status
 from bernjax._distribution.bernstein import Bernstein
@@ -17,11 +18,11 @@ from bernjax._report.tables import (
     about_rows,
     estimates_table,
     facts,
+    first_few,
     paragraph,
     table,
     to_precision,
 )
-from bernjax._solve.observations import from_angle
 
 from .derivatives import Methods
 from .estimators import Estimator
@@ -78,8 +79,7 @@ def _effective_size(outcome: Outcome, options: Options) -> str:
 
 def _quantities(outcome: Outcome, found: Estimate) -> list[str]:
     peaks, unit = _modes(outcome), float(found.value[5] - found.value[3]) / 20
-    listed = ", ".join(to_precision(peak, unit) for peak in peaks[:8])
-    listed += f" and {len(peaks) - 8} more" * (len(peaks) > 8)
+    listed = first_few([to_precision(peak, unit) for peak in peaks], 8)
     modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
     return estimates_table(QUANTITIES, found) + facts(modes)
 
@@ -133,8 +133,8 @@ def _weights(outcome: Outcome, estimator: Estimator) -> list[str]:
     errors = np.sqrt(np.sum(factor**2, axis=0))
     largest = np.sort(np.argsort(-weights, kind="stable")[:_SHOWN_WEIGHTS])
     shown = largest if len(weights) <= 12 else largest[weights[largest] > 0]
-    lines = [f"  {'index':>5}  {'weight':>8}  {'std. error':>10}"]
-    lines += [f"  {index:>5}  {weights[index]:>8.6f}  {errors[index]:>10.6f}" for index in shown]
+    rows = ((str(index), f"{weights[index]:.6f}", f"{errors[index]:.6f}") for index in shown)
+    lines = table(("index", "weight", "std. error"), *rows)
     notes = [caution(*flags)]
     if len(rest := np.delete(weights, shown)):
         size = f"at most {rest.max():.2g}" if rest.any() else "zero"

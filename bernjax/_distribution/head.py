@@ -12,10 +12,12 @@ from jax import Array
 from scipy.special import ndtri
 
 from bernjax._core.arrays import is_traced, precision
-from bernjax._core.checks import MAX_DEGREE, pair, real_array, real_in_place, refuse, whole_number
+from bernjax._core.basis import component_angles, cosines
+from bernjax._core.checks import MAX_DEGREE, real_array, real_in_place, refuse, whole_number
 from bernjax._core.compiling import lenient
 
 from .bernstein import Bernstein
+from .scale import concrete_ends
 from .warp import Warp
 
 # Tune the first four with the `tuning` part of benchmarks/head.py, never on the tasks it reports.
@@ -61,7 +63,7 @@ class Head:
         size = _SIZE if size is None else whole_number(size, "size", 3)
         if size > (most := MAX_DEGREE // _WEIGHTS_PER_TERM):
             raise ValueError(f"size must be at most {most:,}, but is {size:,}. Use a smaller one.")
-        object.__setattr__(self, "support", _ends(support))
+        object.__setattr__(self, "support", concrete_ends(support, "A head"))
         object.__setattr__(self, "size", size)
 
     @lenient()
@@ -105,8 +107,8 @@ def _softly_within(limit: float, values: Array) -> Array:
 
 def _weights(coefficients: Array) -> Array:
     # The weights' axis comes first, as in the table of the basis, which saves XLA a transpose.
-    cosines = _cosines(coefficients.shape[-1]).astype(coefficients.dtype)
-    logits = jnp.tensordot(cosines, jnp.moveaxis(coefficients, -1, 0), (0, 0), precision="highest")
+    table = _cosines(coefficients.shape[-1]).astype(coefficients.dtype)
+    logits = jnp.tensordot(table, jnp.moveaxis(coefficients, -1, 0), (0, 0), precision="highest")
     weights = (1 - _UNIFORM_SHARE) * jax.nn.softmax(logits, axis=0) + _UNIFORM_SHARE / len(logits)
     return jnp.moveaxis(weights, 0, -1)
 
@@ -119,19 +121,4 @@ def _cosines(terms: int) -> np.ndarray:
     makes gradient descent learn the broad shape before the detail.
     """
     width, k = max(_WEIGHTS_PER_TERM * terms, 1), np.arange(1, terms + 1)[:, None]
-    angles = 2 * np.arcsin(np.sqrt((np.arange(width) + 0.5) / width))
-    return _GAIN * np.cos(k * angles) / np.sqrt(k)
-
-
-def _ends(support: Any) -> tuple[float, float]:
-    given = (None, None) if support is None else pair(support)
-    low, high = (
-        real_array(open_end if end is None else end, "support")
-        for end, open_end in zip(given, (-math.inf, math.inf), strict=True)
-    )
-    if low.ndim or high.ndim or not low < high:
-        raise ValueError(
-            f"A head's support must be two numbers (a, b) with a < b, not {support!r:.60}. Use "
-            "None for an open end."
-        )
-    return float(low), float(high)
+    return _GAIN * cosines(terms, component_angles(width)) / np.sqrt(k)

@@ -5,11 +5,13 @@ t = (G(x) - G(a)) / (G(b) - G(a)), and an end may be infinite. Both also give u 
 cancellation, and log(dt/dx).
 """
 
-from typing import NamedTuple, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, namespace
+from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, namespace
+from bernjax._core.checks import check_ordered, number_or_array, pair
 
 from .foreign import AnyWarp
 from .tails import Tails, is_short, log_of, mass_between
@@ -215,3 +217,29 @@ def _length(first: Scalar, last: Scalar) -> AnyArray:
     """last - first, and 0 between an infinite end and itself."""
     xp, same = namespace(first, last), first == last
     return xp.where(same & xp.isinf(first), 0, last) - xp.where(same & xp.isinf(first), 0, first)
+
+
+def given_support(support: Any) -> Support:
+    """The ends that the user passed. One that is left open is infinite."""
+
+    def end(value: Any, open_: float) -> Scalar:
+        number = open_ if value is None else number_or_array(value, "support")
+        if np.ndim(number) or (not is_traced(number) and (math.isnan(number) or number == -open_)):
+            raise ValueError(
+                f"support must be two numbers a < b, not {support!r:.60}. Use None for an end "
+                "that is not known."
+            )
+        return number
+
+    low, high = (None, None) if support is None else pair(support)
+    given = Support.between(end(low, -math.inf), end(high, math.inf))
+    if not is_traced(given) and all(map(math.isfinite, given.ends)):
+        check_ordered(*given.ends)
+    return given
+
+
+def concrete_ends(support: Any, owner: str) -> tuple[float, float]:
+    if is_traced(support):
+        raise TypeError(f"{owner}'s support must be concrete. Pass two plain numbers.")
+    low, high = given_support(support).ends
+    return float(low), float(high)

@@ -15,9 +15,11 @@ import scipy
 from scipy.special import ndtri
 
 from bernjax._core.columns import Name, listing
+from bernjax._core.compression import merge_ties
 from bernjax._core.status import Status
 from bernjax._data.intake import large_counts
-from bernjax._data.table import Table
+from bernjax._data.table import Table, collinear
+from bernjax._density.diagnostics import NEGLIGIBLE, Misfit
 from bernjax._distribution import copula_formulas, vine
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.copula import MAX_COPULA_DEGREE
@@ -37,7 +39,6 @@ _DOUBLINGS, _STEPS = 3, 8  # up to 8 components. The check needs a rough fit, no
 _RIDGE = 1e-12  # keeps a covariance invertible; columns have a variance of about 1
 _FEWEST_ROWS, _MOST_ROWS = 50, 1500  # fewer show nothing, and more only cost time
 _DRAWS, _NODES = 500, 100  # enough to name the columns, and to measure a share to within 0.5%
-_NEGLIGIBLE = 0.03  # as a probability; the limit for one column too
 _BEYOND_HULL = 0.04  # on real tables, a smaller share is the tails rather than an edge
 _RARE = 1.95  # over sqrt(n): Kolmogorov's distance for one uniform sample in 1,000
 _LARGE_LOSS = 0.5  # nats a row: the rival makes each row 1.6 times as likely
@@ -86,7 +87,7 @@ def _degenerate(table: Table) -> list[str]:
         else:
             kept.append(k)
     if len(kept) > 2 and n >= len(kept) + 5:
-        involved = [names[kept[k]] for k in _in_a_sum(table.values[kept])]
+        involved = [names[kept[k]] for k in collinear(table.values[kept], 1e-6, 3e-3)]
         if len(involved) > 2:
             what = f"One of the {listing(involved)} is a weighted sum of the others"
             messages.append(_settled(what))
@@ -96,12 +97,6 @@ def _degenerate(table: Table) -> list[str]:
 def _in_step(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two columns of ranks are equal, or each other's reverse."""
     return bool((first == second).all() or (first == second.max() - second).all())
-
-
-def _in_a_sum(columns: np.ndarray) -> np.ndarray:
-    """The positions of the columns that take part in a linear relation."""
-    values, vectors = np.linalg.eigh(np.corrcoef(columns / abs(columns).max(1, keepdims=True)))
-    return np.flatnonzero(np.linalg.norm(vectors[:, values < 1e-6], axis=1) > 3e-3)
 
 
 def _settled(what: str) -> str:
@@ -172,15 +167,12 @@ def not_uniform(rows: Distinct, names: Sequence[Name]) -> list[str]:
     """For values that were passed as their own cdf."""
     messages = []
     for k, name in enumerate(names):
-        index = np.unique(rows.values[k], return_inverse=True)[1]
-        steps = np.r_[0, np.bincount(index, rows.counts).cumsum()] / rows.counts.sum()
-        nearest = rows.values[k].clip(steps[index], steps[index + 1])
-        misses = abs(rows.values[k] - nearest)
-        if misses.max() > max(_NEGLIGIBLE, _RARE / rows.size**0.5):
-            row = misses.argmax()
+        counts, values = merge_ties(rows.counts, rows.values[k])
+        _, value, share = Misfit.largest(counts, values)
+        if abs(value - share) > max(NEGLIGIBLE, _RARE / rows.size**0.5):
             messages.append(
-                f"Column {name!r} is not uniform: {nearest[row]:.0%} of its values lie below "
-                f"{rows.values[k, row]:.2f}. That passes for dependence. Pass ranks=True."
+                f"Column {name!r} is not uniform: {share:.0%} of its values lie below "
+                f"{value:.2f}. That passes for dependence. Pass ranks=True."
             )
     return messages
 

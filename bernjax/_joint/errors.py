@@ -25,6 +25,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.linalg import block_diag, null_space
 
 from bernjax._core.arrays import AnyArray, T, bucket, cast, in_jax, matmul, namespace, padded
+from bernjax._core.basis import component_angles, cosines
 from bernjax._core.compiling import float64, program
 from bernjax._data.table import Table
 from bernjax._distribution.bernstein import Bernstein
@@ -283,8 +284,7 @@ def margin_influence(margin: Bernstein, rows: Distinct, column: int) -> Influenc
 
 def _waves(width: int) -> np.ndarray:
     """Cosines on the scale where components are equally wide. Degree m resolves 2 sqrt(m)."""
-    angles = 2 * np.arcsin(np.sqrt((np.arange(width) + 0.5) / width))
-    return np.cos(np.arange(1, 2 * isqrt(width) + 1)[:, None] * angles)
+    return cosines(2 * isqrt(width), component_angles(width))
 
 
 def _moved_margin(margin: Bernstein, params: AnyArray) -> Bernstein:

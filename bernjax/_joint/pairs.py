@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from bernjax._core.arrays import AnyArray
 from bernjax._core.checks import refuse
 from bernjax._core.compression import bin_means, tie_labels
+from bernjax._data.intake import kish_efficiency
 from bernjax._data.table import Table
 from bernjax._distribution import copula_formulas
 from bernjax._distribution.parametric import BLOCK, Part
@@ -203,7 +204,7 @@ def distinct_rows(table: Table) -> Distinct:
         flags[:] = (rows[same] > 1) | is_common
     # Copies say nothing new about the shape, so they must not raise the degree.
     exact = copies[~is_tied.all(axis=0)]
-    efficiency = exact.sum() / (exact @ exact) if len(exact) else 1.0
+    efficiency = kish_efficiency(exact) if len(exact) else 1.0
     return Distinct(values, counts, index, is_tied, float(efficiency * table.rows_per_count))
 
 

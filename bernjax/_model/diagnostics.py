@@ -12,6 +12,7 @@ from jax import Array
 from bernjax._core.arrays import AnyArray
 from bernjax._core.compiling import calling_user_code, program
 from bernjax._report.findings import invalid_input
+from bernjax._report.tables import first_few
 
 from .likelihood import Likelihood
 
@@ -30,13 +31,11 @@ class Context(NamedTuple):
 
 
 def listed_parameters(names: Sequence[str], flags: AnyArray, values: AnyArray | None = None) -> str:
-    chosen = np.flatnonzero(flags)
     shown = [
-        names[int(k)] if values is None else f"{names[k]} (now {values[k]:.6g})"
-        for k in chosen[:_MOST_NAMED]
+        names[k] if values is None else f"{names[k]} (now {values[k]:.6g})"
+        for k in np.flatnonzero(flags).tolist()
     ]
-    more = len(chosen) - _MOST_NAMED
-    return ", ".join(shown) + f" and {more} more" * (more > 0)
+    return first_few(shown, _MOST_NAMED)
 
 
 def separated(context: Context, flags: AnyArray) -> str:

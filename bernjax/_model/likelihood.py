@@ -18,7 +18,7 @@ from jax.tree_util import PyTreeDef
 
 from bernjax._core.arrays import AnyArray, Scalar, is_traced, record, rounding
 from bernjax._core.compiling import detached
-from bernjax._data.intake import Intake
+from bernjax._data.intake import Intake, kish_efficiency
 from bernjax._errors.covariance import Dependence
 from bernjax._report.tables import indexed_names
 from bernjax._solve.objective import Objective
@@ -158,7 +158,9 @@ class Likelihood:
 
     def efficiency(self) -> Scalar:
         """What scales the objective, so that a gain of 1/2 is about one standard error."""
-        return 1.0 if self.intake.sampling == "independent" else self.intake.kish_efficiency()
+        return (
+            1.0 if self.intake.sampling == "independent" else kish_efficiency(self.intake.weights)
+        )
 
     def dependence(self) -> Dependence | None:
         return None if self.intake.are_copies else self.intake.dependence(self.efficiency())

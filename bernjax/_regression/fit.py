@@ -14,6 +14,7 @@ from bernjax._core.compiling import lenient
 from bernjax._core.status import Status
 from bernjax._data.intake import Intake
 from bernjax._distribution.prediction import LINKS
+from bernjax._distribution.scale import concrete_ends
 from bernjax._errors.covariance import Dependence
 from bernjax._report.findings import Finding, invalid_input, unless
 
@@ -33,7 +34,6 @@ from .rows import (
     response_name,
     rounding_of,
     standardise,
-    support_ends,
 )
 
 
@@ -85,7 +85,8 @@ def fit_regression(
     ('treated',) [0.6]
     """
     one_of(link, LINKS, "link")
-    candidates, ends = candidate_degrees(degree, MAX_BASELINE_DEGREE), support_ends(support)
+    candidates = candidate_degrees(degree, MAX_BASELINE_DEGREE)
+    ends = concrete_ends(support, "A regression")
     is_selected = candidates is None or len(candidates) > 1
     data, intake, terms = read_responses(
         response, covariates, ends, entry, sample_weight, sampling, clusters, nan_policy
@@ -113,7 +114,7 @@ def _fit(
         rounding = rounding_of(data, are_times(link, bool(is_open.any())))
     # Weights that do not count independent rows are scaled to what they are worth.
     are_counts = intake.are_counts() & (intake.sampling != "chain")
-    efficiency = namespace(are_counts).where(are_counts, 1, intake.kish_efficiency())
+    efficiency = intake.efficiency(are_counts)
     rows, units = standardise(support, data, rounding, are_counts, efficiency, is_selected)
     may_differ = (
         intake.is_dependent

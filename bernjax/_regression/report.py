@@ -14,12 +14,12 @@ from bernjax._data.table import code_labels
 from bernjax._distribution.prediction import LINKS, Prediction
 from bernjax._report.plots import DATA, DATA_FILL, FIT, finish, load_pyplot, name_rows, one_axes
 from bernjax._report.tables import (
-    Z95,
     Estimate,
     Report,
     about_errors,
     about_rows,
     estimates_table,
+    symmetric,
     to_precision,
 )
 
@@ -152,10 +152,10 @@ def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Fig
 
 
 def _coefficient_panel(ax: Axes, model: Parts) -> None:
-    values, errors = model.coefficients, model.details.standard_errors
+    values, _, _, upper = symmetric(model.coefficients, model.details.standard_errors)
     names = code_labels(model.description.terms)
     places, ratio = -np.arange(len(values)), LINKS[model.description.link].ratio
-    ax.errorbar(values, places, xerr=Z95 * errors, fmt="o", color=FIT, ms=4)
+    ax.errorbar(values, places, xerr=upper - values, fmt="o", color=FIT, ms=4)
     ax.axvline(0, color=DATA, lw=0.8, zorder=0)
     name_rows(ax, places, names)
     ax.set(ylim=(0.4 - len(values), 0.6))

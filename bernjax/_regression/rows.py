@@ -30,11 +30,12 @@ from bernjax._core.checks import column, real_or_traced, refuse
 from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties
 from bernjax._core.frames import frame_columns, plain_column
-from bernjax._data.ends import given_support
 from bernjax._data.intake import Intake, read_rows
 from bernjax._data.kinds import Censored, Data
+from bernjax._data.sampling import quantiles
 from bernjax._data.table import Term, design_matrix, read_covariates
 from bernjax._distribution.prediction import Axis
+from bernjax._distribution.scale import Support
 
 
 class Responses(NamedTuple):
@@ -45,13 +46,6 @@ class Responses(NamedTuple):
     entry: AnyArray | None
     design: AnyArray  # (n, coefficients)
     weights: AnyArray
-
-
-def support_ends(support: Any) -> tuple[float, float]:
-    if is_traced(support):
-        raise TypeError("A regression's support must be concrete. Pass two plain numbers.")
-    low, high = given_support(support).ends
-    return float(low), float(high)
 
 
 def response_name(response: Any) -> str:
@@ -72,7 +66,7 @@ def read_responses(
 ) -> tuple[Responses, Intake, tuple[Term, ...]]:
     """The rows, how they were drawn, and the terms that the columns of their design stand for."""
     given = {"the response": response, "the covariates": covariates, "entry": entry}
-    (lower, upper), columns = _response_limits(response), read_covariates(covariates)
+    (lower, upper), columns = _response_limits(response, support), read_covariates(covariates)
     missing = {"values of the response": (lower != lower) & (upper != upper)}
     missing |= {f"values in column {name!r}": raw.missing for name, raw in columns.items()}
     if entry is not None:
@@ -93,14 +87,17 @@ def read_responses(
     )
 
 
-def _response_limits(response: Any) -> tuple[AnyArray, AnyArray]:
+def _response_limits(response: Any, support: tuple[float, float]) -> tuple[AnyArray, AnyArray]:
     if isinstance(response, Censored):
         return column(response.lower, "lower"), column(response.upper, "upper")
     if isinstance(response, Data):
         raise TypeError(
             f"The response must be numbers or `Censored`, not {type(response).__name__}."
         )
-    values = column(plain_column(response), "response")
+    values = real_or_traced(plain_column(response), "response")
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+        values = Support.between(*support).widened(values)
+    values = column(values, "response")
     return values, values
 
 
@@ -322,8 +319,7 @@ def _location_and_scale(
     mean = matmul(weights, values) / weights.sum()
     spread = jnp.sqrt(matmul(weights, (values - mean) ** 2) / weights.sum())
 
-    shares = jnp.cumsum(totals) / totals.sum()
-    first, median, third = (events[jnp.argmax(shares >= level)] for level in (0.25, 0.5, 0.75))
+    first, median, third = quantiles(events, totals, np.array([0.25, 0.5, 0.75], totals.dtype))
     robust = jnp.where(are_many & (third > first), (third - first) / _NORMAL_IQR, spread)
     resists = resists_outliers & (spread > OUTLYING * robust)
     return jnp.where(resists, median, mean), jnp.where(resists, robust, spread), spread / robust

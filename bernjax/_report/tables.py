@@ -121,6 +121,12 @@ def table(*rows: Sequence[str]) -> list[str]:
     ]
 
 
+def first_few(items: Sequence[object], most: int) -> str:
+    """Such as "a, b and 3 more"."""
+    more = len(items) - most
+    return ", ".join(map(str, items[:most])) + f" and {more} more" * (more > 0)
+
+
 def to_precision(value: float, error: float) -> str:
     """`value`, to the place of the second digit of its error."""
     if not (0 < error < np.inf and np.isfinite(value)):

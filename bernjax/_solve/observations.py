@@ -19,7 +19,17 @@ from jax import Array
 from scipy.special import roots_legendre
 
 from bernjax._core.arrays import AnyArray, in_jax, matmul, record, varying
-from bernjax._core.basis import Degree, basis, elevate, elevation, log_basis, shift_down, shift_up
+from bernjax._core.basis import (
+    Degree,
+    angle_of,
+    basis,
+    elevate,
+    elevation,
+    from_angle,
+    log_basis,
+    shift_down,
+    shift_up,
+)
 from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties, run_nodes, two_way_nodes
 
@@ -269,12 +279,3 @@ def _mixed(t: AnyArray, u: AnyArray, shares: AnyArray, degree: Degree, width: in
 
     start = varying(jnp.zeros((width, t.shape[1]), t.dtype), t, shares, degree)
     return jax.lax.scan(lambda total, node: (total + part(node), None), start, (t, u, shares))[0]
-
-
-def angle_of(t: AnyArray, u: AnyArray) -> AnyArray:
-    """From 0 to 1, a scale on which all components are equally wide."""
-    return np.arctan2(t**0.5, u**0.5) * (2 / np.pi)
-
-
-def from_angle(angle: AnyArray) -> tuple[AnyArray, AnyArray]:
-    return np.sin(angle * (np.pi / 2)) ** 2, np.sin((1 - angle) * (np.pi / 2)) ** 2
