@@ -15,10 +15,14 @@ import bernjax as bj
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-if jax.__version__.startswith(
-    "0.10."
-):  # a third less time to compile; later versions lack the flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# These halve the time to compile. XLA aborts on a flag that it lacks, so they name its version.
+_QUICK_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",  # the other worker has the second core
+    "--xla_cpu_opt_preset=FAST_COMPILE",
+)
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_FLAGS))
 # Most of a test's time would go on optimising programs that then run once.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"  # for the processes that tests start
 jax.config.update("jax_disable_most_optimizations", True)

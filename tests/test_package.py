@@ -182,8 +182,16 @@ def test_the_sites_reference_has_every_export_and_its_members(tmp_path):
     assert {*EXPORTS, *members} - anchors == set()
 
 
+SLOW_PAGES = "models.md", "networks.md", "several-variables.md"
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if examples(page)
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
