@@ -15,7 +15,7 @@ import bernjax as bj
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-# These halve the time to compile. XLA aborts on a flag that it lacks, so they name its version.
+# These shorten compiling. XLA aborts on a flag that it lacks, so they name its version.
 _QUICK_FLAGS = (
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",  # the other worker has the second core
@@ -47,7 +47,7 @@ def _example_names(doctest_namespace, tmp_path_factory):
 def _room_for_programs():
     """JAX keeps every program, which would fill a laptop's memory, and Linux's table of maps."""
     sizes = Path("/proc/self/statm")
-    if sizes.exists() and int(sizes.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > 1.6e9:
+    if sizes.exists() and int(sizes.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > 1.9e9:
         jax.clear_caches()
         gc.collect()
         if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):

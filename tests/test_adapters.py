@@ -160,6 +160,7 @@ def test_a_search_over_supports_does_not_reward_dropping_rows():
     assert search.best_params_ == {"support": (-500, 500)}
 
 
+@pytest.mark.slow
 def test_several_columns():
     frame = pd.DataFrame(bj.datasets.old_faithful()._asdict())
     model = BernsteinDensity().fit(frame)

@@ -57,6 +57,7 @@ def test_the_order_of_the_rows_changes_nothing(fit, name):
     assert_allclose(found.dist.cdf(x), shuffled.dist.cdf(x), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_heaped_wages(fit):
     with quiet():
         dist = fit(column("AER/CPS1988/wage")).dist

@@ -96,6 +96,7 @@ def test_check_grads(x64, method):
     check_grads(value, (LOGITS, np.array([0.3, 0.55])), 1, ["rev"], eps=1e-6)
 
 
+@pytest.mark.slow
 def test_draws(dtype):
     u, v = np.asarray(jax.jit(lambda c: c.sample(KEY, 4000))(mixed())).T
     assert min(stats.kstest(t, "uniform").pvalue for t in (u, v)) > 0.01
@@ -184,6 +185,7 @@ def test_the_clusters_part_is_a_copula(dtype):
     ).all()
 
 
+@pytest.mark.slow
 def test_weights_count_copies_and_survey_weights_have_no_scale():
     pairs, counts = bent(200), np.arange(200) % 4
     weighted = bj.fit_copula(pairs, sample_weight=counts)

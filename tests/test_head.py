@@ -26,6 +26,7 @@ def outputs_of(head, *shape, spread=1.0):
 
 
 @pytest.mark.parametrize("support", TARGETS, ids=str)
+@pytest.mark.slow
 def test_any_outputs_give_finite_losses_and_gradients(support):
     head, y = bj.Head(support), jnp.array(TARGETS[support])[:, None]
 

@@ -126,6 +126,7 @@ def test_columns_that_others_settle():
         assert np.isfinite(bj.fit_joint(frame.assign(flag=frame.a > 3)).log_likelihood)
 
 
+@pytest.mark.slow
 def test_twenty_columns_and_too_many(capsys):
     table = default_rng(0).normal(size=(150, 20)).cumsum(axis=1)
     fit = bj.fit_joint(table, progress=True)

@@ -65,6 +65,7 @@ def test_each_kind_against_the_plain_solver(name):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.slow
 def test_each_kind_works_with_everything(name):
     data = KINDS[name]
     with quiet():
@@ -127,6 +128,7 @@ def test_a_noisy_value_far_outside_the_support():
     assert_allclose(fit.log_likelihood, np.log(3) + stats.norm.logcdf(-500), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_allowing_for_noise_beats_ignoring_it():
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 101)
     measured = rng.beta(5, 7, 1000) + 0.12 * rng.normal(size=1000)

@@ -94,6 +94,7 @@ def everything(dist, x, z):
     return results | {"log_mass": dist.log_mass(x[:-1], x[1:]), "from_normal": dist.from_normal(z)}
 
 
+@pytest.mark.slow
 def test_values_against_mpmath(case, dtype):
     dist, exact, x = case
     expected = {name: exactly(getattr(exact, name), x) for name in POINTWISE}

@@ -38,6 +38,7 @@ def summaries(dist):
 
 
 @pytest.mark.parametrize(("low", "high"), [(-np.inf, np.inf), (-1.0, 2.0)])
+@pytest.mark.slow
 def test_summaries_across_gaps_and_spikes(low, high):
     dist = bj.Bernstein(WEIGHTS, (low, high), warp=bj.Warp._mixture(LOGITS, LOCS, SCALES))
     expected = []

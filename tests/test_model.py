@@ -51,6 +51,7 @@ def bernstein(logits, x):
 @pytest.mark.parametrize(
     ("model", "peer", "y"), [(logistic, sm.Logit, EVENTS), (poisson, sm.Poisson, COUNTS)]
 )
+@pytest.mark.slow
 def test_badly_scaled_regressions_match_statsmodels(model, peer, y):
     for ours, theirs, rtol in [
         ({}, {}, 1e-6),
@@ -68,6 +69,7 @@ def test_badly_scaled_regressions_match_statsmodels(model, peer, y):
 
 
 @pytest.mark.parametrize("solver", ["bfgs", optax.adam(0.3)], ids=["bfgs", "adam"])
+@pytest.mark.slow
 def test_other_solvers_take_back_a_step_into_nan(solver):
     fit = bj.fit_model(normal, {"mean": 0.0, "sd": 30.0}, VALUES, solver=solver)
     close([fit.params["mean"], fit.params["sd"]], [VALUES.mean(), VALUES.std()], 1e-7)
@@ -93,6 +95,7 @@ def test_profile_limits_match_closed_forms():
     close([found.lower[1], found.upper[1]], VALUES.var() * np.array(ratios), 1e-4)
 
 
+@pytest.mark.slow
 def test_profile_limits_of_an_estimate_at_infinity():
     with pytest.warns(bj.FitWarning, match="no maximum"):
         fit = bj.fit_model(poisson, np.zeros(1), (np.ones((20, 1)), np.zeros(20)))
@@ -258,6 +261,7 @@ def test_a_refit_compiles_nothing_and_pickles():
 
 
 @pytest.mark.parametrize("lag", [0, 1], ids=["independent rows", "a time series"])
+@pytest.mark.slow
 def test_many_rows_are_summed_in_blocks_only_where_that_is_right(lag):
     x, y = np.split(np.random.default_rng(2).normal(size=(120_001, 11)), [10], axis=1)
 

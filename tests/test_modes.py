@@ -92,6 +92,7 @@ def test_fingerprints_see_masks_and_not_addresses():
 
 
 @pytest.mark.parametrize("options", [{"degree": range(6)}, {"smooth": True, "degree": 31}], ids=str)
+@pytest.mark.slow
 def test_a_fits_matrix_products_ask_for_full_precision(options):
     def findings(x):
         fit = bj.fit(x, (0, 1), sampling="weighted", **options)

@@ -56,12 +56,14 @@ def test_quantiles_and_entropy_are_in_the_supports_units():
     assert d.entropy() == pytest.approx(TRUTH.entropy())
 
 
+@pytest.mark.slow
 def test_nuts_recovers_the_weights(data):
     draws = nuts(model, data, draws=300)["weights"]
     np.testing.assert_allclose(draws.mean(axis=0), WEIGHTS, atol=0.02)
     assert np.all(draws.std(axis=0) < 0.07)
 
 
+@pytest.mark.slow
 def test_svi_recovers_the_weights(data):
     guide = AutoMultivariateNormal(model)
     svi = infer.SVI(

@@ -182,7 +182,7 @@ def test_the_sites_reference_has_every_export_and_its_members(tmp_path):
     assert {*EXPORTS, *members} - anchors == set()
 
 
-SLOW_PAGES = "models.md", "networks.md", "several-variables.md"
+SLOW_PAGES = "data.md", "models.md", "networks.md", "regression.md", "several-variables.md"
 
 
 @pytest.mark.parametrize(

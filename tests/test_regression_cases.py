@@ -249,6 +249,7 @@ def test_a_survival_after_the_study_has_ended():
 
 
 @pytest.mark.parametrize(("row", "code"), [(0, 999999), (77, -9999)])
+@pytest.mark.slow
 def test_a_code_for_missing_is_named(row, code):
     rng = default_rng(0)
     x = rng.normal(size=500)
@@ -364,6 +365,7 @@ def test_a_curved_effect_is_a_misfit_that_a_square_mends():
     assert model.status == Status.OK and model.coefficients[2] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_crossing_hazards_are_a_misfit_that_separate_fits_mend():
     arm = np.where(X > 0, "surgery", "drug")
     time = default_rng(1).weibull(np.where(X > 0, 0.7, 3))

@@ -28,6 +28,7 @@ def median(model):
     return model.predict(np.zeros(2)).icdf(0.5)
 
 
+@pytest.mark.slow
 def test_a_batch_in_float32_is_the_fits_one_by_one():
     time, x = T.copy(), X.copy()
     x[1, :5], time[3, 0] = np.nan, -1

@@ -85,6 +85,7 @@ def test_files_and_pickles_of_the_third_release_open_whole(name):
     assert_allclose(third.described(thing), RECORDS["third"]["files"][name], rtol=1e-6, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_results_with_the_compilers_own_settings():
     """Every other test compiles without optimising, and users do not."""
     parts = {"first": ["faithful"], "third": ["smooth", "model", "regression"]}

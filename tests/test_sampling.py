@@ -81,6 +81,7 @@ def test_the_bootstrap_resamples_a_chain_in_blocks():
     )
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_trace_allow_for_the_sampling(x64):
     x = autoregressive(default_rng(0), 0.7, 400)
     options = {"support": (-5, 5), "degree": range(0, 80, 4), "sampling": "chain"}
@@ -95,6 +96,7 @@ def mean(dist):
 
 
 @pytest.mark.parametrize("options", [{}, {"degree": 8}, {"smooth": True}], ids=str)
+@pytest.mark.slow
 def test_clusters_of_copies_have_the_errors_of_the_rows_taken_once(options):
     x, labels = default_rng(0).beta(2, 5, 80), np.array([f"id{k}" for k in range(80)])
     once = bj.fit(x, (0, 1), sampling="weighted", **options)

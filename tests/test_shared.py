@@ -117,6 +117,7 @@ POINTS, LEVELS = np.array([-1, 0.05, 0.3, 0.9, 5]), np.array([0.001, 0.5, 0.999]
     ],
     ids=["plain", "estimated warp", "smooth"],
 )
+@pytest.mark.slow
 def test_slopes_by_linearity_are_autodiffs(options):
     def usual(d):
         at_points = d.prob(POINTS), d.cdf(POINTS), d.survival(POINTS), d.log_prob(POINTS[1:4])

@@ -58,6 +58,7 @@ def test_the_error_of_the_mean_is_the_textbooks():
         assert abs(found.value - x.mean()) < found.se / 2
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     grid, rows = np.linspace(0.1, 0.6, 6), beta_sample((100, 200))
     fits, truth = bj.fit_batch(rows, (0, 1), smooth=True), stats.beta(2, 5).pdf(grid)
@@ -174,6 +175,7 @@ def test_the_answer_is_the_same_in_any_units_and_order(shift, scale, x64):
     assert_allclose(moved, LEVELS if scale > 0 else 1 - LEVELS, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_eager_batched_and_traced_fits_agree_and_a_bad_row_harms_no_other(dtype):
     rows = default_rng(0).gamma(3, size=(16, 200)).astype(dtype)
     rows[5, 7], rows[9] = np.nan, 1

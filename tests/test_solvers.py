@@ -102,6 +102,7 @@ def test_the_path_agrees_with_the_plain_solver():
     )
 
 
+@pytest.mark.slow
 def test_the_working_set_grows():
     """A histogram of exactly the right shape needs all 41 weights."""
     weights, edges = np.linspace(1, 2, 41) ** 9, np.linspace(0, 1, 101)

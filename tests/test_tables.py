@@ -73,6 +73,7 @@ def test_the_likelihood_of_ties_is_that_of_their_cells(x64):
 ENDS = ("min", -0.5), ("max", 0.5)
 
 
+@pytest.mark.slow
 def test_a_joint_fit_takes_ties_as_intervals_too():
     x = default_rng(1).normal(size=(1000, 3))
     x[:, 2] += x[:, 1]
@@ -91,6 +92,7 @@ def test_columns_that_are_not_uniform(shapes):
 
 
 @pytest.mark.parametrize(("n", "slope"), [(30, 1e3), (200, -100), (12, 10)])
+@pytest.mark.slow
 def test_an_interval_near_the_limit_of_tau(n, slope):
     x, noise = default_rng(0).normal(size=(2, n))
     with quiet():
@@ -210,6 +212,7 @@ def correlated(request):
     return request.param, law, bj.fit_joint(law.rvs(5000, default_rng(0))).dist
 
 
+@pytest.mark.slow
 def test_far_tails_are_the_same_eager_and_under_jit(correlated):
     rho, law, dist = correlated
     points = np.array([[6, 6], [9, 9], [-9, -9]]) * [1, np.sign(rho)]
