@@ -1,6 +1,7 @@
 """The usual kinds of data as the same columns, in the data's units, for work that moves the warp.
 
-Many concrete rows are binned with their moments first, so that work does not grow with n.
+Many concrete rows are compressed first, so that work does not grow with n. Each run of neighbouring
+values becomes its count and its mean. Intervals and noisy values become nodes with their moments.
 """
 
 from typing import NamedTuple

@@ -287,6 +287,7 @@ class Fit(Result):
         return [] if is_sound else Context(self._outcome.trimmed(), self._options).messages()
 
     def _uncertainty(self) -> Uncertainty[Bernstein]:
+        """That of a single fit. `estimate` serves batches too, so it asks the estimator itself."""
         return self._estimator.uncertainty(self._outcome.trimmed())
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:

@@ -1,6 +1,6 @@
 """The smooth fit: from values to a density, and from there to its errors.
 
-1. `smooth_sample` merges ties, and bins many rows with their moments.
+1. `smooth_sample` merges ties, and reduces many values to the counts and means of short runs.
 2. `pilot_fit` chooses a warp, puts the rows in the model's 128 bins, and fits a coarse model.
 3. `_solve` estimates the penalty, and then finds the penalised maximum. It sees only the bins, so
    one program serves every n, support, weighting and tolerance.

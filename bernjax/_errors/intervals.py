@@ -276,7 +276,7 @@ def _delta_method(
     else:  # the usual case: probe for a bound at 0 or 1, and bend the interval if there is one
         steps = _probe_steps(centre, steepest, z)
         probes = xp.concatenate([*blocks(params + matmul(steps, covariance.factor))])
-        lower, upper = _probed(centre, z * se, centre + matmul(steps, slopes), probes)
+        lower, upper = _limits_from_probes(centre, z * se, centre + matmul(steps, slopes), probes)
         if uncertainty.follows_curve:
             at_limits = probes[: 2 * len(probes) // len(_PROBE_LENGTHS)]
             lower, upper = _holding(at_limits, lower, upper)
@@ -354,10 +354,13 @@ def _probe_steps(value: AnyArray, steepest: AnyArray, z: AnyArray) -> AnyArray:
     return z * xp.concatenate([length * away_from_zero for length in _PROBE_LENGTHS])
 
 
-def _probed(
+def _limits_from_probes(
     value: AnyArray, reach: AnyArray, tangents: AnyArray, probes: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does."""
+    """The limits, on a log or a logit scale where the probes show a bound.
+
+    An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does.
+    """
     xp = namespace(value)
     signs = xp.where(value < 0, -1, 1)  # a negative entry is mirrored, so it finds -1 as it would 1
     value, tangents, probes = signs * value, signs * tangents, signs * probes

@@ -53,7 +53,8 @@ def fit_copula(
         sampling: "independent"; "weighted" for survey or importance weights; or "chain" for rows
             that depend on those before them.
         clusters: A label for each row. Rows with one label may depend on each other, and the errors
-            then come from the differences between clusters.
+            then come from the differences between clusters. They also lower the effective size, so
+            a simpler copula may be chosen.
         nan_policy: "raise", or "omit" to leave out rows that lack a value.
 
     Returns:
@@ -91,8 +92,9 @@ class CopulaFit(Result):
     Attributes:
         names: The names of the two columns, or their positions if they had none.
 
-    Its errors allow for margins that were taken from ranks. If the degree was chosen, they come
-    from a fit two degrees higher. `to_dict()` has Kendall's tau and Spearman's rho.
+    Its errors allow for margins that were taken from ranks. If the degree was chosen, errors
+    and intervals come from a wider fit: two degrees higher, and after the automatic search with
+    all the parametric parts. `to_dict()` has Kendall's tau and Spearman's rho.
 
     >>> bj.fit_copula(bj.datasets.old_faithful()._asdict(), degree=3).names
     ('eruptions', 'waiting')

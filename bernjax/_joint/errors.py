@@ -5,7 +5,7 @@ the inverse of the information, times the row's score. A copula of ranks is a fi
 a row's score also has what it does by moving the others' ranks.
 
 Side by side, the influences go into one sandwich, in `uncertainty_of`. That is where weights,
-clusters and chains come in: with clusters, `variance_of_total` sums the influences within each.
+clusters and chains enter the errors: `variance_of_total` sums the influences within each cluster.
 
 A *cell* is a distinct pair of ranks: a point, or a rectangle if its values tie.
 """
@@ -59,8 +59,8 @@ def _inverse_information(
 
     The parameters are shares and logits, of order 1. A standard normal prior on them bounds the
     directions that no row bears on, such as the dependence within a large cell. With that prior the
-    information is A = I + efficiency S'CS, for scores S and counts C. The prior adds A^-1 I A^-1 to
-    the sandwich, so A^-1 is its factor.
+    information is A = identity + efficiency S'CS, for scores S and counts C. The first result is
+    efficiency A^-1. The second is A^-1, since the prior adds A^-2 to the sandwich.
     """
     inverse = np.linalg.inv(np.eye(scores.shape[1]) + efficiency * (scores.T * counts) @ scores)
     return efficiency * inverse, inverse
@@ -134,7 +134,7 @@ def with_design_effect(rows: Distinct, table: Table) -> Distinct:
 
 @np.errstate(all="ignore")
 def pair_influence(pairs: Pairs, solved: Solved) -> Influence[Mixture]:
-    """Each cell's influence on a copula: its score, times the inverse information.
+    """Each cell's influence: its score and its effect on the ranks, times the inverse information.
 
     Parameter 0 is the *strength*, which is added to arctanh(tau) of every parametric part. The next
     ones move the positive shares in directions that keep the margins uniform. The last mixes in

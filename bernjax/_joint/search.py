@@ -90,7 +90,7 @@ def mixture_parts(pairs: Pairs, gaussian: Part) -> tuple[Part, ...]:
     # With one of the opposite sign a mixture fills all four corners, as a t copula does.
     parts.append(Part(0.0, 0.4, "gaussian", (False, not falls)))
     parts += _skewed(pairs, (False, falls)) + _skewed(pairs, (True, not falls))
-    return (*parts, *_clustered(pairs, *around("gaussian", False, (0,))))
+    return (*parts, *_two_humps(pairs, *around("gaussian", False, (0,))))
 
 
 def _skewed(pairs: Pairs, flips: tuple[bool, bool]) -> list[Part]:
@@ -112,8 +112,11 @@ def _skewed(pairs: Pairs, flips: tuple[bool, bool]) -> list[Part]:
     return [Part(0.0, float(np.tanh(own)), "gumbel", flips, skew) for own in strengths]
 
 
-def _clustered(pairs: Pairs, gaussian: Part) -> list[Part]:
-    """Two clusters, if they explain much that a Gaussian copula does not."""
+def _two_humps(pairs: Pairs, gaussian: Part) -> list[Part]:
+    """Two humps, if they explain much that a Gaussian copula does not.
+
+    The family "clusters" is this shape of copula. It has nothing to do with clustered rows.
+    """
     (u, v), counts = _some(pairs)
     usual = 0.95 * np.exp(gaussian.log_density(u, v)) + 0.05
 
@@ -212,7 +215,10 @@ def _family_penalty(part: Part) -> float:
 
 @np.errstate(all="ignore")
 def widened(pairs: Pairs, solved: Solved, with_parts: bool) -> Solved:
-    """A fit two degrees higher, whose bias is small beside its error."""
+    """A fit two degrees higher, whose bias is small beside its error.
+
+    `with_parts` also brings back the parametric parts that the search had left out.
+    """
     likelihood, parts = PartLikelihood(pairs), solved.parts
     if with_parts and len(parts) <= 1:
         parts = mixture_parts(pairs, single_families(pairs, likelihood)[0].part)

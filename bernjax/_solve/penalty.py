@@ -3,8 +3,9 @@
     maximise  log-likelihood(theta) - sum_k p_k theta_k^2 / 2
 
 The penalty is a normal prior. Its precision grows with the frequency k of a term,
-log p_k = level + growth * k^0.3, and those two smoothing parameters maximise the Laplace
-approximation of the marginal likelihood (Wood and Fasiolo, 2017).
+log p_k = level + growth * k^0.3, and those two smoothing parameters have a weak prior of their
+own. They take a fixed number of steps towards the maximum of the marginal likelihood, in Laplace's
+approximation (Wood and Fasiolo, 2017).
 """
 
 from collections.abc import Callable
