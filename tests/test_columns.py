@@ -102,6 +102,7 @@ def test_a_month_of_ozone(fit):
 
 
 @pytest.mark.parametrize("smooth", [True, False])
+@pytest.mark.slow
 def test_a_misfit_gives_its_place_and_size_and_advice_that_works(smooth):
     x = np.r_[default_rng(0).normal(500, 0.5, 990), np.linspace(1, 999, 10)]
     with pytest.warns(bj.FitWarning, match=r"puts \d+\.\d% of its mass below (49[89]|50[01])"):

@@ -41,6 +41,7 @@ def test_the_density_integrates_to_one(faithful, x64):
     assert faithful.log_likelihood == pytest.approx(faithful.dist.log_prob(FAITHFUL).sum())
 
 
+@pytest.mark.slow
 def test_a_vine_finds_a_normal_table(normal):
     rows, draws = NORMAL.rvs(3000, default_rng(1)), np.asarray(normal.dist.sample(KEY, 4000))
     assert normal.converged and np.mean(NORMAL.logpdf(rows) - normal.dist.log_prob(rows)) < 0.02

@@ -71,6 +71,7 @@ def test_gradients_see_the_mass_that_crosses_a_gap():
     assert_allclose(slopes, np.transpose(differences), rtol=0.01, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_on_a_log_axis_the_widest_component_settles_which_moments_exist(dtype):
     scales = np.array([[0.1, 0.3], [0.01, 0.45], [0.6, 0.2], [0.95, 0.5], [0.1, 1.0], [1.5, 0.1]])
     warp = replace(bj.Warp._mixture([0, 0], [0, 1], scales), low=0.0)

@@ -131,6 +131,7 @@ def test_a_weight_of_zero_is_no_fault():
     assert errors[2] == np.inf and 0.01 < errors[0] < 0.1
 
 
+@pytest.mark.slow
 def test_traced_fits_and_their_derivatives(dtype):
     def fitted(x):
         fit = bj.fit_model(normal, START, x)

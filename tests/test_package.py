@@ -175,6 +175,7 @@ def test_the_reference_has_every_status_and_no_name_that_is_gone():
         assert set(re.findall("[a-z_]+", words)) <= set(parameters), name
 
 
+@pytest.mark.slow
 def test_the_sites_reference_has_every_export_and_its_members(tmp_path):
     python("-m", "mkdocs", "build", "--quiet", "--no-strict", "--site-dir", tmp_path)
     anchors = set(re.findall(r'id="(bernjax[\w.]+)"', (tmp_path / "reference.html").read_text()))

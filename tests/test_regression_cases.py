@@ -218,6 +218,7 @@ def test_many_times_of_zero_are_fitted():
 # Follow-up
 
 
+@pytest.mark.slow
 def test_a_median_beyond_follow_up():
     rng = default_rng(0)
     time = np.where(rng.random(1000) < 0.7, np.inf, rng.exponential(10, 1000))

@@ -57,6 +57,7 @@ def test_importance_weights():
     )
 
 
+@pytest.mark.slow
 def test_ties_from_uneven_rounding_are_not_copies():
     x, grid = default_rng(0).gamma(3, size=100_000), np.linspace(0.05, 12, 300)
     rounded = np.array([float(f"{value:.2g}") for value in x])
@@ -106,6 +107,7 @@ def test_clusters_of_copies_have_the_errors_of_the_rows_taken_once(options):
     assert thrice.estimate(mean).se == pytest.approx(stats.sem(x), rel=0.1)
 
 
+@pytest.mark.slow
 def test_clusters_in_a_batch_a_trace_and_the_bootstrap(x64):
     rng, labels = default_rng(0), np.arange(120) // 4
     x = rng.uniform(0, 0.8, 30)[labels] + rng.uniform(0, 0.2, 120)

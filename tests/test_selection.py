@@ -20,6 +20,7 @@ from .support import beta_sample, profile, quiet, real_data
         ("faithful", 5, 205, 77),
     ],
 )
+@pytest.mark.slow
 def test_the_change_point_moves_with_the_candidates(name, first, last, degree):
     assert (
         bj.fit(*real_data(name), degree=range(first, last + 1), criterion="changepoint").degree
@@ -89,6 +90,7 @@ def test_the_average_mixes_the_candidates_by_their_scores():
     assert fit.degree == fit.path.score.argmax() and fit.converged
 
 
+@pytest.mark.slow
 def test_the_default_beats_a_kernel_estimate():
     assert kernel.sheather_jones(real_data("faithful")[0]) == pytest.approx(0.140, abs=5e-4)
     rng, ratios = np.random.default_rng(0), []

@@ -12,6 +12,7 @@ from .support import beta_sample
 LARGE = beta_sample(1_000_000, a=2.5, b=4)
 
 
+@pytest.mark.slow
 def test_a_large_array_is_sketched_and_nearly_optimal():
     fit = bj.fit(3 + 2 * LARGE, (3, 5), degree=50)
     assert fit.converged and fit.n == 1_000_000 and "for a sketch" in fit.summary()

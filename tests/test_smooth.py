@@ -107,6 +107,7 @@ def test_weights_that_count_copies():
     assert_allclose(quantiles(X[:200], sample_weight=counts), repeated, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_errors_of_survey_weights_and_of_a_chain():
     weights = default_rng(0).lognormal(0, 0.8, 600)
     fit = bj.fit(X, smooth=True, sample_weight=100 * weights, sampling="weighted")

@@ -119,6 +119,7 @@ def test_a_new_function_of_the_same_methods_compiles_nothing(array):
         assert new or not compiled
 
 
+@pytest.mark.slow
 def test_functions_that_differ_only_in_a_buried_constant_are_kept_apart():
     fit = bj.fit(D, (0, 1), degree=1, sample_weight=[100] * 4)
     for factor in (1.0, 3.0):

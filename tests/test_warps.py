@@ -49,6 +49,7 @@ def test_poles():
     assert auto("arcsine").cdf(0.01) == pytest.approx(0.064, abs=0.02)
 
 
+@pytest.mark.slow
 def test_sharp_edges_with_no_support():
     x, known = np.linspace(0.05, 0.95, 50), bj.fit(SAMPLES["uniform"][0], (0, 1)).dist
     assert_allclose(auto("uniform").prob(x), known.prob(x), rtol=0.05)
@@ -193,6 +194,7 @@ def test_every_kind_of_data(kind):
 @pytest.mark.parametrize(
     "options", [{"solver": "em", "degree": 8}, {"criterion": "aic"}, {"criterion": "average"}]
 )
+@pytest.mark.slow
 def test_the_certificate_holds_with_any_options(x64, options):
     fit = bj.fit(X[:200], warp="auto", **options)
     assert fit.converged and fit.log_likelihood == pytest.approx(fit.dist.log_prob(X[:200]).sum())
