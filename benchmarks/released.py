@@ -1,10 +1,12 @@
 """Time this checkout beside an earlier commit: python -m benchmarks.released [commit] [word ...].
 
 Each runs in a process of its own, and they take turns at every call, so that both meet the same
-machine. Words keep only the rows whose names contain one of them.
+machine. Words keep only the rows whose names contain one of them. The peak memory is that of
+the whole process so far, so for one row's own, name that row alone.
 """
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +17,7 @@ from functools import partial
 import numpy as np
 
 SECOND_RELEASE, THIRD_RELEASE = "110836d", "d27da4d"
-TURNS = 7
+TURNS = int(os.environ.get("TURNS", "7"))
 
 
 def works():
@@ -63,11 +65,23 @@ def works():
     dist, fit = bj.Bernstein(rng.dirichlet(np.ones(16))), bj.fit(rows[0], (0, 1))
     found["a million draws"] = partial(dist.sample, jax.random.key(0), 10**6)
     found["estimate of a new lambda"] = lambda: fit.estimate(lambda d: d.icdf(0.5))
+    for n in (10**4, 10**5):
+        x = rng.normal(size=(n, 5))
+        effect = x @ np.linspace(-0.5, 0.5, 5)
+        times, stops = rng.weibull(1.5, n) * np.exp(effect), rng.exponential(3, n)
+        seen = bj.Censored.from_events(np.minimum(times, stops), times <= stops)
+        found[f"regression of {n:,} times"] = partial(
+            bj.fit_regression, seen, x, (0, np.inf), link="hazards"
+        )
+        z = rng.normal(effect)  # steps in the response need a high degree
+        found[f"regression of {n:,} values with three peaks"] = partial(
+            bj.fit_regression, z + 2 * np.tanh(3 * z - 2) + 2 * np.tanh(3 * z + 2), x
+        )
     return found
 
 
 def serve():
-    """Print the names, and then the seconds of each work that is asked for."""
+    """Print the names. Then for each work that is asked for, its seconds and the peak memory."""
     import jax
 
     warnings.simplefilter("ignore")
@@ -75,7 +89,8 @@ def serve():
     for name in sys.stdin:
         start = time.perf_counter()
         jax.block_until_ready(known[name.strip()]())
-        print(time.perf_counter() - start, flush=True)
+        took, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
+        print(took, usage.ru_maxrss / 1024, flush=True)
 
 
 def server(folder):
@@ -84,10 +99,10 @@ def server(folder):
     return subprocess.Popen([sys.executable, __file__, "--serve"], env=environment, **pipes)
 
 
-def seconds(process, name):
+def measured(process, name):
     time.sleep(0.15)  # until the other's idle threads have stopped spinning
     print(name, file=process.stdin, flush=True)
-    return float(process.stdout.readline())
+    return [*map(float, process.stdout.readline().split())]
 
 
 def unpack(commit, folder):
@@ -100,13 +115,18 @@ def compare(commit=SECOND_RELEASE, *words):
         unpack(commit, folder)
         with server(folder) as earlier, server(os.getcwd()) as current:
             names, _ = (p.stdout.readline().strip().split("|") for p in (earlier, current))
-            print(f"| work | {commit}, ms | now, ms | ratio | first call now, s |")
-            print("|---" * 5 + "|")
+            print(f"| work | {commit}, ms | now, ms | ratio | first calls, s | peaks, MB |")
+            print("|---" * 6 + "|")
             for name in (n for n in names if not words or any(word in n for word in words)):
-                times = [[seconds(p, name) for p in (earlier, current)] for _ in range(TURNS + 1)]
+                turns = [[measured(p, name) for p in (earlier, current)] for _ in range(TURNS + 1)]
+                times, peaks = np.moveaxis(turns, -1, 0)
                 before, now = 1e3 * np.median(times[1:], axis=0)
-                row = f"{before:,.1f} | {now:,.1f} | {now / before:.2f} | {times[0][1]:.1f}"
-                print(f"| {name} | {row} |", flush=True)
+                row = f"{before:,.1f} | {now:,.1f} | {now / before:.2f}"
+                first, peak = (
+                    "{:.1f}, {:.1f}".format(*times[0]),
+                    "{:.0f}, {:.0f}".format(*peaks[-1]),
+                )
+                print(f"| {name} | {row} | {first} | {peak} |", flush=True)
 
 
 if __name__ == "__main__":

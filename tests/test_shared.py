@@ -10,9 +10,8 @@ from scipy import optimize, stats
 import bernjax as bj
 from bernjax._core.compression import merge_ties
 from bernjax._density import smooth_model
-from bernjax._distribution.prediction import LINKS
 from bernjax._errors.intervals import slopes_along
-from bernjax._regression.likelihood import Likelihood
+from bernjax._regression.likelihood import Blocks, Likelihood
 from bernjax._regression.rows import Rows
 from bernjax._solve.newton import MAX_STEPS, maximise
 from bernjax._solve.objective import Objective
@@ -75,10 +74,11 @@ def test_a_regressions_derivatives_are_autodiffs():
     upper = z + np.tile([0, 0.5, np.inf], 20)
     rows = Rows(z, upper, z - 1, DESIGN.T[1:], 1.0 + COUNTS, True)
     params = np.r_[0.2, 0.1, 0.4, 1, 0.1, 0.3, -0.2, 0.1]
-    likelihood = jax.jit(
-        lambda: Likelihood.at_degree(LINKS["hazards"], rows, jnp.array(3), params).matrix
-    )()
-    assert_matches_autodiff(Likelihood(LINKS["hazards"], rows, likelihood).objective(), params)
+    likelihood = Likelihood.at_degree("hazards", jax.tree.map(jnp.asarray, rows), 3)
+    assert_matches_autodiff(likelihood.objective(), params)
+    assert_allclose(likelihood.scores(params), jax.jit(likelihood.objective().scores)(params))
+    on_host = Blocks.at_degree("hazards", rows, 3).objective().at(params)
+    assert_allclose(on_host.information, likelihood.derivatives(params)[2], atol=1e-9)
 
 
 def test_the_simplex_solver_gives_one_answer_under_numpy_and_jax():

@@ -7,6 +7,7 @@ Concrete data then compile nothing for it.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import itemgetter
 from types import ModuleType
 from typing import TypeVar, dataclass_transform
 
@@ -22,6 +23,7 @@ AnyArray = Array | np.ndarray
 Scalar = AnyArray | float
 Flag = AnyArray | np.bool_ | bool
 T = TypeVar("T")
+Item = TypeVar("Item")
 _CONCRETE = (np.ndarray, np.generic, float, int)
 
 _BLOCK = 2048  # terms that float32 can add up in one run, losing about two digits
@@ -70,7 +72,7 @@ def matmul(a: AnyArray, b: AnyArray) -> Array:
 
     A long float32 sum over a vector is taken in blocks, or its rounding would drift.
     """
-    if not in_jax(a, b):
+    if (type(a) is type(b) is np.ndarray) or not in_jax(a, b):
         return _on_one_thread_if_small(a, b)  # pyright: ignore
     length = np.shape(a)[-1]
     if np.ndim(b) > 1 or length <= 4 * _BLOCK or jnp.result_type(a, b) != jnp.float32:
@@ -86,7 +88,7 @@ def _on_one_thread_if_small(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
     So a product that is only a little too large for one thread is taken a few rows at a time.
     """
-    if np.ndim(a) != 2 or np.ndim(b) != 2 or not 1 < len(a) * b.size / _UNTHREADED <= 16:
+    if a.ndim != 2 or b.ndim != 2 or not 1 < len(a) * b.size / _UNTHREADED <= 16:
         return a @ b
     rows = max(_UNTHREADED // b.size, 1)
     return np.concatenate([a[start : start + rows] @ b for start in range(0, len(a), rows)])
@@ -122,6 +124,55 @@ def cond(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if in_jax(flag):
         return jax.lax.cond(flag, if_true, if_false)
     return if_true() if flag else if_false()
+
+
+def map_first_axis(
+    function: Callable[[AnyArray], AnyArray], rows: AnyArray, *like: object
+) -> Array:
+    """`jax.lax.map`, or Python's own loop for NumPy. The function may close over arrays `like`."""
+    if in_jax(rows, like):
+        return jax.lax.map(function, rows)
+    return np.array([*map(function, rows)])  # pyright: ignore
+
+
+def map_some(function: Callable[[Item], T], rows: Item, count: AnyArray | int | None) -> T:
+    """`jax.vmap`. With a `count`, only so many rows are worked out, and the others get NaN."""
+    if count is None:
+        return jax.vmap(function)(rows)
+    size, function = len(jax.tree.leaves(rows)[0]), jax.jit(function)  # so it is traced once
+
+    def step(k: Array | int, results: T) -> T:
+        found = function(jax.tree.map(itemgetter(k), rows))
+        return jax.tree.map(lambda table, own: table.at[k].set(own), results, found)
+
+    shapes = jax.eval_shape(function, jax.tree.map(itemgetter(0), rows))
+    blank = jax.tree.map(lambda a: jnp.full((size, *a.shape), np.nan, a.dtype), shapes)
+    return jax.lax.fori_loop(0, count, step, blank)
+
+
+def window(vector: AnyArray, start: AnyArray | int, size: int) -> Array:
+    """vector[start : start + size], where the start may be traced."""
+    if in_jax(start):
+        return jax.lax.dynamic_slice_in_dim(jnp.asarray(vector), start, size)
+    return vector[start : start + size]  # pyright: ignore
+
+
+def with_entry(array: AnyArray, index: object, value: Scalar) -> Array:
+    """A copy of `array` with that value at `index`."""
+    if in_jax(array, value):
+        return jnp.asarray(array).at[index].set(value)
+    array = np.array(array)
+    array[index] = value  # pyright: ignore
+    return array  # pyright: ignore
+
+
+def eigh(matrix: AnyArray) -> tuple[Array, Array]:
+    """That of the symmetric part. NumPy too gives NaN for NaN, and does not raise."""
+    if in_jax(matrix):
+        return jnp.linalg.eigh(matrix)
+    if not np.isfinite(matrix).all():
+        return matrix[0] * np.nan, matrix * np.nan  # pyright: ignore
+    return np.linalg.eigh((matrix + matrix.T) / 2)  # pyright: ignore
 
 
 def segment_sum(values: AnyArray, index: AnyArray, size: int) -> Array:

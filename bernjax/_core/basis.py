@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaln, xlogy
 
-from .arrays import AnyArray, cast, in_jax, matmul, namespace, padded
+from .arrays import AnyArray, cast, in_jax, matmul, namespace, padded, segment_sum
 from .compiling import lenient
 
 Degree = int | AnyArray
@@ -197,12 +197,12 @@ def transport(weights: AnyArray, degree: Degree, target: Degree) -> AnyArray:
     Unlike elevation this keeps sparse weights sparse. For `target = degree + 1` they are equal.
     """
     # In whole numbers, since XLA may round a quotient differently in each place that uses it.
-    position = jnp.arange(1, len(weights) + 1) * (target + 2) - (degree + 2)
-    below, rest = jnp.divmod(position.clip(0, target * (degree + 2)), degree + 2)
+    xp, size = namespace(weights, degree, target), len(weights)
+    position = xp.arange(1, size + 1) * (target + 2) - (degree + 2)
+    below, rest = xp.divmod(position.clip(0, target * (degree + 2)), degree + 2)
     above = (weights * rest / (degree + 2)).astype(weights.dtype)
-    return (
-        jnp.zeros_like(above).at[below].add(weights - above).at[below + 1].add(above, mode="drop")
-    )
+    shares, index = xp.concatenate([weights - above, above]), xp.concatenate([below, below + 1])
+    return segment_sum(shares, index, size + 1)[:size]
 
 
 def angle_of(t: AnyArray, u: AnyArray) -> AnyArray:

@@ -23,11 +23,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 from tqdm import tqdm
 
-from .arrays import T, padded
+from .arrays import Item, T, padded
 from .checks import real_array
 from .compiling import float64, program
-
-Item = TypeVar("Item")
 
 # JAX keeps these for each thread.
 _SETTINGS = (

@@ -1,11 +1,9 @@
 """The ends of the support: given, half given, or chosen from the data."""
 
-import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, bucket, in_jax, is_traced, padded
+from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, namespace
 from bernjax._core.checks import check_ordered, require
-from bernjax._core.compiling import program
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Support, Warped
 
@@ -18,15 +16,14 @@ def ends_around(lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Suppo
         return _ends_around(lower, upper, counts, counts.sum(), given)
     counts = np.asarray(counts)
     columns = _outermost(lower, counts) if lower is upper else (lower, upper, counts)
-    columns = [padded(column.astype(float), bucket(len(column), 1024)) for column in columns]
-    low, high = map(float, _ends_around(*columns, counts.sum(), given).ends)
+    low, high = map(float, _ends_around(*cast(columns, float, np), counts.sum(), given).ends)
     if not low < high:
         raise ValueError(_why_no_support(lower[counts > 0], upper[counts > 0], given))
     check_ordered(low, high)
     return Support.between(low, high)
 
 
-@program
+@np.errstate(all="ignore")
 def _ends_around(
     lower: AnyArray, upper: AnyArray, counts: AnyArray, n: Scalar, given: Support
 ) -> Support:
@@ -36,28 +33,29 @@ def _ends_around(
     distinct value and range / n, and at most a quarter of the range. A side on which some interval
     is open gets a quarter more.
     """
-    values = jnp.concatenate([lower, upper])
-    halves = jnp.where(jnp.isfinite(values), jnp.tile(counts, 2) / 2, 0)
-    n -= jnp.sum(jnp.tile(counts, 2) / 2 - halves)
-    is_open, present = jnp.isinf(jnp.asarray(given.ends)), halves > 0
+    xp = namespace(lower, upper, counts, given)
+    values = xp.concatenate([lower, upper])
+    halves = xp.where(xp.isfinite(values), xp.tile(counts, 2) / 2, 0)
+    n = n - xp.sum(xp.tile(counts, 2) / 2 - halves)
+    is_open, present = xp.isinf(xp.asarray(given.ends)), halves > 0
     # Row 1 is the mirror image, so that both ends are found as lower ends.
-    signs = jnp.array([1, -1], values.dtype)
-    mirrored = jnp.where(present, signs[:, None] * values, jnp.inf)
-    least, ends = mirrored.min(axis=1), signs * jnp.asarray(given.ends, values.dtype)
-    spread = -jnp.where(is_open, least, jnp.minimum(ends, least)).sum()
-    rounding = 2 * jnp.finfo(values.dtype).eps * abs(least).max() * (spread > 0)
+    signs = xp.array([1, -1], values.dtype)
+    mirrored = xp.where(present, signs[:, None] * values, np.inf)
+    least, ends = mirrored.min(axis=1), signs * xp.asarray(given.ends, values.dtype)
+    spread = -xp.where(is_open, least, xp.minimum(ends, least)).sum()
+    rounding = 2 * xp.finfo(values.dtype).eps * abs(least).max() * (spread > 0)
 
-    distances, steps = mirrored - least[:, None], [jnp.zeros_like(least)]
+    distances, steps = mirrored - least[:, None], [xp.zeros_like(least)]
     for _ in range(3):  # the next three distinct values
-        steps.append(jnp.where(distances > steps[-1][:, None], distances, jnp.inf).min(axis=1))
+        steps.append(xp.where(distances > steps[-1][:, None], distances, np.inf).min(axis=1))
     fourth = steps[3]
     for step in steps[2::-1]:
-        is_reached = jnp.where(distances <= step[:, None], halves, 0).sum(axis=1) >= 4
-        fourth = jnp.where(is_reached, step, fourth)
-    margin = jnp.maximum(fourth, jnp.maximum(steps[1] / 2, spread / n))
-    ends = jnp.where(is_open, least - jnp.maximum(jnp.minimum(margin, spread / 4), rounding), ends)
+        is_reached = xp.where(distances <= step[:, None], halves, 0).sum(axis=1) >= 4
+        fourth = xp.where(is_reached, step, fourth)
+    margin = xp.maximum(fourth, xp.maximum(steps[1] / 2, spread / n))
+    ends = xp.where(is_open, least - xp.maximum(xp.minimum(margin, spread / 4), rounding), ends)
 
-    reaches_out = (jnp.isinf(jnp.stack([lower, upper])) & (counts > 0)).any(axis=1)
+    reaches_out = (xp.isinf(xp.stack([lower, upper])) & (counts > 0)).any(axis=1)
     low, high = signs * (ends + (is_open & reaches_out) * ends.sum() / 4)
     return Support.between(low, high)
 

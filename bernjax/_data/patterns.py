@@ -5,13 +5,10 @@ They are sought among `distinct` points, which may be concrete or traced.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, namespace, padded
-from bernjax._core.compiling import program
+from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace, padded
 from bernjax._distribution.scale import Scale, Support
 from bernjax._solve.observations import Intervals, Points
 
@@ -23,34 +20,31 @@ _FINEST_STEP = 5e-4
 MOST_CELLS = round(1 / _FINEST_STEP) + 3
 
 
+@np.errstate(all="ignore")
 def grid_step(t: AnyArray, counts: AnyArray, finest: Scalar = _FINEST_STEP) -> Scalar:
     """The spacing of the grid that the distinct, rising points were rounded to, or 0."""
-    size = bucket(min(len(t), MOST_CELLS + 1), 512)
-    return _grid_step(padded(t, size), padded(counts, size), finest)[()]
-
-
-@program
-def _grid_step(t: AnyArray, counts: AnyArray, finest: Scalar) -> Array:
+    xp, size = namespace(t, counts, finest), min(max(len(t), 2), MOST_CELLS + 1)
+    t, counts = (padded(xp.asarray(column), size) for column in (t, counts))
     present = counts > 0
     inner = present & (t > 0) & (t < 1)  # values may have been clipped to the ends, off the grid
-    used = jnp.where(inner.sum() >= 4, inner, present)
+    used = xp.where(inner.sum() >= 4, inner, present)
     size, pairs = used.sum(), used[1:] & used[:-1]
-    gaps = jnp.where(pairs, jnp.diff(t), 0)
-    closest = jnp.where(pairs & (gaps > 0), gaps, 1).min()
+    gaps = xp.where(pairs, xp.diff(t), 0)
+    closest = xp.where(pairs & (gaps > 0), gaps, 1).min()
 
     # In a small sample no two values need be neighbours. Each point more is evidence for trying
     # one more divisor.
-    divisors = jnp.arange(1, 11)
+    divisors = xp.arange(1, 11)
     tried = (counts.max() >= 2) & (size <= MOST_CELLS - 2) & (divisors <= size - 2)
     tried &= closest / divisors >= finest
     distances = t[1:] - t[used.argmax()]
-    places = jnp.round(gaps * divisors[:, None] / closest).cumsum(axis=1)
-    steps = gaps.sum() / jnp.maximum(places[:, -1], 1)
+    places = xp.round(gaps * divisors[:, None] / closest).cumsum(axis=1)
+    steps = gaps.sum() / xp.maximum(places[:, -1], 1)
     # Many points make a chance fit impossible, which leaves room for steps such as 1/3 or 1/60
     # that were written with few digits.
-    errors = jnp.where(pairs, abs(distances / steps[:, None] - places), 0).max(axis=1)
-    fits = tried & (errors < jnp.where(size > 12, 0.05, 1e-3))
-    return jnp.where(fits.any(), steps[fits.argmax()], 0)
+    errors = xp.where(pairs, abs(distances / steps[:, None] - places), 0).max(axis=1)
+    fits = tried & (errors < xp.where(size > 12, 0.05, 1e-3))
+    return xp.where(fits.any(), steps[fits.argmax()], 0)[()]
 
 
 @np.errstate(all="ignore")
@@ -102,28 +96,29 @@ class Patterns(NamedTuple):
         return Pile(at_low & (scale.low > -np.inf), at_high & (scale.high < np.inf), self.spike)
 
 
+@np.errstate(all="ignore")
 def find_patterns(points: Points, step: Scalar, efficiency: Scalar) -> Patterns:
-    counts = jnp.asarray(points.counts * efficiency)
-    present = counts > 0
-    distances = jnp.stack([points.t, points.u[::-1]])
-    poles = jax.vmap(_has_pole)(distances, jnp.stack([counts, counts[::-1]])) & (step == 0)
-    spike = has_spike(counts, present.sum(), step > 0)
-    return Patterns((poles[0], poles[1]), spike, _degree_for_tail(points.t, counts))
+    counts = points.counts * efficiency
+    at_low, at_high = _has_pole(points.t, counts), _has_pole(points.u[::-1], counts[::-1])
+    spike = has_spike(counts, (counts > 0).sum(), step > 0)
+    poles = at_low & (step == 0), at_high & (step == 0)
+    return Patterns(poles, spike, _degree_for_tail(points.t, counts))
 
 
-def _degree_for_tail(t: AnyArray, counts: Array) -> Array:
+def _degree_for_tail(t: AnyArray, counts: AnyArray) -> Array:
     """The degree that resolves the bulk, if the farthest value has stretched the support.
 
     An exponential tail reaches about log(n) interquartile ranges. Twice that is always too far.
     """
+    xp = namespace(t, counts)
     n, levels = counts.sum(), np.array([0, 0.25, 0.5, 0.75, 1 - 1e-12])
     least, lower, middle, upper, most = quantiles(t, counts, levels)
-    spread = jnp.where(upper > lower, upper - lower, jnp.inf)
-    reach = jnp.maximum(lower - least, most - upper) / spread
+    spread = xp.where(upper > lower, upper - lower, np.inf)
+    reach = xp.maximum(lower - least, most - upper) / spread
     # There a component is 1.1 times as wide as the bulk. Quartiles lie 1.349 deviations apart.
     degree = middle * (1 - middle) / (1.1 * spread / 1.349) ** 2 - 3
-    degree = jnp.where(reach > 2 * jnp.log(n) + 2, jnp.inf, degree)
-    return jnp.where((n >= 20) & (reach > jnp.log(n) + 2.5), degree, 0)
+    degree = xp.where(reach > 2 * xp.log(n) + 2, np.inf, degree)
+    return xp.where((n >= 20) & (reach > xp.log(n) + 2.5), degree, 0)
 
 
 def has_spike(counts: AnyArray, size: AnyArray, on_grid: Flag) -> Array:
@@ -136,17 +131,17 @@ def has_spike(counts: AnyArray, size: AnyArray, on_grid: Flag) -> Array:
     return xp.where((size > 3) | on_grid, tall, most >= xp.where(size == 1, 2, 5))
 
 
-def _has_pole(distances: Array, counts: Array) -> Array:
+def _has_pole(distances: AnyArray, counts: AnyArray) -> Array:
     """Whether the density is unbounded at the end from which these are the rising distances.
 
     The mass within d of that end goes as d^a. A bounded density has a >= 1, and Hill's estimate of
     a from the nearest tenth of the data has a relative error of about 1 / sqrt(their number).
     """
-    present = (counts > 0) & (distances > 0)
-    total, rank = (counts * present).cumsum(), jnp.arange(1, len(counts) + 1) - present.argmax()
+    xp, present = namespace(distances, counts), (counts > 0) & (distances > 0)
+    total, rank = (counts * present).cumsum(), xp.arange(1, len(counts) + 1) - present.argmax()
     tenth = (present & (total < total[-1] / 10)).sum()
-    nearest = jnp.minimum(jnp.maximum(tenth, 30), present.sum() // 2)
+    nearest = xp.minimum(xp.maximum(tenth, 30), present.sum() // 2)
     shares = counts * (present & (rank <= nearest))
-    logs = jnp.log(jnp.where(present, distances, 1))
+    logs = xp.log(xp.where(present, distances, 1))
     spread = logs[present.argmax() + nearest] - (shares * logs).sum() / shares.sum()
-    return (nearest >= 10) & (spread > jnp.maximum(1.3, 1 + 5 / jnp.sqrt(nearest)))
+    return (nearest >= 10) & (spread > xp.maximum(1.3, 1 + 5 / xp.sqrt(nearest)))

@@ -129,7 +129,7 @@ def read_sample(
     if sampling != "independent":
         source = source_of(kind, counts, counts if weights is None else counts * weights, intake)
         if intake.clusters is not None:
-            efficiency = cluster_efficiency(source.with_padding())[()].clip(max=found.efficiency)
+            efficiency = cluster_efficiency(source).clip(max=found.efficiency)
             found = found._replace(efficiency=efficiency)
         return rows._replace(design=found, source=source)
     if reading.keeps_source and rows.data._limits() is not None:

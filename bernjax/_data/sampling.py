@@ -11,7 +11,6 @@ some of the rows themselves, each with the counts of its neighbours in rank.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,13 +20,14 @@ from bernjax._core.arrays import (
     Scalar,
     bucket,
     cast,
+    constant,
     in_jax,
     may_be_set,
     namespace,
     padded,
     segment_sum,
+    window,
 )
-from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties, rank_starts
 from bernjax._errors.covariance import Dependence, Groups, autocorrelation_time, design_effect
 
@@ -127,18 +127,24 @@ def _thinned(source: Source) -> tuple[Source, AnyArray]:
     return Source(cast(source.data._select(chosen), float, np), counts, variances), index
 
 
-@program
 def cluster_efficiency(source: Source) -> Array:
     """1 over the design effect, on cosines of the ranks: what a density can depend on."""
-    source = jax.lax.stop_gradient(source)
-    assert source.groups is not None
-    counts, n = jnp.asarray(source.counts), source.counts.sum()
-    values = jnp.where(counts > 0, typical(*source.limits), jnp.inf)
-    rising, own = jax.lax.sort((values, counts), num_keys=1)
-    ranks = own.cumsum()[jnp.searchsorted(rising, values, "right") - 1] / n
-    waves = jnp.cos(np.pi * ranks[:, None] * jnp.arange(1, 5, dtype=ranks.dtype))
-    least = jnp.sum(source.groups.totals > 0) / n  # a cluster is worth at least one row
-    return jnp.fmax(1 / design_effect(waves, source.dependence("weighted")), least)
+    counts, groups = constant((source.counts, source.groups))
+    assert groups is not None
+    waves = _rank_cosines(typical(*source.limits), counts, "right")
+    least = (groups.totals > 0).sum() / counts.sum()  # a cluster is worth at least one row
+    effect = design_effect(waves, constant(source.dependence("weighted")))
+    return namespace(effect).fmax(1 / effect, least)
+
+
+def _rank_cosines(values: AnyArray, counts: AnyArray, side: str) -> Array:
+    """Four waves in the share of the counts below each value, or with side="right" up to it."""
+    xp = namespace(values, counts)
+    values = constant(xp.where(counts > 0, values, np.inf))
+    order = xp.argsort(values)
+    totals = xp.pad(xp.asarray(counts)[order].cumsum(), (1, 0))
+    ranks = totals[xp.searchsorted(values[order], values, side)] / totals[-1]
+    return xp.cos(np.pi * ranks[:, None] * xp.arange(1, 5, dtype=ranks.dtype))
 
 
 class Design(NamedTuple):
@@ -160,8 +166,7 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
         return Design(kish, kish)
     values = typical(*limits)
     if sampling == "chain":
-        size = len(values) if in_jax(values, counts) else bucket(len(values), 1024)
-        time = _autocorrelation_time(padded(values, size), padded(counts, size))
+        time = _autocorrelation_time(values, counts)
         least = (_LEAST_SIZE / (kish * counts.sum())).clip(max=1)
         return Design(kish * (1 / time).clip(min=least), kish / time)
 
@@ -180,10 +185,7 @@ def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scala
     xp = namespace(values, counts)
     head = values[:_EXAMINED]
     present = counts[:_EXAMINED] > 0
-    chained = False
-    if len(head) >= _SHORTEST_CHAIN:
-        median = xp.sort(xp.where(present, head, np.inf))[present.sum() // 2]
-        chained = _is_chain(head, present, median)
+    chained = len(head) >= _SHORTEST_CHAIN and _is_chain(head, present)
     if xp is np and len(values) > 4 * _EXAMINED:  # a random part shows whether a sort is needed
         some = np.random.default_rng(0).choice(len(values), _EXAMINED, replace=False)
         if not may_be_set(merge_ties(exact[some], values[some])[0] > 1):
@@ -214,21 +216,24 @@ def _copies(values: AnyArray, counts: AnyArray) -> Scalar:
     return dispersion.clip(max=most).clip(min=1)
 
 
-def _is_chain(values: AnyArray, present: AnyArray, median: Scalar) -> Flag:
+def _is_chain(values: AnyArray, present: AnyArray) -> Flag:
     """Whether neighbouring rows are alike, and distant ones are not, as they are in sorted rows."""
-    above = (values > median) * present
+    xp, index = namespace(values, present), np.arange(len(values))
+    length = (present * (index + 1)).max()  # rows of padding may follow
+    above = (values > xp.sort(xp.where(present, values, np.inf))[present.sum() // 2]) * present
     signs = (above - above.sum() / present.sum()) * present
-    lags = 0, 1, len(values) // 50, len(values) // 20
-    total, near, *distant = (signs[lag:] @ signs[: len(signs) - lag] for lag in lags)
-    return (near > 0.3 * total) & (distant[0] < 0.1 * total) & (distant[1] < 0.1 * total)
+    longer = padded(signs, len(signs) * 11 // 10)
+    total, near, *distant = (
+        (window(longer, lag, len(signs)) * signs).sum()
+        for lag in (0, 1, length // 50, length // 20)
+    )
+    fades = (distant[0] < 0.1 * total) & (distant[1] < 0.1 * total)
+    return (length >= _SHORTEST_CHAIN) & (near > 0.3 * total) & fades
 
 
-@program
 def _autocorrelation_time(values: AnyArray, counts: AnyArray) -> Array:
     """How many rows are worth one, for cosines of the ranks: what a density can depend on."""
-    present = counts > 0
-    values = jax.lax.stop_gradient(jnp.where(present, values, jnp.inf))
-    ranks = jnp.searchsorted(jnp.sort(values), values).astype(values.dtype) / present.sum()
-    waves = jnp.cos(np.pi * ranks[:, None] * jnp.arange(1, 5))
+    xp, present = namespace(values, counts), counts > 0
+    waves = _rank_cosines(values, present.astype(counts.dtype), "left")
     waves -= waves.mean(axis=0, where=present[:, None])
-    return autocorrelation_time(jnp.where(present[:, None], waves, 0)).mean()
+    return autocorrelation_time(xp.where(present[:, None], waves, 0)).mean()

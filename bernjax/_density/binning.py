@@ -9,12 +9,10 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 
-from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, segment_sum
+from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, segment_sum, special
 from bernjax._core.basis import from_angle
 from bernjax._core.compiling import program
 from bernjax._data.rows import Rows
@@ -35,18 +33,19 @@ class Binned(NamedTuple):
 
     def problem(self, tables: Tables) -> Problem:
         """The rows for these tables, which may have wider bins."""
-        bins, counts, degree = len(tables.offset), jnp.asarray(self.counts), len(tables.centres) - 1
+        bins, counts, degree = len(tables.offset), self.counts, len(tables.centres) - 1
         if self.observations is not None:
             shares = node_shares(degree, bins)[0].astype(counts.dtype)
-            return Problem(
-                tables, matmul(shares, self.observations.rows(degree, degree + 1)), counts
-            )
+            return Problem(tables, matmul(shares, _rows(degree, self.observations)), counts)
         if self.shares is None:
-            return Problem(
-                tables, jnp.asarray(tables.densities), counts.reshape(bins, -1).sum(axis=1)
-            )
+            return Problem(tables, tables.densities, counts.reshape(bins, -1).sum(axis=1))
         shares = self.shares.reshape(len(counts), bins, -1).sum(axis=2)
         return Problem(tables, matmul(tables.densities, shares.T), counts)
+
+
+@partial(program, static=1)
+def _rows(degree: int, observations: Observations) -> Array:
+    return observations.rows(degree, degree + 1)
 
 
 class Binning(NamedTuple):
@@ -66,19 +65,23 @@ def in_bins(
         counts = rows.counts * efficiency
         return Binning(Binned(counts, observations=rows), 0 * counts.sum())
     if not rows.are_values:
-        return _in_shares(is_batch, rows, scale, efficiency)
+        return (_each_in_shares if is_batch else _in_shares)(rows, scale, efficiency)
     if is_batch and isinstance(scale, Warped):
         scale = scale._replace(warp=jax.tree.map(lambda leaf: leaf[:, None], scale.warp))
     return bin_values(rows.lower, rows.counts * efficiency, scale, copies=rows.counts)
 
 
-@partial(program, static=1)
-def _in_shares(is_batch: bool, rows: Rows, scale: Scale, efficiency: Scalar) -> Binning:
-    if is_batch and isinstance(scale, Warped):
-        return jax.vmap(
-            lambda warp: _in_shares(False, rows, scale._replace(warp=warp), efficiency)
-        )(scale.warp)
-    lower, upper, noise, counts = jax.tree.map(jnp.asarray, rows)
+@program
+def _each_in_shares(rows: Rows, scale: Scale, efficiency: Scalar) -> Binning:
+    assert isinstance(scale, Warped)
+    return jax.vmap(lambda warp: _in_shares(rows, scale._replace(warp=warp), efficiency))(
+        scale.warp
+    )
+
+
+@np.errstate(all="ignore")
+def _in_shares(rows: Rows, scale: Scale, efficiency: Scalar) -> Binning:
+    lower, upper, noise, counts = jax.tree.map(namespace(rows, scale).asarray, rows)
     if noise is not None:
         return bin_noisy(lower, noise, counts * efficiency, scale)
     return bin_intervals(lower, lower if upper is None else upper, counts * efficiency, scale)
@@ -116,35 +119,37 @@ def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) ->
     return Binning(Binned(xp.where(totals > noise, totals, 0)), base, middle)
 
 
-def bin_intervals(lower: Array, upper: Array, counts: Array, scale: Scale) -> Binning:
-    limits = jnp.clip(jnp.stack([lower, upper]), *scale.ends)
+def bin_intervals(lower: AnyArray, upper: AnyArray, counts: AnyArray, scale: Scale) -> Binning:
+    xp = namespace(counts)
+    limits = xp.clip(xp.stack([lower, upper]), *scale.ends)
     place = scale.place(limits)
     first, last = position(place.t, place.u)[..., None]
     # Under the warp alone, t is uniform. That weights the bins of all but the shortest intervals.
-    slopes = jnp.sin(np.pi * nodes(BINS).astype(counts.dtype)) ** jnp.minimum(last - first, 1)
+    slopes = xp.sin(np.pi * nodes(BINS).astype(counts.dtype)) ** xp.minimum(last - first, 1)
     first, last = _at_least_one_bin(first, last)
-    edges = jnp.arange(BINS + 1, dtype=counts.dtype)
-    shares = jnp.diff(jnp.clip(edges, first, last)) * slopes
+    edges = xp.arange(BINS + 1, dtype=counts.dtype)
+    shares = xp.diff(xp.clip(edges, first, last)) * slopes
     base = matmul(counts, scale.log_mass(*limits))
     return Binning(Binned(counts, shares / shares.sum(axis=1, keepdims=True)), base)
 
 
-def bin_noisy(x: Array, noise: Array, counts: Array, scale: Scale) -> Binning:
+def bin_noisy(x: AnyArray, noise: AnyArray, counts: AnyArray, scale: Scale) -> Binning:
     """Within each bin the warp's density is taken as level, in the data's units."""
+    xp, ndtr = namespace(counts), special(counts).ndtr
     t, u = from_angle(np.arange(BINS + 1) / BINS)
     edges = scale.at(t.astype(counts.dtype), u.astype(counts.dtype))
     # An open end is closed just beyond the last value, or the last edge.
-    first = jnp.minimum(edges[1], x.min()) - (edges[2] - edges[1])
-    last = jnp.maximum(edges[-2], x.max()) + (edges[-2] - edges[-3])
-    edges = jnp.where(jnp.isinf(edges), jnp.where(edges < 0, first, last), edges)
-    finest = jnp.diff(edges).min() / 8  # stands for no noise
-    z = (edges - x[:, None]) / jnp.maximum(noise, finest)[:, None]
-    beyond = jnp.clip(0, z[:, :1], z[:, -1:])
-    z += jnp.clip(beyond, -10, 10) - beyond  # a value further outside would underflow
-    chances = jnp.where(z[:, :-1] > 0, -jnp.diff(ndtr(-z)), jnp.diff(ndtr(z)))
-    shares = chances * np.diff(t).astype(counts.dtype) / jnp.maximum(jnp.diff(edges), finest)
+    first = xp.minimum(edges[1], x.min()) - (edges[2] - edges[1])
+    last = xp.maximum(edges[-2], x.max()) + (edges[-2] - edges[-3])
+    edges = xp.where(xp.isinf(edges), xp.where(edges < 0, first, last), edges)
+    finest = xp.diff(edges).min() / 8  # stands for no noise
+    z = (edges - x[:, None]) / xp.maximum(noise, finest)[:, None]
+    beyond = xp.clip(0, z[:, :1], z[:, -1:])
+    z += xp.clip(beyond, -10, 10) - beyond  # a value further outside would underflow
+    chances = xp.where(z[:, :-1] > 0, -xp.diff(ndtr(-z)), xp.diff(ndtr(z)))
+    shares = chances * np.diff(t).astype(counts.dtype) / xp.maximum(xp.diff(edges), finest)
     totals = shares.sum(axis=1)
-    return Binning(Binned(counts, shares / totals[:, None]), matmul(counts, jnp.log(totals)))
+    return Binning(Binned(counts, shares / totals[:, None]), matmul(counts, xp.log(totals)))
 
 
 def position(t: AnyArray, u: AnyArray) -> Array:

@@ -1,4 +1,4 @@
-"""The search over degrees: one compiled loop, which solves a candidate and then picks the next.
+"""The search over degrees: one loop, which solves a candidate and then picks the next.
 
 A candidate's score is its maximum log-likelihood less a penalty, and the best score wins. Listed
 candidates are all solved, in order. The automatic search solves few of its own:
@@ -13,11 +13,10 @@ The loop itself is `Problems.in_turn`, in `_solve/path.py`. This file tells it w
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar
+from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace
 from bernjax._solve.criteria import PROMISING
 from bernjax._solve.path import Problems, Solutions, Solver, Task
 from bernjax._solve.simplex import Limits
@@ -32,6 +31,7 @@ LADDER = np.r_[
     [604, 715, 845, 1000],
 ]
 _DOUBLINGS = LADDER.searchsorted([7, 15, 31, 63, 127, 255, 511, 1000])
+_IS_DOUBLING = np.isin(np.arange(len(LADDER)), _DOUBLINGS)
 # The search may stop at these. Below 63, two narrow peaks can look like one that is well fitted.
 _STOPS = _DOUBLINGS[3:]
 _HALVES = _DOUBLINGS[2:-1]  # the doubling before each of those
@@ -53,6 +53,7 @@ class Pruning(NamedTuple):
     is_last: Flag  # whether no wider search could follow this one
 
 
+@np.errstate(all="ignore")
 def search(
     plan: Plan, task: Task, tol: Scalar, max_steps: AnyArray | int, pruning: Pruning | None
 ) -> Solutions:
@@ -75,21 +76,22 @@ def past_plateau(log_likelihood: AnyArray, penalties: AnyArray) -> AnyArray:
 
 def _next_degrees(task: Task, pruning: Pruning | None, solutions: Solutions) -> Array:
     """Flags for candidates to solve. The lowest comes next, and with none the search is over."""
-    pending = jnp.asarray(task.wanted & ~solutions.solved)
+    xp = namespace(solutions)
+    pending = xp.asarray(task.wanted & ~solutions.solved)
     if pruning is None:
         return pending
     values, gaps = solutions.optimum.log_likelihood, solutions.optimum.gap
-    index, penalties = jnp.arange(len(pending)), pruning.penalties
+    index, penalties = xp.arange(len(pending)), pruning.penalties
     beyond = past_plateau(values, penalties)
     in_reach = pending & ~beyond
-    doublings = in_reach & np.isin(np.arange(len(LADDER)), _DOUBLINGS)
+    doublings = in_reach & _IS_DOUBLING
 
-    ceilings = jnp.where(solutions.solved, values + gaps, jnp.inf)
-    bounds = jnp.where(index[:, None] <= index, ceilings, jnp.inf).min(axis=1) - penalties
+    ceilings = xp.where(solutions.solved, values + gaps, np.inf)
+    bounds = xp.where(index[:, None] <= index, ceilings, np.inf).min(axis=1) - penalties
     could_win = in_reach & (bounds > (values - penalties).max())
     could_win &= beyond.any() | pruning.is_last  # or else a wider search will do this work
     # The run of such candidates that starts at the highest bound is cut in half.
-    first = jnp.where(could_win, bounds, -jnp.inf).argmax()
-    end = jnp.min(index, where=(index > first) & ~could_win, initial=len(index))
+    first = xp.where(could_win, bounds, -np.inf).argmax()
+    end = xp.min(index, where=(index > first) & ~could_win, initial=len(index))
     middle = could_win & (index == (first + end) // 2)
-    return jnp.where(pruning.is_on, jnp.where(doublings.any(), doublings, middle), pending)
+    return xp.where(pruning.is_on, xp.where(doublings.any(), doublings, middle), pending)

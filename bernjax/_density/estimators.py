@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, matmul
+from bernjax._core.arrays import AnyArray, Flag, Scalar, T, cast, in_jax, matmul
 from bernjax._core.parallel import in_blocks
 from bernjax._data.sample import CheckedData, Sample, on_unit_scale
 from bernjax._distribution.bernstein import Bernstein
@@ -16,11 +16,28 @@ from bernjax._errors.intervals import Uncertainty
 from bernjax._report.tables import certificate
 from bernjax._solve.penalty import Parameters
 
-from . import exact, exact_errors, smooth
+from . import exact, exact_errors, smooth, smooth_errors
 from .constraint import restriction_of
 from .options import Options
 from .outcome import Outcome, S, Solution
 from .warps import with_warp
+
+E = TypeVar("E", bound="Estimator")
+
+
+def _remembered(method: Callable[[E, Outcome], T]) -> Callable[[E, Outcome], T]:
+    """Keep the result for the last concrete outcome, so that a summary and a plot share it."""
+
+    def recall(self: E, outcome: Outcome) -> T:
+        if in_jax(outcome):
+            return method(self, outcome)
+        known, result = vars(self).get(method.__qualname__, (None, None))
+        if known is not outcome:
+            result = method(self, outcome)
+            vars(self)[method.__qualname__] = outcome, result
+        return result  # pyright: ignore
+
+    return recall
 
 
 @dataclass(frozen=True)
@@ -105,6 +122,7 @@ class Exact(Estimator[Solution]):
         # A concrete support keeps its float64.
         return outcome._replace(sample=outcome.sample._replace(support=sample.support))
 
+    @_remembered
     def uncertainty(self, outcome: Outcome[Solution]) -> Uncertainty[Bernstein]:
         return exact_errors.uncertainty(outcome, self.options)
 
@@ -173,20 +191,24 @@ class Smooth(Estimator[Parameters]):
     def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[Parameters]:
         return smooth.fit_traced(sample, self.options)
 
+    @_remembered
+    def _posterior(self, outcome: Outcome[Parameters]) -> smooth_errors.Posterior:
+        return smooth_errors.posterior(outcome, self.options)
+
     def uncertainty(self, outcome: Outcome[Parameters]) -> Uncertainty[Bernstein]:
-        return smooth.uncertainty(outcome, self.options)
+        return smooth_errors.uncertainty(outcome, self._posterior(outcome), self.options.model)
 
     def information(self, outcome: Outcome[Parameters], degree: int) -> AnyArray:
-        return smooth.posterior(outcome, self.options).information
+        return self._posterior(outcome).information.copy()
 
     def weight_errors(
         self, outcome: Outcome[Parameters], degree: int
     ) -> tuple[AnyArray, Flag, Flag]:
-        found = smooth.posterior(outcome, self.options)
+        found = self._posterior(outcome)
         return matmul(found.covariance.factor, found.changes), False, False
 
     def about_method(self, outcome: Outcome[Parameters]) -> dict[str, object]:
-        count = smooth.posterior(outcome, self.options).effective_parameters
+        count = self._posterior(outcome).effective_parameters
         note = " (of a summary of the rows)" * bool(outcome.sample.sketched)
         return {
             "smoothness": f"{count:.1f} effective parameters, at degree {outcome.degree}",

@@ -153,7 +153,9 @@ def _with_patterns(cases: list[Case], stacked: bool) -> list[Case]:
         for k, case in enumerate(cases)
         if isinstance(case.sample.observations, Points)
     }
-    found = dict(zip(rows, map_rows(_patterns, list(rows.values()), stacked), strict=True))
+    calls = list(rows.values())
+    found = map_rows(_patterns, calls, stacked) if stacked else [_patterns(*own) for own in calls]
+    found = dict(zip(rows, found, strict=True))
     return [case._replace(patterns=found.get(k, case.patterns)) for k, case in enumerate(cases)]
 
 

@@ -28,7 +28,7 @@ from bernjax._solve.softmax import SOLVERS
 
 from .constraint import Constraint
 from .degrees import LADDER
-from .smooth_model import DEGREE
+from .smooth_model import DEGREE, Model
 
 FAMILIES = {
     "normal": Warp.normal(),
@@ -86,6 +86,11 @@ class Options:
     @property
     def top(self) -> int:
         return int(LADDER[-1]) if self.candidates is None else self.candidates[-1]
+
+    @property
+    def model(self) -> Model:
+        """The smooth fit's."""
+        return Model(self.top, self.constraint.symmetric)
 
     @property
     def prunes(self) -> bool:

@@ -1,4 +1,4 @@
-"""The exact fit of concrete samples, in a few compiled programs.
+"""The exact fit of concrete samples: in NumPy if it is short, and else in a few programs.
 
 A program serves one shape. So rows are padded to a few sizes and degrees to a few widths, and more
 rows than one program should hold are summed in chunks.
@@ -18,7 +18,7 @@ from bernjax._core.basis import Degree
 from bernjax._core.compiling import program
 from bernjax._core.parallel import map_rows
 from bernjax._solve.observations import Observations, Points
-from bernjax._solve.path import Solutions, Solver, Task
+from bernjax._solve.path import Newton, Solutions, Solver, Task
 from bernjax._solve.region import Restriction
 from bernjax._solve.simplex import Matrix, gap, log_likelihood, scores
 
@@ -29,6 +29,8 @@ from .options import Effort
 MAX_ENTRIES = 2**27
 # For a few values a smaller table would save milliseconds, and take a second to compile.
 _FEW, _LEAST_ENTRIES = 512, 2**16
+_FEW_DEGREES = 4
+_WIDE = 255  # a search beyond this degree spends its time on the arithmetic, and not in Python
 _MANY_ROWS = 4096  # beyond this, time spent on padding outweighs that of compiling more sizes
 _NO_PRUNING = Pruning(is_on=False, penalties=np.zeros(len(LADDER)), is_last=True)
 
@@ -50,6 +52,8 @@ class Request(NamedTuple):
 
 def solve_all(requests: Sequence[Request], effort: Effort, stacked: bool) -> list[Solutions]:
     """Each request's solutions, with an entry for each of its degrees."""
+    if not stacked and all(_is_short(request, effort) for request in requests):
+        return [_in_numpy(request, effort) for request in requests]
     groups = [_groups(request, effort.solver, stacked) for request in requests]
     rows = [
         _arguments(request, degrees, effort, stacked)
@@ -66,6 +70,24 @@ def solve_all(requests: Sequence[Request], effort: Effort, stacked: bool) -> lis
             found[k] = solutions
     parts = iter(found)
     return [_joined([entries(next(parts), slice(len(d))) for d in own]) for own in groups]
+
+
+def _is_short(request: Request, effort: Effort) -> bool:
+    """Whether it takes NumPy about as long as a program, which would first have to compile."""
+    is_plain = isinstance(request.observations, Points) and request.restriction.is_free
+    is_wide = request.pruning.is_on and request.degrees[-1] > _WIDE
+    is_short = is_wide or len(request.degrees) <= _FEW_DEGREES
+    return bool(is_plain and is_short and effort.solver == Newton() and effort.init is None)
+
+
+def _in_numpy(request: Request, effort: Effort) -> Solutions:
+    width = max(request.degrees[-1] + 1, len(_start(request, request.degrees)))
+    task = _task(request, request.degrees, len(LADDER), width)
+    tol = effort.tolerance(task.observations.counts, task.restriction)
+    plan = Plan(effort.solver, effort.init, width + 2)
+    return entries(
+        search(plan, task, tol, effort.steps, request.pruning), slice(len(request.degrees))
+    )
 
 
 def entries(solutions: Solutions, index: AnyArray | slice | int) -> Solutions:
@@ -104,13 +126,16 @@ def split(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> 
 
 def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: bool) -> tuple:
     """Those of `search`, for some of the request's degrees."""
-    observations, restriction, _, start, pruning, earlier = request
-    solver, observations = effort.solver, with_padding(observations)
-    start = np.ones(1) if start is None else start
-    if len(start) == 1:
-        start = np.full(degrees[0] + 1, 1 / (degrees[0] + 1))
-    rows, top = len(observations.counts), max(request.degrees[-1], len(start) - 1)
-    width = max(width_for(top), least_width(observations, restriction, solver, stacked))
+    solver, pruning, observations = (
+        effort.solver,
+        request.pruning,
+        with_padding(request.observations),
+    )
+    rows, top = (
+        len(observations.counts),
+        max(request.degrees[-1], len(_start(request, degrees)) - 1),
+    )
+    width = max(width_for(top), least_width(observations, request.restriction, solver, stacked))
     if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
         width = bucket(top + 1, 32, steps=4)
 
@@ -119,21 +144,37 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
         size, pruning = bucket(len(degrees), 1, steps=8), None
     elif len(request.degrees) > size:
         size, pruning = bucket(len(request.degrees), 1, steps=4), None
-    listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
-    weights = padded(start, width)
-    task = Task(observations, restriction, listed, wanted, weights, len(start) - 1, earlier)
+    task = _task(request._replace(observations=observations), degrees, size, width)
     plan = Plan(solver, effort.init, _capacity(width, request.observations.counts))
-    return plan, task, effort.tolerance(observations.counts, restriction), effort.steps, pruning
+    return (
+        plan,
+        task,
+        effort.tolerance(observations.counts, task.restriction),
+        effort.steps,
+        pruning,
+    )
+
+
+def _start(request: Request, degrees: np.ndarray) -> AnyArray:
+    is_given = request.start is not None and len(request.start) > 1
+    return request.start if is_given else np.full(degrees[0] + 1, 1 / (degrees[0] + 1))  # pyright: ignore
+
+
+def _task(request: Request, degrees: np.ndarray, size: int, width: int) -> Task:
+    """With room for `size` degrees, and `width` weights."""
+    listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
+    start, rest = _start(request, degrees), (request.observations, request.restriction)
+    return Task(*rest, listed, wanted, padded(start, width), len(start) - 1, request.earlier)
 
 
 def least_width(
     observations: Observations, restriction: Restriction, solver: Solver, stacked: bool
 ) -> int:
-    """One small sample gets a wide program, which serves its whole search and its intervals."""
+    """One small sample gets a wide program, which serves its whole search."""
     is_plain = isinstance(observations, Points) and restriction.is_free and not solver.together
     if stacked or not is_plain or observations.counts.sum() > _FEW:
         return 0
-    return width_for(_LEAST_ENTRIES // size_for(len(observations.counts)) - 1)
+    return min(width_for(_LEAST_ENTRIES // size_for(len(observations.counts)) - 1), _WIDE + 1)
 
 
 def _capacity(width: int, counts: AnyArray) -> int:

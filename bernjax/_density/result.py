@@ -6,7 +6,7 @@ import numbers
 import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import field, replace
+from dataclasses import field, fields, replace
 from functools import cached_property, partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -243,7 +243,7 @@ class Fit(Result):
         require_concrete("`plot`", self)
         if self._batch_shape:
             return draw_groups(self.dist, self._labels, kind, ax)
-        return draw(self._outcome.trimmed(), self._estimator, self._labels, kind, ax)
+        return draw(self._trimmed, self._estimator, self._labels, kind, ax)
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -275,20 +275,28 @@ class Fit(Result):
     def _fitted(self) -> np.ndarray:
         return ~np.isnan(np.asarray(self._outcome.weights)[..., 0])
 
-    @property
+    @cached_property
     def _estimator(self) -> Estimator:
+        """It remembers the errors that it has worked out for `_trimmed`."""
         return Estimator.of(self._options)
+
+    @cached_property
+    def _trimmed(self) -> Outcome:
+        return self._outcome.trimmed()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def _findings(self) -> Findings:
         return self._outcome.findings
 
     def _messages(self) -> list[str]:
         is_sound = not status_of(self._findings())
-        return [] if is_sound else Context(self._outcome.trimmed(), self._options).messages()
+        return [] if is_sound else Context(self._trimmed, self._options).messages()
 
     def _uncertainty(self) -> Uncertainty[Bernstein]:
         """That of a single fit. `estimate` serves batches too, so it asks the estimator itself."""
-        return self._estimator.uncertainty(self._outcome.trimmed())
+        return self._estimator.uncertainty(self._trimmed)
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:
         return QUANTITIES, self.estimate(SUMMARIES)
@@ -296,7 +304,7 @@ class Fit(Result):
     def _report(self, weights: bool = False) -> Report:
         if self._batch_shape:
             return of_batch(on_host(self._outcome), self._estimator, self.dist, self._labels)
-        return of_one(self._outcome.trimmed(), self._estimator, self._labels, weights)
+        return of_one(self._trimmed, self._estimator, self._labels, weights)
 
     def _samples(self) -> np.ndarray:
         return _as_column(self.keys) if self._labels.keys else super()._samples()
@@ -336,7 +344,7 @@ class Fit(Result):
             with lenient():
                 return self._for_each(lambda one: method(jax.tree.map(jnp.asarray, one._outcome)))
         if not self._batch_shape and self._fitted:
-            return method(self._outcome.trimmed())
+            return method(self._trimmed)
         whole, fitted = self._flat(), np.flatnonzero(self._fitted)
         sizes = np.c_[2 * whole.degree + 4, (whole.sample.observations.counts > 0).sum(axis=1)]  # pyright: ignore
         classes = tie_labels(np.ceil(np.log2(sizes[fitted].clip(min=(64, 256)))).T)[0]

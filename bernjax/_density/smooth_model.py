@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, cast, matmul, namespace, special, varying
+from bernjax._core.arrays import AnyArray, Scalar, cast, constant, matmul, namespace, varying
 from bernjax._core.basis import basis, component_angles, cosines, from_angle
 from bernjax._solve.newton import differentiable_maximum, maximise
 from bernjax._solve.objective import Objective
@@ -94,20 +94,34 @@ _LONGEST_STEP = 3.0  # in a logit: a quadratic model of exp() holds no further
 
 class Problem(NamedTuple):
     tables: Tables
-    rows: Array  # (bins, n): the likelihood of each row under each node's components
-    counts: Array  # (n,)
+    rows: AnyArray  # (bins, n): the likelihood of each row under each node's components
+    counts: AnyArray  # (n,)
 
 
 def masses(tables: Tables, theta: AnyArray) -> Array:
     logits = tables.offset + matmul(theta, tables.design)
-    return special(logits).softmax(logits, axis=-1)
+    sizes = namespace(logits).exp(logits - constant(logits.max()))
+    return sizes / sizes.sum()
+
+
+def _centred(tables: Tables, mass: AnyArray) -> AnyArray:
+    """(terms, bins): the slopes in theta of the logarithms of the masses."""
+    return tables.design - matmul(tables.design, mass)[:, None]
 
 
 def weights(tables: Tables, theta: AnyArray) -> AnyArray:
     """Those of the Bernstein components, among which each node shares its mass."""
-    return _interpolated(
-        masses(tables, theta) / namespace(tables).exp(tables.offset), tables.centres
-    )
+    return _shared_out(tables, masses(tables, theta))
+
+
+def weight_slopes(tables: Tables, theta: AnyArray) -> AnyArray:
+    """(terms, degree + 1): those of the weights, in theta."""
+    mass = masses(tables, theta)
+    return _shared_out(tables, mass * _centred(tables, mass))
+
+
+def _shared_out(tables: Tables, mass: AnyArray) -> AnyArray:
+    return _interpolated(mass / namespace(tables).exp(tables.offset), tables.centres)
 
 
 def cdf(tables: Tables, theta: AnyArray, positions: AnyArray) -> AnyArray:
@@ -120,14 +134,14 @@ def cdf(tables: Tables, theta: AnyArray, positions: AnyArray) -> AnyArray:
 
 def _interpolated(values: AnyArray, positions: AnyArray) -> AnyArray:
     """On a line between the values at whole positions, and level beyond them."""
-    positions = positions.clip(0, len(values) - 1)
-    left = positions.astype(int).clip(0, len(values) - 2)
+    positions = positions.clip(0, values.shape[-1] - 1)
+    left = positions.astype(int).clip(0, values.shape[-1] - 2)
     share = positions - left
-    return (1 - share) * values[left] + share * values[left + 1]
+    return (1 - share) * values[..., left] + share * values[..., left + 1]
 
 
-def likelihoods(problem: Problem, theta: Array) -> Array:
-    floor = jnp.finfo(theta.dtype).tiny ** 0.5  # its reciprocal may be squared
+def likelihoods(problem: Problem, theta: AnyArray) -> Array:
+    floor = np.finfo(theta.dtype).tiny ** 0.5  # its reciprocal may be squared
     return matmul(masses(problem.tables, theta), problem.rows) + floor
 
 
@@ -135,7 +149,13 @@ def log_likelihood(problem: Problem, theta: Array) -> Array:
     return matmul(jnp.log(likelihoods(problem, theta)), problem.counts)
 
 
-def expand(problem: Problem, theta: Array, exact: bool = False) -> tuple[Array, Expansion]:
+def scores(problem: Problem, theta: AnyArray) -> Array:
+    """(terms, n): the gradient of each row's log-likelihood."""
+    mass = masses(problem.tables, theta)
+    return matmul(_centred(problem.tables, mass) * mass, problem.rows) / likelihoods(problem, theta)
+
+
+def expand(problem: Problem, theta: AnyArray, exact: bool = False) -> tuple[Array, Expansion]:
     """Each row's likelihood, and the derivatives, in closed form for speed.
 
     With `exact`, the information is minus the Hessian. Without, it is raised to be positive.
@@ -144,13 +164,13 @@ def expand(problem: Problem, theta: Array, exact: bool = False) -> tuple[Array, 
     """
     tables, rows, counts = problem
     mass, f = masses(tables, theta), likelihoods(problem, theta)
-    terms = tables.design - matmul(tables.design, mass)[:, None]
-    scores = matmul(terms * mass, rows) / f
-    products = matmul(scores * counts, scores.T)
+    terms, slopes = _centred(tables, mass), scores(problem, theta)
+    products = matmul(slopes * counts, slopes.T)
     shortfall = mass * (counts.sum() - matmul(rows, counts / f))
     shortfall = shortfall if exact else jnp.where(shortfall > 0, shortfall, 0)
     information = products + matmul(terms * shortfall, terms.T)
-    return f, Expansion(matmul(counts, jnp.log(f)), matmul(scores, counts), products, information)
+    value = matmul(counts, namespace(f).log(f))
+    return f, Expansion(value, matmul(slopes, counts), products, information)
 
 
 def smoothed(

@@ -14,11 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import Flag, Scalar, cast, in_jax, namespace, precision
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    cast,
+    in_jax,
+    map_some,
+    namespace,
+    padded,
+    precision,
+)
 from bernjax._core.checks import refuse, require
 from bernjax._core.compiling import program
 from bernjax._data.noisy import Noisy
-from bernjax._data.rows import Rows, compressed, with_room
+from bernjax._data.rows import MOST_ROWS, Rows, compressed, with_room
 from bernjax._data.sample import CheckedData
 from bernjax._data.sampling import typical
 from bernjax._distribution.foreign import AnyWarp
@@ -41,13 +51,31 @@ _INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.9
 # An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
 # normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
 _ASINH_PENALTY = 0.25
+_AXES = 3  # plain, asinh and logarithmic
 
 
-class Pilot(NamedTuple):
-    scale: Scale
-    binning: Binning
-    parameters: Parameters
+class Contest(NamedTuple):
+    """What the pilot fits compare. The first two have an entry for each candidate."""
+
+    binned: Binned
+    handicaps: AnyArray  # the log-likelihood of the warp alone, less its penalty
     inflation: Scalar
+    count: AnyArray | int | None = None  # how many entries are in use, if not all
+
+
+class Trials(NamedTuple):
+    """The rows under each candidate. One that is given is the only one."""
+
+    scale: Scale  # with a warp for each, if there are several
+    binning: Binning
+    contest: Contest
+
+    def chosen(self, index: AnyArray) -> tuple[Scale, AnyArray, AnyArray | None]:
+        """That candidate's scale, and from its binning the log-likelihood and the positions."""
+        scale, (_, *rest), own = self.scale, self.binning, partial(jax.tree.map, itemgetter(index))
+        if isinstance(scale, Warped) and len(self.binning.base) > 1:
+            scale = Warped(*scale.ends, own(scale.warp))
+        return scale, *own(rest)
 
 
 def with_warp(
@@ -62,13 +90,8 @@ def with_warp(
         rows = cast(rows, precision(rows, given))
     if family is None:
         is_free = options.constraint == Constraint()
-        warp = _choice(
-            axes(given, options),
-            is_free,
-            with_room(compressed(rows)[0]),
-            given,
-            checked.design.efficiency,
-        )
+        rows, efficiency = compressed(rows)[0], checked.design.efficiency
+        warp = _choice(axes(given, options), is_free, rows, given, efficiency)
     else:
         is_cut = in_jax(given) or given.low > family.low or given.high < np.inf
         warp = _named(bool(is_cut), with_room(rows.merged()), given, family)
@@ -81,18 +104,16 @@ def axes(given: Support, options: Options) -> int:
     return 2 + bool(has_end and not (options.constraint.at_low or options.constraint.at_high))
 
 
-def pilot_fit(
-    model: Model,
+def trials(
     axes: int,
     rows: Rows | Observations,
     scale: Scale,
     efficiency: Scalar,
     must_be_unwarped: Flag = False,
-) -> Pilot:
-    """A coarse fit of `merged` rows: on `scale`, or under the best warp on its support.
+) -> Trials:
+    """The `merged` rows in their bins: on `scale`, or under each candidate on its support.
 
     Args:
-        model: The full one.
         axes: How many of the candidates' axes to try; 0 to keep the scale.
         rows: Each counts `efficiency` times.
         scale: The scale, or the given support.
@@ -101,25 +122,27 @@ def pilot_fit(
     """
     xp, dtype = namespace(rows), rows.counts.dtype
     penalties = np.zeros(1, dtype)
+    # For concrete values both programs have one shape, and some of its entries go unused.
+    has_room = xp is np and isinstance(rows, Rows) and rows.are_values
     if axes and isinstance(rows, Rows):
-        warps = _candidates(
-            axes, rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
-        )
+        effective, given = rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
+        if has_room:
+            warps = _candidates(_AXES, with_room(effective, MOST_ROWS), given)
+            warps = jax.tree.map(itemgetter(slice(2 * axes)), warps)
+        else:
+            warps = _candidates(axes, effective, given)
         is_open = not in_jax(scale) and scale.ends == (-np.inf, np.inf)
         scale = (Uncut if is_open else Warped)(*scale.ends, warps)
-        penalties = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
+        penalties = _ASINH_PENALTY * xp.log1p(effective.counts.sum()) * (warps.bend > 0)
         penalties = xp.where(must_be_unwarped & (np.arange(2 * axes) > 0), np.inf, penalties)
     is_warped = isinstance(scale, Warped) & xp.logical_not(must_be_unwarped)
     inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
     binning = in_bins(rows, scale, efficiency, is_batch=bool(axes))
     binning = binning if axes else jax.tree.map(lambda leaf: leaf[None], binning)
-    parameters, scores = _pilots(model, binning.binned, inflation)
-    scores = scores + binning.base - penalties
-    best = itemgetter(xp.where(xp.isfinite(scores), scores, -np.inf).argmax())
-    if axes and isinstance(scale, Warped):
-        scale = Warped(*scale.ends, jax.tree.map(best, scale.warp))
-    binning, parameters = jax.tree.map(best, (binning, parameters))
-    return Pilot(scale, binning, parameters, inflation)
+    entries, count = (binning.binned, binning.base - penalties), None
+    if has_room:
+        entries, count = jax.tree.map(lambda a: padded(a.T, 2 * _AXES).T, entries), len(penalties)
+    return Trials(scale, binning, Contest(*entries, inflation, count))
 
 
 @partial(program, static=1)
@@ -128,26 +151,28 @@ def _candidates(axes: int, rows: Rows, given: Support) -> Warp:
 
 
 @partial(program, static=1)
-def _pilots(model: Model, binned: Binned, inflation: Scalar) -> tuple[Parameters, Array]:
-    """For each candidate, the coarse fit and its leave-one-out score, less the warp's own."""
+def best_pilot(model: Model, contest: Contest) -> tuple[Array, Parameters]:
+    """The candidate with the best leave-one-out score, and its coarse fit."""
     coarse = tables(min(model.degree, _PILOT_DEGREE), _PILOT_BINS, _PILOT_COSINES, model.symmetric)
-    coarse = cast(coarse, binned.counts.dtype)
+    coarse = cast(coarse, contest.handicaps.dtype)
 
-    def fit(binned: Binned) -> tuple[Parameters, Array]:
-        start = first_guess(jnp.asarray(coarse.frequency))
+    def fit(candidate: tuple[Binned, AnyArray]) -> tuple[Parameters, Array]:
+        (binned, handicap), start = candidate, first_guess(jnp.asarray(coarse.frequency))
         parameters, (value, leverage) = smoothed(
-            binned.problem(coarse), start, _PILOT_STEPS, inflation
+            binned.problem(coarse), start, _PILOT_STEPS, contest.inflation
         )
         # The leverages leave out that the warp and the smoothness were also fitted to these rows.
-        return parameters, value - _INFLATION * leverage
+        return parameters, value - _INFLATION * leverage + handicap
 
-    return jax.vmap(fit)(binned)
+    parameters, scores = map_some(fit, contest[:2], contest.count)
+    best = jnp.where(jnp.isfinite(scores), scores, -np.inf).argmax()
+    return best, jax.tree.map(itemgetter(best), parameters)
 
 
-@partial(program, static=2)
 def _choice(axes: int, is_free: bool, rows: Rows, given: Support, efficiency: Scalar) -> Warp:
     """The pilots' warp, for the exact fit."""
-    warp = warp_of(pilot_fit(Model(), axes, rows, given, efficiency).scale)
+    tried = trials(axes, rows if rows.are_values else with_room(rows), given, efficiency)
+    warp = warp_of(tried.chosen(best_pilot(Model(), tried.contest)[0])[0])
     assert isinstance(warp, Warp)
     # Two observations' worth of weight is kept uniform. Otherwise the outer weights would be zero,
     # and the fit would have thinner tails than the warp.

@@ -45,9 +45,7 @@ from .scale import Located, Place, Scale, Support, Warped
 from .tails import NOTHING, log_sigmoid
 from .warp import Warp
 
-# On the host, a few quantiles at any degree to 255 share one program of this width.
-_FEW, _SHARED_WIDTH = 64, 257
-
+_FEW = 2**19  # quantiles times weights: NumPy solves these long before a program would compile
 
 _TABULATED = 2**13  # quantiles, from which a table of exact ones pays
 
@@ -250,10 +248,12 @@ def _unit_quantile(weights: AnyArray, target: AnyArray) -> AnyArray:
     """log(t / u) at the point where log(cdf / survival) is the finite `target`."""
     if in_jax(weights, target):
         return _logit_quantile(weights, target)
-    logs, is_few = _log_terms(weights), weights.ndim == 1 and np.size(target) <= 4 * _FEW
-    width = bucket(logs.shape[-1], _SHARED_WIDTH if is_few else 8, steps=4)
+    logs = _log_terms(weights)
+    if np.broadcast(weights[..., 0], target).size * weights.shape[-1] <= _FEW:
+        return _solve(logs.reshape(*weights.shape[:-1], 2 * logs.shape[-1]), np.asarray(target))
+    width = bucket(logs.shape[-1], 8, steps=4)
     logs = padded(logs, width, -np.inf).reshape(*weights.shape[:-1], 2 * width)
-    return in_tiles(_compiled_solve, logs, target, size=_FEW if is_few else 1024)
+    return in_tiles(_compiled_solve, logs, target, size=1024)
 
 
 def _total(weights: AnyArray) -> AnyArray:
@@ -326,27 +326,27 @@ def _log_terms(weights: AnyArray) -> AnyArray:
     return xp.log(xp.stack(_tail_coefficients(weights), axis=-2)) + logs
 
 
-def _solve(logs: Array, target: Array) -> Array:
+def _solve(logs: AnyArray, target: AnyArray) -> Array:
     """With z = log(t / u), cdf / survival = sum_i a_i e^(i z) / sum_i b_i e^(i z).
 
     `logs` holds log a and then log b. In z the logarithm of that ratio is nearly straight in both
     tails, and nothing underflows.
     """
     shape, width = np.broadcast_shapes(logs.shape[:-1], target.shape), logs.shape[-1] // 2
-    terms = components_first(logs, len(shape))
+    xp, terms = namespace(logs, target), components_first(logs, len(shape))
     terms = terms.reshape(2, width, *terms.shape[1:])
     index = np.arange(width, dtype=logs.dtype).reshape(-1, *[1] * len(shape))
 
     def excess(parameters: tuple, z: Array) -> tuple[Array, Array]:
         exponents = parameters[0] + index * z
         top = exponents.max(axis=1)
-        sizes = jnp.exp(exponents - top[:, None])
+        sizes = xp.exp(exponents - top[:, None])
         sums = sizes.sum(axis=1)
         means = (index * sizes).sum(axis=1) / sums
-        return top[0] - top[1] + jnp.log(sums[0] / sums[1]) - parameters[1], means[0] - means[1]
+        return top[0] - top[1] + xp.log(sums[0] / sums[1]) - parameters[1], means[0] - means[1]
 
     # The cdf lies between those of the first and the last component, which bounds z.
-    target = jnp.broadcast_to(target, shape)
+    target = xp.broadcast_to(target, shape)
     reach = abs(target) + math.log(width) + 1
     return bracketed_newton(excess, (terms, target), target, -reach, reach)
 

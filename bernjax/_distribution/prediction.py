@@ -28,6 +28,7 @@ from bernjax._core.arrays import (
     bucket,
     in_jax,
     is_traced,
+    matmul,
     namespace,
     precision,
     record,
@@ -204,19 +205,15 @@ def _inverse(parameters: AnyArray, rise: AnyArray) -> AnyArray:
     return rising_root(excess, (parameters, rise), jnp.clip(0, low, high), low, high)
 
 
-def design(z: Array, degree: AnyArray, width: int) -> tuple[Array, Array]:
-    """What multiplies theta, b and a in h, and in dh/dz: each has shape (width + 2, *z.shape).
-
-    Theta is padded to `width`, and its entries past the degree multiply 0.
-    """
-    t, u, height = _normal(z)
-    table = basis(width, degree - 1, t, u) if width else jnp.zeros((0, *z.shape), z.dtype)
+def design(z: AnyArray, degree: int) -> tuple[Array, Array]:
+    """What multiplies theta, b and a in h, and in dh/dz: each has shape (degree + 2, *z.shape)."""
+    xp, (t, u, height) = namespace(z), _normal(z)
+    table = basis(degree, degree - 1, t, u) if degree else xp.zeros((0, *z.shape), z.dtype)
     # With b_i of degree m - 1, component i has the density m b_i and the cdf t b_i + sum_{j>i} b_j.
-    later = np.triu(np.ones((width, width), z.dtype), 1)
-    cdfs = t * table + jnp.tensordot(later, table, 1, precision="highest")
-    one = jnp.ones_like(z)[None]
-    slopes = degree.astype(z.dtype) * height * table
-    return jnp.concatenate([cdfs, z[None], one]), jnp.concatenate([slopes, one, 0 * one])
+    later = matmul(np.triu(np.ones((degree, degree), z.dtype), 1), table.reshape(degree, z.size))
+    cdfs, one = t * table + later.reshape(table.shape), xp.ones_like(z)[None]
+    slopes = degree * height * table
+    return xp.concatenate([cdfs, z[None], one]), xp.concatenate([slopes, one, 0 * one])
 
 
 def _normal(z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

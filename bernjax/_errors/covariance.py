@@ -27,13 +27,15 @@ from bernjax._core.arrays import (
     AnyArray,
     Scalar,
     constant,
+    eigh,
+    in_jax,
     jacobian,
+    map_first_axis,
     matmul,
     namespace,
     record,
     segment_sum,
 )
-from bernjax._core.compiling import program
 from bernjax._solve.objective import Objective
 from bernjax._solve.quadratic import principal_directions
 
@@ -128,15 +130,23 @@ def robust_covariance(
     """
     if dependence is None:
         return plain
-    factor = plain.determined()
     scores = Objective(log_likelihoods, jnp.asarray(dependence.counts)).scores(jnp.asarray(params))
+    return from_scores(scores, plain, dependence, penalty)
+
+
+def from_scores(
+    scores: AnyArray, plain: Covariance, dependence: Dependence, penalty: AnyArray | None
+) -> Covariance:
+    """The same from the (rows, p) scores themselves."""
+    factor = plain.determined()
     prior = 0.0 if penalty is None else matmul(matmul(factor, penalty), factor.T)
     return sandwich(plain, matmul(scores, factor.T), dependence, prior)
 
 
 def from_information(information: AnyArray) -> Covariance:
     """The inverse of a (p, p) information matrix. What does not curve down is flat."""
-    factor, signs = _differentiable_directions(jnp.asarray(information))
+    directions = _differentiable_directions if in_jax(information) else principal_directions
+    factor, signs = directions(information)
     return Covariance(factor, signs <= 0)
 
 
@@ -166,10 +176,11 @@ def sandwich(
         dependence: How the counts vary.
         prior: (k, k): a further variance, which the rows do not show.
     """
-    root = square_root(variance_of_total(influences, dependence) + prior)
+    variance = variance_of_total(influences, dependence) + prior
+    root = (_differentiable_root if in_jax(variance) else _square_root)(variance)
     varied = matmul(root, covariance.determined()).astype(covariance.factor.dtype)
     return covariance._replace(
-        factor=jnp.where(covariance.flat[:, None], covariance.factor, varied)
+        factor=namespace(varied).where(covariance.flat[:, None], covariance.factor, varied)
     )
 
 
@@ -180,25 +191,25 @@ def variance_of_total(values: AnyArray, dependence: Dependence) -> Array:
         return matmul(centred.T * dependence.variances[None, :], centred)
     row, group = groups.row.astype(int), groups.group.astype(int)
 
-    def totals(column: Array) -> Array:
+    def totals(column: AnyArray) -> Array:
         return segment_sum(groups.weights * column[row], group, len(groups.totals))
 
-    terms = jax.lax.map(totals, centred.T).T  # a column at a time, as there may be millions of rows
-    count = jnp.sum(groups.totals > 0, dtype=terms.dtype)
+    # A column at a time, as there may be millions of rows.
+    terms = map_first_axis(totals, centred.T, groups).T
+    count = (groups.totals > 0).sum(dtype=terms.dtype)
     if dependence.is_chain:
         return _long_run_variance(terms, count)
     return matmul(terms.T, terms) * count / (count - 1)  # the mean took one degree of freedom
 
 
-@program
 def design_effect(features: AnyArray, dependence: Dependence) -> Array:
     """How many counts are worth one independent row, for the means of (rows, k) features."""
     if_independent = matmul(dependence.counts, _centred(features, dependence.counts) ** 2).sum()
-    return jnp.trace(variance_of_total(features, dependence)) / if_independent
+    return variance_of_total(features, dependence).trace() / if_independent
 
 
 def _centred(values: AnyArray, counts: AnyArray) -> Array:
-    values = jnp.where(counts[:, None] > 0, values, 0)
+    values = namespace(values, counts).where(counts[:, None] > 0, values, 0)
     return values - matmul(counts, values)[None, :] / counts.sum()
 
 
@@ -208,31 +219,31 @@ def _long_run_variance(series: Array, count: Array) -> Array:
     Autocovariances count fully up to twice the longest autocorrelation time, where those of an
     autoregression have fallen to 2%, and fade out by four times it: a flat-top window.
     """
-    size = len(series)
+    xp, size = namespace(series), len(series)
     length = _fft_length(size)
-    time = jax.lax.stop_gradient(autocorrelation_time(series).max())
-    time = jnp.minimum(time, count / 24)  # so that the window spans at most a quarter of the rows
-    lags = jnp.arange(length, dtype=series.dtype)
-    window = jnp.clip(2 - jnp.minimum(lags, length - lags) / (2 * time), 0, 1)
-    spectrum = jnp.fft.rfft(series.T, length) * jnp.fft.rfft(window)[None, :]
-    smoothed = jnp.fft.irfft(spectrum, length)[:, :size]
+    time = constant(autocorrelation_time(series).max())
+    time = xp.minimum(time, count / 24)  # so that the window spans at most a quarter of the rows
+    lags = xp.arange(length, dtype=series.dtype)
+    window = xp.clip(2 - xp.minimum(lags, length - lags) / (2 * time), 0, 1)
+    spectrum = xp.fft.rfft(series.T, length) * xp.fft.rfft(window)[None, :]
+    smoothed = xp.fft.irfft(spectrum, length)[:, :size]
     # Centring lowered each autocovariance by the variance of the mean.
     return matmul(smoothed, series) / (1 - window.sum() / count)
 
 
-def autocorrelation_time(series: Array) -> Array:
+def autocorrelation_time(series: AnyArray) -> Array:
     """How many rows are worth one, for each column of a centred (n, k) series. At least 1.
 
     This is Geyer's estimate: autocorrelations are summed in pairs, while the pairs are positive.
     """
-    size, width = series.shape
-    power = abs(jnp.fft.rfft(series.T, _fft_length(size))) ** 2
-    covariances = jnp.fft.irfft(power)[:, : size + size % 2]
+    xp, (size, width) = namespace(series), series.shape
+    power = abs(xp.fft.rfft(series.T, _fft_length(size))) ** 2
+    covariances = xp.fft.irfft(power)[:, : size + size % 2]
     variances = covariances[:, :1]
-    pairs = covariances.reshape(width, -1, 2).sum(axis=2) / jnp.where(variances > 0, variances, 1)
-    first_negative = jnp.argmax(pairs <= 0, axis=1)
-    initial = jnp.arange(pairs.shape[1])[None, :] < first_negative[:, None]
-    return jnp.maximum(2 * jnp.where(initial, pairs, 0).sum(axis=1) - 1, 1)
+    pairs = covariances.reshape(width, -1, 2).sum(axis=2) / xp.where(variances > 0, variances, 1)
+    first_negative = xp.argmax(pairs <= 0, axis=1)
+    initial = xp.arange(pairs.shape[1])[None, :] < first_negative[:, None]
+    return xp.maximum(2 * xp.where(initial, pairs, 0).sum(axis=1) - 1, 1)
 
 
 def _fft_length(size: int) -> int:
@@ -240,17 +251,19 @@ def _fft_length(size: int) -> int:
     return 1 << (2 * size - 1).bit_length()
 
 
-@jax.custom_jvp
-def square_root(matrix: Array) -> Array:
+def _square_root(matrix: AnyArray) -> Array:
     """The symmetric root of a covariance. Negative eigenvalues, which are noise, count as 0."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :], vectors.T)
+    values, vectors = eigh(matrix)
+    return matmul(vectors * values.clip(min=0)[None, :] ** 0.5, vectors.T)
 
 
-@square_root.defjvp
+_differentiable_root = jax.custom_jvp(_square_root)
+
+
+@_differentiable_root.defjvp
 def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # R dR + dR R = dM, solved in the basis of eigenvectors, is finite where eigenvalues tie.
-    root = square_root(*primals)
+    root = _differentiable_root(*primals)
     values, vectors = jnp.linalg.eigh(root)
     sums = values[:, None] + values[None, :]
     sums = jnp.where(sums > jnp.finfo(sums.dtype).eps ** 0.5 * values[-1], sums, jnp.inf)

@@ -36,6 +36,7 @@ from bernjax._core.arrays import (
     cast,
     in_jax,
     is_traced,
+    map_first_axis,
     matmul,
     may_be_set,
     namespace,
@@ -326,8 +327,7 @@ def _band_critical_value(steepest: AnyArray, level: Scalar) -> AnyArray:
         return abs(matmul(block, steepest)).max(axis=1)
 
     blocks = draws.reshape(-1, 100, len(steepest))  # a band may have a million entries
-    found = np.array([*map(largest, blocks)]) if xp is np else jax.lax.map(largest, blocks)
-    return xp.quantile(found, level).astype(dtype)
+    return xp.quantile(map_first_axis(largest, blocks, steepest), level).astype(dtype)
 
 
 def _curved(value: AnyArray, reach: AnyArray, low: AnyArray, high: AnyArray) -> tuple[Array, Array]:

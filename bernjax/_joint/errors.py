@@ -72,23 +72,17 @@ def uncertainty_of(
     """That of the model which `assemble` makes from those of the blocks: the sandwich."""
     influences = np.concatenate([block.of_cells[block.of_row] for block in blocks], axis=1)
     size = bucket(influences.shape[1], 16)
-    influences, dependence = _with_dependence(padded(influences, size), table)
     prior_factor = padded(np.asarray(block_diag(*(block.prior_factor for block in blocks))), size)
     bread = Covariance.of(np.eye(size))  # the influences already have the inverse information
-    covariance = _sandwich(bread, influences, dependence, prior_factor.T @ prior_factor)
+    prior = prior_factor.T @ prior_factor
+    covariance = sandwich(bread, padded(influences, size), _dependence(table), prior)
     stops = np.cumsum([block.of_cells.shape[1] for block in blocks]).tolist()
     build = partial(_assembled, assemble, [block.build for block in blocks], stops)
     return Uncertainty(build, np.zeros(size), covariance, chosen=fitted, quantity=_PulledBack)
 
 
-_sandwich = program(sandwich)
-
-
-def _with_dependence(values: np.ndarray, table: Table) -> tuple[np.ndarray, Dependence]:
-    """A row of values for each of the table's, and how those depend; padded to share programs."""
-    size = bucket(len(values), 1024)
-    dependence = table.intake.padded(size).dependence(are_counts=table.weights_are_counts)
-    return padded(values.T, size).T, dependence
+def _dependence(table: Table) -> Dependence:
+    return table.intake.dependence(are_counts=table.weights_are_counts)
 
 
 class _PulledBack(Quantity[T]):
@@ -128,7 +122,7 @@ def with_design_effect(rows: Distinct, table: Table) -> Distinct:
     ranks = [rows.rank_cells(k, table.rows_per_count)[0] for k in range(len(rows.values))]
     features = [legvander(2 * t[rows.of_row] - 1, 2)[:, 1:] for t in ranks]
     products = np.concatenate([a * b for a, b in pairwise(features)], axis=1)
-    effect = float(design_effect(*_with_dependence(products, table)))
+    effect = float(design_effect(products, _dependence(table)))
     return rows._replace(efficiency=float(np.fmin(rows.efficiency, 1 / (effect + 1e-300))))
 
 

@@ -66,7 +66,7 @@ class Products(NamedTuple):
     def subset(self, chosen: AnyArray) -> "Products":
         return self._replace(chosen=self.chosen[chosen])
 
-    def promising(self, scores: AnyArray) -> AnyArray:
+    def promising(self, scores: AnyArray, in_use: AnyArray) -> AnyArray:
         """Peaks on the grid of weights, and all the others. A small problem is quickest whole."""
         width = len(self.first)
         grid = np.pad(scores[: self.size].reshape(width, width), 1, constant_values=-np.inf)

@@ -11,7 +11,9 @@ which are linear in the parameters: eta(lower); eta(upper), or h'(z) if it is ex
 This file has that likelihood, its maximum at one degree, the choice among degrees, and the errors.
 """
 
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -19,11 +21,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, bucket, is_traced, matmul, padded
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    constant,
+    in_jax,
+    matmul,
+    namespace,
+    padded,
+)
 from bernjax._core.basis import elevate
 from bernjax._core.compiling import program
 from bernjax._distribution.prediction import LINKS, Link, design
-from bernjax._errors.covariance import Covariance, Dependence, from_information, robust_covariance
+from bernjax._errors.covariance import Covariance, Dependence, from_information, from_scores
 from bernjax._solve.criteria import higher_could_win
 from bernjax._solve.newton import default_tolerance, differentiable_maximum, maximise
 from bernjax._solve.objective import Objective
@@ -31,32 +42,34 @@ from bernjax._solve.objective import Objective
 from .check import residual_design_effect
 from .rows import Rows
 
+_BLOCK = 4096  # concrete rows at a time, whose tables fit the processor's cache
+
 
 class Likelihood(NamedTuple):
-    link: Link
+    link: str
     rows: Rows
-    matrix: Array  # (parameters, predictors, n): what multiplies each parameter
+    baseline: Array  # (degree + 2, predictors, n): what multiplies theta, b and a
+    is_shifted: Array  # (predictors, n): whether x'beta is added, as it is to all but h'(z)
 
     @classmethod
-    def at_degree(cls, link: Link, rows: Rows, degree: AnyArray, params: AnyArray) -> "Likelihood":
-        """For parameters of this length. The entries of theta past the degree have no effect."""
-        width = len(params) - 2 - len(rows.design)
-        limits = jnp.stack([rows.lower, rows.upper, *([] if rows.entry is None else [rows.entry])])
-        h, slope = design(jnp.where(jnp.isfinite(limits), limits, 0), degree, width)
-        covariates = jnp.broadcast_to(rows.design[:, None], (len(rows.design), *limits.shape))
-        is_slope = (jnp.arange(len(limits)) == 1)[:, None] & (rows.lower == rows.upper)
-        parts = jnp.where(is_slope, slope, h), jnp.where(is_slope, 0, covariates)
-        return cls(link, rows, jnp.concatenate(parts))
+    def at_degree(cls, link: str, rows: Rows, degree: int) -> "Likelihood":
+        xp = namespace(rows)
+        limits = xp.stack([rows.lower, rows.upper, *([] if rows.entry is None else [rows.entry])])
+        h, slope = design(xp.where(xp.isfinite(limits), limits, 0), degree)
+        is_slope = (np.arange(len(limits)) == 1)[:, None] & (rows.lower == rows.upper)
+        return cls(link, rows, xp.where(is_slope, slope, h), ~is_slope)
 
     def predictors(self, params: AnyArray) -> Array:
-        return matmul(params, self.matrix.reshape(len(params), -1)).reshape(self.matrix.shape[1:])
+        size = len(self.baseline)
+        h = matmul(params[:size], self.baseline.reshape(size, -1)).reshape(self.is_shifted.shape)
+        return h + self.is_shifted * matmul(params[size:], self.rows.design)
 
     def of_rows(self, params: AnyArray) -> Array:
         """Each row's log-likelihood, without its weight."""
-        return _terms(self.link, self.rows, self.predictors(params))
+        return _terms(LINKS[self.link], self.rows, self.predictors(params))
 
     def objective(self) -> Objective:
-        return Objective(self.of_rows, jnp.asarray(self.rows.weights), closed_form=self.derivatives)
+        return Objective(self.of_rows, self.rows.weights, closed_form=self.derivatives)
 
     def derivatives(self, params: AnyArray) -> tuple[Array, Array, Array]:
         """Each row's log-likelihood, and the gradient and the information of their weighted sum.
@@ -64,25 +77,81 @@ class Likelihood(NamedTuple):
         JAX differentiates in the few predictors, and the chain rule is a matrix product. That is
         several times quicker than `jax.hessian` in all the parameters.
         """
+        xp, baseline, x = namespace(self.baseline), self.baseline, self.rows.design
+        terms, slopes, curvatures = self._in_predictors(params)
+        if xp is jnp:
+            # A product makes XLA store the curvatures. It would otherwise work them out again for
+            # each parameter, which doubles the time of a step, and on a CPU it ignores a barrier.
+            curvatures = jnp.tensordot(np.eye(len(slopes), dtype=slopes.dtype), curvatures, 1)
+        slopes, curvatures = slopes * self.rows.weights, curvatures * self.rows.weights
+        flat, shifted = baseline.reshape(len(baseline), -1), (curvatures * self.is_shifted).sum(1)
+        weighted = xp.einsum("ikn,kln->iln", baseline, curvatures).reshape(flat.shape)
+        across = matmul(xp.einsum("ikn,kn->in", baseline, shifted), x.T)
+        of_beta = matmul(x * (shifted * self.is_shifted).sum(axis=0), x.T)
+        hessian = xp.block([[matmul(weighted, flat.T), across], [across.T, of_beta]])
+        gradient = matmul(flat, slopes.ravel()), matmul(x, (slopes * self.is_shifted).sum(axis=0))
+        return terms, xp.concatenate(gradient), -hessian
 
-        def with_slopes(predictors: Array) -> tuple[Array, Array]:
-            terms, pull_back = jax.vjp(partial(_terms, self.link, self.rows), predictors)
-            return terms, pull_back(jnp.asarray(self.rows.weights))[0]
+    def scores(self, params: AnyArray) -> Array:
+        """(n, parameters): the gradient of each row's log-likelihood."""
+        xp, slopes = namespace(self.baseline), self._in_predictors(params)[1]
+        of_beta = self.rows.design * (slopes * self.is_shifted).sum(axis=0)
+        return xp.concatenate([xp.einsum("ikn,kn->in", self.baseline, slopes), of_beta]).T
 
-        def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
-            change = jnp.broadcast_to(direction[:, None], predictors.shape)
-            found, changes = jax.jvp(with_slopes, (predictors,), (change,))
-            return found, changes[1]
+    def _in_predictors(self, params: AnyArray) -> tuple[Array, Array, Array]:
+        limits = Rows(*self.rows[:3], None, None, None)  # pyright: ignore
+        return _row_derivatives(self.link, limits, self.predictors(params))
 
-        predictors, flat = self.predictors(params), self.matrix.reshape(len(params), -1)
-        axes = jnp.eye(len(predictors), dtype=predictors.dtype)
-        (terms, slopes), curvatures = jax.vmap(along, out_axes=(None, 0))(axes)
-        # A product makes XLA store the curvatures. It would otherwise work them out again for each
-        # parameter, which doubles the time of a step, and on a CPU it ignores a barrier.
-        curvatures = jnp.tensordot(axes, curvatures, 1, precision="highest")
-        weighted = sum(self.matrix[:, k, None] * curvatures[k] for k in range(len(axes)))
-        hessian = matmul(jnp.reshape(weighted, flat.shape), flat.T)
-        return terms, matmul(flat, slopes.ravel()), -hessian
+
+class Blocks(NamedTuple):
+    """The likelihood of concrete rows, a block at a time. Traced ones are a single block.
+
+    NumPy takes the products, at the true degree. So one small program serves every degree and n.
+    """
+
+    parts: list[Likelihood]
+
+    @classmethod
+    def at_degree(cls, link: str, rows: Rows, degree: int) -> "Blocks":
+        if in_jax(rows):
+            return cls([Likelihood.at_degree(link, rows, degree)])
+        columns, count = rows._replace(are_counts=None), np.flatnonzero(rows.weights)[-1] + 1
+        cuts = (itemgetter((..., slice(k, k + _BLOCK))) for k in range(0, count, _BLOCK))
+        return cls([Likelihood.at_degree(link, jax.tree.map(cut, columns), degree) for cut in cuts])
+
+    def joined(self, method: Callable[[Likelihood], AnyArray]) -> Array:
+        """The blocks' results, whose last axis has the rows."""
+        results = [*map(method, self.parts)]
+        return namespace(results[0]).concatenate(results, axis=-1)
+
+    def objective(self) -> Objective:
+        def derivatives(params: AnyArray) -> tuple[Array, Array, Array]:
+            terms, *sums = zip(*(part.derivatives(params) for part in self.parts), strict=True)
+            return namespace(params).concatenate(terms), *map(sum, sums)  # pyright: ignore
+
+        return Objective(
+            lambda params: self.joined(lambda part: part.of_rows(params)),
+            self.joined(lambda part: part.rows.weights),
+            closed_form=derivatives,
+        )
+
+
+@partial(program, static=1)
+def _row_derivatives(link: str, rows: Rows, predictors: Array) -> tuple[Array, Array, Array]:
+    """Each row's log-likelihood, and in k predictors its (k, n) slopes and (k, k, n) curvatures."""
+
+    def with_slopes(predictors: Array) -> tuple[Array, Array]:
+        terms, pull_back = jax.vjp(partial(_terms, LINKS[link], rows), predictors)
+        return terms, pull_back(jnp.ones_like(terms))[0]
+
+    def along(direction: Array) -> tuple[tuple[Array, Array], Array]:
+        change = jnp.broadcast_to(direction[:, None], predictors.shape)
+        found, changes = jax.jvp(with_slopes, (predictors,), (change,))
+        return found, changes[1]
+
+    axes = jnp.eye(len(predictors), dtype=predictors.dtype)
+    (terms, slopes), curvatures = jax.vmap(along, out_axes=(None, 0))(axes)
+    return terms, slopes, curvatures
 
 
 def _terms(link: Link, rows: Rows, predictors: Array) -> Array:
@@ -121,8 +190,7 @@ _TINY_SLOPE = 1e-8  # at degree 0, where the slope need only be positive
 
 
 class Maximum(NamedTuple):
-    degree: AnyArray
-    params: AnyArray  # theta, padded with zeros to a width; then b, a and beta
+    params: AnyArray  # theta, with an entry for each degree; then b, a and beta
     log_likelihood: AnyArray  # on the axis z
     information: AnyArray
     step: AnyArray  # Newton's next
@@ -179,10 +247,14 @@ def search(
         if may_stop and not higher_could_win(degrees[: k + 1], values[: k + 1], penalties[: k + 1]):
             break
     best = path[1 + int(np.argmax(np.nan_to_num(values - penalties, nan=-np.inf)))]
-    degree = int(best.degree)
+    degree = _degree(best, rows)
     wider_degree = min(2 * degree + 4, max(most, degree))
     wider = _maximum(link, rows, wider_degree, best, _LEAST_WIDER_SLOPE * slope)
     return Choice(degree, best, wider_degree, wider, degree == (candidates or LADDER)[-1])
+
+
+def _degree(found: Maximum, rows: Rows) -> int:
+    return len(found.params) - 2 - len(rows.design)
 
 
 def _slope(found: Maximum, rows: Rows) -> AnyArray:
@@ -197,62 +269,46 @@ def _maximum(
     least_slope: Scalar = _TINY_SLOPE,
 ) -> Maximum:
     """The maximum at `degree`, from that at a lower one."""
-    others = 2 + len(rows.design)
-    # Concrete fits share a program for all the degrees up to its width.
-    width = degree if is_traced(rows) else bucket(degree, 32)
-    if before is None:
-        start, lower_degree = np.zeros(others), np.zeros((), int)
-    else:
-        start, lower_degree = before.params, before.degree
-    theta, rest = padded(start[:-others], width), start[-others:]
-    found = _solve(link, rows, least_slope, theta, rest, lower_degree, degree)
-    return _differentiable(link, rows, least_slope, found) if is_traced(rows) else found
+    start = np.zeros(2 + len(rows.design), rows.weights.dtype) if before is None else before.params
+    if not in_jax(rows):
+        return _solve(link, degree, rows, least_slope, start)
+    found = _compiled_solve(link, degree, rows, least_slope, start)
+    return _differentiable(link, rows, least_slope, found)
 
 
 def _bounds(rows: Rows, params: AnyArray, least_slope: Scalar) -> Array:
-    free = 1 + len(rows.design)
-    lower = jnp.where(jnp.arange(len(params)) < len(params) - free, 0, -jnp.inf)
-    return lower.astype(params.dtype).at[-1 - free].set(jnp.asarray(least_slope, params.dtype))
+    xp, after = namespace(params), np.arange(len(params)) - (len(params) - 2 - len(rows.design))
+    lower = xp.where(after == 0, least_slope, np.where(after < 0, 0, -np.inf))
+    return lower.astype(params.dtype)
 
 
-@partial(program, static=1)
-def _solve(
-    link: str,
-    rows: Rows,
-    least_slope: Scalar,
-    theta: AnyArray,
-    rest: AnyArray,
-    lower_degree: AnyArray,
-    degree: AnyArray | int,
-) -> Maximum:
-    rows, least_slope, theta, rest = jax.lax.stop_gradient((rows, least_slope, theta, rest))
-    dtype, degree = rows.weights.dtype, jnp.asarray(degree)
-    if len(theta):  # the same h, at the higher degree
-        theta = elevate(
-            theta, jnp.maximum(lower_degree - 1, 0), jnp.maximum(degree - 1, 0), len(theta)
-        )
+@np.errstate(all="ignore")
+def _solve(link: str, degree: int, rows: Rows, least_slope: Scalar, start: AnyArray) -> Maximum:
+    rows, least_slope, start = constant((rows, least_slope, start))
+    xp, dtype, before = namespace(rows), rows.weights.dtype, len(start) - 2 - len(rows.design)
+    # The same h, at the higher degree.
+    theta = elevate(start[:before], before - 1, degree - 1) if before else np.zeros(degree, dtype)
     # With no slope to start from, one at which no row lies far out in a tail.
-    limits = jnp.stack([rows.lower, rows.upper])
-    furthest = abs(limits).max(where=jnp.isfinite(limits), initial=3)
-    slope = jnp.where(rest[0] > 0, rest[0], 3 / furthest)
-    start = jnp.concatenate([theta, slope[None], rest[1:]], dtype=dtype)
+    limits, (slope, rest) = xp.stack([rows.lower, rows.upper]), xp.split(start[before:], [1])
+    furthest = abs(limits).max(where=xp.isfinite(limits), initial=3)
+    start = xp.concatenate([theta, xp.where(slope > 0, slope, 3 / furthest), rest], dtype=dtype)
 
-    likelihood = Likelihood.at_degree(LINKS[link], rows, degree, start)
+    objective = (blocks := Blocks.at_degree(link, rows, degree)).objective()
     tol = default_tolerance(dtype) + 1e-14 * rows.weights.sum()
     lower = _bounds(rows, start, least_slope)
-    point, step, gain, converged, *_ = maximise(
-        likelihood.objective(), start, tol, _MAX_STEPS, lower
-    )
-    value, predictors = matmul(rows.weights, point.terms), likelihood.predictors(point.params)
-    return Maximum(
-        degree, point.params, value, point.information, step, gain, converged, predictors
-    )
+    point, step, gain, converged, *_ = maximise(objective, start, tol, _MAX_STEPS, lower)
+    predictors = padded(blocks.joined(lambda part: part.predictors(point.params)), len(rows.lower))
+    value = (objective.weights * point.terms).sum()
+    return Maximum(point.params, value, point.information, step, gain, converged, predictors)
+
+
+_compiled_solve = program(_solve, static=2)
 
 
 @partial(program, static=1)
 def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) -> Maximum:
     """The maximum as a function of the rows. Parameters at their bounds move with the bounds."""
-    likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
+    likelihood = Likelihood.at_degree(link, rows, _degree(found, rows))
     lower = _bounds(rows, found.params, least_slope)
     gradient = likelihood.objective().gradient
     params = differentiable_maximum(
@@ -274,6 +330,7 @@ class ParameterErrors(NamedTuple):
     standard_errors: AnyArray  # infinite for a parameter that the data do not determine
 
 
+@np.errstate(all="ignore")
 def errors(
     link: str, dependence: Dependence | None, rows: Rows, found: Maximum, fixes_zeros: bool
 ) -> ParameterErrors:
@@ -285,32 +342,17 @@ def errors(
     is_theta = np.arange(len(found.params)) < len(found.params) - 2 - len(rows.design)
     is_held = (found.params == 0) & fixes_zeros
     prior = is_theta * (_FAINT + _FIXED * is_held)
-    plain = _plain_covariance(found.information, prior)
-    return _summarised(
-        plain if dependence is None else _robust(link, plain, prior, rows, found, dependence)
-    )
-
-
-@program
-def _plain_covariance(information: AnyArray, prior: AnyArray) -> Covariance:
-    return from_information(information + jnp.diag(prior).astype(information.dtype))
-
-
-@partial(program, static=1)
-def _robust(
-    link: str,
-    plain: Covariance,
-    prior: AnyArray,
-    rows: Rows,
-    found: Maximum,
-    dependence: Dependence,
-) -> Covariance:
-    likelihood = Likelihood.at_degree(LINKS[link], rows, found.degree, found.params)
-    penalty = jnp.diag(prior).astype(found.params.dtype)
-    robust = robust_covariance(likelihood.of_rows, found.params, plain, dependence, penalty)
+    xp, params = namespace(found), found.params
+    penalty = xp.diag(prior).astype(params.dtype)
+    plain = from_information(found.information + penalty)
+    if dependence is None:
+        return _summarised(plain)
+    blocks = Blocks.at_degree(link, rows, _degree(found, rows))
+    scores = padded(blocks.joined(lambda part: part.scores(params).T), len(rows.lower)).T
+    robust = from_scores(scores, plain, dependence, penalty)
     # Under a trace it is not known beforehand whether the weights are counts.
     are_copies = rows.are_counts & (dependence.groups is None)
-    return robust._replace(factor=jnp.where(are_copies, plain.factor, robust.factor))
+    return _summarised(robust._replace(factor=xp.where(are_copies, plain.factor, robust.factor)))
 
 
 def _summarised(covariance: Covariance) -> ParameterErrors:

@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 
-from bernjax._core.arrays import AnyArray, Scalar, matmul, rounding, varying
+from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, rounding, while_loop
 
 from .objective import Objective, Point
-from .quadratic import bounded_minimum, principal_directions
+from .quadratic import bounded_minimum, positive_solve, principal_directions
 
 MAX_STEPS = 200  # a start that is wrong by a factor of 1e6 takes up to 100
 
@@ -73,15 +73,20 @@ class _Verdict(NamedTuple):
     gain: Array
 
 
+@np.errstate(all="ignore")
 def maximise(
     objective: Objective,
-    start: Array,
+    start: AnyArray,
     tol: Scalar,
     max_steps: AnyArray | int,
-    lower: Array | None = None,
+    lower: AnyArray | None = None,
 ) -> Ascent:
-    """Climb until Newton's step promises at most `tol`. Entries of `lower` may be -inf."""
+    """Climb until Newton's step promises at most `tol`. Entries of `lower` may be -inf.
+
+    A closed form runs in NumPy, and so compiles nothing, if the start and its weights are NumPy's.
+    """
     is_concave = objective.closed_form is not None
+    xp = namespace(start, objective.weights) if is_concave else jnp
 
     def advance(state: _State) -> _State:
         before, is_first = state.ascent.point, state.steps == 0
@@ -90,7 +95,7 @@ def maximise(
         is_accepted = is_first | (trial.is_finite() & (gain >= _ACCEPTED * state.promise))
         has_moved = is_first | (trial.params != before.params).any()
         point, previous = jax.tree.map(
-            partial(jnp.where, is_accepted),
+            partial(xp.where, is_accepted),
             (trial, before.information),
             (before, state.ascent.previous),
         )
@@ -101,22 +106,21 @@ def maximise(
         return state._replace(is_done=is_done, steps=state.steps + 1)
 
     # The first pass evaluates the start, so that the objective is compiled only once.
-    vector, matrix = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
+    vector, matrix = xp.zeros_like(start), xp.zeros((len(start), len(start)), start.dtype)
     blank = Point(
-        start, jnp.zeros_like(objective.weights), vector, matrix, None if is_concave else matrix
+        start, xp.zeros_like(objective.weights), vector, matrix, None if is_concave else matrix
     )
-    one, no = jnp.ones((), start.dtype), jnp.array(False)
+    one, no = xp.ones((), start.dtype), xp.array(False)
     ascent = Ascent(blank, vector, one, no, matrix, no)
-    state = _State(ascent, start, one, vector, one, one, no, no, jnp.array(0))
-    state = varying(state, start, objective.weights)
-    return jax.lax.while_loop(lambda state: ~state.is_done, advance, state).ascent
+    state = _State(ascent, start, one, vector, one, one, no, no, xp.array(0))
+    return while_loop(lambda state: ~state.is_done, advance, state, start, objective.weights).ascent
 
 
 def _backtracking(state: _State, verdict: _Verdict, lower: Array | None, tol: Scalar) -> _State:
     """The next trial is Newton's step, or half of one that failed. The last step is not taken."""
-    point = state.ascent.point
+    point, xp = state.ascent.point, namespace(state.trial)
     target, gain = _bounded_maximum(point, point.information, lower)
-    damping, step = jnp.where(verdict.is_accepted, 0, 2 * state.damping + 1), target - point.params
+    damping, step = xp.where(verdict.is_accepted, 0, 2 * state.damping + 1), target - point.params
     return state._replace(
         ascent=state.ascent._replace(step=step, gain=gain, is_stationary=gain <= tol),
         trial=target - damping / (1 + damping) * step,
@@ -202,7 +206,7 @@ def _damped_step(
     blend = jnp.minimum(damping, 1)
     matrix = (curvature + damping * (products + jnp.diag(ridge))) / (1 + blend)
     if lower is None:
-        step = cho_solve((jnp.linalg.cholesky(matrix), True), point.gradient)
+        step = positive_solve(matrix, point.gradient)
     else:
         step = _bounded_maximum(point, matrix, lower)[0] - point.params
     curvature = (curvature + blend * products) / (1 + blend)
@@ -211,28 +215,29 @@ def _damped_step(
 
 def _bounded_maximum(point: Point, curvature: Array, lower: Array | None) -> tuple[Array, Array]:
     """Where the quadratic model is highest, and its gain there: NaN if the point is not finite."""
-    params, gradient, eps = point.params, point.gradient, jnp.finfo(point.params.dtype).eps
-    lower = jnp.full_like(params, -jnp.inf) if lower is None else lower
-    units, is_finite = jax.lax.rsqrt(abs(curvature.diagonal()) + eps**0.5), point.is_finite()
+    params, gradient, eps = point.params, point.gradient, np.finfo(point.params.dtype).eps
+    xp = namespace(params)
+    lower = xp.full_like(params, -np.inf) if lower is None else lower
+    units, is_finite = 1 / xp.sqrt(abs(curvature.diagonal()) + eps**0.5), point.is_finite()
     hessian, pull = (
-        jnp.where(is_finite, a, 0) for a in (units[:, None] * curvature * units, units * gradient)
+        xp.where(is_finite, a, 0) for a in (units[:, None] * curvature * units, units * gradient)
     )
     room = (lower - params) / units
     moves = bounded_minimum(
-        hessian, pull, room, jnp.zeros_like(params), params > lower, 100 * float(eps)
+        hessian, pull, room, xp.zeros_like(params), params > lower, 100 * float(eps)
     )
-    target = jnp.where(moves <= room, lower, jnp.maximum(params + units * moves, lower))
+    target = xp.where(moves <= room, lower, xp.maximum(params + units * moves, lower))
     gain = matmul(moves, pull - matmul(hessian, moves) / 2)
-    return target, jnp.where(is_finite, gain, jnp.nan)
+    return target, xp.where(is_finite, gain, xp.nan)
 
 
 def _gain(objective: Objective, before: Point, after: Point) -> Array:
     """From the gradients if that agrees with the values, which rounding blurs near the maximum."""
-    by_values = objective.change(before.terms, after.terms)
-    step = jnp.where(after.params == before.params, 0, after.params - before.params)
+    xp, by_values = namespace(after.params), objective.change(before.terms, after.terms)
+    step = xp.where(after.params == before.params, 0, after.params - before.params)
     by_gradients = matmul(before.gradient + after.gradient, step) / 2
     agree = abs(by_values - by_gradients) <= objective.noise(before.terms)
-    return jnp.where(agree, by_gradients, by_values)
+    return xp.where(agree, by_gradients, by_values)
 
 
 def _positive(scales: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, matmul, rounding
+from bernjax._core.arrays import AnyArray, matmul, namespace, rounding
 
 # Two sums of n rounding errors agree this well once in 40 times; true sums, to eps * sqrt(n).
 _NO_DIGITS = 0.03
@@ -23,7 +23,8 @@ class Point(NamedTuple):
     products: Array | None  # the weighted sum of the outer products of the terms' gradients
 
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.terms.sum() + self.gradient.sum() + self.information.sum())
+        total = self.terms.sum() + self.gradient.sum() + self.information.sum()
+        return namespace(total).isfinite(total)
 
     def score_products(self) -> Array:
         """`products`, for a point that came from autodiff."""
@@ -46,7 +47,7 @@ class Objective(NamedTuple):
     number of `blocks`. They are used only if they reproduce `terms`, as a time series would not.
 
     Derivatives come from autodiff, unless a concave objective has them in `closed_form`: a function
-    from the parameters to the terms, the gradient and the information.
+    from the parameters to the terms, the gradient and the information. That may use NumPy.
     """
 
     terms: Callable[[Array], Array]
@@ -78,11 +79,11 @@ class Objective(NamedTuple):
 
     def change(self, before: Array, after: Array) -> Array:
         """The gain between two sets of terms. A difference of sums would lose more digits."""
-        return jnp.sum(self.weights * (after - before))
+        return (self.weights * (after - before)).sum()
 
     def noise(self, terms: Array) -> Array:
         """A bound on the rounding error of such a gain."""
-        return jnp.finfo(terms.dtype).eps * jnp.sum(self.weights * (abs(terms) + 1))
+        return jnp.finfo(terms.dtype).eps * (self.weights * (abs(terms) + 1)).sum()
 
     def _derivatives(self, params: Array) -> tuple[Array, Array, _Sums]:
         """The terms, their (p, n) scores, and the sums."""

@@ -109,7 +109,7 @@ class Points(Observations):
     keys = 1
 
     def rows(self, degree: Degree, width: int) -> Array:
-        return jnp.multiply(degree + 1, basis(width, degree, self.t, self.u))
+        return (degree + 1) * basis(width, degree, self.t, self.u)  # pyright: ignore
 
     def for_path(self, top: Array, width: int) -> Self:
         return self
@@ -129,6 +129,8 @@ class Points(Observations):
             ratio = (degree + 2).astype(rows.dtype) / (degree + 1)
             return (ratio * self.u) * rows + (ratio * self.t) * shift_up(rows)
 
+        if not in_jax(rows):  # NumPy's have no padding
+            return self.rows(target, int(target) + 1)
         consecutive = (target == degree + 1) & (degree >= 0)
         return jax.lax.cond(consecutive, step, lambda: self.rows(target, len(rows)))
 

@@ -2,7 +2,8 @@
 
 Each degree starts from the nearest one that is solved, or else from one of the paper's starting
 values (Section 2.3). Under a unimodal constraint, branch and bound finds the position of the mode.
-A `Solver` says how one degree is solved.
+A `Solver` says how one degree is solved. For exact values with no constraint, Newton's runs in
+NumPy too.
 """
 
 from abc import ABC, abstractmethod
@@ -13,10 +14,19 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy.special import roots_sh_legendre
 
-from bernjax._core.arrays import AnyArray, matmul, varying
+from bernjax._core.arrays import (
+    AnyArray,
+    matmul,
+    namespace,
+    padded,
+    varying,
+    while_loop,
+    with_entry,
+)
 from bernjax._core.basis import Degree, basis, shift_down, transport
 
 from .observations import Observations
@@ -152,12 +162,13 @@ class Problems:
         """`init` names a start to use in place of the task's."""
         self.task, self.init, self.schedule = task, init, schedule
         self.counts, self.width = task.observations.counts, len(task.start)
-        self.degrees = jnp.asarray(task.degrees)
-        self.top = jnp.max(self.degrees, where=task.wanted, initial=0)
+        self.xp = xp = namespace(task)
+        self.degrees = xp.asarray(task.degrees)
+        self.top = xp.max(self.degrees, where=task.wanted, initial=0)
         self.source = task.observations.for_path(self.top, self.width)
 
-    def region(self, degree: Array, modes: Modes) -> Region:
-        return self.task.restriction.region(degree, modes, self.width, self.counts.dtype)
+    def region(self, degree: Array, modes: Modes, width: int | None = None) -> Region:
+        return self.task.restriction.region(degree, modes, width or self.width, self.counts.dtype)
 
     def cold_start(self, degree: Array) -> AnyArray:
         """Shares to start `degree` from, when no other degree has been solved."""
@@ -174,18 +185,19 @@ class Problems:
         self, solve: Callable[[Problem, Start], Optimum], given: tuple[Start, Array] | None = None
     ) -> Solutions:
         """Solve the degrees that fall due, from `given` starts and modes or from each other."""
-        restriction, zero = self.task.restriction, jnp.zeros((), self.counts.dtype)
-        shares = jnp.zeros(restriction.size(self.width), zero.dtype)
-        multipliers = jnp.zeros(restriction.equalities, zero.dtype)
-        nothing = Optimum(shares, multipliers, zero - jnp.inf, zero + jnp.inf, jnp.asarray(False))
+        xp, restriction = self.xp, self.task.restriction
+        zero = xp.zeros((), self.counts.dtype)
+        shares = xp.zeros(restriction.size(self.width), zero.dtype)
+        multipliers = xp.zeros(restriction.equalities, zero.dtype)
+        nothing = Optimum(shares, multipliers, zero - np.inf, zero + np.inf, xp.asarray(False))
         nothing = varying(nothing, self.task)
 
         def warm_start(solutions: Solutions, degree: Array) -> Start:
-            distances = jnp.where(solutions.solved, abs(self.degrees - degree), 2**30)
+            distances = xp.where(solutions.solved, abs(self.degrees - degree), 2**30)
             nearest, optimum = distances.argmin(), solutions.optimum
             ends = (restriction.size(m + 1) - 1 for m in (self.degrees[nearest], degree))
             moved = transport(optimum.shares[nearest], *ends)
-            shares = jnp.where(solutions.solved.any(), moved, cold)
+            shares = xp.where(solutions.solved.any(), moved, cold)
             return Start(shares, optimum.multipliers[nearest])
 
         def visit(carry: tuple) -> tuple:
@@ -199,29 +211,34 @@ class Problems:
                 start, mode = jax.tree.map(lambda entries: entries[k], given)
 
             def within(modes: Modes) -> Optimum:
-                return solve(Problem(rows, self.counts, self.region(degree, modes)), start)
+                problem = Problem(rows, self.counts, self.region(degree, modes, len(rows)))
+                own = start._replace(shares=start.shares[: restriction.size(len(rows))])
+                optimum = solve(problem, own)
+                return optimum._replace(shares=padded(optimum.shares, len(shares)))
 
             if restriction.has_modes and given is None:
                 optimum, mode = best_mode(within, nothing._replace(gap=zero), degree, self.width)
             else:
                 optimum = within((mode, mode))
             weights = self.region(degree, (mode, mode)).weights(optimum.shares)
-            found = Solutions(optimum, weights, mode, jnp.asarray(True))
-            solutions = jax.tree.map(lambda entries, new: entries.at[k].set(new), solutions, found)
+            found = Solutions(optimum, weights, mode, xp.asarray(True))
+            solutions = jax.tree.map(
+                lambda entries, new: with_entry(entries, k, new), solutions, found
+            )
             return self.schedule(solutions), solutions, rows, degree
 
-        blank = Solutions(nothing, 0 * self.task.start, 0 * self.top, jnp.asarray(False))
-        solutions = jax.tree.map(lambda a: jnp.broadcast_to(a, self.degrees.shape + a.shape), blank)
+        blank = Solutions(nothing, 0 * self.task.start, 0 * self.top, xp.asarray(False))
+        solutions = jax.tree.map(lambda a: xp.broadcast_to(a, self.degrees.shape + a.shape), blank)
         if (earlier := self.task.earlier) is not None:
             solutions = jax.tree.map(_with_corner, solutions, earlier)
-        due, rows = self.schedule(solutions), jnp.full((self.width, len(self.counts)), zero)
+        due, rows = self.schedule(solutions), xp.broadcast_to(zero, (self.width, len(self.counts)))
         cold = self.cold_start(self.degrees[due.argmax()])
-        carry = varying((due, solutions, rows, 0 * self.top - 1), self.task)
-        return jax.lax.while_loop(lambda carry: carry[0].any(), visit, carry)[1]
+        carry = due, solutions, rows, 0 * self.top - 1
+        return while_loop(lambda carry: carry[0].any(), visit, carry, self.task)[1]
 
 
 def _with_corner(table: Array, corner: Array) -> Array:
-    return table.at[tuple(map(slice, corner.shape))].set(corner)
+    return with_entry(table, tuple(map(slice, corner.shape)), corner)
 
 
 @dataclass(frozen=True)

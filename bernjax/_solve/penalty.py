@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import Scalar, matmul
+from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace
 
 # The terms of a density with edges decay as a power of k, and those of an analytic one
 # geometrically. This exponent lies between the two, at 0 and 1, and did best on real columns.
@@ -43,8 +43,9 @@ class Expansion(NamedTuple):
     information: Array  # (p, p)
 
 
-def precisions(frequency: Array, smoothing: Array) -> Array:
-    return jnp.exp(jnp.clip(matmul(smoothing, _design(frequency)), *_LOG_PRECISIONS))
+def precisions(frequency: AnyArray, smoothing: AnyArray) -> Array:
+    logs = matmul(smoothing, _design(frequency))
+    return namespace(logs).exp(logs.clip(*_LOG_PRECISIONS))
 
 
 def first_guess(frequency: Array) -> Parameters:
@@ -98,10 +99,10 @@ def estimate_smoothing(
     return parameters, (values[-1], leverages[-1])
 
 
-def _design(frequency: Array) -> Array:
+def _design(frequency: AnyArray) -> Array:
     """The log-precisions are the level and the growth, both taken at frequency 3, times this."""
     growth = ((frequency / 3) ** _EXPONENT - 1) / _EXPONENT
-    return jnp.stack([jnp.ones_like(growth), growth])
+    return namespace(growth).stack([1 + 0 * growth, growth])
 
 
 def _cholesky(information: Array, precisions: Array) -> Array:

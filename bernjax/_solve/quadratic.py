@@ -7,24 +7,43 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve
 
-from bernjax._core.arrays import AnyArray, Scalar, in_jax, rounding, varying
+from bernjax._core.arrays import AnyArray, Scalar, eigh, in_jax, namespace, rounding, while_loop
 
 
-def principal_directions(information: Array) -> tuple[Array, Array]:
+def principal_directions(information: AnyArray) -> tuple[Array, Array]:
     """Rows F and signs s, for which F @ information @ F.T is diag(s), from least to greatest.
 
     A sign is 1 where the log-likelihood curves down, -1 where it curves up, and 0 where rounding
     hides its curvature. The matrix is first scaled to a unit diagonal, so units do not matter.
     """
-    diagonal = abs(jnp.diagonal(information))
-    scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    values, vectors = jnp.linalg.eigh(information / scales[:, None] / scales[None, :])
+    xp, diagonal = namespace(information), abs(information.diagonal())
+    scales = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    values, vectors = eigh(information / scales[:, None] / scales[None, :])
     least = rounding(values.dtype)
-    signs = jnp.where(abs(values) > least, jnp.sign(values), 0)
-    lengths = jax.lax.rsqrt(jnp.maximum(abs(values), least))
+    signs = xp.where(abs(values) > least, xp.sign(values), 0)
+    lengths = 1 / xp.sqrt(xp.maximum(abs(values), least))
     return lengths[:, None] * vectors.T / scales[None, :], signs
+
+
+def positive_solve(matrix: AnyArray, vector: AnyArray, free: AnyArray | None = None) -> Array:
+    """matrix^-1 @ vector among the `free` entries, and 0 in the others.
+
+    It is NaN unless that part of the matrix is positive definite.
+    """
+    if in_jax(matrix, vector):
+        if free is not None:
+            matrix = jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=bool))
+            vector = jnp.where(free, vector, 0)
+        return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
+    solution, own = np.zeros_like(vector), slice(None) if free is None else free
+    try:
+        factor = np.linalg.cholesky(matrix[own][:, own])
+    except np.linalg.LinAlgError:
+        return solution * np.nan  # pyright: ignore
+    solution[own] = scipy.linalg.cho_solve((factor, True), vector[own], check_finite=False)
+    return solution  # pyright: ignore
 
 
 class _State(NamedTuple):
@@ -47,35 +66,30 @@ def bounded_minimum(
     # Neighbouring components are almost collinear. The ridge damps the step, not x itself, so
     # it keeps the factorisation alive without moving the solution. It grows if that fails, as it
     # can when many equal observations add up their rounding errors, or where H curves down.
-    ridge = 32 * jnp.finfo(start.dtype).eps * (abs(hessian.diagonal()) + 1)
+    xp = namespace(hessian)
+    ridge = 32 * xp.finfo(start.dtype).eps * (abs(hessian.diagonal()) + 1)
     size = len(start)
-    identity = jnp.eye(size, dtype=bool)
 
     def pivot(state: _State) -> _State:
         x, free = state.x, state.free
-        system = jnp.where(free & free[:, None], hessian + jnp.diag(state.ridge), identity)
-        factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-        step = solve_triangular(factor, jnp.where(free, state.residual, 0), lower=True)
-        step = solve_triangular(factor, step, lower=True, trans=1)
-        failed = jnp.isnan(step).any()
-        step, ridge = jnp.where(failed, 0, step), jnp.where(failed, 16, 1) * state.ridge
+        step = positive_solve(hessian + xp.diag(state.ridge), state.residual, free)
+        failed = xp.isnan(step).any()
+        step, ridge = xp.where(failed, 0, step), xp.where(failed, 16, 1) * state.ridge
 
-        room = jnp.where(step < 0, (lower - x) / step, jnp.inf)
-        length = jnp.minimum(room.min(), 1)
+        room = xp.where(step < 0, (lower - x) / step, np.inf)
+        length = xp.minimum(room.min(), 1)
         blocked = room <= length
-        x = jnp.where(blocked, lower, jnp.maximum(x + length * step, lower))
-        residual = linear - jnp.sum(hessian * x, axis=1)
-        pull = jnp.where(free, 0, residual)
+        x = xp.where(blocked, lower, xp.maximum(x + length * step, lower))
+        residual = linear - xp.sum(hessian * x, axis=1)
+        pull = xp.where(free, 0, residual)
         strongest = pull.max()
         enters = ~failed & (length == 1) & (pull == strongest) & (strongest > tol)
         done = ~failed & (length == 1) & (strongest <= tol)
         return _State(x, (free & ~blocked) | enters, residual, ridge, state.pivots + 1, done)
 
-    residual = linear - jnp.sum(hessian * start, axis=1)
-    state = varying(
-        _State(start, free, residual, ridge, jnp.asarray(0), jnp.asarray(False)), hessian
-    )
-    return jax.lax.while_loop(lambda s: ~s.done & (s.pivots < 3 * size + 30), pivot, state).x
+    residual = linear - xp.sum(hessian * start, axis=1)
+    state = _State(start, free, residual, ridge, xp.asarray(0), xp.asarray(False))
+    return while_loop(lambda s: ~s.done & (s.pivots < 3 * size + 30), pivot, state, hessian).x
 
 
 def nonnegative_minimum(
@@ -84,17 +98,18 @@ def nonnegative_minimum(
     """The same over x >= 0. For NumPy's arrays SciPy does it: H = R'R, and |R x - R'^-1 linear|."""
     if in_jax(hessian):
         return bounded_minimum(hessian, linear, 0, start, free, tol)
-    for growth in 16.0 ** np.arange(12):
-        ridge = 32 * np.finfo(float).eps * growth * (hessian.diagonal() + 1)
+    ridge = 32 * np.finfo(float).eps * (hessian.diagonal() + 1)
+    for _ in range(12):
         system, right = hessian + np.diag(ridge), linear + ridge * start
         try:
-            factor = np.linalg.cholesky(system).T
-            target = scipy.linalg.solve_triangular(factor, right, trans=1, check_finite=False)
+            factor = np.linalg.cholesky(system).T  # SciPy's has threads that fight NumPy's
+            target = scipy.linalg.blas.dtrsv(factor, right, trans=1)  # pyright: ignore
             x = scipy.optimize.nnls(factor, target, maxiter=10 * len(start))[0]
         except (np.linalg.LinAlgError, RuntimeError):  # the second if `nnls` goes in circles
+            ridge = 16 * ridge
             continue
         # On a nearly singular system the positive entries need a step of refinement.
-        free = x > 0
-        x[free] += np.linalg.solve(system[np.ix_(free, free)], (right - system @ x)[free])
+        if abs(residual := (right - system @ x)[free := x > 0]).max(initial=0) > tol:
+            x[free] += np.linalg.solve(system[free][:, free], residual)
         return np.maximum(x, 0)
     return start  # no step, and so the gap reports the failure

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, T, matmul, record
+from bernjax._core.arrays import AnyArray, Scalar, T, matmul, namespace, record
 from bernjax._core.basis import Degree, basis
 
 Modes = tuple[Degree, Degree]  # the first and the last index at which unimodal weights may peak
@@ -103,10 +103,11 @@ class Restriction:
         return 2 * width if self.shape == "convex" and not self.symmetric else width  # pyright: ignore
 
     def region(self, degree: Degree, modes: Modes, width: int, dtype: np.dtype) -> Region:
-        index = jnp.arange(width)
+        xp = namespace(degree) if self.is_free else jnp
+        index = xp.arange(width)
         if self.is_free:
             allowed = index <= degree
-            region = Region(None, allowed, jnp.zeros((0, width), dtype))
+            region = Region(None, allowed, xp.zeros((0, width), dtype))
             if self.floor is None:
                 return region
             return region._replace(floor=(allowed * self.floor / (degree + 1)).astype(dtype))

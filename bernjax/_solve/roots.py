@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, T, jacobian, varying
+from bernjax._core.arrays import AnyArray, Scalar, T, jacobian, namespace, varying, while_loop
 from bernjax._core.compiling import lenient
 
 Rising = Callable[[T, Array], tuple[AnyArray, AnyArray]]  # of parameters and z: value and slope
@@ -18,34 +18,34 @@ _MOST_STEPS = 100  # bisection alone needs about 60 in float64
 
 
 def bracketed_newton(
-    function: Rising[T], parameters: T, start: Array, low: Scalar, high: Scalar
+    function: Rising[T], parameters: T, start: AnyArray, low: Scalar, high: Scalar
 ) -> Array:
     """Where a rising function is 0 between `low` and `high`, at an array of points at once.
 
     Newton's method finds it, with bisection where that strays or is slow. It has no derivative.
     """
-    eps = float(jnp.finfo(start.dtype).eps)
+    xp, eps = namespace(parameters, start), float(np.finfo(start.dtype).eps)
 
     def step(state: tuple) -> tuple:
         z, left, right, before, steps = state
         value, slope = function(parameters, z)
-        left, right = jnp.where(value < 0, z, left), jnp.where(value < 0, right, z)
+        left, right = xp.where(value < 0, z, left), xp.where(value < 0, right, z)
         newton, size = z - value / slope, 1 + abs(z)
         # Newton's error is about the square of its step, so one this short is the last, unless
         # the function is so steep that it is still far from 0.
         is_last = (abs(newton - z) <= eps**0.5 / 4 * size) & (abs(value) <= 16 * eps**0.5)
         helps = (newton >= left) & (newton <= right) & (abs(newton - z) <= 0.9 * before)
-        following = jnp.where(is_last | helps | jnp.isnan(value), newton, (left + right) / 2)
+        following = xp.where(is_last | helps | xp.isnan(value), newton, (left + right) / 2)
         goes_on = (before > 0) & ~is_last & (abs(following - z) > eps * size)
-        change = jnp.where(goes_on, abs(following - z), 0)
-        return jnp.where(before > 0, following, z), left, right, change, steps + 1
+        change = xp.where(goes_on, abs(following - z), 0)
+        return xp.where(before > 0, following, z), left, right, change, steps + 1
 
     def unfinished(state: tuple) -> Array:
-        return jnp.any(state[3] > 0) & (state[4] < _MOST_STEPS)
+        return xp.any(state[3] > 0) & (state[4] < _MOST_STEPS)
 
-    z, left, right = jnp.broadcast_arrays(start, low + 0 * start, high + 0 * start)
-    state = varying((z, left, right, jnp.full_like(z, np.inf), 0), parameters, z)
-    return jax.lax.while_loop(unfinished, step, state)[0]
+    z, left, right = xp.broadcast_arrays(start, low + 0 * start, high + 0 * start)
+    state = z, left, right, xp.full_like(z, np.inf), 0
+    return while_loop(unfinished, step, state, parameters, z)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -75,8 +75,8 @@ class Components(Protocol):
         """rows[chosen]."""
         ...
 
-    def promising(self, scores: AnyArray) -> AnyArray:
-        """Flags for the components that are worth a share: the peaks of the scores above 1."""
+    def promising(self, scores: AnyArray, in_use: AnyArray) -> AnyArray:
+        """Flags for the components that are worth a share, such as peaks of the scores above 1."""
         ...
 
 
@@ -97,8 +97,20 @@ class Matrix(NamedTuple):
     def subset(self, chosen: AnyArray) -> "Matrix":
         return Matrix(self.rows[chosen])
 
-    def promising(self, scores: AnyArray) -> AnyArray:
-        return (scores >= shift_up(scores)) & (scores > shift_down(scores)) & (scores > 1)
+    def promising(self, scores: AnyArray, in_use: AnyArray) -> AnyArray:
+        if in_jax(scores):
+            return (scores >= shift_up(scores)) & (scores > shift_down(scores)) & (scores > 1)
+        # A step of NumPy's costs about the same for a few dozen components, so it takes more: the
+        # neighbours of those in use, and a regular selection of the others that would gain.
+        size, rises = len(scores), scores[1:] >= scores[:-1]
+        flags = scores > 1
+        flags[1:] &= rises
+        flags[:-1] &= ~rises
+        flags[:: 1 + size // 32] |= scores[:: 1 + size // 32] > 1
+        if np.count_nonzero(in_use) ** 2 <= 9 * size:
+            flags[1:] |= in_use[:-1]
+            flags[:-1] |= in_use[1:]
+        return flags | (size <= 16)
 
 
 def log_likelihood(densities: AnyArray, counts: AnyArray) -> Array:
@@ -162,12 +174,13 @@ class _State(NamedTuple):
 def solve_problem(problem: Problem, start: Start, limits: Limits) -> Optimum:
     """The best shares of a density's generators, from any start."""
     region, rows = problem.region, problem.region.per_share(problem.rows)
-    shares = _on_simplex(jnp.asarray(start.shares), region.allowed)
+    xp = namespace(rows)
+    shares = _on_simplex(xp.asarray(start.shares), region.allowed)
     sparse = _paired(shares, min(limits.capacity, len(shares)))
     typical = (
-        1 if region.generators is None else rows.sum(axis=0) / jnp.maximum(region.allowed.sum(), 1)
+        1 if region.generators is None else rows.sum(axis=0) / xp.maximum(region.allowed.sum(), 1)
     )
-    start, counts = Start(shares, jnp.asarray(start.multipliers)), jnp.asarray(problem.counts)
+    start, counts = Start(shares, xp.asarray(start.multipliers)), xp.asarray(problem.counts)
     return best_shares(Matrix(rows), counts, region, start, sparse, limits, typical)
 
 
@@ -211,14 +224,18 @@ def best_shares(
         # No score exceeds 1 at the maximum, so no density there is below twice this floor.
         # Under it the logarithm is continued as a parabola, which makes any start a good one.
         cost = costs(multipliers)
-        floored = xp.maximum(densities, lowest / (1 + xp.maximum(xp.max(cost), 0)))
+        floored = xp.maximum(
+            densities, lowest / (1 + xp.maximum(xp.max(cost), 0)) if len(equalities) else lowest
+        )
         scores = rows.summed(w / floored * (2 - densities / floored)) - cost
         return _State(shares, multipliers, densities, floored, scores, sparse, steps)
 
     def violation(state: _State) -> Array | float:
         return abs(matmul(equalities, state.shares)).max() if len(equalities) else 0.0
 
-    def is_full(state: _State) -> Array:
+    def is_full(state: _State) -> Array | np.bool_:
+        if capacity == size:
+            return np.False_
         return (components > capacity) & (xp.count_nonzero(state.sparse) > capacity - 2)
 
     def unfinished(state: _State) -> Array:
@@ -230,9 +247,8 @@ def best_shares(
         return going & possible & (state.steps < limits.max_steps) & ~is_full(state)
 
     def step(state: _State) -> _State:
-        chosen, free = _working_set(
-            state.sparse, state.scores, rows.promising(state.scores), region.allowed, capacity
-        )
+        promising = rows.promising(state.scores, state.sparse > 0)
+        chosen, free = _working_set(state.sparse, state.scores, promising, region.allowed, capacity)
         active, multipliers = rows.subset(chosen), state.multipliers
         hessian = active.gram(xp.sqrt(w) / state.floored)
         linear = 2 * active.summed(w / state.floored) - 1
@@ -275,10 +291,11 @@ def best_shares(
     )
 
 
-def _on_simplex(shares: Array, allowed: AnyArray) -> Array:
-    shares = jnp.where(allowed & (shares > 0), shares, 0)
-    shares = jnp.where(shares.sum() > 0, shares, allowed)
-    return shares / jnp.maximum(shares.sum(), jnp.finfo(shares.dtype).tiny)
+def _on_simplex(shares: AnyArray, allowed: AnyArray) -> Array:
+    xp = namespace(shares)
+    shares = xp.where(allowed & (shares > 0), shares, 0)
+    shares = xp.where(shares.sum() > 0, shares, allowed)
+    return shares / xp.maximum(shares.sum(), xp.finfo(shares.dtype).tiny)
 
 
 def _paired(shares: Array, capacity: int) -> Array:
@@ -287,11 +304,11 @@ def _paired(shares: Array, capacity: int) -> Array:
     An optimum is mostly pairs of neighbours, which one degree higher have become triples. Each
     triple goes back to the pair with the same mass and mean.
     """
-    before, after = shift_up(shares), shift_down(shares)
+    xp, before, after = namespace(shares), shift_up(shares), shift_down(shares)
     alone = (shift_up(before) == 0) & (shift_down(after) == 0) & (shares > 0)
-    moved = jnp.where(alone, jnp.minimum(before, after), 0)
+    moved = xp.where(alone, xp.minimum(before, after), 0)
     paired = shares + 2 * moved - shift_up(moved) - shift_down(moved)
-    return jnp.where(jnp.sum(paired > 0) <= capacity - 2, paired, 0)
+    return xp.where(xp.sum(paired > 0) <= capacity - 2, paired, 0)
 
 
 def _working_set(
