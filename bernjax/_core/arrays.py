@@ -136,7 +136,7 @@ def map_first_axis(
 
 
 def map_some(function: Callable[[Item], T], rows: Item, count: AnyArray | int | None) -> T:
-    """`jax.vmap`. With a `count`, only so many rows are worked out, and the others get NaN."""
+    """`jax.vmap`. With a `count`, so many rows are worked out in turn, and the others get zeros."""
     if count is None:
         return jax.vmap(function)(rows)
     size, function = len(jax.tree.leaves(rows)[0]), jax.jit(function)  # so it is traced once
@@ -146,7 +146,7 @@ def map_some(function: Callable[[Item], T], rows: Item, count: AnyArray | int | 
         return jax.tree.map(lambda table, own: table.at[k].set(own), results, found)
 
     shapes = jax.eval_shape(function, jax.tree.map(itemgetter(0), rows))
-    blank = jax.tree.map(lambda a: jnp.full((size, *a.shape), np.nan, a.dtype), shapes)
+    blank = jax.tree.map(lambda own: jnp.zeros((size, *own.shape), own.dtype), shapes)
     return jax.lax.fori_loop(0, count, step, blank)
 
 

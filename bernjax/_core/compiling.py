@@ -14,9 +14,11 @@ import gc
 import inspect
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache, partial, wraps
+from threading import Event
 from typing import Literal, ParamSpec
 from weakref import WeakSet
 
@@ -44,6 +46,8 @@ _is_float64_allowed = ContextVar("is_float64_allowed", default=True)
 # One that the user keeps survives the clearing of caches, and must not set it off again.
 _found_traces: WeakSet[ClosedJaxpr] = WeakSet()
 _is_in_user_code = ContextVar("is_in_user_code", default=False)
+# Ctrl-C reaches only the main thread. It sets this, and the others then start no further program.
+stopping: ContextVar[Event | None] = ContextVar("stopping", default=None)
 
 
 @contextmanager
@@ -106,6 +110,8 @@ def program(
         if in_jax(arguments[static:]):
             with lenient():
                 return inner(*arguments)
+        if (stop := stopping.get()) and stop.is_set():
+            raise CancelledError
         with float64():
             arrays = jax.tree.map(lambda leaf: np.asarray(leaf).view(), arguments[static:])
             return jax.tree.map(np.asarray, outer()(*arguments[:static], *arrays))

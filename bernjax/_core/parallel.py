@@ -1,8 +1,9 @@
 """One pure function over many samples: on threads, on devices, and across processes.
 
-`map_rows` stacks the samples that share a program and maps it over them: by `lax.map` on a CPU,
-where under `vmap` each would wait for the slowest, and by `shard_map` across devices. Work that
-Python drives goes to `in_threads`, and is shared out under `jax.distributed` by `across_processes`.
+`map_table` maps a program over the rows of arrays: in turn on a CPU, where under `vmap` each would
+wait for the slowest, and by `shard_map` across devices. `map_rows` first stacks the samples that
+share a program. Work that Python drives goes to `in_threads`, and is shared out under
+`jax.distributed` by `across_processes`.
 """
 
 import hashlib
@@ -14,18 +15,19 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from operator import itemgetter
+from threading import Event
 from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, PartitionSpec
-from jax.tree_util import PyTreeDef
 from tqdm import tqdm
 
-from .arrays import Item, T, padded
+from .arrays import AnyArray, Item, T, map_some, padded
 from .checks import real_array
-from .compiling import float64, program
+from .compiling import float64, program, stopping
 
 # JAX keeps these for each thread.
 _SETTINGS = (
@@ -48,7 +50,8 @@ _SETTINGS = (
 )
 
 FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled
-_MAPPED_ENTRIES = 2**24  # about how many numbers an accelerator is given to work on at once
+_STACK, _ON_ACCELERATOR = 16, 1024  # rows that one call of a program takes, for each device
+_MAPPED_ENTRIES = 2**26  # about how many numbers an accelerator is given to work on at once
 
 
 def in_threads(
@@ -62,7 +65,10 @@ def in_threads(
         return
     settings = [partial(setting, setting.value) for setting in _SETTINGS]
 
+    stop = (inherited := stopping.get()) or Event()
+
     def run(item: Item) -> T:
+        stopping.set(stop)
         with ExitStack() as stack:
             for setting in settings:
                 stack.enter_context(setting())
@@ -72,6 +78,8 @@ def in_threads(
     try:
         yield from pool.map(run, items)
     finally:
+        if not inherited:
+            stop.set()  # which matters if the caller was interrupted
         pool.shutdown(cancel_futures=True)
 
 
@@ -88,8 +96,8 @@ def together() -> Iterator[None]:
             raise RuntimeError(f"Process {index} of this distributed batch raised {cause}")
 
 
-def across_processes(count: int, inputs: object, run: Callable[[range], list[T]]) -> list[T]:
-    """Each process does `run` on its share of `count` rows, and all get the whole."""
+def across_processes(count: int, inputs: object, run: Callable[[range], T]) -> list[T]:
+    """Each process does `run` on its share of `count` rows, and all get every share's result."""
     processes = jax.process_count()
     if processes > 1 and len(set(_exchanged(fingerprint(inputs)))) > 1:
         raise ValueError(
@@ -99,8 +107,7 @@ def across_processes(count: int, inputs: object, run: Callable[[range], list[T]]
         )
     with together():
         own = run(range(jax.process_index(), count, processes))
-    parts = _exchanged(own)
-    return [parts[row % processes][row // processes] for row in range(count)]
+    return _exchanged(own)
 
 
 def fingerprint(inputs: object) -> bytes:
@@ -142,9 +149,9 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> tqdm:
 Case = TypeVar("Case")
 
 
-def block_size() -> int:
+def block_size(on_cpu: int = _STACK) -> int:
     """How many rows one call of a stacked program takes."""
-    return len(_devices()) * (16 if _devices()[0].platform == "cpu" else 256)
+    return len(_devices()) * (on_cpu if _devices()[0].platform == "cpu" else _ON_ACCELERATOR)
 
 
 def in_blocks(
@@ -152,12 +159,13 @@ def in_blocks(
     fit: Callable[[list[Case], bool], Sequence[T]],
     rows: Sequence[int],
     done: Callable[[int], object],
+    fewest_stacked: int = FEWEST_STACKED,
 ) -> list[T | Exception]:
     """Each row's result, or the error with which `prepare` refused it.
 
     `fit` takes a block of prepared rows, and whether to stack them. `done` counts finished rows.
     """
-    stacked = len(rows) >= FEWEST_STACKED
+    stacked = len(rows) >= fewest_stacked
 
     def fit_block(block: Sequence[int]) -> list[T | Exception]:
         cases, results = {}, {}
@@ -172,7 +180,7 @@ def in_blocks(
     size, results = block_size() if stacked else 1, []
     blocks = [rows[first : first + size] for first in range(0, len(rows), size)]
     # A thread that waits for the interpreter would leave its core idle, so each core has two.
-    for finished in in_threads(fit_block, blocks, 2) if stacked else map(fit_block, blocks):
+    for finished in in_threads(fit_block, blocks, 1 + stacked):
         results += finished
         done(len(finished))
     return results
@@ -182,7 +190,7 @@ def map_rows(function: Callable[..., T], rows: Sequence[tuple], stacked: bool) -
     """`[function(*row) for row in rows]`, compiled. It takes and gives NumPy arrays.
 
     A row's first entry is hashable, and shapes the program. If `stacked`, rows of equal shapes go
-    through one program together, and `function` must be quick on a row of zeros.
+    through one program together.
     """
     if not stacked:
         return list(in_threads(lambda row: _one_row(function, *row), rows))
@@ -191,13 +199,11 @@ def map_rows(function: Callable[..., T], rows: Sequence[tuple], stacked: bool) -
         leaves, structure = jax.tree.flatten(tuple(arrays))
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         alike[static, structure, shapes][index] = leaves
-    results, size = {}, block_size()
+    results = {}
     for (static, structure, _), group in alike.items():  # pyright: ignore
-        indices = list(group)
-        for first in range(0, len(indices), size):
-            block = indices[first : first + size]
-            found = _in_one_block(function, static, structure, [group[k] for k in block])
-            results.update(zip(block, found, strict=True))
+        table = structure.unflatten(map(np.array, zip(*group.values(), strict=True)))
+        leaves, result = jax.tree.flatten(map_table(function, static, table))
+        results.update(zip(group, map(result.unflatten, zip(*leaves, strict=True)), strict=True))
     return [results[index] for index in range(len(rows))]
 
 
@@ -206,38 +212,53 @@ def _one_row(function: Callable[..., T], static: Hashable, *arrays: object) -> T
     return function(static, *arrays)
 
 
-def _in_one_block(
+def map_table(
     function: Callable[..., T],
     static: Hashable,
-    structure: PyTreeDef,  # pyright: ignore
-    rows: list[list],
-) -> list[T]:
-    # The rows are dealt out to the devices in turn, and the slots left over hold zeros.
-    devices, size = _devices(), block_size()
-    order = np.arange(len(rows))
-    slots = order % len(devices) * (size // len(devices)) + order // len(devices)
+    table: tuple,
+    on_cpu: int = _STACK,
+    done: Callable[[int], object] = id,
+) -> T:
+    """`function(static, *row)` for each row of a tree of NumPy arrays, as such a tree.
 
-    def stack(entries: tuple) -> np.ndarray:
-        given = np.array(entries)
-        table = np.zeros((size, *given.shape[1:]), given.dtype)
-        table[slots] = given
-        return table
+    A CPU's cores take `on_cpu` rows at a time. `done` counts finished rows.
+    """
+    devices, size, count = _devices(), block_size(on_cpu), len(jax.tree.leaves(table)[0])
+    # The rows are dealt out to the devices in turn. The slots left over repeat the last.
+    dealt = np.arange(size).reshape(-1, len(devices)).T.ravel()
 
-    arrays = structure.unflatten([stack(entries) for entries in zip(*rows, strict=True)])
-    leaves, result = jax.tree.flatten(_all_rows(function, static, devices, arrays))
-    return [result.unflatten([leaf[slot] for leaf in leaves]) for slot in slots.tolist()]
+    def block(first: int) -> T:
+        rows = jax.tree.map(itemgetter((first + dealt).clip(max=count - 1)), table)
+        found = _all_rows(function, static, devices, rows, first + dealt < count)
+        return jax.tree.map(itemgetter(dealt.argsort()[: count - first]), found)
+
+    starts, blocks = range(0, count, size), []
+    each = in_threads if len(devices) == 1 and devices[0].platform == "cpu" else map
+    for first, found in zip(starts, each(block, starts), strict=True):
+        blocks.append(found)
+        done(min(size, count - first))
+    return blocks[0] if count <= size else jax.tree.map(lambda *a: np.concatenate(a), *blocks)
 
 
 @partial(program, static=3)
-def _all_rows(function: Callable[..., T], static: Hashable, devices: tuple, arrays: tuple) -> T:
-    # Under `vmap` every row waits for the slowest, which only an accelerator makes up for.
-    lengths = sorted(leaf[0].size for leaf in jax.tree.leaves(arrays))
-    at_once = None if devices[0].platform == "cpu" else _MAPPED_ENTRIES // lengths[-1] ** 2 + 1
-    rows = partial(jax.lax.map, lambda row: function(static, *row), batch_size=at_once)
+def _all_rows(
+    function: Callable[..., T], static: Hashable, devices: tuple, arrays: tuple, is_used: AnyArray
+) -> T:
+    def one(row: tuple) -> T:
+        return function(static, *row)
+
+    def rows(arrays: tuple, is_used: AnyArray) -> T:
+        # Under `vmap` every row waits for the slowest, which only an accelerator makes up for.
+        if devices[0].platform == "cpu":
+            return map_some(one, arrays, is_used.sum())
+        longest = max(leaf[0].size for leaf in jax.tree.leaves(arrays))
+        return jax.lax.map(one, arrays, batch_size=_MAPPED_ENTRIES // longest**2 + 1)
+
     if len(devices) == 1:
-        return rows(arrays)
+        return rows(arrays, is_used)
     mesh, spec = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows")
-    return jax.shard_map(rows, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(arrays)
+    mapped = jax.shard_map(rows, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    return mapped(arrays, is_used)
 
 
 def _devices() -> tuple:

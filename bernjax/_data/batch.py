@@ -1,6 +1,8 @@
 """The arguments of `fit_batch`, split into those of each sample."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from itertools import compress
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import is_traced
-from bernjax._core.checks import pair
+from bernjax._core.checks import pair, real_vector
 from bernjax._core.frames import same_rows
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import given_support
@@ -120,8 +122,122 @@ def _by_row(warp: AnyWarp | None, count: int) -> bool:
     return bool(shape)
 
 
-def concrete_rows(batch: Inputs) -> tuple[list[Inputs], tuple[Hashable, ...] | None]:
-    """Each sample's inputs, and their keys if they have any. Its own faults are left to its fit."""
+class Table(NamedTuple):
+    """Samples of plain values, as arrays with a row for each. Weights of 0 fill the short ones."""
+
+    rows: np.ndarray  # their places in the batch
+    inputs: Inputs  # an end that is open in all of them is None
+
+
+class Batch(NamedTuple):
+    """Lists with an entry for each sample, whose own faults are left to its fit."""
+
+    samples: list
+    lows: list
+    highs: list
+    weights: list
+    clusters: list
+    warp: AnyWarp | None  # one for all, or a batch
+
+    def row(self, k: int) -> Inputs:
+        ends = self.lows[k], self.highs[k]
+        return Inputs(self.samples[k], ends, self.weights[k], self.clusters[k], self._warps(k))
+
+    def tables(self, rows: np.ndarray, sizes: Sequence[int], fewest: int) -> Iterator[Table]:
+        """Those of the `rows` that fit one of the `sizes`, wherever `fewest` are alike."""
+        if len(rows) < fewest or not isinstance(self.warp, Warp | None):
+            return
+        samples, lows, highs, weights, clusters = ([own[k] for k in rows] for own in self[:-1])
+        columns = [_Ragged.of(samples, real_vector, sizes[-1])]
+        is_plain = columns[0].lengths > 0
+        for name, given, read in ("weights", weights, real_vector), ("clusters", clusters, _coded):
+            is_given = any(own is not None for own in given)
+            columns.append(_Ragged.of(given, read, sizes[-1]) if is_given else None)
+            if is_given:
+                is_plain &= columns[-1].lengths == columns[0].lengths
+                is_plain &= _have_same_rows(samples, given, name)
+        try:
+            low, high = np.array([lows, highs], float)  # None becomes NaN
+        except (TypeError, ValueError):
+            return
+        is_none = np.array([[end is None for end in ends] for ends in (lows, highs)])
+        is_open = is_none | [low == -np.inf, high == np.inf]
+        is_plain &= (is_open | np.isfinite([low, high])).all(axis=0) & ~(low >= high)
+        classes = np.c_[np.searchsorted(sizes, columns[0].lengths), is_open.T]
+        for kind in np.unique(classes[is_plain], axis=0):
+            own = np.flatnonzero(is_plain & (classes == kind).all(axis=1))
+            if len(own) < fewest:
+                continue
+            values, counts, labels = (c and c.padded(own, sizes[kind[0]]) for c in columns)
+            if counts is None:
+                counts = 1.0 * (np.arange(values.shape[1]) < columns[0].lengths[own, None])
+            ends = tuple(
+                None if no else end[own] for end, no in zip((low, high), kind[1:], strict=True)
+            )
+            yield Table(rows[own], Inputs(values, ends, counts, labels, self._warps(rows[own])))
+
+    def _warps(self, index: np.ndarray | int) -> AnyWarp | None:
+        if self.warp is None or not (self.warp.batch_shape or np.ndim(index)):
+            return self.warp
+        return jax.tree.map(lambda a: np.broadcast_to(a, len(self.samples))[index], self.warp)
+
+
+class _Ragged(NamedTuple):
+    """Vectors, one after another. One that is too long, or is no vector, has a length of 0."""
+
+    entries: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, parts: list, read: Callable[[Any, str], np.ndarray], longest: int) -> "_Ragged":
+        def converted(part: Any) -> np.ndarray:
+            try:
+                return np.zeros(0) if part is None or isinstance(part, Data) else read(part, "")
+            except (TypeError, ValueError):
+                return np.zeros(0)
+
+        are_vectors = set(map(type, parts)) == {np.ndarray} and all(
+            ndim == 1 and dtype.kind in "fiu" for ndim, dtype in set(map(_LAYOUT, parts))
+        )
+        if not are_vectors or read is not real_vector:
+            parts = [*map(converted, parts)]
+        lengths = np.fromiter(map(len, parts), int)
+        kept = [*compress(parts, lengths <= longest), np.zeros(0)]
+        return cls(np.concatenate(kept, dtype=float), lengths * (lengths <= longest))
+
+    def padded(self, rows: np.ndarray, size: int) -> np.ndarray:
+        lengths, index = self.lengths[rows, None], np.arange(size)
+        starts = self.lengths.cumsum()[rows, None] - lengths
+        return np.where(index < lengths, self.entries.take(starts + index, mode="clip"), 0)
+
+
+_LAYOUT = attrgetter("ndim", "dtype")
+
+
+def _codes(labels: Any) -> np.ndarray:
+    """Cluster labels, which may be text, as numbers of the same shape. A missing one is NaN."""
+    labels = label_array(labels)
+    codes, missing, _ = cluster_codes(labels.ravel(), labels.size)
+    return (np.where(missing, np.nan, codes) if missing.any() else codes).reshape(labels.shape)  # pyright: ignore
+
+
+def _coded(labels: Any, name: str) -> np.ndarray:
+    return real_vector(_codes(labels), name)
+
+
+def _have_same_rows(samples: list, others: list, name: str) -> np.ndarray | bool:
+    def agree(sample: Any, other: Any) -> bool:
+        try:
+            same_rows({"data": sample, name: other})
+        except ValueError:
+            return False
+        return True
+
+    return set(map(type, others)) == {np.ndarray} or np.array([*map(agree, samples, others)])
+
+
+def concrete_rows(batch: Inputs) -> tuple[Batch, tuple[Hashable, ...] | None]:
+    """The samples' inputs, and their keys if they have any."""
     data, support, sample_weight, clusters, warp = batch
     keyed = _by_key(data)
     keys = None if keyed is None else tuple(keyed)
@@ -139,12 +255,8 @@ def concrete_rows(batch: Inputs) -> tuple[list[Inputs], tuple[Hashable, ...] | N
     if all(map(_is_scalar, ends)):
         given_support(ends)  # a support that is wrong for every row is the caller's error
     lows, highs = ([end] * count if _is_scalar(end) else list(end) for end in ends)
-    warps = [warp] * count
-    if _by_row(warp, count):
-        warps = [
-            jax.tree.map(lambda a, k=k: np.broadcast_to(a, count)[k], warp) for k in range(count)
-        ]
-    return list(map(Inputs, samples, zip(lows, highs, strict=True), weights, labels, warps)), keys
+    _by_row(warp, count)
+    return Batch(samples, lows, highs, weights, labels, warp), keys
 
 
 def traced_rows(batch: Inputs) -> tuple[Inputs, Inputs]:
@@ -161,11 +273,8 @@ def traced_rows(batch: Inputs) -> tuple[Inputs, Inputs]:
         )
     low, high = _ends(support, count := len(jax.tree.leaves(data)[0]))
     ends = tuple(e if _is_scalar(e) and not is_traced(e) else jnp.asarray(e) for e in (low, high))
-    if clusters is not None and not is_traced(clusters):  # labels may be text
-        codes, missing, _ = cluster_codes(label_array(clusters).ravel(), np.size(clusters))
-        clusters = (np.where(missing, np.nan, codes) if missing.any() else codes).reshape(
-            np.shape(clusters)
-        )
+    if clusters is not None and not is_traced(clusters):
+        clusters = _codes(clusters)
 
     def for_each(given: Any) -> Array | None:
         if given is None:

@@ -9,14 +9,17 @@ import numpy as np
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar, T, cast, in_jax, matmul
 from bernjax._core.parallel import in_blocks
-from bernjax._data.sample import CheckedData, Sample, on_unit_scale
+from bernjax._data.batch import Inputs
+from bernjax._data.rows import MOST_ROWS
+from bernjax._data.sample import CheckedData, Sample, on_unit_scale, read_sample
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._errors.intervals import Uncertainty
 from bernjax._report.tables import certificate
+from bernjax._solve.path import Newton
 from bernjax._solve.penalty import Parameters
 
-from . import exact, exact_errors, smooth, smooth_errors
+from . import exact, exact_errors, exact_traced, smooth, smooth_errors
 from .constraint import restriction_of
 from .options import Options
 from .outcome import Outcome, S, Solution
@@ -45,6 +48,9 @@ class Estimator(ABC, Generic[S]):
     options: Options
 
     title: ClassVar[str]
+    row_sizes: ClassVar[
+        tuple[int, ...]
+    ]  # for `fit_row`: beyond these, a sample is compressed first
 
     @staticmethod
     def of(options: Options) -> "Estimator":
@@ -68,6 +74,14 @@ class Estimator(ABC, Generic[S]):
     def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[S]: ...
 
     @abstractmethod
+    def stages(self) -> tuple[int, ...]:
+        """The highest degrees with which `fit_row` is to be tried in turn, if it serves at all."""
+
+    @abstractmethod
+    def fit_row(self, top: int, sample: Sample) -> tuple[Outcome[S], Flag]:
+        """A row of a concrete batch, within a program; and whether that has settled it."""
+
+    @abstractmethod
     def uncertainty(self, outcome: Outcome[S]) -> Uncertainty[Bernstein]: ...
 
     @abstractmethod
@@ -89,6 +103,13 @@ class Estimator(ABC, Generic[S]):
         """What works it out when asked, if the outcome's own is only that of binned rows."""
         return None
 
+    def read(self, given: Inputs, is_traced: bool = False) -> Sample:
+        """One sample, checked, and compressed as this fit needs it."""
+        data, support, sample_weight, clusters, warp = given
+        reading = self.options.reading(warp, is_traced)
+        checked = read_sample(data, support, sample_weight, reading, clusters)
+        return self.sample(checked, warp if is_traced else cast(warp, float, np))
+
     def fit_one(self, sample: Sample, start: AnyArray | None = None) -> Outcome[S]:
         (result,) = self.fit_many(lambda _: sample, [0], start)
         if isinstance(result, Exception):
@@ -97,7 +118,7 @@ class Estimator(ABC, Generic[S]):
 
 
 class Exact(Estimator[Solution]):
-    title = "Bernstein density fit"
+    title, row_sizes = "Bernstein density fit", (128, 256, 512)
 
     def sample(self, checked: CheckedData, warp: AnyWarp | None) -> Sample:
         return on_unit_scale(*with_warp(checked, warp, self.options))
@@ -116,11 +137,22 @@ class Exact(Estimator[Solution]):
 
     def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[Solution]:
         restriction = restriction_of(self.options.constraint, sample.support)
-        outcome = exact.fit_traced(
+        outcome = exact_traced.fit_traced(
             self.options, sample, cast(restriction, sample.observations.counts.dtype), start
         )
         # A concrete support keeps its float64.
         return outcome._replace(sample=outcome.sample._replace(support=sample.support))
+
+    def stages(self) -> tuple[int, ...]:
+        options = self.options
+        if options.constraint != Options.constraint or options.effort.solver != Newton():
+            return ()
+        if options.candidates:
+            return (options.top,) * (options.top <= exact.TOPS[1] and not options.averages)
+        return exact.TOPS[:2] * options.prunes
+
+    def fit_row(self, top: int, sample: Sample) -> tuple[Outcome[Solution], Flag]:
+        return exact_traced.fit_row(self.options, top, sample)
 
     @_remembered
     def uncertainty(self, outcome: Outcome[Solution]) -> Uncertainty[Bernstein]:
@@ -169,7 +201,7 @@ class Exact(Estimator[Solution]):
 
 
 class Smooth(Estimator[Parameters]):
-    title = "Smooth Bernstein density fit"
+    title, row_sizes = "Smooth Bernstein density fit", (256, MOST_ROWS)
 
     def sample(self, checked: CheckedData, warp: AnyWarp | None) -> Sample:
         return smooth.smooth_sample(checked, warp, self.options)
@@ -186,10 +218,17 @@ class Smooth(Estimator[Parameters]):
             lambda samples, stacked: smooth.fit_samples(samples, self.options, stacked),
             rows,
             done,
+            fewest_stacked=256,  # a single fit's programs are quick, and are already compiled
         )
 
     def fit_traced(self, sample: Sample, start: AnyArray | None) -> Outcome[Parameters]:
-        return smooth.fit_traced(sample, self.options)
+        return smooth.fit_traced(sample, self.options).unless_failed(sample.valid)
+
+    def stages(self) -> tuple[int, ...]:
+        return (self.options.top,)
+
+    def fit_row(self, top: int, sample: Sample) -> tuple[Outcome[Parameters], Flag]:
+        return smooth.fit_traced(sample, self.options), sample.valid
 
     @_remembered
     def _posterior(self, outcome: Outcome[Parameters]) -> smooth_errors.Posterior:

@@ -2,23 +2,16 @@
 
 Concrete samples are searched with room for degrees up to 63, and again with more while the
 log-likelihood is still rising. Every step takes a list of samples, so that a single fit and a batch
-are the same code. A trace cannot widen its arrays, so there every candidate is solved, in one
-program. Both end in `_outcome`.
+are the same code. The fits that are one program are in `exact_traced.py`. All end in `outcome_of`.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.lax import stop_gradient
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, padded
+from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace, padded
 from bernjax._core.basis import Degree, basis, elevate
-from bernjax._core.compiling import program
 from bernjax._core.parallel import map_rows
 from bernjax._core.status import Status
 from bernjax._data.patterns import MOST_CELLS, Patterns, Pile, cells, find_patterns, rounding_step
@@ -28,37 +21,31 @@ from bernjax._distribution.scale import Place, Support
 from bernjax._report.findings import Finding
 from bernjax._solve.criteria import mixing_shares
 from bernjax._solve.observations import Intervals, Observations, Points
-from bernjax._solve.path import Solutions, Task
+from bernjax._solve.path import Solutions
 from bernjax._solve.region import Restriction
-from bernjax._solve.simplex import Problem, differentiable
 
 from . import diagnostics
 from .constraint import contradiction, restriction_of, unmet
-from .degrees import LADDER, Plan, Pruning, past_plateau, search
+from .degrees import LADDER, Pruning, past_plateau
 from .diagnostics import Misfit, about_sampling
-from .options import Effort, Options
+from .options import Options
 from .outcome import Outcome, Path, Solution
 from .programs import (
     MAX_ENTRIES,
     Request,
-    entries,
     in_chunks,
     least_width,
     solve_all,
-    split,
-    value_and_gradient,
     width_for,
     with_padding,
 )
 
 # The automatic search has programs for these highest degrees, and tries them in turn.
-_TOPS = (63, 255, 511, 1000)
+TOPS = (63, 255, 511, 1000)
 _TOP_FOR_A_PILE = 255  # no degree suits a spike or a pole, and the highest ones are the slowest
 
 _SMALL_TABLE = 2**16  # entries: up to here, a plain table gives the cdf ten times as quickly
 
-
-_TOP = 127  # of the automatic search. A trace cannot widen its arrays, so all rows pay for it.
 
 _NO_WEIGHTS = (
     "no weights of degree {} satisfy all its parts and leave every observation possible (a density "
@@ -126,7 +113,7 @@ def case_of(sample: Sample, options: Options) -> Case:
     observations = sample.observations
     if reason := contradiction(options.constraint, sample.support, options.top):
         raise unmet(options.constraint, reason)
-    if not _has_room(observations, top := options.top if options.candidates else _TOPS[0]):
+    if not _has_room(observations, top := options.top if options.candidates else TOPS[0]):
         size = len(observations.counts)
         raise ValueError(
             f"{size:,} distinct observations at degree {top} need a table of "
@@ -175,7 +162,7 @@ def _listed_search(
 def _automatic_search(
     cases: list[Case], options: Options, start: AnyArray | None, stacked: bool, prunes: bool
 ) -> list[_Search]:
-    """Search to each of the `_TOPS` in turn, for the samples whose likelihood is still rising."""
+    """Search to each of the `TOPS` in turn, for the samples whose likelihood is still rising."""
     searches: dict[int, _Search] = {}
     tops = {k: _tops(case, stacked) for k, case in enumerate(cases)}
     penalties = [case.penalties(LADDER) / case.efficiency for case in cases]
@@ -199,9 +186,9 @@ def _automatic_search(
 
 
 def _tops(case: Case, stacked: bool) -> list[int]:
-    """The `_TOPS` that memory allows. One is skipped if its program is wide enough for the next."""
-    highest = _TOP_FOR_A_PILE if case.patterns.pile(case.sample.support).found else _TOPS[-1]
-    tops = [top for top in _TOPS if top <= highest and _has_room(case.sample.observations, top)]
+    """The `TOPS` that memory allows. One is skipped if its program is wide enough for the next."""
+    highest = _TOP_FOR_A_PILE if case.patterns.pile(case.sample.support).found else TOPS[-1]
+    tops = [top for top in TOPS if top <= highest and _has_room(case.sample.observations, top)]
     width = least_width(case.for_search, case.restriction, case.options.effort.solver, stacked)
     return tops[max(sum(top < width for top in tops) - 1, 0) :]
 
@@ -251,7 +238,9 @@ def _concrete_outcome(
     used = np.arange(len(degrees)) == best
     values, gaps, solved = optimum.log_likelihood[: len(used)], optimum.gap[: len(used)], True
     if pruned:
-        values, scores = _interpolated_path(case, degrees, searched, scores, best)
+        values, scores = interpolated_path(
+            degrees, searched, case.penalties(degrees), case.efficiency, best
+        )
         values, solved = values + (value - searched[best]), used
         gaps = np.where(used, optimum.gap[row], np.inf)
     loss = 0.0
@@ -264,8 +253,8 @@ def _concrete_outcome(
         mixture = _average(
             sample.observations, degrees[used], found.weights[: len(used)][used], shares[used]
         )
-    candidates = _Candidates(degrees, values, gaps, scores, solved, used, best)
-    outcome = _outcome(
+    candidates = Candidates(degrees, values, gaps, scores, solved, used, best)
+    outcome = outcome_of(
         sample,
         options,
         candidates,
@@ -279,14 +268,20 @@ def _concrete_outcome(
     return outcome._replace(pruned=pruned)
 
 
-def _interpolated_path(
-    case: Case, degrees: np.ndarray, values: np.ndarray, scores: np.ndarray, best: int
-) -> tuple[np.ndarray, np.ndarray]:
+def interpolated_path(
+    degrees: np.ndarray, values: AnyArray, penalties: AnyArray, efficiency: Scalar, best: Degree
+) -> tuple[AnyArray, AnyArray]:
     """Log-likelihoods and scores on a line through the solved degrees, never above the best."""
-    is_solved = values > -np.inf
-    line = np.interp(degrees, degrees[is_solved], values[is_solved], left=-np.inf)
-    guesses = (case.efficiency * line - case.penalties(degrees)).clip(max=scores[best] - 1e-9)
-    return line, np.where(is_solved, scores, guesses)
+    xp, is_solved = namespace(values), values > -np.inf
+    order = xp.argsort(~is_solved, stable=True)
+    # The others go to the end, and far beyond the last degree.
+    known = (
+        xp.where(is_solved, degrees, degrees + 1e30)[order],
+        xp.where(is_solved, values, 0)[order],
+    )
+    line = xp.where(is_solved, values, xp.interp(degrees * 1.0, *known, left=-np.inf))
+    scores = efficiency * line - penalties
+    return line, xp.where(is_solved, scores, scores.clip(max=scores[best] - 1e-9))
 
 
 def _average(
@@ -299,124 +294,7 @@ def _average(
     return mixed, top, in_chunks(observations, mixed)[0]
 
 
-@partial(program, static=1)
-def fit_traced(
-    options: Options, sample: Sample, restriction: Restriction, start: AnyArray | None
-) -> Outcome:
-    """The outcome, which is NaN where a concrete fit would have raised."""
-    observations, efficiency = sample.observations, sample.design.efficiency
-    degrees = np.array(options.candidates or LADDER[LADDER <= _TOP])
-    solve = partial(_solve_groups, restriction, options.effort, degrees, start)
-    found = solve(observations)
-    values = judged = found.optimum.log_likelihood
-
-    step, points, patterns, grid, on_cells = 0.0, None, Patterns(), None, found
-    if options.selects and isinstance(observations, Points):
-        points = observations.merged()
-        if options.allows_for_rounding:
-            # On rounded values the likelihood never stops rising, so their cells choose the degree.
-            scaled = replace(points, counts=points.counts * jnp.maximum(efficiency, 1))
-            step = rounding_step(*stop_gradient((scaled, sample.support)))
-            grid = cells(points.select(slice(MOST_CELLS)), step, sample.support)
-            on_cells = solve(grid, step > 0)
-            is_used = (step > 0) & (values > -jnp.inf)
-            judged = jnp.where(is_used, on_cells.optimum.log_likelihood, values)
-        patterns = find_patterns(*stop_gradient((points, step, efficiency)))
-
-    penalties = options.criterion.penalty(degrees, jnp.log(jnp.maximum(efficiency * sample.n, 1)))
-    scores, best = options.criterion.rank(degrees, efficiency * judged, penalties)
-    scores, best = scores.astype(values.dtype), jnp.asarray(best)
-    maximum = partial(_maximum, observations, restriction, degrees, found)
-    solution, value = maximum(best)
-    mixture, used = (solution.weights, solution.degree, value), jnp.arange(len(degrees)) == best
-    if options.averages:
-        top, used = int(degrees[-1]), mixing_shares(scores) > 0
-
-        def candidate(index: Array) -> tuple[AnyArray, Scalar]:
-            """Its weights at the top degree, and a zero that has the derivative of its score."""
-            (degree, weights, *_), own = maximum(index)
-            if grid:  # a maximum moves with the data as if its weights were fixed
-                fixed = jnp.where(step > 0, on_cells.weights[index], stop_gradient(weights))
-                own = jnp.where(step > 0, value_and_gradient(grid, fixed, degree)[0], own)
-            return elevate(weights, degree, top, top + 1), efficiency * (own - stop_gradient(own))
-
-        lifted, zeros = jax.lax.map(candidate, jnp.where(used, jnp.arange(len(used)), best))
-        mixed = (mixing_shares(scores + zeros)[:, None] * lifted).sum(axis=0)
-        mixture = mixed, top, value_and_gradient(observations, mixed, top)[0]
-
-    loss = 0.0
-    if grid:
-        own = value_and_gradient(*stop_gradient((grid, solution.weights, solution.degree)))[0]
-        loss = jnp.where(step > 0, judged[best] - own, 0)
-    gaps, scores = found.optimum.gap, stop_gradient(scores)
-    candidates = _Candidates(degrees, values, gaps, scores, True, used, best)
-    outcome = _outcome(sample, options, candidates, solution, mixture, points, patterns, step, loss)
-    return outcome.unless_failed(sample.valid, (values > -jnp.inf).any())
-
-
-def _solve_groups(
-    restriction: Restriction,
-    effort: Effort,
-    degrees: np.ndarray,
-    start: AnyArray | None,
-    observations: Observations,
-    wanted: Flag = True,
-) -> Solutions:
-    groups = split(degrees, effort.solver, observations.counts, restriction.is_free)
-    weights = np.full(degrees[0] + 1, 1 / (degrees[0] + 1)) if start is None else start
-    width = degrees[-1] + 1
-    parts = [
-        solve_traced(observations, restriction, effort, group, weights, width, wanted)
-        for group in groups
-    ]
-    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
-
-
-def solve_traced(
-    observations: Observations,
-    restriction: Restriction,
-    effort: Effort,
-    degrees: AnyArray,
-    start: AnyArray,
-    width: int,
-    wanted: Flag = True,
-    start_degree: Degree | None = None,
-) -> Solutions:
-    """The maxima, with no derivative. Unless they are `wanted`, they take no steps."""
-    counts = observations.counts
-    weights = padded(jnp.asarray(start, counts.dtype), width)
-    task = Task(
-        observations,
-        restriction,
-        degrees,
-        jnp.full(len(degrees), wanted),
-        weights,
-        len(start) - 1 if start_degree is None else start_degree,
-    )
-    # The working set cannot grow here, so it is about twice what is usually needed.
-    plan = Plan(effort.solver, effort.init, min(8 * round(0.6 * width**0.5) + 8, len(counts) + 16))
-    limits = effort.tolerance(counts, restriction), jnp.where(wanted, effort.steps, 0)
-    return search(plan, *stop_gradient((task, *limits)), None)
-
-
-def _maximum(
-    observations: Observations,
-    restriction: Restriction,
-    degrees: np.ndarray,
-    found: Solutions,
-    index: AnyArray,
-) -> tuple[Solution, Scalar]:
-    """One candidate's solution and log-likelihood, with their derivatives in the data."""
-    optimum, weights, mode, _ = entries(found, index)
-    degree = jnp.asarray(degrees)[index]
-    region = restriction.region(degree, (mode, mode), len(weights), weights.dtype)
-    rows = observations.rows(degree, len(weights))
-    optimum = differentiable(Problem(rows, observations.counts, region), optimum)
-    solution = Solution(degree, region.weights(optimum.shares), optimum.shares, mode, restriction)
-    return solution, optimum.log_likelihood
-
-
-class _Candidates(NamedTuple):
+class Candidates(NamedTuple):
     """What a search found, with an entry for each degree."""
 
     degrees: np.ndarray
@@ -428,10 +306,10 @@ class _Candidates(NamedTuple):
     best: Degree  # an index
 
 
-def _outcome(
+def outcome_of(
     sample: Sample,
     options: Options,
-    candidates: _Candidates,
+    candidates: Candidates,
     solution: Solution,
     estimate: tuple[AnyArray, Degree, Scalar],
     points: Points | None,

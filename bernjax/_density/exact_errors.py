@@ -50,7 +50,7 @@ from bernjax._solve.observations import Observations, Points
 from bernjax._solve.simplex import positive
 
 from .derivatives import DensityQuantity, shifted
-from .exact import solve_traced
+from .exact_traced import solve_traced
 from .options import Effort, Options
 from .outcome import Outcome, Solution, on_scale
 from .programs import Request, entries, solve_all, width_for, with_padding

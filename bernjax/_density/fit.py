@@ -11,19 +11,18 @@ import numpy as np
 from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced
 from bernjax._core.checks import real_array
 from bernjax._core.compiling import beside, lenient
-from bernjax._core.parallel import across_processes, progress_bar, together
-from bernjax._core.status import warn
+from bernjax._core.parallel import progress_bar, together
 from bernjax._data.batch import Inputs, concrete_rows, traced_rows
 from bernjax._data.intake import check_sampling
 from bernjax._data.kinds import Data
-from bernjax._data.sample import Sample, prepare, read_sample
+from bernjax._data.sample import prepare
 from bernjax._distribution.bernstein import Bernstein
 
+from .batch import fit_all
 from .constraint import Constraint
-from .diagnostics import Context, about_batch
 from .estimators import Estimator
 from .options import Options, parse
-from .outcome import Labels, as_batch
+from .outcome import Labels
 from .programs import gap_from, in_chunks, value_and_gradient
 from .result import Fit
 
@@ -115,7 +114,8 @@ def fit(
 
 def fit_concrete(given: Inputs, options: Options, start: AnyArray | None = None) -> Fit:
     """One concrete sample, without a warning."""
-    outcome = Estimator.of(options).fit_one(_sample(given, options), start)
+    estimator = Estimator.of(options)
+    outcome = estimator.fit_one(estimator.read(given), start)
     return Fit._from_outcome(outcome, options, Labels.of(given.data))
 
 
@@ -130,16 +130,10 @@ def _has_open_end(data: Any, support: Any) -> bool:
     return any(end is None or np.isinf(real_array(end, "support")).any() for end in known)
 
 
-def _sample(given: Inputs, options: Options, is_traced: bool = False) -> Sample:
-    """One sample, checked, and compressed as the exact or the smooth fit needs it."""
-    data, support, sample_weight, clusters, warp = given
-    checked = read_sample(data, support, sample_weight, options.reading(warp, is_traced), clusters)
-    return Estimator.of(options).sample(checked, warp if is_traced else cast(warp, float, np))
-
-
 @lenient()
 def _fit_traced(given: Inputs, start: AnyArray | None, options: Options) -> Fit:
-    outcome = Estimator.of(options).fit_traced(_sample(given, options, is_traced=True), start)
+    estimator = Estimator.of(options)
+    outcome = estimator.fit_traced(estimator.read(given, is_traced=True), start)
     return Fit._from_outcome(outcome, options)
 
 
@@ -204,23 +198,8 @@ def fit_batch(
         options, start, warp = parsed()
         check_sampling(sampling, clusters)
         rows, keys = concrete_rows(Inputs(data, support, sample_weight, clusters, warp))
-
-    def share(indices: range) -> list:
-        with beside(data), progress_bar(progress, len(indices), " samples") as bar:
-            return Estimator.of(options).fit_many(
-                lambda k: _sample(rows[k], options), indices, start, bar.update
-            )
-
-    def reasons(row: int) -> list[str]:
-        result = results[row]
-        return (
-            [str(result)] if isinstance(result, Exception) else Context(result, options).messages()
-        )
-
-    results = across_processes(len(rows), (rows, start, repr(options)), share)
-    batch = as_batch(results, options)
-    if np.any(batch.status):
-        warn(about_batch(np.asarray(batch.status), reasons, keys))
+    with beside(data):
+        batch = fit_all(rows, keys, options, start, progress)
     return Fit._from_outcome(batch, options, Labels.of(data, keys))
 
 

@@ -1,11 +1,13 @@
 """What fitting one sample produces, by either fit; and outcomes of different sizes as one batch."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar, T, constant, in_jax, namespace, on_host
 from bernjax._core.basis import Degree, elevate
@@ -19,7 +21,6 @@ from bernjax._solve.observations import Points
 from bernjax._solve.penalty import Parameters
 from bernjax._solve.region import Restriction
 
-from .constraint import InfeasibleError
 from .options import Options
 
 
@@ -30,6 +31,9 @@ class Path(NamedTuple):
     log_likelihood: AnyArray
     gap: AnyArray
     score: AnyArray
+
+
+_NOT_REACHED = -np.inf, np.inf, -np.inf  # those three, at a degree beyond a row's own search
 
 
 class Solution(NamedTuple):
@@ -139,32 +143,58 @@ def on_scale(weights: AnyArray, scale: Scale) -> Bernstein:
     return unchecked(weights, *scale.ends, warp_of(scale))
 
 
-def as_batch(results: Sequence[Outcome | Exception], options: Options) -> Outcome:
-    """One outcome with a leading axis. A row that raised gets NaN and a status."""
-    like = next((result for result in results if isinstance(result, Outcome)), None)
-    failed = _failed(like, options)
-    outcomes = [result if isinstance(result, Outcome) else failed for result in results]
-    batch = _stacked([outcome._replace(path=None) for outcome in outcomes])
-    batch = batch._replace(path=stacked_paths([outcome.path for outcome in outcomes]))
-    is_feasible = np.array([not isinstance(result, InfeasibleError) for result in results])
-    has_raised = np.array([isinstance(result, Exception) for result in results])
-    return batch.unless_failed(~(has_raised & is_feasible), is_feasible)
+class Part(NamedTuple):
+    """Some rows of a batch."""
+
+    rows: np.ndarray
+    outcome: Outcome  # with a leading axis
+
+    @classmethod
+    def of(cls, outcomes: Mapping[int, Outcome]) -> "Part":
+        paths = stacked_paths([outcome.path for outcome in outcomes.values()])
+        whole = _stacked([outcome._replace(path=None) for outcome in outcomes.values()])
+        return cls(np.array([*outcomes]), whole._replace(path=paths))
 
 
-def _failed(like: Outcome | None, options: Options) -> Outcome:
-    """An outcome with no rows that count, which can be stacked with `like`."""
-    zero, degree = np.zeros(1), (options.candidates or (0,))[0]
+def as_batch(parts: Sequence[Part], is_feasible: np.ndarray, options: Options) -> Outcome:
+    """One outcome for all the rows. One that is in none of the parts gets NaN and a status."""
+    count, degree = len(is_feasible), (options.candidates or (0,))[0]
+    rows = [part.rows for part in parts] or [np.zeros(0, int)]
+    outcomes = [part.outcome for part in parts] or [Part.of({0: _nothing(degree)}).outcome]
+    is_fitted = np.isin(np.arange(count), np.concatenate(rows))
+
+    def joined(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
+        shape = np.max([leaf.shape for leaf in leaves], axis=0)[1:]
+        table = np.full((count, *shape), fill, np.result_type(*leaves))
+        for own, leaf in zip(rows, leaves, strict=True):
+            table[(own, *map(slice, leaf.shape[1:]))] = leaf[: len(own)]
+        return table
+
+    def or_else(filler: Scalar, leaf: np.ndarray) -> np.ndarray:
+        return np.where(is_fitted, leaf, filler)
+
+    flat = _flattened([outcome._replace(path=None) for outcome in outcomes])
+    batch = flat[0][1].unflatten(map(joined, *(leaves for leaves, _ in flat)))
+    degrees, *columns = zip(*(outcome.path for outcome in outcomes), strict=True)
+    path = Path(
+        np.tile(max((own[0] for own in degrees), key=len), (count, 1)),
+        *(joined(*own, fill=fill) for own, fill in zip(columns, _NOT_REACHED, strict=True)),
+    )
+    scale = jax.tree.map(partial(or_else, np.nan), batch.sample.support)
+    return batch._replace(
+        sample=batch.sample._replace(support=scale),
+        degree=or_else(degree, batch.degree),
+        weights_degree=or_else(degree, batch.weights_degree),
+        path=path,
+    ).unless_failed(is_fitted | ~is_feasible, is_feasible)
+
+
+def _nothing(degree: int) -> Outcome:
+    """Stands in where no row at all could be fitted."""
+    zero, weights = np.zeros(1), np.zeros(degree + 1)
     sample = Sample(Points(zero, zero, zero), Support(0.0, 0.0, 0.0), 0.0, 0.0)
-    solution = None
-    findings = ()
-    if like is not None:
-        parts = like.sample, like.solution, like.findings
-        sample, solution, findings = jax.tree.map(
-            lambda a: np.zeros_like(a[:1] if np.ndim(a) else a)[()], parts
-        )
-    sample = sample._replace(support=jax.tree.map(lambda _: np.nan, sample.support))
-    path, weights = Path(np.array([degree]), zero, zero, zero), np.zeros(degree + 1)
-    return Outcome(sample, solution, degree, weights, degree, 0.0, 0.0, False, findings, path)  # pyright: ignore
+    path = Path(np.array([degree]), zero, zero, zero)
+    return Outcome(sample, None, degree, weights, degree, 0.0, 0.0, False, (), path)  # pyright: ignore
 
 
 def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
@@ -178,23 +208,25 @@ def _rows(*leaves: np.ndarray, fill: float = 0) -> np.ndarray:
 
 def _stacked(trees: Sequence[T]) -> T:
     """As one tree with a leading axis. Zeros fill the shorter rows."""
+    flat = _flattened(trees)
+    return flat[0][1].unflatten(map(_rows, *(leaves for leaves, _ in flat)))
+
+
+def _flattened(trees: Sequence[object]) -> list[tuple[list, PyTreeDef]]:  # pyright: ignore
     flat = [jax.tree.flatten(tree) for tree in trees]
     if len(kinds := {structure for _, structure in flat}) > 1:
         raise TypeError(
             f"A batch holds one kind of data, but this one mixes {len(kinds)}. Fit each kind in a "
             "batch of its own; `Censored(x, x)` and `Noisy(x, 0)` are exact values."
         )
-    return flat[0][1].unflatten(map(_rows, *(leaves for leaves, _ in flat)))
+    return flat
 
 
 def stacked_paths(paths: Sequence[Path]) -> Path:
-    """A degree that a row's search did not reach has a log-likelihood of -inf and a gap of inf."""
-    degrees, values, gaps, scores = zip(*paths, strict=True)
+    degrees, *columns = zip(*paths, strict=True)
     return Path(
         np.tile(max(degrees, key=len), (len(paths), 1)),
-        _rows(*values, fill=-np.inf),
-        _rows(*gaps, fill=np.inf),
-        _rows(*scores, fill=-np.inf),
+        *(_rows(*own, fill=fill) for own, fill in zip(columns, _NOT_REACHED, strict=True)),
     )
 
 
@@ -204,7 +236,7 @@ def common_weights(outcome: Outcome, options: Options) -> AnyArray:
     if in_jax(weights):
         return elevate(weights, degrees if options.selects and not options.averages else top, top)
     weights = np.array(weights)
-    for degree in set(np.ravel(degrees)) - {top}:
+    for degree in np.setdiff1d(degrees, top):
         weights[degrees == degree] = elevate(weights[degrees == degree], degree, top)
     return weights
 

@@ -145,7 +145,8 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
     elif len(request.degrees) > size:
         size, pruning = bucket(len(request.degrees), 1, steps=4), None
     task = _task(request._replace(observations=observations), degrees, size, width)
-    plan = Plan(solver, effort.init, _capacity(width, request.observations.counts))
+    counts = request.observations.counts  # no more weights are positive than there are rows
+    plan = Plan(solver, effort.init, capacity_for(width, counts.sum() * (len(counts) > 16)))
     return (
         plan,
         task,
@@ -177,9 +178,8 @@ def least_width(
     return min(width_for(_LEAST_ENTRIES // size_for(len(observations.counts)) - 1), _WIDE + 1)
 
 
-def _capacity(width: int, counts: AnyArray) -> int:
+def capacity_for(width: int, n: Scalar) -> int:
     """A working set that is seldom too small. More observations support more positive weights."""
-    n = counts.sum() if len(counts) > 16 else 0  # but no more are positive than there are rows
     # Over sqrt(width), about the most that were positive for 16 test densities at such sizes.
     per_root = 1.75 if n <= _FEW else 3 if n < 1e5 else 4
     return max(24, 8 * round(per_root * width**0.5 / 8))

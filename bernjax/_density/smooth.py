@@ -48,7 +48,7 @@ from .options import Options
 from .outcome import Outcome, Path, on_scale
 from .programs import with_padding
 from .smooth_model import Model
-from .warps import Contest, axes, best_pilot, trials, with_spread, with_warp
+from .warps import Axes, Contest, best_pilot, trials, with_spread, with_warp
 
 _MAX_STEPS = 100  # of Newton's method at the final smoothness, which usually takes two
 _SMOOTHING_STEPS = 4  # after the pilot's
@@ -92,7 +92,7 @@ def smooth_sample(checked: CheckedData, warp: AnyWarp | None, options: Options) 
 
 class _Plan(NamedTuple):
     model: Model
-    axes: int  # how many of the candidate warps' axes to try; 0 if the scale is given
+    axes: Axes | None  # of the candidate warps; None if the scale is given
 
 
 class _Smoothed(NamedTuple):
@@ -121,7 +121,7 @@ def fit_traced(sample: Sample, options: Options) -> Outcome[Parameters]:
         lambda a: jnp.where(sample.valid, a, constant(a)),
         cast(arrays[:-1], sample.observations.counts.dtype),
     )
-    return _outcome(sample, _whole_fit(plan, *arrays), options).unless_failed(sample.valid)
+    return _outcome(sample, _whole_fit(plan, *arrays), options)
 
 
 def _padded(rows: Rows | Observations, stacked: bool) -> Rows | Observations:
@@ -137,7 +137,7 @@ def _arguments(sample: Sample, options: Options, stacked: bool = False) -> tuple
     tol = effort.tol or (1e-6 if rows.counts.dtype == np.float64 else 1e-3)
     max_steps = _MAX_STEPS if effort.max_steps is None else effort.max_steps
     must_be_unwarped = options.is_warp_implied & (given.length < np.inf)
-    plan = _Plan(options.model, axes(given, options) if chooses else 0)
+    plan = _Plan(options.model, Axes.of(given, options) if chooses else None)
     return (
         plan,
         _padded(rows, stacked),

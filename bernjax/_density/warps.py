@@ -54,6 +54,20 @@ _ASINH_PENALTY = 0.25
 _AXES = 3  # plain, asinh and logarithmic
 
 
+class Axes(NamedTuple):
+    """What is known of the candidates before any array is seen."""
+
+    size: int  # how many axes to try
+    are_open: bool  # whether neither end cuts a warp short
+
+    @classmethod
+    def of(cls, given: Support, options: Options) -> "Axes":
+        """The logarithmic axis needs a hard end, and leaves no density at it."""
+        are_open = not in_jax(given) and given.ends == (-np.inf, np.inf)
+        has_density = options.constraint.at_low or options.constraint.at_high
+        return cls(_AXES - bool(are_open or has_density), are_open)
+
+
 class Contest(NamedTuple):
     """What the pilot fits compare. The first two have an entry for each candidate."""
 
@@ -91,21 +105,15 @@ def with_warp(
     if family is None:
         is_free = options.constraint == Constraint()
         rows, efficiency = compressed(rows)[0], checked.design.efficiency
-        warp = _choice(axes(given, options), is_free, rows, given, efficiency)
+        warp = _choice(Axes.of(given, options), is_free, rows, given, efficiency)
     else:
         is_cut = in_jax(given) or given.low > family.low or given.high < np.inf
         warp = _named(bool(is_cut), with_room(rows.merged()), given, family)
     return checked, warp if traced else jax.tree.map(float, warp)
 
 
-def axes(given: Support, options: Options) -> int:
-    """The logarithmic axis needs a hard end, and leaves no density at it."""
-    has_end = in_jax(given) or given.low > -np.inf or given.high < np.inf
-    return 2 + bool(has_end and not (options.constraint.at_low or options.constraint.at_high))
-
-
 def trials(
-    axes: int,
+    axes: Axes | None,
     rows: Rows | Observations,
     scale: Scale,
     efficiency: Scalar,
@@ -114,7 +122,7 @@ def trials(
     """The `merged` rows in their bins: on `scale`, or under each candidate on its support.
 
     Args:
-        axes: How many of the candidates' axes to try; 0 to keep the scale.
+        axes: Those of the candidates; None to keep the scale.
         rows: Each counts `efficiency` times.
         scale: The scale, or the given support.
         efficiency: The effective size over the sum of the counts.
@@ -128,13 +136,12 @@ def trials(
         effective, given = rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
         if has_room:
             warps = _candidates(_AXES, with_room(effective, MOST_ROWS), given)
-            warps = jax.tree.map(itemgetter(slice(2 * axes)), warps)
+            warps = jax.tree.map(itemgetter(slice(2 * axes.size)), warps)
         else:
-            warps = _candidates(axes, effective, given)
-        is_open = not in_jax(scale) and scale.ends == (-np.inf, np.inf)
-        scale = (Uncut if is_open else Warped)(*scale.ends, warps)
+            warps = _candidates(axes.size, effective, given)
+        scale = (Uncut if axes.are_open else Warped)(*scale.ends, warps)
         penalties = _ASINH_PENALTY * xp.log1p(effective.counts.sum()) * (warps.bend > 0)
-        penalties = xp.where(must_be_unwarped & (np.arange(2 * axes) > 0), np.inf, penalties)
+        penalties = xp.where(must_be_unwarped & (np.arange(2 * axes.size) > 0), np.inf, penalties)
     is_warped = isinstance(scale, Warped) & xp.logical_not(must_be_unwarped)
     inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
     binning = in_bins(rows, scale, efficiency, is_batch=bool(axes))
@@ -165,11 +172,12 @@ def best_pilot(model: Model, contest: Contest) -> tuple[Array, Parameters]:
         return parameters, value - _INFLATION * leverage + handicap
 
     parameters, scores = map_some(fit, contest[:2], contest.count)
-    best = jnp.where(jnp.isfinite(scores), scores, -np.inf).argmax()
+    is_used = contest.count is None or np.arange(len(scores)) < contest.count
+    best = jnp.where(is_used & jnp.isfinite(scores), scores, -np.inf).argmax()
     return best, jax.tree.map(itemgetter(best), parameters)
 
 
-def _choice(axes: int, is_free: bool, rows: Rows, given: Support, efficiency: Scalar) -> Warp:
+def _choice(axes: Axes, is_free: bool, rows: Rows, given: Support, efficiency: Scalar) -> Warp:
     """The pilots' warp, for the exact fit."""
     tried = trials(axes, rows if rows.are_values else with_room(rows), given, efficiency)
     warp = warp_of(tried.chosen(best_pilot(Model(), tried.contest)[0])[0])

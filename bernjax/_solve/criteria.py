@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar
+from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace
 from bernjax._core.compiling import program
 
 # A search goes on while doubling the degree gains this share of the penalty that it adds, since
@@ -33,8 +33,9 @@ class Criterion:
     allows_for_rounding: ClassVar[bool] = True
 
     def penalties(self, degrees: np.ndarray, n: Scalar) -> AnyArray:
-        """For a concrete sample of effective size `n`."""
-        return self.penalty(degrees, np.log(np.maximum(n, 1)))
+        """For a sample of effective size `n`."""
+        xp = namespace(n)
+        return self.penalty(degrees, xp.log(xp.maximum(n, 1)))
 
     def rank(
         self, degrees: np.ndarray, log_likelihood: AnyArray, penalties: AnyArray
