@@ -24,7 +24,7 @@ Scalar = AnyArray | float
 Flag = AnyArray | np.bool_ | bool
 T = TypeVar("T")
 Item = TypeVar("Item")
-_CONCRETE = (np.ndarray, np.generic, float, int)
+_CONCRETE = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
 
 _BLOCK = 2048  # terms that float32 can add up in one run, losing about two digits
 _UNTHREADED = 2**18  # the most multiplications for which OpenBLAS starts no threads
@@ -38,7 +38,7 @@ def record(cls: type[T]) -> type[T]:
 
 
 def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in _types(trees))
 
 
 def is_placed(*trees: object) -> bool:
@@ -50,13 +50,14 @@ def is_placed(*trees: object) -> bool:
 
 
 def in_jax(*trees: object) -> bool:
-    for tree in trees:  # every formula asks, so the quickest tests come first
-        if isinstance(tree, _CONCRETE):
-            continue
-        for leaf in jax.tree_util.tree_leaves(tree):
-            if not isinstance(leaf, _CONCRETE) and isinstance(leaf, Array):
-                return True
-    return False
+    if _CONCRETE.issuperset(map(type, trees)) or not _types(trees):  # every formula asks
+        return False
+    return any(isinstance(leaf, Array) for leaf in jax.tree_util.tree_leaves(trees))
+
+
+def _types(trees: tuple) -> set[type]:
+    """Those of the leaves, but for the usual concrete ones."""
+    return set(map(type, jax.tree_util.tree_leaves(trees))) - _CONCRETE
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -72,7 +73,7 @@ def matmul(a: AnyArray, b: AnyArray) -> Array:
 
     A long float32 sum over a vector is taken in blocks, or its rounding would drift.
     """
-    if (type(a) is type(b) is np.ndarray) or not in_jax(a, b):
+    if not in_jax(a, b):
         return _on_one_thread_if_small(a, b)  # pyright: ignore
     length = np.shape(a)[-1]
     if np.ndim(b) > 1 or length <= 4 * _BLOCK or jnp.result_type(a, b) != jnp.float32:
@@ -86,12 +87,19 @@ def matmul(a: AnyArray, b: AnyArray) -> Array:
 def _on_one_thread_if_small(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """BLAS's threads spin for a while after a product, and slow the XLA programs that follow.
 
-    So a product that is only a little too large for one thread is taken a few rows at a time.
+    So a product that is only a little too large for one thread is taken in pieces, along its
+    longest axis.
     """
-    if a.ndim != 2 or b.ndim != 2 or not 1 < len(a) * b.size / _UNTHREADED <= 16:
+    if np.ndim(a) != 2 or np.ndim(b) != 2 or not 1 < len(a) * b.size / _UNTHREADED <= 64:
         return a @ b
-    rows = max(_UNTHREADED // b.size, 1)
-    return np.concatenate([a[start : start + rows] @ b for start in range(0, len(a), rows)])
+    size = max(*a.shape, *b.shape)
+    step = max(size * _UNTHREADED // (len(a) * b.size), 1)
+    cuts = [slice(start, start + step) for start in range(0, size, step)]
+    if size == len(b):
+        return sum(a[:, cut] @ b[cut] for cut in cuts)  # pyright: ignore
+    if size == len(a):
+        return np.concatenate([a[cut] @ b for cut in cuts])
+    return np.concatenate([a @ b[:, cut] for cut in cuts], axis=1)
 
 
 def constant(tree: T) -> T:

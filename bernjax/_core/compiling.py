@@ -23,12 +23,13 @@ from typing import Literal, ParamSpec
 from weakref import WeakSet
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from .arrays import T, in_jax, is_placed, is_traced, varying
+from .arrays import T, in_jax, is_placed, varying
 
 Arguments = ParamSpec("Arguments")
 
@@ -64,19 +65,26 @@ def lenient() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def float64() -> Iterator[None]:
+def float64() -> ExitStack:
     """Compute now and in float64, whatever the caller is tracing and on whatever mesh."""
-    mesh = jax.sharding.get_abstract_mesh()
-    with jax.enable_x64(_is_float64_allowed.get()), lenient(), ExitStack() as more:
-        more.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants
-        if mesh.manual_axes:
-            more.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+    scope = _at_once()
+    scope.enter_context(lenient())
+    return scope
+
+
+def _at_once() -> ExitStack:
+    """The part of that which a compiled program needs. It is already entered."""
+    with ExitStack() as scope:
+        if jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value:
+            scope.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants
+        if (mesh := jax.sharding.get_abstract_mesh()).manual_axes:
+            scope.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         elif not mesh.empty:
-            more.enter_context(jax.set_mesh(None))
-        if is_traced(_nothing()):  # inside the caller's `jit`, even constants are traced
-            more.enter_context(jax.ensure_compile_time_eval())
-        yield
+            scope.enter_context(jax.set_mesh(None))
+        if isinstance(_nothing(), jax.core.Tracer):  # in the caller's `jit`, even constants are
+            scope.enter_context(jax.ensure_compile_time_eval())
+        scope.enter_context(jax.enable_x64(_is_float64_allowed.get()))
+        return scope.pop_all()
 
 
 def beside(data: object) -> AbstractContextManager:
@@ -99,8 +107,9 @@ def program(
 
     @wraps(function, assigned=("__name__",), updated=())
     def body(*arguments: object) -> T:
-        arrays = jax.tree.map(jnp.asarray, arguments[static:])
-        return function(*arguments[:static], *varying(arrays, arrays))  # pyright: ignore
+        with lenient():
+            arrays = jax.tree.map(jnp.asarray, arguments[static:])
+            return function(*arguments[:static], *varying(arrays, arrays))  # pyright: ignore
 
     jit = partial(jax.jit, body, static_argnums=range(static))
     # Only an outermost program may have options.
@@ -112,7 +121,7 @@ def program(
                 return inner(*arguments)
         if (stop := stopping.get()) and stop.is_set():
             raise CancelledError
-        with float64():
+        with _at_once():
             arrays = jax.tree.map(lambda leaf: np.asarray(leaf).view(), arguments[static:])
             return jax.tree.map(np.asarray, outer()(*arguments[:static], *arrays))
 

@@ -152,7 +152,7 @@ def parse(
     options = Options(
         candidates=candidate_degrees(DEGREE if smooth and degree is None else degree),
         criterion=CRITERIA[one_of(criterion, CRITERIA, "criterion")],
-        constraint=constraint or Constraint(),
+        constraint=constraint or Options.constraint,
         effort=effort,
         nan_policy=one_of(nan_policy, NAN_POLICIES, "nan_policy"),
         sampling=one_of(sampling, SAMPLINGS, "sampling"),
@@ -186,13 +186,14 @@ def _refuse_for_smooth(options: Options, solver: str, polish: bool, init: Any) -
     """Name an argument that only the exact fit has a use for."""
     constraint, name = options.constraint, options.criterion.name
     linear = "Of the constraints only `symmetric` is linear in the logits that it penalises"
+    rest = replace(constraint, symmetric=False) if constraint.symmetric else constraint
     refused = {
         "A list of degrees": (options.selects, "It has one degree, and estimates a penalty"),
         f'criterion="{name}"': (name != "penalized", "It has no degrees to choose among"),
         f'solver="{solver}"': (solver != "newton", "It always takes Newton steps"),
         "polish=False": (not polish, "It always takes Newton steps"),
         "init": (init is not None, "It starts from a pilot fit"),
-        repr(rest := replace(constraint, symmetric=False)): (rest != Constraint(), linear),
+        rest: (rest != Options.constraint, linear),
     }
     for argument, (is_given, reason) in refused.items():
         if is_given:

@@ -236,7 +236,7 @@ def common_weights(outcome: Outcome, options: Options) -> AnyArray:
     if in_jax(weights):
         return elevate(weights, degrees if options.selects and not options.averages else top, top)
     weights = np.array(weights)
-    for degree in np.setdiff1d(degrees, top):
+    for degree in set(np.ravel(degrees).tolist()) - {top}:
         weights[degrees == degree] = elevate(weights[degrees == degree], degree, top)
     return weights
 

@@ -26,7 +26,7 @@ from bernjax._core.status import Status, warn
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._errors.intervals import Uncertainty, check_request, estimate
 from bernjax._errors.result import Result
-from bernjax._report.findings import Findings, status_of
+from bernjax._report.findings import Findings
 from bernjax._report.tables import Estimate, Report, Text
 
 from .bootstrap import bootstrap
@@ -291,7 +291,7 @@ class Fit(Result):
         return self._outcome.findings
 
     def _messages(self) -> list[str]:
-        is_sound = not status_of(self._findings())
+        is_sound = not any(finding.is_found for finding in self._findings())
         return [] if is_sound else Context(self._trimmed, self._options).messages()
 
     def _uncertainty(self) -> Uncertainty[Bernstein]:

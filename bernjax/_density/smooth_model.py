@@ -29,6 +29,7 @@ DEGREE = 1000
 BINS = 128  # a bin is then a little narrower than a component's standard deviation
 COSINES = 56  # faster ones are all but smoothed away by the components
 END_TERMS = 2
+_LENGTHS = np.diff(from_angle(np.arange(BINS + 1) / BINS)[0])  # of the bins, in t
 
 
 class Tables(NamedTuple):
@@ -127,8 +128,8 @@ def _shared_out(tables: Tables, mass: AnyArray) -> AnyArray:
 def cdf(tables: Tables, theta: AnyArray, positions: AnyArray) -> AnyArray:
     """At positions on the arcsine scale, in bins."""
     densities = matmul(masses(tables, theta), tables.densities)
-    lengths = np.diff(from_angle(np.arange(BINS + 1) / BINS)[0]).astype(theta.dtype)
-    totals = namespace(densities).pad(densities * lengths, (1, 0)).cumsum()
+    parts = np.zeros(1, theta.dtype), densities * _LENGTHS.astype(theta.dtype)
+    totals = namespace(densities).concatenate(parts).cumsum()
     return _interpolated(totals / totals[-1], positions)
 
 

@@ -6,6 +6,7 @@ if they were put there, and otherwise by NumPy, which has nothing to compile.
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -16,6 +17,7 @@ from jax import Array
 
 from bernjax._core.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced
 from bernjax._core.compiling import float64, lenient, program
+from bernjax._core.parallel import in_threads
 
 _CHUNK = 2**15
 
@@ -47,12 +49,17 @@ def on_device(formula: Callable[..., AnyArray]) -> Callable[..., AnyArray]:
 
 
 def in_tiles(
-    function: Callable[..., AnyArray], parameters: AnyArray, *points: AnyArray, size: int = 0
+    function: Callable[..., AnyArray],
+    parameters: AnyArray,
+    *points: AnyArray,
+    size: int = 0,
+    most: int = 0,
 ) -> np.ndarray:
     """`function` of NumPy's parameters (..., k) and points, which broadcast, a tile at a time.
 
     A tile has a row for each distribution: parameters (rows, 1, k) and points (rows, columns).
     With a `size`, every tile is padded to that many points, so that few shapes are compiled.
+    Otherwise it has at `most` so many, and by default few enough for a table of k entries each.
     """
     batch, width = parameters.shape[:-1], parameters.shape[-1]
     shape = np.broadcast_shapes(batch, *map(np.shape, points))
@@ -66,10 +73,15 @@ def in_tiles(
     parameters = parameters.reshape(-1, 1, width)
 
     rows, columns = table.shape
-    most = size or min(max(2**19 // width, 128), 8192)  # so that a tile's tables fit the cache
+    most = (
+        size or most or min(max(2**19 // width, 128), 8192)
+    )  # so that a tile's tables fit the cache
     across = most if rows == 1 else min(bucket(columns, 1), most)
     down = most // across
-    for i, j in itertools.product(range(0, rows, down), range(0, columns, across)):
+
+    @np.errstate(all="ignore")
+    def fill(corner: tuple[int, int]) -> None:
+        i, j = corner
         place = slice(i, i + down), slice(j, j + across)
         own, tile, target = parameters[place[0]], [x[place] for x in arranged], table[place]
         if size:
@@ -77,6 +89,9 @@ def in_tiles(
             others = np.arange(across).clip(max=target.shape[1] - 1)
             own, tile = own[some], [x[some[:, None], others] for x in tile]
         target[:] = function(own, *tile)[: len(target), : target.shape[1]]
+
+    corners = [*itertools.product(range(0, rows, down), range(0, columns, across))]
+    deque((in_threads if len(corners) > 8 else map)(fill, corners), 0)
     return result.transpose(np.argsort(order))
 
 

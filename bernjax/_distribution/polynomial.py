@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, constant, in_jax, namespace, padded, varying
+from bernjax._core.arrays import AnyArray, constant, in_jax, may_be_set, namespace, padded, varying
 from bernjax._core.basis import basis, largest_exponent, log_basis, scaled_basis
 from bernjax._core.compiling import lenient
 
@@ -48,7 +48,7 @@ def _evaluate(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
             if not log and _share_points(coefficients, t):
                 return _by_one_table(coefficients, t, u)
             function = partial(_horner_on_host if fits else _by_table, log)
-            return in_tiles(function, coefficients, t, u)
+            return in_tiles(function, coefficients, t, u, most=4096 * fits)
     coefficients, t, u = (jnp.asarray(array, dtype) for array in (coefficients, t, u))
     batch = coefficients.shape[:-1]
     shape = np.broadcast_shapes(batch, t.shape)
@@ -192,18 +192,19 @@ def _horner_on_device(log: bool, coefficients: Array, t: Array, u: Array) -> Any
 
 def _horner_on_host(log: bool, coefficients: np.ndarray, t: np.ndarray, u: np.ndarray) -> AnyArray:
     """The same by matrix products, for coefficients (rows, 1, m + 1) and points (rows, columns)."""
-    sides, zeros = _both_ways(coefficients)
+    (sides, zeros), (rows, columns) = _both_ways(coefficients), t.shape
     ratio, width = np.minimum(t, u) / np.maximum(t, u), sides.shape[-1]
-    block = max(math.isqrt(width), _BLOCK)  # which makes the two loops equally short
-    powers = np.ones((block + 1, *ratio.shape), ratio.dtype)
-    for k in range(block):
-        np.multiply(powers[k], ratio, out=powers[k + 1])
-    blocks = padded(sides, -(-width // block) * block).reshape(2, len(ratio), -1, block)
-    sums = blocks @ powers[:-1].swapaxes(0, 1)
-    total = sums[:, :, -1]
-    for k in reversed(range(sums.shape[2] - 1)):
-        total = total * powers[-1] + sums[:, :, k]
-    return _finished(log, np.where(t <= u, *total), zeros, width - 1, t, u)
+    block = max(1 << math.isqrt(width).bit_length(), _BLOCK)  # which keeps both loops short
+    powers = np.ones((block + 1, rows, columns), ratio.dtype)
+    powers[1] = ratio
+    for known in 2 ** np.arange(block.bit_length() - 1):
+        np.multiply(powers[1 : known + 1], powers[known], out=powers[known + 1 : 2 * known + 1])
+    blocks = padded(sides, -(-width // block) * block).reshape(2, rows, -1, block)
+    sums = np.where((t <= u)[:, None], *(blocks @ powers[:-1].swapaxes(0, 1)))
+    total = sums[:, -1]
+    for k in reversed(range(sums.shape[1] - 1)):
+        total = total * powers[-1] + sums[:, k]
+    return _finished(log, total, zeros, width - 1, t, u)
 
 
 def _by_powers(coefficients: Array, t: Array, u: Array, log_scale: Array) -> Array:
@@ -235,6 +236,8 @@ def _both_ways(coefficients: AnyArray) -> tuple[AnyArray, AnyArray]:
     terms = coefficients * _binomials(width).astype(coefficients.dtype)
     sides = xp.stack([terms, terms[..., ::-1]])
     zeros = (sides != 0).argmax(axis=-1)
+    if not may_be_set(zeros):
+        return sides, zeros.astype(coefficients.dtype)
     index = zeros[..., None] + np.arange(width)
     moved = xp.take_along_axis(sides, xp.minimum(index, width - 1), axis=-1)
     return xp.where(index < width, moved, 0), zeros.astype(coefficients.dtype)

@@ -28,13 +28,12 @@ from bernjax._core.arrays import (
     bucket,
     in_jax,
     is_traced,
-    matmul,
     namespace,
     precision,
     record,
     special,
 )
-from bernjax._core.basis import basis, elevate
+from bernjax._core.basis import basis, elevate, shift_down
 from bernjax._core.compiling import lenient, program
 from bernjax._solve.roots import rising_root
 
@@ -210,8 +209,10 @@ def design(z: AnyArray, degree: int) -> tuple[Array, Array]:
     xp, (t, u, height) = namespace(z), _normal(z)
     table = basis(degree, degree - 1, t, u) if degree else xp.zeros((0, *z.shape), z.dtype)
     # With b_i of degree m - 1, component i has the density m b_i and the cdf t b_i + sum_{j>i} b_j.
-    later = matmul(np.triu(np.ones((degree, degree), z.dtype), 1), table.reshape(degree, z.size))
-    cdfs, one = t * table + later.reshape(table.shape), xp.ones_like(z)[None]
+    cdfs, one = (
+        t * table + shift_down(table[::-1].cumsum(axis=0)[::-1])[:degree],
+        xp.ones_like(z)[None],
+    )
     slopes = degree * height * table
     return xp.concatenate([cdfs, z[None], one]), xp.concatenate([slopes, one, 0 * one])
 

@@ -136,6 +136,6 @@ class Result(ABC):
 
     def _warned(self) -> Self:
         """The result, after one warning with all its findings. A trace has only its `status`."""
-        if not is_traced(self) and (said := self._messages()):
+        if not is_traced(self._findings()) and (said := self._messages()):
             warn(" ".join(said))
         return self

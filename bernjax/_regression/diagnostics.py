@@ -17,8 +17,8 @@ from bernjax._data.table import Term, code_labels, owners
 from bernjax._report.findings import Finding, Findings
 
 from .check import LEVELS, Check
-from .likelihood import MAX_BASELINE_DEGREE, Maximum
 from .rows import OUTLYING, Responses, Rounding, Rows, Units
+from .search import MAX_BASELINE_DEGREE, Maximum
 
 # With no maximum the gain dies away, while Newton's steps stay about 1 long. At a maximum they are
 # a thousand times shorter than this.

@@ -21,7 +21,6 @@ from bernjax._report.findings import Finding, invalid_input, unless
 from .check import Check, check
 from .details import Description, Details, Wider, count_rows
 from .diagnostics import diagnose
-from .likelihood import MAX_BASELINE_DEGREE, Choice, ParameterErrors, at_degree, errors, search
 from .result import Regression, from_parameters
 from .rows import (
     Responses,
@@ -35,6 +34,7 @@ from .rows import (
     rounding_of,
     standardise,
 )
+from .search import MAX_BASELINE_DEGREE, Choice, ParameterErrors, at_degree, errors, search
 
 
 def fit_regression(
