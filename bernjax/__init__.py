@@ -1,65 +1,23 @@
 """Certified maximum-likelihood density estimation with Bernstein polynomials, in JAX."""
 
-from . import datasets
-from ._core.status import FitWarning, Status
-from ._data.kinds import Censored, Grouped
-from ._data.noisy import Noisy
-from ._data.sketch import Sketch
-from ._density.classical import degree_lower_bound, fisher_information, vitale
-from ._density.constraint import Constraint
-from ._density.fit import fit, fit_batch, optimality_gap
-from ._density.pvalues import null_proportion, q_values
-from ._density.result import Fit
-from ._distribution.bernstein import Bernstein
-from ._distribution.copula import Copula
-from ._distribution.head import Head
-from ._distribution.warp import Warp
-from ._joint.copula_fit import CopulaFit, fit_copula
-from ._joint.joint_fit import JointFit, fit_joint
-from ._loading import load
-from ._model.fit import fit_model
-from ._model.result import ModelFit
-from ._regression.fit import fit_regression
-from ._regression.result import Regression
-from ._report.tables import Estimate
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Bernstein",
-    "Censored",
-    "Constraint",
-    "Copula",
-    "CopulaFit",
-    "Estimate",
-    "Fit",
-    "FitWarning",
-    "Grouped",
-    "Head",
-    "JointFit",
-    "ModelFit",
-    "Noisy",
-    "Regression",
-    "Sketch",
-    "Status",
-    "Warp",
-    "datasets",
-    "degree_lower_bound",
-    "fisher_information",
-    "fit",
-    "fit_batch",
-    "fit_copula",
-    "fit_joint",
-    "fit_model",
-    "fit_regression",
-    "load",
-    "null_proportion",
-    "optimality_gap",
-    "q_values",
-    "vitale",
-]
+if TYPE_CHECKING:
+    from ._exports import *  # noqa: F403
+    from ._exports import __all__ as __all__
+else:
+    # JAX is loaded at the first use of a name, so that the command can catch Ctrl-C before then.
 
-# Pickles and tracebacks name a class by this public path, which outlasts any change of layout.
-for _export in map(globals().get, __all__):
-    if isinstance(_export, type):
-        _export.__module__ = __name__
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            exports = import_module("._exports", __name__)
+            globals().update({key: vars(exports)[key] for key in ("__all__", *exports.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'bernjax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -1,7 +1,10 @@
 """The Bernstein distribution, its transform and the copula, for NumPyro models."""
 
 import math
-from typing import Any
+import operator
+import sys
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,13 @@ from ._distribution.copula_formulas import Mixture
 from ._distribution.foreign import as_warp
 
 try:
-    from numpyro.distributions import Distribution, biject_to, constraints, transforms
+    from numpyro.distributions import (
+        Distribution,
+        MixtureSameFamily,
+        biject_to,
+        constraints,
+        transforms,
+    )
     from numpyro.distributions.util import validate_sample
 except ImportError as error:
     raise ImportError(
@@ -29,6 +38,22 @@ except ImportError as error:
 __all__ = ["Bernstein", "Copula", "Transform"]
 
 _LOW, _HIGH = NOT_GIVEN
+
+
+_BATCH_AXES = 6  # the most that NumPyro's censored wrappers may then have
+
+
+class _Leaf(NamedTuple):
+    """Weights, followed by axes of length 1, so that they broadcast against any batch's shape."""
+
+    array: AnyArray
+
+    @classmethod
+    def of(cls, weights: AnyArray) -> "_Leaf":
+        return cls(weights.reshape(weights.shape + (1,) * _BATCH_AXES))
+
+    def whole(self) -> AnyArray:
+        return self.array.reshape(self.array.shape[:-_BATCH_AXES])
 
 
 class Bernstein(Distribution):
@@ -107,7 +132,7 @@ class Bernstein(Distribution):
     @property
     def weights(self) -> AnyArray:
         held = vars(self)["weights"]
-        return namespace(held).stack(held, axis=-1) if isinstance(held, tuple) else held
+        return held.whole() if isinstance(held, _Leaf) else held
 
     @weights.setter
     def weights(self, value: object) -> None:
@@ -116,21 +141,21 @@ class Bernstein(Distribution):
     def tree_flatten(self) -> tuple[tuple, tuple]:
         """`scan` and the censored wrappers take every leaf to have the batch's axes, and no more.
 
-        So each weight is a leaf of its own, and all leaves get as many axes as the batch has.
+        So the weights become a `_Leaf`, and all leaves get as many axes as the batch has.
         """
         fields, aux = super().tree_flatten()
         held = vars(self)["weights"]
         if not isinstance(held, np.ndarray | Array):  # it has been flattened before, or holds axes
             return fields, aux
-        parts = tuple(namespace(held).moveaxis(held, -1, 0))
-        fields = tuple(parts if field is held else field for field in fields)
-        rank = max(map(np.ndim, jax.tree.leaves(fields)))
+        others = jax.tree.leaves([field for field in fields if field is not held])
+        rank = max(held.ndim - 1, *map(np.ndim, others))
 
-        def promoted(leaf: Scalar) -> Scalar:
+        def promoted(leaf: Scalar, rank: int = rank) -> Scalar:
             shape = (1,) * (rank - np.ndim(leaf)) + np.shape(leaf)
             return namespace(leaf).reshape(leaf, shape) if rank else leaf
 
-        return jax.tree.map(promoted, fields), aux
+        weights = _Leaf.of(promoted(held, rank + 1))  # pyright: ignore
+        return tuple(weights if own is held else jax.tree.map(promoted, own) for own in fields), aux
 
     def validate_args(self, strict: bool = True) -> None:
         """NumPyro's checks, and that low < high, which it leaves out."""
@@ -143,7 +168,10 @@ class Bernstein(Distribution):
         ends = [end for end, no in zip((self.low, self.high), self._open, strict=True) if not no]
         if not ends:
             return constraints.real
-        if any(np.size(end) > 1 for end in ends):
+        # `MixtureSameFamily` wants a type that says that the ends are shared, and `MixtureGeneral`
+        # the very type that its other components have. No one object is both.
+        asker = sys._getframe(1).f_locals.get("self")
+        if not isinstance(asker, MixtureSameFamily) or any(np.size(end) > 1 for end in ends):
             return _BOUNDED[self._open](*ends)
         return _SHARED[self._open](*(e.reshape(()) if np.ndim(e) else e for e in ends))  # pyright: ignore
 
@@ -263,6 +291,18 @@ class Transform(transforms.Transform):
     def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.dist,), (("dist",), {})
 
+    def eq(self, other: object, static: bool = False) -> Any:
+        """Whether both have the same parameters. If `static`, traced ones must be the same."""
+        if not isinstance(other, Transform):
+            return False
+        parts = ((own.weights, own.low, own.high, own._warp) for own in (self.dist, other.dist))
+        (own, layout), (others, their_layout) = map(jax.tree.flatten, parts)
+        if layout != their_layout:
+            return False
+        if static and is_traced(own, others):
+            return all(map(operator.is_, own, others))
+        return reduce(operator.and_, map(namespace(own, others).array_equal, own, others))
+
 
 class Copula(Distribution):
     """`bernjax.Copula` as a NumPyro distribution on the unit square. Draws are reparameterised.
@@ -284,15 +324,12 @@ class Copula(Distribution):
 
     def __init__(self, weights: Any, *, validate_args: bool | None = None) -> None:
         copula = weights if isinstance(weights, bernjax.Copula) else bernjax.Copula(weights)
-        # As in `Bernstein`, each weight is a leaf with the batch's axes and no more.
-        matrix = namespace(copula.weights).moveaxis(copula.weights, (-2, -1), (0, 1))
-        self._entries, self._parts = tuple(map(tuple, matrix)), copula.parts
+        self._entries, self._parts = _Leaf.of(copula.weights), copula.parts
         super().__init__(copula.batch_shape, (2,), validate_args=validate_args)
 
     @property
     def weights(self) -> AnyArray:
-        xp = namespace(self._entries)
-        return xp.stack([xp.stack(row, axis=-1) for row in self._entries], axis=-2)
+        return self._entries.whole()
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self._plain().sample(key, sample_shape)

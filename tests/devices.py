@@ -2,8 +2,10 @@
 
 import gc
 import traceback
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import get_backend
 from jax.sharding import AxisType, NamedSharding
@@ -48,6 +50,49 @@ def set_mesh():
             assert_allclose(bj.fit_batch(ROWS, (0, 1), degree=4).dist.mean(), expected)
 
 
+def explicit_axes():
+    head, key = bj.Head((0, None), 8), jax.random.key(0)
+
+    def model(x):
+        fit = bj.fit_model(lambda p, x: -((x - p) ** 2), 0.0, x)
+        return fit.params, fit.estimate(lambda p: p**2).se
+
+    def density(x):
+        fit = bj.fit(x, (0, 1), degree=3)
+        return fit.dist.log_prob(x), fit.estimate(lambda d: d.mean()).se
+
+    def regression(x):
+        return bj.fit_regression(x, jnp.sin(9 * x)[:, None], degree=0).coefficients
+
+    cases = [
+        (ROWS[0], density),
+        (ROWS[0], jax.grad(lambda x: bj.fit(x, (0, 1), degree=3).dist.mean())),
+        (ROWS[0], lambda x: bj.fit(x, smooth=True).dist.mean()),
+        (ROWS, lambda x: bj.fit_batch(x, (0, 1), degree=3).dist.mean()),
+        (ROWS, lambda x: bj.fit_batch(x, (0, 1), degree=3).estimate(lambda d: d.mean()).se),
+        (ROWS, jax.vmap(density)),
+        (ROWS[0], model),
+        (ROWS[0], regression),
+        (ROWS[:, :8], lambda x: head(x).sample(key, 3)),
+        (ROWS[:, :8], lambda x: (bj.Head((0, 1), 8)(x).sample(key), bj.Head(None, 8)(x).mean())),
+        (ROWS[:, :8], lambda x: (head(x).log_prob(x[:, 0]), head(x).icdf(0.3), head(x).crps(1.0))),
+    ]
+    explicit = mesh(AxisType.Explicit)
+    for x, work in cases:
+        sharded = jax.device_put(x, NamedSharding(explicit, P("rows")))
+        with jax.set_mesh(explicit):
+            found = jax.jit(work)(sharded)
+        assert_close = partial(assert_allclose, rtol=2e-3, atol=1e-4)
+        jax.tree.map(assert_close, found, jax.jit(work)(x))
+
+
+def a_batch_is_shared_among_devices():
+    rows = beta_sample((70, 30))
+    fits = bj.fit_batch(rows, (0, 1), degree=3)
+    for k in 0, 33, 69:
+        assert_allclose(fits.log_likelihood[k], bj.fit(rows[k], (0, 1), degree=3).log_likelihood)
+
+
 def arrays_stay_put():
     shardings = [
         NamedSharding(mesh(kind), P("rows")) for kind in (AxisType.Auto, AxisType.Explicit)
@@ -61,6 +106,11 @@ def arrays_stay_put():
             assert_allclose(result, method(ROWS), rtol=1e-6)
     logits = jax.device_put(ROWS[0, :5], jax.devices()[2])
     assert bj.Bernstein.from_logits(logits).mean().devices() == logits.devices()
+    warped = bj.Bernstein(DIST.weights, warp=bj.Warp.lognormal(0.1, 0.8))
+    x = jax.device_put(ROWS[1], jax.devices()[1])
+    with compilations() as compiled:
+        assert_allclose(warped.log_prob(x), warped.log_prob(ROWS[1]), rtol=1e-6)
+    assert len(compiled) <= 4
 
 
 def default_device():
@@ -90,9 +140,19 @@ def clear_caches():
     assert not alive()
 
 
+CHECKS = (
+    shard_map,
+    set_mesh,
+    explicit_axes,
+    a_batch_is_shared_among_devices,
+    arrays_stay_put,
+    default_device,
+    clear_caches,
+)
+
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
-    for check in shard_map, set_mesh, arrays_stay_put, default_device, clear_caches:
+    for check in CHECKS:
         try:
             check()
             print(check.__name__, "passed")

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bernjax as bj
 from bernjax._core.parallel import fingerprint, in_threads
 
+from .devices import CHECKS
 from .support import D_WEIGHTS, D, beta_sample, compilations, python
 
 X = beta_sample(60)
@@ -47,9 +48,7 @@ def on_four_devices():
     return python("-m", "tests.devices", JAX_NUM_CPU_DEVICES="4").splitlines()
 
 
-@pytest.mark.parametrize(
-    "check", ["shard_map", "set_mesh", "arrays_stay_put", "default_device", "clear_caches"]
-)
+@pytest.mark.parametrize("check", [check.__name__ for check in CHECKS])
 @pytest.mark.slow
 def test_devices(check, on_four_devices):
     assert f"{check} passed" in on_four_devices, "\n".join(on_four_devices)

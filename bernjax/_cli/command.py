@@ -23,6 +23,7 @@ from bernjax._reader.table import Hints
 
 from .arguments import parse
 from .cache import compilation_cache
+from .interrupts import INTERRUPTED, writing
 from .messages import reworded, say
 from .picture import require_matplotlib, write_picture
 
@@ -38,7 +39,7 @@ def main(words: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     except KeyboardInterrupt:
         say("error", "Interrupted.")
-        return 130
+        return INTERRUPTED
     except BrokenPipeError:  # the reader has seen enough, as `head` does
         return 141
     except Exception as error:
@@ -71,11 +72,13 @@ def _run(arguments: Namespace) -> None:
     with compilation_cache():
         column = _read(arguments)
         result = _fit(column, arguments)
-        if arguments.save:
-            result.dist.save(arguments.save)
-        if arguments.plot:
-            write_picture(result, column.name, arguments.plot)
-        _print(_as_json(result) if arguments.json else result.summary())
+        report = _as_json(result) if arguments.json else result.summary()
+        with writing():
+            if arguments.save:
+                result.dist.save(arguments.save)
+            if arguments.plot:
+                write_picture(result, column.name, arguments.plot)
+        _print(report)
 
 
 def _check_outputs(arguments: Namespace) -> None:

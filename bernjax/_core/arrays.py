@@ -215,6 +215,22 @@ def on_host(tree: T) -> T:
     return jax.tree.map(widened, jax.device_get(tree))
 
 
+def nan_unless(is_valid: Flag, tree: T, inputs: object) -> T:
+    """The floats of `tree` where one fit `is_valid`. Else NaN, as are their slopes in `inputs`."""
+    floats = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf) and _is_float(leaf)]
+    total = jnp.where(is_valid, 0, sum(leaf.sum() for leaf in floats))
+    spoilt = total * jnp.where(is_valid, 0, np.nan)
+
+    def one(leaf: Scalar) -> Scalar:
+        return jnp.where(is_valid, leaf, spoilt.astype(jnp.result_type(leaf)))
+
+    return jax.tree.map(lambda leaf: one(leaf) if _is_float(leaf) else leaf, tree)
+
+
+def _is_float(leaf: object) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)  # pyright: ignore
+
+
 def may_be_set(flags: Flag | int) -> bool:
     """False only if the flags are concrete and none is set, so that some work can be skipped."""
     return in_jax(flags) or bool(np.any(flags))

@@ -25,6 +25,7 @@ from .compiling import lenient
 
 Degree = int | AnyArray
 
+LOW_DEGREE = 8  # up to which a few products are quicker than a logarithm and an exponential
 _LARGE_TABLE = 2**14  # entries, from which saving exponentials repays the extra steps
 
 
@@ -65,12 +66,12 @@ def log_basis(degree: Degree, index: AnyArray, t: AnyArray, u: AnyArray, width: 
 def basis(width: int, degree: Degree, t: AnyArray, u: AnyArray) -> Array:
     """b[degree, i](t), with shape (width, *t.shape)."""
     if in_jax(degree, t) or width != degree + 1:
-        return scaled_basis(width, degree, t, u, np.zeros((), t.dtype))
+        return scaled_basis(width, degree, t, u, None)
     return _by_products(int(degree), t, u)  # pyright: ignore
 
 
 def scaled_basis(
-    width: int, degree: Degree, t: AnyArray, u: AnyArray, log_scale: AnyArray
+    width: int, degree: Degree, t: AnyArray, u: AnyArray, log_scale: AnyArray | None
 ) -> Array:
     """The same over exp(log_scale), which counts as a constant.
 
@@ -87,13 +88,17 @@ def _table(
     traced: Degree | None,
     t: AnyArray,
     u: AnyArray,
-    log_scale: AnyArray,
+    log_scale: AnyArray | None,
 ) -> Array:
     """The degree is either `known` or `traced`, since JAX would trace any argument of its rule."""
+    if log_scale is None and known is not None and 0 <= known == width - 1 <= LOW_DEGREE:
+        terms = [math.comb(known, i) * t**i * u ** (known - i) for i in range(width)]
+        return namespace(t).stack(terms)
     index = np.arange(width).reshape(width, *[1] * t.ndim)
     logs = log_basis(known or 0 if traced is None else traced, index, t, u, width)
     xp = namespace(logs, log_scale)
-    return xp.exp(xp.minimum(logs - log_scale, largest_exponent(t.dtype)))
+    logs = logs if log_scale is None else xp.minimum(logs - log_scale, largest_exponent(t.dtype))
+    return xp.exp(logs)
 
 
 _differentiable_table = jax.custom_jvp(_table, nondiff_argnums=(0, 1))

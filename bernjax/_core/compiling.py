@@ -29,7 +29,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from .arrays import T, in_jax, is_placed, varying
+from .arrays import T, in_jax, is_placed, is_traced, varying
 
 Arguments = ParamSpec("Arguments")
 
@@ -37,6 +37,8 @@ Arguments = ParamSpec("Arguments")
 # halves the time to compile. Derivatives of long formulas compile for seconds and run for
 # milliseconds, so they are not optimised at all. Passes over long arrays get XLA's own settings.
 _LEVELS = {"fit": 1, "errors": 0, "bulk": None}
+
+_WITHOUT_FLOAT64 = "tpu", "metal"  # concrete work leaves these for the CPU
 
 _LIBRARIES = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))
 
@@ -77,14 +79,31 @@ def _at_once() -> ExitStack:
     with ExitStack() as scope:
         if jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value:
             scope.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants
-        if (mesh := jax.sharding.get_abstract_mesh()).manual_axes:
+        is_tracing = isinstance(
+            _nothing(), jax.core.Tracer
+        )  # in a `jit`, even constants are traced
+        if (mesh := jax.sharding.get_abstract_mesh()).manual_axes or (
+            is_tracing and not mesh.empty
+        ):
             scope.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         elif not mesh.empty:
             scope.enter_context(jax.set_mesh(None))
-        if isinstance(_nothing(), jax.core.Tracer):  # in the caller's `jit`, even constants are
+        if is_tracing:
             scope.enter_context(jax.ensure_compile_time_eval())
-        scope.enter_context(jax.enable_x64(_is_float64_allowed.get()))
+        is_allowed = _is_float64_allowed.get()
+        if platform() in _WITHOUT_FLOAT64:
+            try:
+                scope.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            except RuntimeError:  # JAX was told not to use the CPU
+                is_allowed = False
+        scope.enter_context(jax.enable_x64(is_allowed))
         return scope.pop_all()
+
+
+def platform() -> str:
+    """Where JAX would put a new array: "cpu", "gpu" or "tpu"."""
+    chosen = jax.default_device.value or jax.default_backend()
+    return (chosen if isinstance(chosen, str) else chosen.platform).lower()
 
 
 def beside(data: object) -> AbstractContextManager:
@@ -113,7 +132,7 @@ def program(
 
     jit = partial(jax.jit, body, static_argnums=range(static))
     # Only an outermost program may have options.
-    inner, outer = jit(), cache(lambda: jit(compiler_options=_options(_LEVELS[work])))
+    inner, outer = jit(), cache(lambda on: jit(compiler_options=_options(_LEVELS[work], on)))
 
     def run(*arguments: object) -> T:
         if in_jax(arguments[static:]):
@@ -122,10 +141,48 @@ def program(
         if (stop := stopping.get()) and stop.is_set():
             raise CancelledError
         with _at_once():
-            arrays = jax.tree.map(lambda leaf: np.asarray(leaf).view(), arguments[static:])
-            return jax.tree.map(np.asarray, outer()(*arguments[:static], *arrays))
+            arrays = as_views(jax.tree.map(np.asarray, arguments[static:]))
+            return jax.tree.map(np.asarray, outer(platform())(*arguments[:static], *arrays))
 
     return run  # pyright: ignore
+
+
+def as_views(tree: T) -> T:
+    """With a new identity for each NumPy array."""
+    return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
+
+
+def on_automatic_axes(
+    function: Callable[..., T], *arguments: object, like: Callable[[], object] = int
+) -> T:
+    """`function(*arguments)`, with its steps laid out by XLA even if the mesh's axes are explicit.
+
+    Under such a mesh every device gets the whole result, unless its leading axes are to be sharded
+    as those of the array `like()`.
+    """
+    if not is_traced(arguments):
+        return function(*arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves if is_traced(leaf)]
+    if not (mesh := next((own for own in meshes if own.explicit_axes), None)):
+        return function(*arguments)
+    result: list = []
+
+    def traced(leaves: list) -> list[Array]:
+        return [leaf for leaf in leaves if is_traced(leaf)]
+
+    def replaced(leaves: list, new: list[Array]) -> list:
+        others = iter(new)
+        return [next(others) if is_traced(leaf) else leaf for leaf in leaves]
+
+    def of_tracers(inputs: list[Array]) -> list[Array]:  # constants keep their type and precision
+        result[:] = jax.tree.flatten(function(*structure.unflatten(replaced(leaves, inputs))))
+        return traced(result[0])
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        spec = jax.typeof(like()).sharding.spec
+        outputs = jax.sharding.auto_axes(of_tracers, out_sharding=spec)(traced(leaves))  # pyright: ignore
+    return result[1].unflatten(replaced(result[0], outputs))
 
 
 def calling_user_code(work: Callable[[], T]) -> T:
@@ -195,9 +252,9 @@ def _found_float64_copies() -> bool:
 
 
 @cache
-def _options(level: int | None) -> dict[str, object]:
+def _options(level: int | None, on: str) -> dict[str, object]:
     """XLA's options for that level, less any that the installed release has retired."""
-    if level is None or jax.default_backend() != "cpu":
+    if level is None or on != "cpu":
         return {}
     level *= not jax.config.values["jax_disable_most_optimizations"]
     options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}

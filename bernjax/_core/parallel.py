@@ -14,6 +14,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import partial
 from operator import itemgetter
 from threading import Event
@@ -65,6 +66,7 @@ def in_threads(
         return
     settings = [partial(setting, setting.value) for setting in _SETTINGS]
 
+    context = copy_context()
     stop = (inherited := stopping.get()) or Event()
 
     def run(item: Item) -> T:
@@ -76,7 +78,7 @@ def in_threads(
 
     pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(run, items)
+        yield from pool.map(lambda item: context.copy().run(run, item), items)
     finally:
         if not inherited:
             stop.set()  # which matters if the caller was interrupted
@@ -262,6 +264,7 @@ def _all_rows(
 
 
 def _devices() -> tuple:
-    """Every local device, unless the caller has chosen one."""
-    chosen = jax.default_device.value
+    """Every local device that concrete work can run on, unless the caller has chosen one."""
+    with float64():
+        chosen = jax.default_device.value
     return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)

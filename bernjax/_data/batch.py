@@ -20,6 +20,8 @@ from bernjax._distribution.warp import Warp
 from .intake import cluster_codes, label_array
 from .kinds import Data
 
+_MOST_ROWS = 8192  # of one table, which bounds the memory that its padding takes
+
 
 class Inputs(NamedTuple):
     """What the user passed for one sample, unchecked."""
@@ -165,16 +167,13 @@ class Batch(NamedTuple):
         is_plain &= (is_open | np.isfinite([low, high])).all(axis=0) & ~(low >= high)
         classes = np.c_[np.searchsorted(sizes, columns[0].lengths), is_open.T]
         for kind in np.unique(classes[is_plain], axis=0):
-            own = np.flatnonzero(is_plain & (classes == kind).all(axis=1))
-            if len(own) < fewest:
-                continue
-            values, counts, labels = (c and c.padded(own, sizes[kind[0]]) for c in columns)
-            if counts is None:
-                counts = 1.0 * (np.arange(values.shape[1]) < columns[0].lengths[own, None])
-            ends = tuple(
-                None if no else end[own] for end, no in zip((low, high), kind[1:], strict=True)
-            )
-            yield Table(rows[own], Inputs(values, ends, counts, labels, self._warps(rows[own])))
+            alike = np.flatnonzero(is_plain & (classes == kind).all(axis=1))
+            for own in np.array_split(alike, 1 + len(alike) // _MOST_ROWS) * (len(alike) >= fewest):
+                values, counts, labels = (c and c.padded(own, sizes[kind[0]]) for c in columns)
+                if counts is None:
+                    counts = 1.0 * (np.arange(values.shape[1]) < columns[0].lengths[own, None])
+                ends = None if kind[1] else low[own], None if kind[2] else high[own]
+                yield Table(rows[own], Inputs(values, ends, counts, labels, self._warps(rows[own])))
 
     def _warps(self, index: np.ndarray | int) -> AnyWarp | None:
         if self.warp is None or not (self.warp.batch_shape or np.ndim(index)):

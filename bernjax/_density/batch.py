@@ -6,10 +6,12 @@ and other kinds of data are first compressed by NumPy, one by one.
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Flag
@@ -113,4 +115,6 @@ def _fit_table(
 
 def _fit_row(stage: tuple[Estimator, int], given: Inputs) -> tuple[Outcome, Flag]:
     estimator, top = stage
-    return estimator.fit_row(top, estimator.read(given, is_traced=True))
+    sample, fit = estimator.read(given, is_traced=True), jax.jit(partial(estimator.fit_row, top))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, sample))
+    return jax.lax.cond(sample.valid, fit, lambda _: nothing, sample)

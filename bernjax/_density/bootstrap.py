@@ -1,7 +1,7 @@
 """Intervals from refits of resampled data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -20,8 +20,10 @@ from bernjax._report.tables import Estimate
 
 from .estimators import Estimator
 from .exact_errors import shared_width
+from .options import Options
 from .outcome import Outcome, on_scale
 
+_AT_ONCE, _MOST_RESAMPLES = 250, 100_000
 _MOST_MAPPED = 256  # weights; NumPy does wider or warped refits sooner than JAX would compile them
 
 
@@ -38,44 +40,59 @@ def bootstrap(
     source = sample.source
     counts = np.asarray(sample.observations.counts)
     n = round(float(sample.n))
-    draws = (
-        rng.integers(2**63, size=size)
-        if source
-        else rng.multinomial(n, counts / counts.sum(), size=size)
-    )
 
-    def resample(index: int) -> Sample:
+    def resample(draw: np.ndarray) -> Sample:
         if source is None:
-            observations = sample.observations.with_counts(1.0 * draws[index]).merged()
+            observations = sample.observations.with_counts(1.0 * draw).merged()
             return sample._replace(observations=observations, n=n)
-        drawn = _resampled(
-            source, sample, options.sampling == "chain", np.random.default_rng(draws[index])
-        )
+        drawn = _resampled(source, sample, options.sampling == "chain", np.random.default_rng(draw))
         rows = CheckedData(
             source.data, drawn, Support.between(*sample.support.ends), drawn.sum(), sample.design
         )
         return estimator.sample(rows, warp_of(sample.support))
 
-    refits = [*_successes(estimator.fit_many(resample, range(size))), outcome]
-    width = shared_width(max(int(refit.weights_degree) for refit in refits) + 1, options)
-    dists = [refit.trimmed().dist(width - 1) for refit in refits]
+    def refitted(count: int) -> tuple[np.ndarray, int]:
+        """`fn` of so many refits and then of the fit itself, and how many converged."""
+        draws = (
+            rng.integers(2**63, size=count)
+            if source
+            else rng.multinomial(n, counts / counts.sum(), size=count)
+        )
+        results = estimator.fit_many(lambda k: resample(draws[k]), range(count))
+        refits = [result for result in results if not isinstance(result, Exception)]
+        values = calling_user_code(partial(_values, fn, [*refits, outcome], options))
+        return values, sum(bool(refit.converged) for refit in refits)
 
-    def values_of() -> tuple[np.ndarray, np.ndarray]:
+    rounds = [refitted(min(_AT_ONCE, size - done)) for done in range(0, size, _AT_ONCE)]
+    if unsure := size - sum(converged for _, converged in rounds):
+        warn(
+            f"{unsure} of {size} bootstrap refits failed or did not converge, so the interval may "
+            "be off. Fit with polish=True and the default max_steps."
+        )
+
+    def of_the_fit() -> np.ndarray:
         with float64():
-            of = partial(called, fn, dtype=precision(0.0))
-            if options.warp or width > _MOST_MAPPED:
-                values = np.array([of(dist) for dist in dists])
-            else:
-                values = jax.vmap(lambda weights: of(on_scale(weights, sample.support)))(
-                    np.stack([dist.weights for dist in dists])
-                )
-            return np.asarray(of(outcome.dist())), np.asarray(values)
+            return np.asarray(called(fn, outcome.dist(), precision(0.0)))
 
-    value, values = calling_user_code(values_of)
-    same_shape(value, values[-1])
-    found = _percentiles(value, values[:-1], level, simultaneous)
-    same_value(value, values[-1], found.se)
+    value = calling_user_code(of_the_fit)
+    for values, _ in rounds:
+        same_shape(value, values[-1])
+    found = _percentiles(
+        value, np.concatenate([own[:-1] for own, _ in rounds]), level, simultaneous
+    )
+    same_value(value, rounds[0][0][-1], found.se)
     return found
+
+
+def _values(fn: Callable[[Bernstein], object], fits: list[Outcome], options: Options) -> np.ndarray:
+    width = shared_width(max(int(fit.weights_degree) for fit in fits) + 1, options)
+    dists, scale = [fit.trimmed().dist(width - 1) for fit in fits], fits[-1].sample.support
+    with float64():
+        of = partial(called, fn, dtype=precision(0.0))
+        if options.warp or width > _MOST_MAPPED:
+            return np.array([of(dist) for dist in dists])
+        weights = np.stack([dist.weights for dist in dists])
+        return np.asarray(jax.vmap(lambda weights: of(on_scale(weights, scale)))(weights))
 
 
 def _resamples(n: Scalar, level: float) -> int:
@@ -86,18 +103,12 @@ def _resamples(n: Scalar, level: float) -> int:
             'which is too few. Pass sampling="weighted", or rescale the sample weights to sum to '
             "the sample size."
         )
-    return max(200, math.ceil(10 / (1 - level) - 1e-6))
-
-
-def _successes(results: Sequence[Outcome | Exception]) -> list[Outcome]:
-    size = len(results)
-    refits = [result for result in results if not isinstance(result, Exception)]
-    if unsure := size - sum(bool(refit.converged) for refit in refits):
-        warn(
-            f"{unsure} of {size} bootstrap refits failed or did not converge, so the interval may "
-            "be off. Fit with polish=True and the default max_steps."
+    if (size := max(200, math.ceil(10 / (1 - level) - 1e-6))) > _MOST_RESAMPLES:
+        raise ValueError(
+            f"At level={level} the bootstrap needs {size:,} refits, and the limit is "
+            f'{_MOST_RESAMPLES:,}. Use a level of at most 0.9999, or method="information".'
         )
-    return refits
+    return size
 
 
 def _percentiles(value: AnyArray, values: np.ndarray, level: float, simultaneous: bool) -> Estimate:

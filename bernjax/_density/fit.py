@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced
+from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced, nan_unless
 from bernjax._core.checks import real_array
-from bernjax._core.compiling import beside, lenient
+from bernjax._core.compiling import beside, lenient, on_automatic_axes
 from bernjax._core.parallel import progress_bar, together
 from bernjax._data.batch import Inputs, concrete_rows, traced_rows
 from bernjax._data.intake import check_sampling
@@ -105,7 +105,7 @@ def fit(
     )
     given = Inputs(data, support, sample_weight, clusters, warp)
     if is_traced(given, start):
-        return _fit_traced(given, start, options)
+        return on_automatic_axes(partial(_fit_traced, options=options), given, start)
     with beside(data), progress_bar(progress, None, " degrees") as bar:
         result = fit_concrete(given, options, start)
         bar.update(len(result._outcome.path.degrees))
@@ -134,7 +134,14 @@ def _has_open_end(data: Any, support: Any) -> bool:
 def _fit_traced(given: Inputs, start: AnyArray | None, options: Options) -> Fit:
     estimator = Estimator.of(options)
     outcome = estimator.fit_traced(estimator.read(given, is_traced=True), start)
+    results = {name: getattr(outcome, name) for name in ("solution", "weights", "log_likelihood")}
+    outcome = outcome._replace(**nan_unless(~jnp.isnan(outcome.weights[0]), results, given))
     return Fit._from_outcome(outcome, options)
+
+
+def _fit_traced_rows(options: Options, given: Inputs, start: AnyArray | None) -> Fit:
+    arrays, axes = traced_rows(given)
+    return jax.vmap(partial(_fit_traced, start=start, options=options), (axes,))(arrays)
 
 
 def fit_batch(
@@ -192,8 +199,9 @@ def fit_batch(
     )
     if is_traced(data, support, sample_weight, clusters, init, warp):
         options, start, warp = parsed()
-        arrays, axes = traced_rows(Inputs(data, support, sample_weight, clusters, warp))
-        return jax.vmap(partial(_fit_traced, start=start, options=options), (axes,))(arrays)
+        given = Inputs(data, support, sample_weight, clusters, warp)
+        like = partial(data.sum, axis=1) if isinstance(data, jax.Array) and data.ndim == 2 else int
+        return on_automatic_axes(partial(_fit_traced_rows, options), given, start, like=like)
     with together():
         options, start, warp = parsed()
         check_sampling(sampling, clusters)

@@ -30,7 +30,7 @@ from .exact_errors import caution
 from .options import Options
 from .outcome import Labels, Outcome, key_in_words
 
-_SHOWN_WEIGHTS = 30
+_SHOWN_WEIGHTS, _SHOWN_GROUPS = 30, 100
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 QUANTITIES = (
     "mean",
@@ -172,13 +172,24 @@ def of_batch(outcome: Outcome, estimator: Estimator, dist: Bernstein, labels: La
 
 
 def _groups(outcome: Outcome, dist: Bernstein, labels: Labels) -> list[str]:
-    """A line for each group."""
+    """A line for each of the first groups."""
+    keys, shown = labels.keys or (), slice(_SHOWN_GROUPS)
     with float64():
-        quartiles = np.asarray(dist.icdf(_LEVELS[1:4, None])).T
+        quartiles = np.asarray(dist[shown].icdf(_LEVELS[1:4, None])).T
     lines: list[tuple[str, ...]] = [(labels.grouped_by or "group", "n", *QUANTITIES[3:6], "status")]
-    columns = labels.keys or (), quartiles, np.ravel(outcome.sample.n), np.ravel(outcome.status)
+    columns = (
+        keys[shown],
+        quartiles,
+        np.ravel(outcome.sample.n)[shown],
+        np.ravel(outcome.status)[shown],
+    )
     for key, own, n, status in zip(*columns, strict=True):
         found = f"{n:.10g}", *(to_precision(x, (own[2] - own[0]) / 20) for x in own)
         cells = [""] * len(found) if np.isnan(own[0]) else found
         lines.append((key_in_words(key), *cells, str(Status(int(status)).name)))
-    return table(*lines)
+    if len(keys) <= _SHOWN_GROUPS:
+        return table(*lines)
+    return table(*lines) + paragraph(
+        f"{len(keys) - _SHOWN_GROUPS:,} more groups are not shown. `to_dict()` has the estimates "
+        f"of all, and `fits[{_SHOWN_GROUPS}:].summary()` the next of these lines."
+    )

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, namespace, precision
+from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, precision
 from bernjax._core.basis import elevate
 from bernjax._core.checks import (
     SUM_TOLERANCE,
@@ -29,10 +29,11 @@ from bernjax._core.checks import (
     refuse,
     valid_degree,
 )
-from bernjax._core.compiling import float64, lenient
+from bernjax._core.compiling import lenient
 
 from . import storage
 from .beta_mixture import BernsteinFormulas
+from .dispatch import Method, where_placed
 from .foreign import AnyWarp, Foreign, as_warp
 from .scale import Located, Place, Scale, Support, Uncut, Warped
 from .storage import Fields, entry, listed, numbers
@@ -178,9 +179,9 @@ class Bernstein(Univariate):
         if not in_jax(x, scale):
             return scale.locate(scale.widened(x))
         if not is_traced(x, scale):
-            with float64():
-                xp = namespace(x)
-                return cast(scale, float, xp).locate(scale.widened(x))
+            run, dtype = partial(where_placed, rounds=False), self._dtype(x)
+            x = run(Method("widened", (("dtype", x.dtype),)), dtype, scale, x)
+            return run(Method("locate"), dtype, scale, x)  # pyright: ignore
         with lenient():
             dtype = precision(x, scale)
             if not in_jax(scale) and np.any(np.equal(*cast(scale.ends, dtype, np))):

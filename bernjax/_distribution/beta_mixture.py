@@ -33,7 +33,7 @@ from bernjax._core.arrays import (
     special,
 )
 from bernjax._core.basis import basis, log_basis
-from bernjax._core.compiling import lenient, program
+from bernjax._core.compiling import lenient, on_automatic_axes, program
 from bernjax._solve.roots import bracketed_newton
 
 from . import logistic_mixture
@@ -101,7 +101,8 @@ class BernsteinFormulas(Formulas):
     @np.errstate(all="ignore")
     def icdf(self, q: AnyArray) -> AnyArray:
         if np.size(q) < _TABULATED or self.batch_shape or in_jax(self, q):
-            return _icdf(self.weights, self.scale, q)
+            arrays = self.weights, self.scale, q
+            return on_automatic_axes(_icdf, *arrays, like=lambda: self.weights.sum(axis=-1) + q)
         x = _tabulated(self.weights, self.scale, np.asarray(q))
         if (unsolved := np.isnan(x)).any():
             x[unsolved] = _icdf(self.weights, self.scale, q[unsolved])

@@ -1,25 +1,47 @@
 """Run a formula wherever its arrays are.
 
-Traced arrays go to JAX as they are. Concrete ones are worked out in float64: on their own devices
-if they were put there, and otherwise by NumPy, which has nothing to compile.
+Traced arrays go to JAX as they are. Concrete ones go to NumPy, which works in float64 and has
+nothing to compile. But those that were put on a device stay there, and an accelerator keeps the
+caller's precision.
 """
 
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, bucket, cast, in_jax, is_placed, is_traced
-from bernjax._core.compiling import float64, lenient, program
+from bernjax._core.arrays import (
+    AnyArray,
+    T,
+    bucket,
+    cast,
+    in_jax,
+    is_placed,
+    is_traced,
+    precision,
+)
+from bernjax._core.compiling import as_views, float64, lenient, on_automatic_axes, program
 from bernjax._core.parallel import in_threads
 
 _CHUNK = 2**15
+
+
+class Method(NamedTuple):
+    """Calls a method of its first argument. Equal ones share their programs."""
+
+    name: str
+    options: tuple[tuple[str, Hashable], ...] = ()
+
+    def __call__(self, owner: object, *arguments: object) -> AnyArray:
+        return getattr(owner, self.name)(*arguments, **dict(self.options))
 
 
 def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object) -> Array:
@@ -28,21 +50,40 @@ def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object
         with lenient():
             return jnp.asarray(function(*cast(arrays, dtype)))
     if is_placed(arrays):
-        with float64():
-            return jnp.asarray(function(*cast(arrays, float)), dtype)
+        return where_placed(function, dtype, *arrays, rounds=True)
     with np.errstate(all="ignore"):
         return jax.device_put(np.asarray(function(*cast(arrays, float, np)), dtype))
+
+
+def where_placed(function: Callable[..., T], dtype: np.dtype, *arrays: object, rounds: bool) -> T:
+    """On the arrays' own devices, and as one program if the function is a `Method`.
+
+    A CPU works in float64, and may round the result to `dtype`. An accelerator works in `dtype`.
+    """
+    placed = [leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, Array)]
+    is_on_cpu = all(device.platform == "cpu" for leaf in placed for device in leaf.devices())
+    with float64() if is_on_cpu else lenient(), jax.transfer_guard("allow"):
+        working = precision(0.0) if is_on_cpu else dtype
+        arguments = function, working, dtype if rounds else working, as_views(arrays)
+        if isinstance(function, Method):
+            with suppress(jax.errors.JAXTypeError):  # a user's warp may not be traceable
+                return _compiled(*arguments)
+        return _in_dtype(*arguments)
+
+
+def _in_dtype(function: Callable[..., T], working: np.dtype, dtype: np.dtype, arrays: tuple) -> T:
+    return cast(function(*cast(arrays, working)), dtype)
+
+
+_compiled = jax.jit(_in_dtype, static_argnums=(0, 1, 2))
 
 
 def on_device(formula: Callable[..., AnyArray]) -> Callable[..., AnyArray]:
     """`formula(weights, *points)`, as one program if its arrays are JAX's."""
 
     def whole(weights: Array, *points: object) -> AnyArray:
-        sharding = jax.typeof(sum(jax.tree.leaves(points), weights.sum(axis=-1))).sharding
-        if not sharding.mesh.explicit_axes:
-            return formula(weights, *points)
-        with jax.sharding.use_abstract_mesh(sharding.mesh):  # XLA lays out the steps between
-            return jax.sharding.auto_axes(formula, out_sharding=sharding)(weights, *points)  # pyright: ignore
+        like = partial(sum, jax.tree.leaves(points), weights.sum(axis=-1))
+        return on_automatic_axes(formula, weights, *points, like=like)
 
     compiled, on_host = program(whole), np.errstate(all="ignore")(formula)
     return lambda *arrays: (compiled if in_jax(arrays) else on_host)(*arrays)

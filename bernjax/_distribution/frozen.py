@@ -49,6 +49,10 @@ class _Distribution(rv_continuous):
         """Freezing builds a new instance from these, as it does for `rv_histogram`."""
         return super()._updated_ctor_param() | {"formulas": self.formulas}
 
+    def _shape_info(self) -> list:
+        """`scipy.stats.make_distribution` asks for the shape parameters, and there are none."""
+        return []
+
     def _pdf(self, x: np.ndarray) -> np.ndarray:
         return self._at(self.formulas.prob, x)
 

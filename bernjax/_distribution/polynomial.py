@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import AnyArray, constant, in_jax, may_be_set, namespace, padded, varying
-from bernjax._core.basis import basis, largest_exponent, log_basis, scaled_basis
+from bernjax._core.basis import LOW_DEGREE, basis, largest_exponent, log_basis, scaled_basis
 from bernjax._core.compiling import lenient
 
 from .dispatch import in_tiles
@@ -52,7 +52,8 @@ def _evaluate(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     coefficients, t, u = (jnp.asarray(array, dtype) for array in (coefficients, t, u))
     batch = coefficients.shape[:-1]
     shape = np.broadcast_shapes(batch, t.shape)
-    if fits and math.prod(shape) >= _HORNER_POINTS * math.prod(batch):
+    is_low = not log and coefficients.shape[-1] <= LOW_DEGREE + 1
+    if fits and not is_low and math.prod(shape) >= _HORNER_POINTS * math.prod(batch):
         return _by_horner(log, coefficients, t, u)
     return in_cached_blocks(partial(_by_table, log), coefficients, t, u)
 
@@ -101,7 +102,7 @@ def _by_table(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     t, u = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (t, u))
     table = partial(scaled_basis, degree + 1, degree, t, u)
     if not log:
-        return (terms * table(xp.zeros((), t.dtype))).sum(axis=0)
+        return (terms * table(None)).sum(axis=0)
     # Dividing by the largest term keeps the sum from underflowing.
     sizes = xp.maximum(xp.log(abs(constant(terms))), -largest_exponent(t.dtype))
     index = np.arange(degree + 1).reshape(-1, *[1] * rank)

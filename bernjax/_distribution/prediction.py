@@ -38,7 +38,7 @@ from bernjax._core.compiling import lenient, program
 from bernjax._solve.roots import rising_root
 
 from . import normal
-from .dispatch import computed, in_tiles
+from .dispatch import Method, computed, in_tiles
 from .formulas import Formulas
 from .polynomial import polynomial
 from .tails import log_sigmoid
@@ -305,7 +305,7 @@ class Prediction(Univariate):
         """Under an eager `grad` or `vmap`, one program compiles sooner than its hundred steps."""
         if not is_traced(self._formulas, points):
             return super()._computed(name, dtype, *points, **options)
-        formula = partial(_formula, name, tuple(options.items()))
+        formula = partial(_formula, Method(name, tuple(options.items())))
         return computed(formula, dtype, self._formulas, *points)
 
     def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
@@ -324,9 +324,7 @@ class Prediction(Univariate):
         return super()._summary(name, dtype, *points, **options)
 
 
-@partial(program, static=2)
-def _formula(name: str, options: tuple, formulas: Formulas, *points: AnyArray) -> AnyArray:
-    return getattr(formulas, name)(*points, **dict(options))
+_formula = program(Method.__call__, static=1)
 
 
 @record

@@ -79,12 +79,15 @@ class Support(NamedTuple):
         slack = xp.minimum(4 * float(np.finfo(dtype).eps) * size, 1e-6 * self.length)
         return cast((self.low - slack, self.high + slack), dtype, xp)
 
-    def widened(self, x: AnyArray) -> AnyArray:
-        """Concrete `x` in float64. A float32 value that is the nearest to an end stays inside."""
-        if x.dtype == float:
+    def widened(self, x: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
+        """Concrete `x` in float64. A float32 value that is the nearest to an end stays inside.
+
+        Give the `dtype` that it came in, if it has been converted since.
+        """
+        if (dtype := x.dtype if dtype is None else dtype) == np.float64:
             return x
         xp, wide = namespace(self, x), x.astype(float)
-        low, high = cast(self.ends, x.dtype, xp)
+        low, high = cast(self.ends, dtype, xp)
         return xp.where((x >= low) & (x <= high), xp.clip(wide, self.low, self.high), wide)
 
 
@@ -122,8 +125,8 @@ class Warped(NamedTuple):
     def tolerant(self, dtype: np.dtype) -> tuple[Scalar, Scalar]:
         return Support.between(*self.ends).tolerant(dtype)
 
-    def widened(self, x: AnyArray) -> AnyArray:
-        return Support.between(*self.ends).widened(x)
+    def widened(self, x: AnyArray, dtype: np.dtype | None = None) -> AnyArray:
+        return Support.between(*self.ends).widened(x, dtype)
 
     def place(self, x: AnyArray) -> Place:
         return self.locate(x).place

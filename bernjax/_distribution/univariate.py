@@ -31,7 +31,7 @@ from bernjax._core.checks import (
 from bernjax._core.compiling import lenient
 from bernjax._solve.roots import system_root
 
-from .dispatch import computed, uniform_draws
+from .dispatch import Method, computed, uniform_draws
 from .formulas import Formulas, OpenRule, Position, Rule, gauss_nodes
 
 Index = tuple[AnyArray, ...]
@@ -309,11 +309,7 @@ class Univariate(ABC):
 
     def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: int) -> Array:
         """The formula of this name at the points."""
-
-        def formula(formulas: Formulas, *points: Position) -> AnyArray:
-            return getattr(formulas, name)(*points, **options)
-
-        return computed(formula, dtype, self._formulas, *points)
+        return computed(Method(name, tuple(options.items())), dtype, self._formulas, *points)
 
     def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
         """The same for a formula that integrates, in pieces if the host has very many to do."""

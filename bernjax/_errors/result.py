@@ -11,6 +11,7 @@ from jax import Array
 
 from bernjax._core.arrays import AnyArray, Flag, T, is_traced
 from bernjax._core.checks import require_concrete
+from bernjax._core.compiling import on_automatic_axes
 from bernjax._core.status import Status, warn
 from bernjax._report.findings import Findings, messages, status_of
 from bernjax._report.tables import Estimate, Report
@@ -119,7 +120,7 @@ class Result(ABC):
     def _for_each(self: R, method: Callable[[R], T]) -> T:
         for _ in self._batch_shape:
             method = jax.vmap(method)
-        return method(self)
+        return on_automatic_axes(method, self, like=lambda: self.status)
 
     def _require_one(self, method: str) -> None:
         if is_traced(self) or self._batch_shape:

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from bernjax._core.checks import (
     whole_number,
 )
 from bernjax._core.columns import named_columns
-from bernjax._core.compiling import calling_user_code, float64, lenient
+from bernjax._core.compiling import calling_user_code, float64, lenient, on_automatic_axes
 from bernjax._core.frames import is_frame, plain_column
 from bernjax._data.intake import read_rows
 
@@ -71,13 +72,15 @@ def fit_model(
     tol = positive_tolerance(tol, "the gain at which to stop")
     settings = Settings(solver, None if max_steps is None else whole_number(max_steps, "max_steps"))
 
-    def fitted() -> ModelFit:
+    def fitted(start: Any, data: Any, sample_weight: Any, clusters: Any) -> ModelFit:
         likelihood, vector = _checked(
             log_likelihood, start, data, sample_weight, sampling, clusters, penalty
         )
         return ModelFit(solve(settings, likelihood, vector, tol), likelihood, vector)
 
-    return calling_user_code(fitted)._warned()
+    return calling_user_code(
+        partial(on_automatic_axes, fitted, start, data, sample_weight, clusters)
+    )._warned()
 
 
 def _checked(

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, T, matmul
-from bernjax._core.compiling import program
+from bernjax._core.arrays import AnyArray, Flag, Scalar, T, matmul, nan_unless
+from bernjax._core.compiling import platform, program
 from bernjax._core.status import Status
 from bernjax._data.intake import are_whole, weights_taken_as_counts
 from bernjax._errors.covariance import Covariance, from_information, robust_covariance
@@ -193,7 +193,7 @@ def solve(
 
     # A loop that is vectorised keeps every sample going until the slowest is done. On a CPU that
     # takes three times as long as one sample after another.
-    search = sequential_vmap(search) if jax.default_backend() == "cpu" else search
+    search = sequential_vmap(search) if platform() == "cpu" else search
     point, verdict = search(*jax.lax.stop_gradient((inputs, start, tol)))
     point = _differentiable(objective_of, point, inputs)
 
@@ -209,7 +209,7 @@ def solve(
     failure = Finding(Status.INVALID_INPUT | Status.NOT_CONVERGED, diagnostics.bad_start, ~is_valid)
 
     def known(values: AnyArray) -> Array:
-        return jnp.where(is_valid, values, jnp.nan)
+        return nan_unless(is_valid, values, inputs)  # pyright: ignore
 
     return Solution(
         params=known(point.params),

@@ -2,15 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, T, in_jax, is_traced, may_be_set, namespace, padded
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    T,
+    in_jax,
+    is_traced,
+    may_be_set,
+    namespace,
+    nan_unless,
+    padded,
+)
 from bernjax._core.checks import candidate_degrees, one_of
-from bernjax._core.compiling import lenient
+from bernjax._core.compiling import lenient, on_automatic_axes
 from bernjax._core.status import Status
 from bernjax._data.intake import Intake
 from bernjax._distribution.prediction import LINKS
@@ -97,7 +108,8 @@ def fit_regression(
             "it, fit a typical sample outside the transformation, and pass its `degree`."
         )
     description = Description(link, terms, response_name(response), sampling, is_selected)
-    return _fit(description, ends, candidates, *in_standard_shapes(data, intake))._warned()
+    fit = partial(_fit, description, ends, candidates)
+    return on_automatic_axes(fit, *in_standard_shapes(data, intake))._warned()
 
 
 @lenient()
@@ -144,7 +156,7 @@ def _fit(
         own_errors,
         wider_errors,
     )
-    return _unless_invalid(model, intake.is_valid) if in_jax(data) else model
+    return _unless_invalid(model, intake.is_valid, data) if in_jax(data) else model
 
 
 def _assemble(
@@ -196,7 +208,7 @@ def _assemble(
     return from_parameters(in_units(best.params, choice.degree), units.axis, details, description)
 
 
-def _unless_invalid(model: Regression, was_accepted: Flag) -> Regression:
+def _unless_invalid(model: Regression, was_accepted: Flag, data: Responses) -> Regression:
     """What concrete input would have been refused for, traced input gets NaN and a status for."""
     details = model._details
     is_valid = jnp.isfinite(details.log_likelihood + details.standard_errors.sum())
@@ -206,5 +218,5 @@ def _unless_invalid(model: Regression, was_accepted: Flag) -> Regression:
     findings = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, details.covariance.dtype), unless(failure, details.findings)
     )
-    model = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), model)
+    model = nan_unless(is_valid, model, data)
     return replace(model, _details=model._details._replace(findings=findings, sizes=details.sizes))
