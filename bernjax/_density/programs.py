@@ -29,6 +29,7 @@ from .options import Effort
 MAX_ENTRIES = 2**27
 # For a few values a smaller table would save milliseconds, and take a second to compile.
 _FEW, _LEAST_ENTRIES = 512, 2**16
+_MOST_WORK = 2**34  # in one call of a program: a few seconds
 _FEW_DEGREES = 4
 _WIDE = 255  # a search beyond this degree spends its time on the arithmetic, and not in Python
 _MANY_ROWS = 4096  # beyond this, time spent on padding outweighs that of compiling more sizes
@@ -54,7 +55,8 @@ def solve_all(requests: Sequence[Request], effort: Effort, stacked: bool) -> lis
     """Each request's solutions, with an entry for each of its degrees."""
     if not stacked and all(_is_short(request, effort) for request in requests):
         return [_in_numpy(request, effort) for request in requests]
-    groups = [_groups(request, effort.solver, stacked) for request in requests]
+    stacked = stacked and all(_work(request, effort) <= _MOST_WORK / 16 for request in requests)
+    groups = [_groups(request, effort, stacked) for request in requests]
     rows = [
         _arguments(request, degrees, effort, stacked)
         for request, own in zip(requests, groups, strict=True)
@@ -95,18 +97,44 @@ def entries(solutions: Solutions, index: AnyArray | slice | int) -> Solutions:
 
 
 def _joined(parts: list[Solutions]) -> Solutions:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    def joined(*columns: np.ndarray) -> np.ndarray:
+        width = max(column.shape[-1] for column in columns)
+        return np.concatenate([padded(a, width) if a.ndim > 1 else a for a in columns])
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(joined, *parts)
 
 
-def _groups(request: Request, solver: Solver, stacked: bool) -> list[np.ndarray]:
-    degrees = request.degrees
+def _work(request: Request, effort: Effort) -> int:
+    """About how many entries of the likelihood's rows the solver goes through."""
+    count = 12 if request.pruning.is_on else len(request.degrees)
+    steps = effort.steps if effort.solver.together else 10
+    return count * int(request.degrees[-1] + 1) * len(request.observations.counts) * steps
+
+
+def _groups(request: Request, effort: Effort, stacked: bool) -> list[np.ndarray]:
+    """The degrees, in groups that can run side by side, and that Ctrl-C need not wait long for."""
+    degrees, solver = request.degrees, effort.solver
     if request.pruning.is_on or len(degrees) == 1:
         return [degrees]
     groups = split(degrees, solver, request.observations.counts, request.restriction.is_free)
-    if len(groups) > 1 or stacked or solver.together or len(degrees) <= len(LADDER):
-        return groups
-    # A long path is worth a second cold start, to use a second core. Higher degrees are slower.
-    return np.split(degrees, [len(degrees) * 11 // 20])
+    is_long = len(degrees) > len(LADDER) and not stacked
+    if not solver.together:
+        parts = max(1 + (is_long and len(groups) == 1), _work(request, effort) // _MOST_WORK)
+        if len(groups) >= parts:
+            return groups
+        # Each is a cold start. Higher degrees are slower, so their groups are shorter.
+        cuts = len(degrees) * (np.arange(1, parts) / parts) ** 0.85
+        return [own for own in np.split(degrees, cuts.astype(int)) if len(own)]
+    # Each group is as wide as its own top. Two of the same area then have 0.38 of the whole's.
+    area = len(degrees) * (degrees[-1] + 1)
+    area *= min(0.4 if is_long else 1, _MOST_WORK / max(_work(request, effort), 1))
+    narrower = []
+    while groups:
+        own = groups.pop()
+        most = max(int(area / (own[-1] + 1)), 1)
+        narrower.append(own[-most:])
+        groups += [own[:-most]] * (len(own) > most)
+    return narrower[::-1]
 
 
 def split(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> list[np.ndarray]:
@@ -131,10 +159,8 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
         request.pruning,
         with_padding(request.observations),
     )
-    rows, top = (
-        len(observations.counts),
-        max(request.degrees[-1], len(_start(request, degrees)) - 1),
-    )
+    last = (degrees if solver.together else request.degrees)[-1]
+    rows, top = len(observations.counts), max(last, len(_start(request, degrees)) - 1)
     width = max(width_for(top), least_width(observations, request.restriction, solver, stacked))
     if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
         width = bucket(top + 1, 32, steps=4)
@@ -147,6 +173,8 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
     task = _task(request._replace(observations=observations), degrees, size, width)
     counts = request.observations.counts  # no more weights are positive than there are rows
     plan = Plan(solver, effort.init, capacity_for(width, counts.sum() * (len(counts) > 16)))
+    if solver.together and len(request.degrees) > len(LADDER) and not stacked:
+        task = task._replace(observations=observations.with_halves())
     return (
         plan,
         task,

@@ -8,7 +8,7 @@ count of zero is padding.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import cache
 from typing import ClassVar, NamedTuple, Self
 
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_legendre
 
-from bernjax._core.arrays import AnyArray, in_jax, matmul, record, varying
+from bernjax._core.arrays import AnyArray, in_jax, matmul, padded, record, varying
 from bernjax._core.basis import (
     Degree,
     angle_of,
@@ -55,6 +55,10 @@ class Observations(ABC):
 
     def coarse(self, bins: int) -> Self:
         """For concrete, sorted observations: fewer, with almost the same likelihood."""
+        return self
+
+    def with_halves(self) -> "Observations":
+        """For concrete, sorted observations: the same, with a `mixture` that takes less work."""
         return self
 
     def centres(self) -> Array:
@@ -107,6 +111,7 @@ class Points(Observations):
     u: AnyArray
 
     keys = 1
+    middle: ClassVar[tuple[int, int | None]] = 0, None  # the points on either side of 1/2
 
     def rows(self, degree: Degree, width: int) -> Array:
         return (degree + 1) * basis(width, degree, self.t, self.u)  # pyright: ignore
@@ -121,6 +126,11 @@ class Points(Observations):
         starts = np.flatnonzero(np.diff((angle * bins).astype(int), prepend=-1))
         counts, angle = run_nodes(np.asarray(angle), np.asarray(self.counts), starts)
         return Points(counts, *from_angle(angle))
+
+    def with_halves(self) -> "Halved":
+        block = -(-len(self.t) // 16)
+        first = np.count_nonzero((self.t <= self.u) & (self.counts > 0)) // block * block
+        return Halved(self.counts, self.t, self.u, (int(first), int(first + block)))
 
     def advance(self, rows: Array, degree: Array, target: Array) -> Array:
         """The rows at `target`, given those at `degree`: b[m+1,i] = u b[m,i] + t b[m,i-1]."""
@@ -142,17 +152,27 @@ class Points(Observations):
         """
         mirrored, index = self.t > self.u, jnp.arange(width)
         near, far = jnp.minimum(self.t, self.u), jnp.maximum(self.t, self.u)
+        first, last = self.middle
         shared, half = basis(width, top, near, far), jnp.asarray(0.5, near.dtype)
+        lower, upper = jnp.where(mirrored, 0, shared), jnp.where(mirrored, shared, 0)
+        lower, upper = lower[:, :last], upper[:, first:]
 
         def density(weights: Array, degree: Array) -> Array:
             own, common = (log_basis(m, index, half, half, width) for m in (degree, top))
             ratio = jnp.where(index <= degree, jnp.exp(own - common), 0)
             flipped = weights[jnp.where(index <= degree, degree - index, index)]
-            left, right = matmul(weights * ratio, shared), matmul(flipped * ratio, shared)
+            left, right = matmul(weights * ratio, lower), matmul(flipped * ratio, upper)
             scale = (degree + 1) * jnp.exp((degree - top) * jnp.log(2 * far))
-            return jnp.where(mirrored, right, left) * scale
+            return (padded(left, len(far)) + jnp.pad(right, (first, 0))) * scale
 
         return density
+
+
+@record
+class Halved(Points):
+    """Rising points, of which those before the `middle` are below 1/2, and those after it above."""
+
+    middle: tuple[int, int] = field(metadata={"static": True})  # pyright: ignore
 
 
 @record

@@ -81,7 +81,7 @@ class Softmax(Solver):
 
     @property
     def default_steps(self) -> int:
-        return self.steps_per_round * (1 if self.polish else self.rounds)
+        return min(self.steps_per_round, 150) if self.polish else self.steps_per_round * self.rounds
 
     def maximise(self, problem: Problem, start: Start, limits: Limits) -> Optimum:
         rows, counts, region = problem
@@ -179,7 +179,7 @@ def _in_rounds(
 
 def _with_small_weights_raised(candidate: Candidate, shares: Array, scores: Array) -> Array:
     """A weight near 0 hardly moves in the logits. Raise those whose score is above 1."""
-    wanted = jnp.clip(scores - 1, 0, 0.1) / (candidate.degree + 1)
+    wanted = jnp.clip(10 * (scores - 1), 0, 0.1) / (candidate.degree + 1)
     return candidate.softmax(candidate.logits(jnp.maximum(shares, wanted)))
 
 
@@ -210,7 +210,7 @@ def _em_step(candidate: Candidate, shares: Array) -> tuple[Array, Array]:
 
 
 class EM(Softmax):
-    name, steps_per_round, rounds = "em", 150, 4
+    name, steps_per_round, rounds = "em", 240, 2  # momentum needs long runs
 
     def improve(self, candidate: Candidate, shares: Array, steps: Array) -> Array:
         """Take each step from a point ahead of the last. One that loses clears the momentum."""
@@ -254,14 +254,15 @@ class LBFGS(Softmax):
             z, value, direction, length, memory = state
             trial = z - length * direction
             trial_value, trial_gradient = loss(trial)
-            update, learned = optimiser.update(trial_gradient, memory, trial)
+            is_sound = jnp.isfinite(trial_gradient.sum()) & candidate.is_met(weights(trial))
+            # A failed step still shows the curvature. One that is unsound is stored as no step.
+            seen = map(partial(jnp.where, is_sound), (trial_gradient, trial), (memory.updates, z))
+            update, learned = optimiser.update(next(seen), memory, next(seen))
             downhill = jnp.asarray(update) * jnp.sign(jnp.sum(trial_gradient * update))
-            gains = (trial_value < value) & candidate.is_met(weights(trial))
-            taken = trial, trial_value, downhill, 1, memory.count + 1, trial, trial_gradient
-            undone = z, value, direction, length / 4, memory.count, z, memory.updates
-            *kept, count, point, slope = map(partial(jnp.where, gains), taken, undone)
-            # A failed pair stays in the slot that the next one overwrites, so it is never used.
-            return *kept, learned._replace(count=count, params=point, updates=slope)  # pyright: ignore
+            taken = trial, trial_value, downhill, 1, trial_gradient
+            undone = z, value, direction, length / 4, memory.updates
+            *kept, slope = map(partial(jnp.where, is_sound & (trial_value < value)), taken, undone)
+            return *kept, learned._replace(params=kept[0], updates=slope)  # pyright: ignore
 
         z = 0 * shares
         value, gradient = loss(z)
