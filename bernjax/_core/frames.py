@@ -44,7 +44,7 @@ def is_frame(table: Any) -> bool:
 
 def series_name(column: Any) -> str | None:
     """The name of a data frame's column, if it is one and has one."""
-    if not dependencies.is_into_series(column):
+    if isinstance(column, np.ndarray) or not dependencies.is_into_series(column):
         return None
     name = nw.from_native(column, series_only=True).name
     return None if name is None else str(name) or None
@@ -177,6 +177,8 @@ def _differ(a: object, b: object) -> bool:
 
 
 def _row_labels(name: str, given: Any) -> Iterator[tuple[str, Any]]:
+    if given is None or isinstance(given, np.ndarray):
+        return
     if isinstance(given, Mapping):
         for key, column in given.items():
             yield from _row_labels(f"column {key!r}", column)

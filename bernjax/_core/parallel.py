@@ -220,18 +220,21 @@ def map_table(
     table: tuple,
     on_cpu: int = _STACK,
     done: Callable[[int], object] = id,
+    keeps_program: bool = True,
 ) -> T:
     """`function(static, *row)` for each row of a tree of NumPy arrays, as such a tree.
 
-    A CPU's cores take `on_cpu` rows at a time. `done` counts finished rows.
+    A CPU's cores take `on_cpu` rows at a time. `done` counts finished rows. The program for a
+    user's function is not kept, since what that function reads may have changed by the next call.
     """
+    run = _kept_program if keeps_program else program(_all_rows, static=3)
     devices, size, count = _devices(), block_size(on_cpu), len(jax.tree.leaves(table)[0])
     # The rows are dealt out to the devices in turn. The slots left over repeat the last.
     dealt = np.arange(size).reshape(-1, len(devices)).T.ravel()
 
     def block(first: int) -> T:
         rows = jax.tree.map(itemgetter((first + dealt).clip(max=count - 1)), table)
-        found = _all_rows(function, static, devices, rows, first + dealt < count)
+        found = run(function, static, devices, rows, first + dealt < count)
         return jax.tree.map(itemgetter(dealt.argsort()[: count - first]), found)
 
     starts, blocks = range(0, count, size), []
@@ -242,7 +245,6 @@ def map_table(
     return blocks[0] if count <= size else jax.tree.map(lambda *a: np.concatenate(a), *blocks)
 
 
-@partial(program, static=3)
 def _all_rows(
     function: Callable[..., T], static: Hashable, devices: tuple, arrays: tuple, is_used: AnyArray
 ) -> T:
@@ -261,6 +263,9 @@ def _all_rows(
     mesh, spec = Mesh(np.array(devices), ("rows",)), PartitionSpec("rows")
     mapped = jax.shard_map(rows, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     return mapped(arrays, is_used)
+
+
+_kept_program = program(_all_rows, static=3)
 
 
 def _devices() -> tuple:

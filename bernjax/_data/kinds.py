@@ -152,7 +152,8 @@ class Values(Data):
 
 def is_inside(values: AnyArray, scale: Scale) -> AnyArray:
     low, high = scale.tolerant(values.dtype)
-    return (values >= low) & (values <= high) & (abs(values) < np.inf)
+    largest = np.finfo(values.dtype).max
+    return (values >= low.clip(min=-largest)) & (values <= high.clip(max=largest))
 
 
 def check_reached(logs: Scalar, shown: AnyArray, counts: AnyArray) -> Flag:

@@ -8,6 +8,7 @@ A sandwich needs each row's own score, which binning with moments would lose. So
 some of the rows themselves, each with the counts of its neighbours in rank.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ from .kinds import Data
 _SOURCE_ROWS = 4096  # enough for the variance of any smooth score
 # More are merged, which leaves a variance unbiased and adds about 1% of noise to an error.
 _MOST_GROUPS = 2**13
-_EXAMINED = 2**15  # rows: enough to see ties or autocorrelation in any number
+_EXAMINED = 2**15  # rows: enough to see autocorrelation in any number
 _SHORTEST_CHAIN = 200  # in fewer rows, an autocorrelation of 0.3 can be chance
 # However slowly a chain mixes, its fit shows the draws in as much detail as this many rows would.
 _LEAST_SIZE = 200
@@ -186,8 +187,9 @@ def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scala
     head = values[:_EXAMINED]
     present = counts[:_EXAMINED] > 0
     chained = len(head) >= _SHORTEST_CHAIN and _is_chain(head, present)
-    if xp is np and len(values) > 4 * _EXAMINED:  # a random part shows whether a sort is needed
-        some = np.random.default_rng(0).choice(len(values), _EXAMINED, replace=False)
+    if xp is np and len(values) > _EXAMINED:
+        # A random part shows whether a sort is needed. If all rows are pairs, it holds 128 of them.
+        some = np.random.default_rng(0).choice(len(values), 16 * math.isqrt(len(values)), False)
         if not may_be_set(merge_ties(exact[some], values[some])[0] > 1):
             return 1.0, chained
     exact, values = merge_ties(exact, values)

@@ -14,8 +14,8 @@ from bernjax._data.rows import MOST_ROWS
 from bernjax._data.sample import CheckedData, Sample, on_unit_scale, read_sample
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._errors.intervals import Uncertainty
-from bernjax._report.tables import certificate
+from bernjax._errors.intervals import Uncertainty, estimate
+from bernjax._report.tables import Estimate, certificate
 from bernjax._solve.path import Newton
 from bernjax._solve.penalty import Parameters
 
@@ -48,6 +48,9 @@ class Estimator(ABC, Generic[S]):
     options: Options
 
     title: ClassVar[str]
+    bins_rows: ClassVar[bool] = (
+        False  # if so, the rows' own log-likelihood is worked out when asked
+    )
     row_sizes: ClassVar[
         tuple[int, ...]
     ]  # for `fit_row`: beyond these, a sample is compressed first
@@ -99,9 +102,24 @@ class Estimator(ABC, Generic[S]):
     def about_batch(self, outcome: Outcome[S], span: Callable[[Scalar], str]) -> dict[str, object]:
         """The same for a batch. `span` words the range of a number over its fits."""
 
-    def log_likelihood(self) -> Callable[[Outcome[S]], Scalar] | None:
-        """What works it out when asked, if the outcome's own is only that of binned rows."""
-        return None
+    def log_likelihood(self, outcome: Outcome[S]) -> Scalar:
+        return outcome.log_likelihood
+
+    def estimate(
+        self,
+        outcome: Outcome[S],
+        fn: Callable[[Bernstein], object],
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> Estimate:
+        return estimate(fn, self.uncertainty(outcome), level, simultaneous)
+
+    def weight_spread(
+        self, outcome: Outcome[S], degree: int, in_full: bool
+    ) -> tuple[AnyArray, Flag, Flag]:
+        """The weights' covariance `in_full`, or else their errors; and the flags for `caution`."""
+        factor, *flags = self.weight_errors(outcome, degree)
+        return matmul(factor.T, factor) if in_full else (factor**2).sum(axis=0) ** 0.5, *flags  # pyright: ignore
 
     def read(self, given: Inputs, is_traced: bool = False) -> Sample:
         """One sample, checked, and compressed as this fit needs it."""
@@ -202,6 +220,7 @@ class Exact(Estimator[Solution]):
 
 class Smooth(Estimator[Parameters]):
     title, row_sizes = "Smooth Bernstein density fit", (256, MOST_ROWS)
+    bins_rows = True
 
     def sample(self, checked: CheckedData, warp: AnyWarp | None) -> Sample:
         return smooth.smooth_sample(checked, warp, self.options)
@@ -260,5 +279,5 @@ class Smooth(Estimator[Parameters]):
     ) -> dict[str, object]:
         return {"converged": f"{np.sum(outcome.converged)} of {np.size(outcome.gap)}"}
 
-    def log_likelihood(self) -> Callable[[Outcome[Parameters]], Scalar]:
-        return smooth.log_likelihood
+    def log_likelihood(self, outcome: Outcome[Parameters]) -> Scalar:
+        return smooth.log_likelihood(outcome)

@@ -19,12 +19,12 @@ from jax import Array
 from bernjax._core.arrays import AnyArray, Flag, Scalar, T, in_jax, is_traced, on_host, record
 from bernjax._core.basis import Degree
 from bernjax._core.checks import one_of, require_concrete
-from bernjax._core.compiling import calling_user_code, lenient, program
+from bernjax._core.compiling import calling_user_code, lenient
 from bernjax._core.compression import tie_labels
-from bernjax._core.parallel import FEWEST_STACKED
+from bernjax._core.parallel import FEWEST_STACKED, map_table
 from bernjax._core.status import Status, warn
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._errors.intervals import Uncertainty, check_request, estimate
+from bernjax._errors.intervals import Uncertainty, check_request
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings
 from bernjax._report.tables import Estimate, Report, Text
@@ -79,10 +79,8 @@ class Fit(Result):
     @property
     def log_likelihood(self) -> Scalar:
         """In the data's units: for exact values, the sum of `dist.log_prob`."""
-        if (worked_out := self._estimator.log_likelihood()) and (
-            is_traced(self) or self._fitted.any()
-        ):
-            return self._each_outcome(worked_out)
+        if self._estimator.bins_rows and (is_traced(self) or self._fitted.any()):
+            return self._each_outcome("log_likelihood")
         return self._outcome.log_likelihood
 
     @property
@@ -171,18 +169,18 @@ class Fit(Result):
 
         For a smooth fit it is the penalised information about the 58 coefficients of its logits.
         """
-        return self._each_outcome(partial(self._estimator.information, degree=self.dist.degree))
+        return self._each_outcome("information", self.dist.degree)
 
     def covariance(self) -> AnyArray:
         """The covariance of all of `dist`'s weights, with the degree taken as given.
 
         Warns if a weight is on the boundary or the information is singular: see `estimate`.
         """
-        return self._weight_errors(lambda factor: factor.T @ factor)
+        return self._weight_errors(in_full=True)
 
     def standard_errors(self) -> AnyArray:
         """The square roots of the diagonal of `covariance()`."""
-        return self._weight_errors(lambda factor: (factor**2).sum(axis=0) ** 0.5)
+        return self._weight_errors(in_full=False)
 
     def estimate(
         self,
@@ -211,9 +209,7 @@ class Fit(Result):
         check_request(fn, level, self._example)
         estimator = self._estimator
         if method == "information":
-            return self._each_outcome(
-                lambda outcome: estimate(fn, estimator.uncertainty(outcome), level, simultaneous)
-            )
+            return self._each_outcome("estimate", fn, level, simultaneous, is_users=True)
         require_concrete('`estimate(method="bootstrap")`', self)
         seed, whole = _seed(key), self._flat()
 
@@ -299,7 +295,7 @@ class Fit(Result):
         return self._estimator.uncertainty(self._trimmed)
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:
-        return QUANTITIES, self.estimate(SUMMARIES)
+        return QUANTITIES, self._each_outcome("estimate", SUMMARIES)
 
     def _report(self, weights: bool = False) -> Report:
         if self._batch_shape:
@@ -317,12 +313,8 @@ class Fit(Result):
             f"gap={self.gap:.1e}",
         ]
 
-    def _weight_errors(self, reduce: Callable[[AnyArray], AnyArray]) -> AnyArray:
-        def one(outcome: Outcome) -> tuple:
-            factor, *flags = self._estimator.weight_errors(outcome, self.dist.degree)
-            return reduce(factor), *flags
-
-        result, *flags = self._each_outcome(one)
+    def _weight_errors(self, in_full: bool) -> AnyArray:
+        result, *flags = self._each_outcome("weight_spread", self.dist.degree, in_full)
         if not is_traced(result) and (message := caution(*flags)):
             warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
         return result
@@ -335,11 +327,13 @@ class Fit(Result):
             on_host(self._outcome),
         )
 
-    def _each_outcome(self, method: Callable[[Outcome], T]) -> T:
-        """`method` of each fit, along the leading axes. Concrete ones are worked out in float64.
+    def _each_outcome(self, name: str, *arguments: object, is_users: bool = False) -> Any:
+        """The estimator's method for each fit, along the leading axes; in float64 if concrete.
 
         Fits of about one size go through one program together, if there are enough to repay it.
+        That program is kept, unless an argument `is_users`.
         """
+        method = partial(_apply, (self._estimator, name, arguments))
         if is_traced(self):
             with lenient():
                 return self._for_each(lambda one: method(jax.tree.map(jnp.asarray, one._outcome)))
@@ -349,11 +343,14 @@ class Fit(Result):
         sizes = np.c_[2 * whole.degree + 4, (whole.sample.observations.counts > 0).sum(axis=1)]  # pyright: ignore
         classes = tie_labels(np.ceil(np.log2(sizes[fitted].clip(min=(64, 256)))).T)[0]
 
-        def alike(rows: np.ndarray) -> T:
+        def alike(rows: np.ndarray) -> Any:
             if len(rows) < FEWEST_STACKED:
                 return _stacked([method(_row(whole, row)) for row in rows])
+            table = (_row(whole, rows)._replace(path=None, findings=()),)  # pyright: ignore
+            if not is_users:
+                return map_table(_apply, (Estimator.of(self._options), name, arguments), table)
             return calling_user_code(
-                partial(program(partial(jax.lax.map, method)), _row(whole, rows))
+                lambda: map_table(lambda _, one: method(one), None, table, keeps_program=False)
             )
 
         return self._gathered(alike, [fitted[classes == k] for k in np.unique(classes)])
@@ -402,6 +399,11 @@ def _seed(key: object) -> list[int]:
     if not isinstance(key, Array | np.ndarray | None):
         raise TypeError(f"key must be a JAX random key or an integer seed, not {key!r:.60}.")
     return [] if key is None else jax.random.key_data(key).tolist()  # pyright: ignore
+
+
+def _apply(call: tuple[Estimator, str, tuple], outcome: Outcome) -> Any:
+    estimator, name, arguments = call
+    return getattr(estimator, name)(outcome, *arguments)
 
 
 def _row(batch: Outcome, index: AnyArray | int) -> Outcome:

@@ -7,6 +7,7 @@
    weighting and tolerance.
 """
 
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
@@ -37,7 +38,7 @@ from bernjax._data.patterns import has_spike
 from bernjax._data.rows import Rows, compressed, with_room
 from bernjax._data.sample import CheckedData, Sample, checked_scale, on_unit_scale
 from bernjax._distribution.foreign import AnyWarp
-from bernjax._distribution.scale import Scale, Support
+from bernjax._distribution.scale import Scale, Support, Warped
 from bernjax._report.findings import Finding
 from bernjax._solve.observations import Observations
 from bernjax._solve.penalty import Parameters
@@ -196,7 +197,10 @@ def _solve(
 def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Parameters]:
     if options.warp == "auto":  # the given ends keep their float64
         low, high = sample.support.ends
-        sample = sample._replace(support=found.scale._replace(low=low, high=high))
+        scale = found.scale._replace(low=low, high=high)
+        if isinstance(scale, Warped) and Axes.of(Support.between(low, high), options).are_open:
+            scale = scale._replace(warp=replace(scale.warp, low=low, high=high))  # pyright: ignore
+        sample = sample._replace(support=scale)
     findings = (
         Finding(Status.NOT_CONVERGED, diagnostics.not_converged, ~found.converged),
         found.misfit.finding(sample),

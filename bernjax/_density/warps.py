@@ -51,6 +51,7 @@ _INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.9
 # An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
 # normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
 _ASINH_PENALTY = 0.25
+_OPEN = Support.between(-np.inf, np.inf)
 _AXES = 3  # plain, asinh and logarithmic
 
 
@@ -63,7 +64,7 @@ class Axes(NamedTuple):
     @classmethod
     def of(cls, given: Support, options: Options) -> "Axes":
         """The logarithmic axis needs a hard end, and leaves no density at it."""
-        are_open = not in_jax(given) and given.ends == (-np.inf, np.inf)
+        are_open = not in_jax(given) and given == _OPEN
         has_density = options.constraint.at_low or options.constraint.at_high
         return cls(_AXES - bool(are_open or has_density), are_open)
 
@@ -134,6 +135,7 @@ def trials(
     has_room = xp is np and isinstance(rows, Rows) and rows.are_values
     if axes and isinstance(rows, Rows):
         effective, given = rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
+        given = _OPEN if axes.are_open else given  # constants, which spare XLA the ends
         if has_room:
             warps = _candidates(_AXES, with_room(effective, MOST_ROWS), given)
             warps = jax.tree.map(itemgetter(slice(2 * axes.size)), warps)

@@ -80,8 +80,8 @@ def estimate_smoothing(
             precisions(frequency, smoothing),
             expand(theta),
         )
-        root = _inverse_root(_cholesky(information, p))
-        covariance = matmul(root, root.T)
+        ridge = 32 * jnp.finfo(p.dtype).eps * jnp.diag(information)  # covers its rounding
+        covariance = _inverse(information + jnp.diag(p + ridge))
         theta += shorten(matmul(covariance, gradient - p * theta))
 
         # The marginal likelihood is level in log p_k where p_k theta_k^2 equals the term's share
@@ -95,7 +95,9 @@ def estimate_smoothing(
         leverage = matmul(covariance.ravel(), products.ravel())
         return Parameters(theta, smoothing), (value, leverage)
 
-    parameters, (values, leverages) = jax.lax.scan(step, initial, length=steps)
+    parameters, (values, leverages) = jax.lax.scan(
+        jax.checkpoint(step, prevent_cse=False), initial, length=steps
+    )
     return parameters, (values[-1], leverages[-1])
 
 
@@ -105,21 +107,21 @@ def _design(frequency: AnyArray) -> Array:
     return namespace(growth).stack([1 + 0 * growth, growth])
 
 
-def _cholesky(information: Array, precisions: Array) -> Array:
-    ridge = 32 * jnp.finfo(information.dtype).eps * jnp.diag(information)  # covers its rounding
-    penalised = information + jnp.diag(precisions + ridge)
-    return jax.lax.linalg.cholesky(penalised, symmetrize_input=False)
-
-
-def _inverse_root(factor: Array) -> Array:
-    """R, with R @ R.T the inverse of factor @ factor.T."""
+@jax.custom_jvp
+def _inverse(matrix: Array) -> Array:
+    """That of a positive definite matrix, from its Cholesky factor."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     # A few columns at a time: for more, BLAS starts threads, which then idle on a batch's cores.
     size, parts = len(factor), -(-factor.size // 1000)
     columns = -(-size // parts)
     identity = np.eye(parts * columns, size, dtype=factor.dtype).reshape(parts, columns, size)
     factors = jnp.broadcast_to(factor, (parts, size, size))
     rows = jax.lax.linalg.triangular_solve(factors, identity, lower=True, transpose_a=True)
-    return rows.reshape(-1, size)[:size]
+    root = rows.reshape(-1, size)[:size]
+    return matmul(root, root.T)
+
+
+_inverse.defjvps(lambda change, inverse, _: -matmul(matmul(inverse, change), inverse))
 
 
 def _solve_2_by_2(matrix: Array, vector: Array) -> Array:
