@@ -1,6 +1,6 @@
 """The default call at ordinary sizes: python -m benchmarks.everyday [part ...].
 
-The parts are fits, start, draws, growth and search. `fits` needs R's `logspline`.
+The parts are fits, start, compiling, draws, growth and search. `fits` needs R's `logspline`.
 """
 
 import os
@@ -12,7 +12,6 @@ from functools import partial
 
 import jax
 import numpy as np
-from KDEpy import FFTKDE
 from scipy import stats
 
 import bernjax as bj
@@ -44,6 +43,8 @@ def ours(x, grid, warp=None):
 
 
 def fits():
+    from KDEpy import FFTKDE  # the other parts also run where it is not installed
+
     print("| n | density | ms | over FFTKDE | over gaussian_kde | warped, ms | over logspline |")
     ratios = []
     for n in (100, 1000, 5000, 20_000, 10**5, 10**6):
@@ -70,24 +71,66 @@ def fits():
 
 
 FIRST_MINUTE = """
-import bernjax as bj
-fit = bj.fit(bj.datasets.old_faithful().eruptions, {})
-fit.summary(), fit.estimate(lambda d: d.icdf(0.5)), fit.plot()
+import numpy as np, bernjax as bj
+fit = bj.fit(np.random.default_rng(0).gamma(3, size=400), {})
+fit.summary(), fit.estimate(lambda d: d.icdf(0.9)), fit.plot()
+"""
+BARE = "import jax.numpy as jnp; jnp.ones(3) + jnp.ones(3)"
+TEN_COLUMNS = """
+import warnings, jax, numpy as np, bernjax as bj
+warnings.simplefilter("ignore")
+rng, spent = np.random.default_rng(0), [0.0]
+
+def listen(event, seconds, **_):
+    spent[-1] += seconds * event.endswith("backend_compile_duration")
+
+def look(n, support=None, **options):
+    fit = bj.fit(rng.gamma(3, size=n), support, smooth=True, **options)
+    fit.summary(), fit.plot()
+
+jax.monitoring.register_event_duration_secs_listener(listen)
+look(400)
+spent.append(0.0)
+for k, n in enumerate([30, 80, 150, 300, 1000, 2500, 6000, 20_000, 40_000, 80_000]):
+    copies, survey = rng.integers(1, 4, n), rng.uniform(0.5, 2, n)
+    options = {}, {"sample_weight": copies}, {}, {"sample_weight": survey, "sampling": "weighted"}
+    look(n, (None, (0, None), (0, 40))[k % 3], **options[k % 4])
+print(*spent)
+"""
+GRADIENT = """
+import time, jax, numpy as np, bernjax as bj
+x, fit = np.random.default_rng(0).gamma(3, size=400), bj.fit
+gradient, start = jax.jit(jax.grad(lambda x: fit(x, smooth=True).dist.log_prob(2.0))), time.time()
+lowered, traced = gradient.lower(x), time.time()
+lowered.compile()
+print(traced - start, time.time() - traced)
 """
 
 
+def in_new_process(script):
+    environment = os.environ | {"MPLBACKEND": "agg", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    return [*map(float, output.split())]
+
+
 def start():
-    scripts = (
-        "import jax.numpy as jnp; jnp.ones(3) + jnp.ones(3)",
-        *map(FIRST_MINUTE.format, ("(0, 7)", 'warp="auto"', "smooth=True")),
-    )
-    run = partial(subprocess.check_call, env=os.environ | {"MPLBACKEND": "agg"})
-    bare, *took = seconds(*(partial(run, [sys.executable, "-c", script]) for script in scripts))
+    scripts = BARE, *map(FIRST_MINUTE.format, ("None", 'warp="auto"', "smooth=True"))
+    bare, *took = seconds(*(partial(in_new_process, script) for script in scripts), repeats=3)
     for name, own in zip(("plain", "warped", "smooth"), took, strict=True):
         print(
             f"A {name} fit, summary, interval and plot in a new process: {own:.2f} s, "
             f"{own / bare:.1f} times {bare:.2f} s"
         )
+
+
+def compiling():
+    first, more = in_new_process(TEN_COLUMNS)
+    print(f"A smooth fit compiles for {first:.2f} s, and ten more columns for {more:.2f} s")
+    (bare,), (tracing, xla) = seconds(partial(in_new_process, BARE)), in_new_process(GRADIENT)
+    print(
+        f"jit(grad) through a smooth fit: {tracing:.1f} s of tracing and {xla:.1f} s in XLA, "
+        f"{(tracing + xla) / bare:.1f} times {bare:.2f} s"
+    )
 
 
 def draws():
@@ -149,6 +192,6 @@ def search(runs=300):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (fits, start, draws, growth, search):
+    for part in (fits, start, compiling, draws, growth, search):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -41,12 +41,12 @@ def works():
                 found[f"smooth fit of {n:,} values"] = partial(density, x, smooth=True)
 
     path = partial(bj.fit, support=(0, 1), criterion="changepoint")
-    found["path, Old Faithful, degrees 2..300"] = partial(path, t, degree=range(2, 301))
-    found["path, Golub, degrees 2..100"] = partial(path, p, degree=range(2, 101))
-    for solver in "em", "bfgs":
-        found[f"Old Faithful, {solver} unpolished"] = partial(
-            path, t, degree=range(2, 301), solver=solver, polish=False
-        )
+    for name, x, top in ("Old Faithful", t, 300), ("Golub", p, 100):
+        found[f"path, {name}, degrees 2..{top}"] = partial(path, x, degree=range(2, top + 1))
+        for solver in "em", "bfgs":
+            found[f"{name}, {solver} unpolished"] = partial(
+                path, x, degree=range(2, top + 1), solver=solver, polish=False
+            )
     rows, many = rng.beta(2, 5, (400, 100)), rng.beta(2, 5, 10**7)
     found["400 samples, automatic degrees"] = partial(bj.fit_batch, rows, (0, 1))
     found["400 samples, degrees 0..100"] = partial(bj.fit_batch, rows, (0, 1), degree=range(101))

@@ -78,12 +78,12 @@ def single():
 def batch():
     rows, grid = np.random.default_rng(0).gamma(3, size=(2000, 200)), np.linspace(0, 12, 512)
     start = time.perf_counter()
-    bj.fit_batch(rows[:32], smooth=True)
+    bj.fit_batch(rows[:64], smooth=True)
     first = time.perf_counter() - start
     own, peer = seconds(
         lambda: bj.fit_batch(rows, smooth=True).dist.prob(grid[:, None]),
         lambda: [theirs(x) for x in rows],
-        repeats=1,
+        repeats=3,
     )
     print(f"2,000 samples of 200: {own:.2f} s, {own / peer:.2f} of a loop; compiling {first:.1f} s")
 

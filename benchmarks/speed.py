@@ -12,6 +12,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import jax
@@ -41,7 +42,7 @@ def measure(function, repeats=7):
 def report(work, peer, theirs, ours, compiling, difference, allowed):
     print(
         f"| {work} | {peer} | {theirs:.3g} s | {ours:.3g} s | {theirs / ours:.3g} "
-        f"| {compiling:.1f} s | {difference:.0e} |",
+        f"| {compiling:.1f} s | {difference:.1e} |",
         flush=True,
     )
     if not difference <= allowed:
@@ -71,7 +72,8 @@ def paths():
         print("| paths of degrees | skipped: R's mixsqp is not installed |")
         return
     faithful, golub = bj.datasets.old_faithful().eruptions / 7, bj.datasets.golub_pvalues()
-    for name, t, top in (("Old Faithful", faithful, 300), ("Golub", golub, 100)):
+    cases = ("Old Faithful", faithful, 300, 0.05), ("Golub", golub, 100, 0.1)
+    for name, t, top, allowed in cases:
         degrees = range(2, top + 1)
         fit = partial(bj.fit, t, (0, 1), degree=degrees, criterion="changepoint")
         theirs, maxima = mixsqp(t, degrees)
@@ -87,31 +89,17 @@ def paths():
             np.median(best - maxima),
             0.05,
         )
+        for solver, polish in product(("em", "bfgs"), (True, False)):
+            ours, compiling, found = measure(partial(fit, solver=solver, polish=polish), 3)
+            work = f'the same, "{solver}" {"with" if polish else "without"} the polish'
+            shortfall = np.max(best - found.path.log_likelihood)
+            report(work, "mixsqp", theirs, ours, compiling, shortfall, 1e-6 if polish else allowed)
         if t is golub:
             continue
         runs = [subprocess.check_output([sys.executable, "-c", FIRST_CALL]) for _ in range(3)]
         cold, *values = np.median([list(map(float, run.split())) for run in runs], axis=0)
-        report(
-            "the same, first call in a new process",
-            "mixsqp",
-            theirs,
-            cold,
-            0,
-            abs(best - values).max(),
-            1e-6,
-        )
-        for solver in ("em", "bfgs"):
-            ours, compiling, rough = measure(partial(fit, solver=solver, polish=False), 3)
-            shortfall = np.max(best - rough.path.log_likelihood)
-            report(
-                f'the same, "{solver}" unpolished',
-                "mixsqp",
-                theirs,
-                ours,
-                compiling,
-                shortfall,
-                0.05,
-            )
+        work = '"newton", first call in a new process'
+        report(work, "mixsqp", theirs, cold, 0, abs(best - values).max(), 1e-6)
 
 
 def batch():

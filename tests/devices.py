@@ -135,7 +135,7 @@ def clear_caches():
             t = np.linspace(0, 1, size)
             assert_allclose(np.array(batch.prob(t[:, None]))[:, 2], 3 * t**2, atol=1e-6)
     assert len(compiled) <= 3
-    assert bj.fit(beta_sample(50), (0, 1), degree=2).converged and alive()
+    assert bj.fit(beta_sample(50), (0, 1)).converged and alive()
     jax.clear_caches()
     assert not alive()
 

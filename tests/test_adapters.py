@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sklearn.utils.validation import check_is_fitted
 
 import bernjax as bj
-from bernjax.numpyro import Bernstein, Copula
+from bernjax.numpyro import Bernstein, Copula, Transform
 from bernjax.sklearn import BernsteinDensity
 
 from .support import beta_sample, quiet
@@ -55,6 +55,29 @@ def test_mixtures():
     general = distributions.MixtureGeneral(shares, [Bernstein(w) for w in WEIGHTS])
     assert_allclose([same.log_prob(0.4), general.log_prob(0.4)], 0.1932, atol=1e-4)
     assert same.sample(KEY, (5,)).shape == (5,)
+
+
+def test_a_mixture_with_a_uniform_on_the_same_ends():
+    shares, ours = distributions.Categorical(np.array([0.3, 0.7])), Bernstein(WEIGHTS[0], 1.0, 3.0)
+    mixture = distributions.MixtureGeneral(shares, [ours, distributions.Uniform(1.0, 3.0)])
+    assert_allclose(np.exp(mixture.log_prob(1.5)), 0.3 * np.exp(ours.log_prob(1.5)) + 0.35, 1e-5)
+
+
+def test_a_distribution_has_few_leaves_at_any_degree():
+    wide = Bernstein(bj.Bernstein(np.full(1001, 1 / 1001), warp=bj.Warp.normal()))
+    assert len(jax.tree.leaves(wide)) < 15
+    censored = distributions.RightCensoredDistribution(wide, np.array([[0], [1]]))
+    assert_allclose(censored.log_prob(0.0).ravel(), np.log([0.39894, 0.5]), 1e-3)
+
+
+def test_equal_transforms_and_scipys_new_distributions():
+    dist = bj.Bernstein(WEIGHTS[0], (1, 3))
+    assert Transform(dist) == Transform(dist) and Transform(dist).inv == Transform(dist).inv
+    assert Transform(dist) != Transform(bj.Bernstein(WEIGHTS[0], (1, 4)))
+    assert Transform(dist) != Transform(bj.Bernstein(WEIGHTS[1], (1, 3)))
+    assert jax.jit(lambda t: t.eq(Transform(dist)))(Transform(dist))
+    made = stats.make_distribution(dist.to_scipy().dist)()
+    assert_allclose([made.cdf(1.5), made.mean()], [dist.cdf(1.5), dist.mean()], 1e-6)
 
 
 def test_truncation_as_the_manual_has_it():

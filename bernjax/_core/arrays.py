@@ -112,7 +112,7 @@ def varying(tree: T, *like: object) -> T:
 
     The state of a loop must start with the type that its steps give it.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not (jax.sharding.get_abstract_mesh().manual_axes and in_jax(tree, like)):
         return tree
     flag = sum(jnp.sum(leaf != 0) for leaf in jax.tree.leaves(like)) > 0
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)

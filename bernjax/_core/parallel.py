@@ -253,6 +253,7 @@ def _all_rows(
 
     def rows(arrays: tuple, is_used: AnyArray) -> T:
         # Under `vmap` every row waits for the slowest, which only an accelerator makes up for.
+        # On a CPU, large batches of factorisations from two threads can also deadlock XLA's pool.
         if devices[0].platform == "cpu":
             return map_some(one, arrays, is_used.sum())
         longest = max(leaf[0].size for leaf in jax.tree.leaves(arrays))

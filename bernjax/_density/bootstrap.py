@@ -103,7 +103,7 @@ def _resamples(n: Scalar, level: float) -> int:
             'which is too few. Pass sampling="weighted", or rescale the sample weights to sum to '
             "the sample size."
         )
-    if (size := max(200, math.ceil(10 / (1 - level) - 1e-6))) > _MOST_RESAMPLES:
+    if (size := max(200, math.ceil(round(10 / (1 - level), 3)))) > _MOST_RESAMPLES:
         raise ValueError(
             f"At level={level} the bootstrap needs {size:,} refits, and the limit is "
             f'{_MOST_RESAMPLES:,}. Use a level of at most 0.9999, or method="information".'

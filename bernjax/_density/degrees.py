@@ -32,9 +32,6 @@ LADDER = np.r_[
 ]
 _DOUBLINGS = LADDER.searchsorted([7, 15, 31, 63, 127, 255, 511, 1000])
 _IS_DOUBLING = np.isin(np.arange(len(LADDER)), _DOUBLINGS)
-# The search may stop at these. Below 63, two narrow peaks can look like one that is well fitted.
-_STOPS = _DOUBLINGS[3:]
-_HALVES = _DOUBLINGS[2:-1]  # the doubling before each of those
 
 
 class Plan(NamedTuple):
@@ -68,10 +65,12 @@ def past_plateau(log_likelihood: AnyArray, penalties: AnyArray) -> AnyArray:
     Both arguments have an entry for each of those degrees. One that is not solved, or that
     cannot meet the constraint, has a log-likelihood of -inf.
     """
-    top, half = log_likelihood[_STOPS], log_likelihood[_HALVES]
-    cost = penalties[_STOPS] - penalties[_HALVES]
+    # Before degree 63, two narrow peaks can look like one that is well fitted.
+    last, before = _DOUBLINGS[3:], _DOUBLINGS[2:-1]
+    top, half = log_likelihood[last], log_likelihood[before]
+    cost = penalties[last] - penalties[before]
     stops = (top > -np.inf) & (top <= half + PROMISING * cost)
-    return (stops & (np.arange(len(LADDER))[:, None] > _STOPS)).any(axis=1)
+    return (stops & (np.arange(len(LADDER))[:, None] > last)).any(axis=1)
 
 
 def _next_degrees(task: Task, pruning: Pruning | None, solutions: Solutions) -> Array:
