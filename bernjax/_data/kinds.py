@@ -152,8 +152,8 @@ class Values(Data):
 
 def is_inside(values: AnyArray, scale: Scale) -> AnyArray:
     low, high = scale.tolerant(values.dtype)
-    largest = np.finfo(values.dtype).max
-    return (values >= low.clip(min=-largest)) & (values <= high.clip(max=largest))
+    xp, largest = namespace(low, high), np.finfo(values.dtype).max
+    return (values >= xp.maximum(low, -largest)) & (values <= xp.minimum(high, largest))
 
 
 def check_reached(logs: Scalar, shown: AnyArray, counts: AnyArray) -> Flag:

@@ -103,12 +103,12 @@ def _fit_table(
         if len(table.rows) < _FEWEST:
             break
         outcome, is_settled = map_table(_fit_row, (estimator, top), (table.inputs,), _FEWEST, done)
-        is_valid = outcome.sample.valid
+        is_valid, is_settled = np.asarray(outcome.sample.valid), np.asarray(is_settled)
         invalid = np.r_[invalid, table.rows[~is_valid]]
         if is_settled.any():
             rows, outcome = jax.tree.map(itemgetter(is_settled), (table.rows, outcome))
             parts.append(Part(rows, outcome.trimmed()))
-        done(-np.count_nonzero(~is_settled))
+        done(-int((~is_settled).sum()))  # they will be counted again
         table = jax.tree.map(itemgetter(is_valid & ~is_settled), table)
     return parts, invalid
 

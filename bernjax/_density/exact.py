@@ -146,7 +146,7 @@ def _with_patterns(cases: list[Case], stacked: bool) -> list[Case]:
     return [case._replace(patterns=found.get(k, case.patterns)) for k, case in enumerate(cases)]
 
 
-def _patterns(_: None, points: Points, step: AnyArray, efficiency: AnyArray) -> Patterns:
+def _patterns(_: None, points: Points, step: Scalar, efficiency: Scalar) -> Patterns:
     return find_patterns(points, step, efficiency)
 
 

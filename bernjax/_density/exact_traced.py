@@ -114,6 +114,7 @@ def fit_row(options: Options, top: int, sample: Sample[Points]) -> tuple[Outcome
 
     values, gaps = found.optimum.log_likelihood, found.optimum.gap
     scores, best = options.criterion.rank(degrees, efficiency * values, penalties)
+    best = jnp.asarray(best)
     used, (optimum, weights, mode, _) = np.arange(len(degrees)) == best, entries(found, best)
     solution = Solution(jnp.asarray(degrees)[best], weights, optimum.shares, mode, restriction)
     is_settled = is_wanted & ~found.optimum.crowded.any() & (optimum.log_likelihood > -np.inf)

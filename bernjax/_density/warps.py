@@ -75,7 +75,7 @@ class Contest(NamedTuple):
     binned: Binned
     handicaps: AnyArray  # the log-likelihood of the warp alone, less its penalty
     inflation: Scalar
-    count: AnyArray | int | None = None  # how many entries are in use, if not all
+    size: AnyArray | int | None = None  # how many entries are in use, if not all
 
 
 class Trials(NamedTuple):
@@ -151,7 +151,7 @@ def trials(
     entries, count = (binning.binned, binning.base - penalties), None
     if has_room:
         entries, count = jax.tree.map(lambda a: padded(a.T, 2 * _AXES).T, entries), len(penalties)
-    return Trials(scale, binning, Contest(*entries, inflation, count))
+    return Trials(scale, binning, Contest(entries[0], entries[1], inflation, count))
 
 
 @partial(program, static=1)
@@ -173,8 +173,8 @@ def best_pilot(model: Model, contest: Contest) -> tuple[Array, Parameters]:
         # The leverages leave out that the warp and the smoothness were also fitted to these rows.
         return parameters, value - _INFLATION * leverage + handicap
 
-    parameters, scores = map_some(fit, contest[:2], contest.count)
-    is_used = contest.count is None or np.arange(len(scores)) < contest.count
+    parameters, scores = map_some(fit, contest[:2], contest.size)
+    is_used = contest.size is None or np.arange(len(scores)) < contest.size
     best = jnp.where(is_used & jnp.isfinite(scores), scores, -np.inf).argmax()
     return best, jax.tree.map(itemgetter(best), parameters)
 

@@ -50,7 +50,7 @@ def computed(function: Callable[..., AnyArray], dtype: np.dtype, *arrays: object
         with lenient():
             return jnp.asarray(function(*cast(arrays, dtype)))
     if is_placed(arrays):
-        return where_placed(function, dtype, *arrays, rounds=True)
+        return where_placed(function, dtype, *arrays, rounds=True)  # pyright: ignore
     with np.errstate(all="ignore"):
         return jax.device_put(np.asarray(function(*cast(arrays, float, np)), dtype))
 

@@ -208,7 +208,7 @@ def design_effect(features: AnyArray, dependence: Dependence) -> Array:
     return variance_of_total(features, dependence).trace() / if_independent
 
 
-def _centred(values: AnyArray, counts: AnyArray) -> Array:
+def _centred(values: AnyArray, counts: AnyArray) -> AnyArray:
     values = namespace(values, counts).where(counts[:, None] > 0, values, 0)
     return values - matmul(counts, values)[None, :] / counts.sum()
 

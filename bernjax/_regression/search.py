@@ -143,12 +143,12 @@ def _solve(link: str, degree: int, rows: Rows, least_slope: Scalar, start: AnyAr
     # With no slope to start from, one at which no row lies far out in a tail.
     limits, (slope, rest) = xp.stack([rows.lower, rows.upper]), xp.split(start[before:], [1])
     furthest = abs(limits).max(where=xp.isfinite(limits), initial=3)
-    start = xp.concatenate([theta, xp.where(slope > 0, slope, 3 / furthest), rest], dtype=dtype)
+    first = xp.concatenate([theta, xp.where(slope > 0, slope, 3 / furthest), rest], dtype=dtype)
 
     objective = (blocks := Blocks.at_degree(link, rows, degree)).objective()
     tol = default_tolerance(dtype) + 1e-14 * rows.weights.sum()
-    lower = _bounds(rows, start, least_slope)
-    point, step, gain, converged, *_ = maximise(objective, start, tol, _MAX_STEPS, lower)
+    lower = _bounds(rows, first, least_slope)
+    point, step, gain, converged, *_ = maximise(objective, first, tol, _MAX_STEPS, lower)
     predictors = padded(blocks.joined(lambda part: part.predictors(point.params)), len(rows.lower))
     value = (objective.weights * point.terms).sum()
     return Maximum(point.params, value, point.information, step, gain, converged, predictors)

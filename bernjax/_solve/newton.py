@@ -76,10 +76,10 @@ class _Verdict(NamedTuple):
 @np.errstate(all="ignore")
 def maximise(
     objective: Objective,
-    start: AnyArray,
+    start: Array,
     tol: Scalar,
     max_steps: AnyArray | int,
-    lower: AnyArray | None = None,
+    lower: Array | None = None,
 ) -> Ascent:
     """Climb until Newton's step promises at most `tol`. Entries of `lower` may be -inf.
 
@@ -217,7 +217,8 @@ def _bounded_maximum(point: Point, curvature: Array, lower: Array | None) -> tup
     """Where the quadratic model is highest, and its gain there: NaN if the point is not finite."""
     params, gradient, eps = point.params, point.gradient, np.finfo(point.params.dtype).eps
     xp = namespace(params)
-    lower = xp.full_like(params, -np.inf) if lower is None else lower
+    if lower is None:
+        return _bounded_maximum(point, curvature, xp.full_like(params, -np.inf))
     units, is_finite = 1 / xp.sqrt(abs(curvature.diagonal()) + eps**0.5), point.is_finite()
     hessian, pull = (
         xp.where(is_finite, a, 0) for a in (units[:, None] * curvature * units, units * gradient)

@@ -36,7 +36,8 @@ def positive_solve(matrix: AnyArray, vector: AnyArray, free: AnyArray | None = N
         if free is not None:
             matrix = jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=bool))
             vector = jnp.where(free, vector, 0)
-        return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
+        factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
+        return cho_solve((factor, True), vector)
     solution, own = np.zeros_like(vector), slice(None) if free is None else free
     try:
         factor = np.linalg.cholesky(matrix[own][:, own])
