@@ -182,7 +182,7 @@ def on_automatic_axes(
     with jax.sharding.use_abstract_mesh(mesh):
         spec = jax.typeof(like()).sharding.spec
         outputs = jax.sharding.auto_axes(of_tracers, out_sharding=spec)(traced(leaves))  # pyright: ignore
-    return result[1].unflatten(replaced(result[0], outputs))
+    return result[1].unflatten(replaced(result[0], outputs))  # pyright: ignore
 
 
 def calling_user_code(work: Callable[[], T]) -> T:

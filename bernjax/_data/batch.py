@@ -150,14 +150,14 @@ class Batch(NamedTuple):
         if len(rows) < fewest or not isinstance(self.warp, Warp | None):
             return
         samples, lows, highs, weights, clusters = ([own[k] for k in rows] for own in self[:-1])
-        columns = [_Ragged.of(samples, real_vector, sizes[-1])]
-        is_plain = columns[0].lengths > 0
+        lengths = (first := _Ragged.of(samples, real_vector, sizes[-1])).lengths
+        columns: list[_Ragged | None] = [first]
+        is_plain = lengths > 0
         for name, given, read in ("weights", weights, real_vector), ("clusters", clusters, _coded):
             is_given = any(own is not None for own in given)
-            columns.append(_Ragged.of(given, read, sizes[-1]) if is_given else None)
-            if is_given:
-                is_plain &= columns[-1].lengths == columns[0].lengths
-                is_plain &= _have_same_rows(samples, given, name)
+            columns.append(column := _Ragged.of(given, read, sizes[-1]) if is_given else None)
+            if column:
+                is_plain &= (column.lengths == lengths) & _have_same_rows(samples, given, name)
         try:
             low, high = np.array([lows, highs], float)  # None becomes NaN
         except (TypeError, ValueError):
@@ -165,13 +165,13 @@ class Batch(NamedTuple):
         is_none = np.array([[end is None for end in ends] for ends in (lows, highs)])
         is_open = is_none | [low == -np.inf, high == np.inf]
         is_plain &= (is_open | np.isfinite([low, high])).all(axis=0) & ~(low >= high)
-        classes = np.c_[np.searchsorted(sizes, columns[0].lengths), is_open.T]
+        classes = np.c_[np.searchsorted(sizes, lengths), is_open.T]
         for kind in np.unique(classes[is_plain], axis=0):
             alike = np.flatnonzero(is_plain & (classes == kind).all(axis=1))
             for own in np.array_split(alike, 1 + len(alike) // _MOST_ROWS) * (len(alike) >= fewest):
                 values, counts, labels = (c and c.padded(own, sizes[kind[0]]) for c in columns)
                 if counts is None:
-                    counts = 1.0 * (np.arange(values.shape[1]) < columns[0].lengths[own, None])
+                    counts = 1.0 * (np.arange(sizes[kind[0]]) < lengths[own, None])
                 ends = None if kind[1] else low[own], None if kind[2] else high[own]
                 yield Table(rows[own], Inputs(values, ends, counts, labels, self._warps(rows[own])))
 
