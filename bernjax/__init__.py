@@ -12,9 +12,10 @@ else:
     # JAX is loaded at the first use of a name, so that the command can catch Ctrl-C before then.
 
     def __getattr__(name: str) -> object:
-        if name == "__all__" or not name.startswith("_"):
+        if "__all__" not in globals() and (name == "__all__" or not name.startswith("_")):
             exports = import_module("._exports", __name__)
-            globals().update({key: vars(exports)[key] for key in ("__all__", *exports.__all__)})
+            for key in (*exports.__all__, "__all__"):
+                globals().setdefault(key, vars(exports)[key])
         if name not in globals():
             raise AttributeError(f"module 'bernjax' has no attribute {name!r}")
         return globals()[name]

@@ -3,7 +3,9 @@
 import math
 import operator
 import sys
+import traceback
 from functools import reduce
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +25,7 @@ from ._distribution.foreign import as_warp
 try:
     from numpyro.distributions import (
         Distribution,
-        MixtureSameFamily,
+        MixtureGeneral,
         biject_to,
         constraints,
         transforms,
@@ -40,7 +42,7 @@ __all__ = ["Bernstein", "Copula", "Transform"]
 _LOW, _HIGH = NOT_GIVEN
 
 
-_BATCH_AXES = 6  # the most that NumPyro's censored wrappers may then have
+_BATCH_AXES = 6  # of length 1 in a `_Leaf`, which then broadcasts against a batch with so many axes
 
 
 class _Leaf(NamedTuple):
@@ -168,10 +170,7 @@ class Bernstein(Distribution):
         ends = [end for end, no in zip((self.low, self.high), self._open, strict=True) if not no]
         if not ends:
             return constraints.real
-        # `MixtureSameFamily` wants a type that says that the ends are shared, and `MixtureGeneral`
-        # the very type that its other components have. No one object is both.
-        asker = sys._getframe(1).f_locals.get("self")
-        if not isinstance(asker, MixtureSameFamily) or any(np.size(end) > 1 for end in ends):
+        if any(np.size(end) > 1 for end in ends) or _is_asked_by_a_general_mixture():
             return _BOUNDED[self._open](*ends)
         return _SHARED[self._open](*(e.reshape(()) if np.ndim(e) else e for e in ends))  # pyright: ignore
 
@@ -360,6 +359,15 @@ class _Unvalidated(bernjax.Bernstein):
 
     def _require_intact(self) -> None:
         pass
+
+
+def _is_asked_by_a_general_mixture() -> bool:
+    """`MixtureGeneral` wants a support of the very type that its other components have.
+
+    `MixtureSameFamily` wants a `_shared` one, and no object is of both types.
+    """
+    callers = islice(traceback.walk_stack(sys._getframe()), 8)
+    return any(frame.f_code is MixtureGeneral.__init__.__code__ for frame, _ in callers)
 
 
 def _shared(kind: Any) -> Any:

@@ -55,6 +55,10 @@ def test_mixtures():
     general = distributions.MixtureGeneral(shares, [Bernstein(w) for w in WEIGHTS])
     assert_allclose([same.log_prob(0.4), general.log_prob(0.4)], 0.1932, atol=1e-4)
     assert same.sample(KEY, (5,)).shape == (5,)
+    each = distributions.MixtureSameFamily(
+        distributions.Categorical(np.tile([0.3, 0.7], (3, 1))), Bernstein(WEIGHTS).expand((3, 2))
+    )
+    assert_allclose(each.log_prob(0.4), [0.1932] * 3, atol=1e-4)
 
 
 def test_a_mixture_with_a_uniform_on_the_same_ends():

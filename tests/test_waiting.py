@@ -115,10 +115,15 @@ def test_a_table_takes_an_end_and_a_warp_for_each_row():
     highs, warps = np.linspace(1, 2, 70), bj.Warp.normal(np.linspace(0, 1, 70), 1.0)
     rows = (beta_sample((70, 40)) * highs[:, None]).astype(np.float32)
     rows[9, 0] = np.nextafter(np.float32(highs[9]), np.float32(3))  # outside, but by its rounding
-    fits = bj.fit_batch(rows, (0, highs), degree=2, warp=warps)
+    fits = bj.fit_batch([list(row) for row in rows], (0, highs), degree=2, warp=warps)
     for k in 0, 9, 69:
         single = bj.fit(rows[k], (0, highs[k]), degree=2, warp=bj.Warp.normal(warps.loc[k], 1.0))
         assert_allclose(fits.log_likelihood[k], single.log_likelihood, atol=1e-6)
+
+
+def test_a_table_refuses_durations_as_ends():
+    with pytest.warns(bj.FitWarning, match="70 of 70 rows(.|\n)*not dates or durations"):
+        bj.fit_batch(beta_sample((70, 9)), (0, [np.timedelta64(1, "D")] * 70), degree=2)
 
 
 def test_a_table_reads_no_sample_in_python_and_keeps_its_programs(monkeypatch):

@@ -68,14 +68,17 @@ def lenient() -> Iterator[None]:
 
 
 def float64() -> ExitStack:
-    """Compute now and in float64, whatever the caller is tracing and on whatever mesh."""
+    """Compute now and in float64, whatever the caller is tracing and on whatever mesh.
+
+    The scope starts at the call, so call it only in a `with` statement.
+    """
     scope = _at_once()
     scope.enter_context(lenient())
     return scope
 
 
 def _at_once() -> ExitStack:
-    """The part of that which a compiled program needs. It is already entered."""
+    """`float64` without `lenient`, which a program needs only while it is traced."""
     with ExitStack() as scope:
         if jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value:
             scope.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants

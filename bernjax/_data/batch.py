@@ -129,6 +129,7 @@ class Table(NamedTuple):
 
     rows: np.ndarray  # their places in the batch
     inputs: Inputs  # an end that is open in all of them is None
+    were_float32: np.ndarray
 
 
 class Batch(NamedTuple):
@@ -159,11 +160,15 @@ class Batch(NamedTuple):
             if column:
                 is_plain &= (column.lengths == lengths) & _have_same_rows(samples, given, name)
         try:
-            low, high = np.array([lows, highs], float)  # None becomes NaN
+            low = real_vector([-np.inf if end is None else end for end in lows], "support").astype(
+                float
+            )
+            high = real_vector([np.inf if end is None else end for end in highs], "support").astype(
+                float
+            )
         except (TypeError, ValueError):
             return
-        is_none = np.array([[end is None for end in ends] for ends in (lows, highs)])
-        is_open = is_none | [low == -np.inf, high == np.inf]
+        is_open = np.array([low == -np.inf, high == np.inf])
         is_plain &= (is_open | np.isfinite([low, high])).all(axis=0) & ~(low >= high)
         classes = np.c_[np.searchsorted(sizes, lengths), is_open.T]
         for kind in np.unique(classes[is_plain], axis=0):
@@ -173,7 +178,8 @@ class Batch(NamedTuple):
                 if counts is None:
                     counts = 1.0 * (np.arange(sizes[kind[0]]) < lengths[own, None])
                 ends = None if kind[1] else low[own], None if kind[2] else high[own]
-                yield Table(rows[own], Inputs(values, ends, counts, labels, self._warps(rows[own])))
+                inputs = Inputs(values, ends, counts, labels, self._warps(rows[own]))
+                yield Table(rows[own], inputs, first.were_float32[own])
 
     def _warps(self, index: np.ndarray | int) -> AnyWarp | None:
         if self.warp is None or not (self.warp.batch_shape or np.ndim(index)):
@@ -186,6 +192,7 @@ class _Ragged(NamedTuple):
 
     entries: np.ndarray
     lengths: np.ndarray
+    were_float32: np.ndarray
 
     @classmethod
     def of(cls, parts: list, read: Callable[[Any, str], np.ndarray], longest: int) -> "_Ragged":
@@ -202,7 +209,8 @@ class _Ragged(NamedTuple):
             parts = [*map(converted, parts)]
         lengths = np.fromiter(map(len, parts), int)
         kept = [*compress(parts, lengths <= longest), np.zeros(0)]
-        return cls(np.concatenate(kept, dtype=float), lengths * (lengths <= longest))
+        were_float32 = np.fromiter(map(_DTYPE, parts), object) == np.dtype(np.float32)
+        return cls(np.concatenate(kept, dtype=float), lengths * (lengths <= longest), were_float32)
 
     def padded(self, rows: np.ndarray, size: int) -> np.ndarray:
         lengths, index = self.lengths[rows, None], np.arange(size)
@@ -210,7 +218,7 @@ class _Ragged(NamedTuple):
         return np.where(index < lengths, self.entries.take(starts + index, mode="clip"), 0)
 
 
-_LAYOUT = attrgetter("ndim", "dtype")
+_LAYOUT, _DTYPE = attrgetter("ndim", "dtype"), attrgetter("dtype")
 
 
 def _codes(labels: Any) -> np.ndarray:

@@ -81,8 +81,6 @@ def _fit_share(
     if start is None and estimator.stages():
         for table in batch.tables(rows, estimator.row_sizes, _FEWEST):
             found, invalid = _fit_table(estimator, table, done)
-            # Alone, a float32 value may lie outside the support by its own rounding.
-            invalid = [k for k in invalid if getattr(batch.samples[k], "dtype", 0) != np.float32]
             left = np.setdiff1d(left, np.concatenate([invalid, *(part.rows for part in found)]))
             parts += found
             done(len(invalid))
@@ -104,7 +102,8 @@ def _fit_table(
             break
         outcome, is_settled = map_table(_fit_row, (estimator, top), (table.inputs,), _FEWEST, done)
         is_valid, is_settled = np.asarray(outcome.sample.valid), np.asarray(is_settled)
-        invalid = np.r_[invalid, table.rows[~is_valid]]
+        # A float32 value may be outside the support only by its rounding, which `fit` allows.
+        invalid = np.r_[invalid, table.rows[~is_valid & ~table.were_float32]]
         if is_settled.any():
             rows, outcome = jax.tree.map(itemgetter(is_settled), (table.rows, outcome))
             parts.append(Part(rows, outcome.trimmed()))

@@ -48,12 +48,9 @@ class Estimator(ABC, Generic[S]):
     options: Options
 
     title: ClassVar[str]
-    bins_rows: ClassVar[bool] = (
-        False  # if so, the rows' own log-likelihood is worked out when asked
-    )
-    row_sizes: ClassVar[
-        tuple[int, ...]
-    ]  # for `fit_row`: beyond these, a sample is compressed first
+    # Whether the outcome's log-likelihood is that of binned rows, and not of the rows themselves.
+    bins_rows: ClassVar[bool] = False
+    row_sizes: ClassVar[tuple[int, ...]]  # of tables. A longer sample is compressed first.
 
     @staticmethod
     def of(options: Options) -> "Estimator":

@@ -32,6 +32,7 @@ from .programs import (
     capacity_for,
     entries,
     split,
+    start_or_uniform,
     value_and_gradient,
     width_for,
 )
@@ -105,7 +106,7 @@ def fit_row(options: Options, top: int, sample: Sample[Points]) -> tuple[Outcome
     penalties = options.criterion.penalties(degrees, efficiency * sample.n)
     restriction = restriction_of(options.constraint, sample.support)
 
-    start = padded(jnp.full(degrees[0] + 1, 1 / (degrees[0] + 1)), top + 1)
+    start = padded(jnp.asarray(start_or_uniform(None, degrees)), top + 1)
     is_wanted = sample.valid & (step == 0)
     task = Task(points, restriction, degrees, is_wanted & (degrees <= top), start, degrees[0])
     plan = Plan(effort.solver, effort.init, capacity_for(width_for(top), len(points.counts)))
@@ -149,7 +150,7 @@ def _solve_groups(
     wanted: Flag = True,
 ) -> Solutions:
     groups = split(degrees, effort.solver, observations.counts, restriction.is_free)
-    weights = np.full(degrees[0] + 1, 1 / (degrees[0] + 1)) if start is None else start
+    weights = start_or_uniform(start, degrees)
     width = degrees[-1] + 1
     parts = [
         solve_traced(observations, restriction, effort, group, weights, width, wanted)

@@ -42,7 +42,7 @@ class Outline(NamedTuple):
     x: Array
     counts: Array
     given: Support
-    noise: Array | float = 0.0  # the variance of a measurement's error
+    noise: Array | None = None  # the variance of a measurement's error
 
     @classmethod
     def of(cls, rows: Rows, given: Support) -> "Outline":
@@ -50,7 +50,7 @@ class Outline(NamedTuple):
         x, upper, sigma, counts = jax.tree.map(jnp.asarray, rows)
         if rows.are_values:
             return cls(x.clip(*given.ends), counts, given)
-        noise = 0.0 if sigma is None else matmul(counts, sigma**2) / counts.sum()
+        noise = None if sigma is None else matmul(counts, sigma**2) / counts.sum()
         if upper is None:
             x = 2 * x.clip(*given.ends) - x
         else:
@@ -110,8 +110,10 @@ def _by_moments(axis: Warp, outline: Outline) -> Warp:
     (y, log_slope), shares = axis._axis(outline.x), outline.counts / outline.counts.sum()
     mean = y[0] + matmul(shares, y - y[0])
     variance = matmul(shares, (y - mean) ** 2)
-    noise = outline.noise * jnp.exp(2 * matmul(shares, log_slope))
-    return replace(axis, loc=mean, scale=jnp.sqrt(jnp.maximum(variance - noise, variance / 4)))
+    if outline.noise is not None:
+        noise = outline.noise * jnp.exp(2 * matmul(shares, log_slope))
+        variance = jnp.maximum(variance - noise, variance / 4)
+    return replace(axis, loc=mean, scale=jnp.sqrt(variance))
 
 
 def _by_likelihood(warp: Warp, rows: Rows, given: Support) -> Warp:

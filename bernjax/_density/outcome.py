@@ -1,6 +1,6 @@
 """What fitting one sample produces, by either fit; and outcomes of different sizes as one batch."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -31,9 +31,6 @@ class Path(NamedTuple):
     log_likelihood: AnyArray
     gap: AnyArray
     score: AnyArray
-
-
-_NOT_REACHED = -np.inf, np.inf, -np.inf  # those three, at a degree beyond a row's own search
 
 
 class Solution(NamedTuple):
@@ -175,11 +172,7 @@ def as_batch(parts: Sequence[Part], is_feasible: np.ndarray, options: Options) -
 
     flat = _flattened([outcome._replace(path=None) for outcome in outcomes])
     batch = flat[0][1].unflatten(map(joined, *(leaves for leaves, _ in flat)))
-    degrees, *columns = zip(*(outcome.path for outcome in outcomes), strict=True)
-    path = Path(
-        np.tile(max((own[0] for own in degrees), key=len), (count, 1)),
-        *(joined(*own, fill=fill) for own, fill in zip(columns, _NOT_REACHED, strict=True)),
-    )
+    path = stacked_paths([outcome.path for outcome in outcomes], joined)
     scale = jax.tree.map(partial(or_else, np.nan), batch.sample.support)
     return batch._replace(
         sample=batch.sample._replace(support=scale),
@@ -222,12 +215,12 @@ def _flattened(trees: Sequence[object]) -> list[tuple[list, PyTreeDef]]:  # pyri
     return flat
 
 
-def stacked_paths(paths: Sequence[Path]) -> Path:
-    degrees, *columns = zip(*paths, strict=True)
-    return Path(
-        np.tile(max(degrees, key=len), (len(paths), 1)),
-        *(_rows(*own, fill=fill) for own, fill in zip(columns, _NOT_REACHED, strict=True)),
-    )
+def stacked_paths(paths: Sequence[Path], join: Callable[..., np.ndarray] = _rows) -> Path:
+    """A degree that a row's search did not reach has a log-likelihood of -inf and a gap of inf."""
+    (degrees, *columns), fills = zip(*paths, strict=True), (-np.inf, np.inf, -np.inf)
+    values, gaps, scores = (join(*own, fill=fill) for own, fill in zip(columns, fills, strict=True))
+    longest = max((np.atleast_2d(own)[0] for own in degrees), key=len)
+    return Path(np.tile(longest, (len(values), 1)), values, gaps, scores)
 
 
 def common_weights(outcome: Outcome, options: Options) -> AnyArray:

@@ -83,7 +83,7 @@ def _is_short(request: Request, effort: Effort) -> bool:
 
 
 def _in_numpy(request: Request, effort: Effort) -> Solutions:
-    width = max(request.degrees[-1] + 1, len(_start(request, request.degrees)))
+    width = max(request.degrees[-1] + 1, len(start_or_uniform(request.start, request.degrees)))
     task = _task(request, request.degrees, len(LADDER), width)
     tol = effort.tolerance(task.observations.counts, task.restriction)
     plan = Plan(effort.solver, effort.init, width + 2)
@@ -160,7 +160,10 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
         with_padding(request.observations),
     )
     last = (degrees if solver.together else request.degrees)[-1]
-    rows, top = len(observations.counts), max(last, len(_start(request, degrees)) - 1)
+    rows, top = (
+        len(observations.counts),
+        max(last, len(start_or_uniform(request.start, degrees)) - 1),
+    )
     width = max(width_for(top), least_width(observations, request.restriction, solver, stacked))
     if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
         width = bucket(top + 1, 32, steps=4)
@@ -184,15 +187,19 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
     )
 
 
-def _start(request: Request, degrees: np.ndarray) -> AnyArray:
-    is_given = request.start is not None and len(request.start) > 1
-    return request.start if is_given else np.full(degrees[0] + 1, 1 / (degrees[0] + 1))  # pyright: ignore
+def start_or_uniform(start: AnyArray | None, degrees: np.ndarray) -> AnyArray:
+    if start is None or len(start) == 1:
+        return np.full(degrees[0] + 1, 1 / (degrees[0] + 1))
+    return start
 
 
 def _task(request: Request, degrees: np.ndarray, size: int, width: int) -> Task:
     """With room for `size` degrees, and `width` weights."""
     listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
-    start, rest = _start(request, degrees), (request.observations, request.restriction)
+    start, rest = (
+        start_or_uniform(request.start, degrees),
+        (request.observations, request.restriction),
+    )
     return Task(*rest, listed, wanted, padded(start, width), len(start) - 1, request.earlier)
 
 

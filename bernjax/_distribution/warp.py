@@ -15,6 +15,7 @@ from bernjax._core.arrays import (
     AnyArray,
     Flag,
     Scalar,
+    constant,
     is_traced,
     namespace,
     precision,
@@ -205,11 +206,11 @@ class Warp:
         a = xp.where(has_low, x, 1) - xp.where(has_low, self.low, 0)
         b = xp.where(has_high, self.high, 1) - xp.where(has_high, x, 0)
         log_a, log_b = xp.log(a), xp.log(b)
-        y = xp.where(
-            logged, log_a - log_b, xp.where(bent, xp.arcsinh(bend * offset) / bend, offset)
-        )
-        # The slope is 1 / hypot(1, bend * offset), 1 / a, 1 / b or (a + b) / (a b).
-        rest = xp.where(bent, 1 / xp.hypot(1, bend * offset), 1)
+        z = bend * offset
+        y = xp.where(logged, log_a - log_b, xp.where(bent, xp.arcsinh(z) / bend, offset))
+        # The slope is 1 / sqrt(1 + z^2), 1 / a, 1 / b or (a + b) / (a b). z^2 might overflow.
+        unit = constant(1 / xp.maximum(abs(z), 1))
+        rest = xp.where(bent, unit / xp.sqrt(unit * unit + (unit * z) ** 2), 1)
         rest = xp.where(has_low & has_high, a + b, xp.where(logged, 1, rest))
         return y, xp.log(rest) - log_a - log_b
 

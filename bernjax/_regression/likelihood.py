@@ -114,7 +114,7 @@ class Likelihood(NamedTuple):
 class Blocks(NamedTuple):
     """The likelihood of concrete rows, a block at a time. Traced ones are a single block.
 
-    NumPy takes the products, at the true degree. So one small program serves every degree and n.
+    NumPy takes the products, at the true degree. So nothing is compiled for a new degree.
     """
 
     parts: list[Likelihood]

@@ -99,14 +99,14 @@ def search(
         if may_stop and not higher_could_win(degrees[: k + 1], values[: k + 1], penalties[: k + 1]):
             break
     best = path[1 + int(np.argmax(np.nan_to_num(values - penalties, nan=-np.inf)))]
-    degree = _degree(best, rows)
+    degree = _degree(best.params, rows)
     wider_degree = min(2 * degree + 4, max(most, degree))
     wider = _maximum(link, rows, wider_degree, best, _LEAST_WIDER_SLOPE * slope)
     return Choice(degree, best, wider_degree, wider, degree == (candidates or LADDER)[-1])
 
 
-def _degree(found: Maximum, rows: Rows) -> int:
-    return len(found.params) - 2 - len(rows.design)
+def _degree(params: AnyArray, rows: Rows) -> int:
+    return len(params) - 2 - len(rows.design)
 
 
 def _slope(found: Maximum, rows: Rows) -> AnyArray:
@@ -129,7 +129,7 @@ def _maximum(
 
 
 def _bounds(rows: Rows, params: AnyArray, least_slope: Scalar) -> Array:
-    xp, after = namespace(params), np.arange(len(params)) - (len(params) - 2 - len(rows.design))
+    xp, after = namespace(params), np.arange(len(params)) - _degree(params, rows)
     lower = xp.where(after == 0, least_slope, np.where(after < 0, 0, -np.inf))
     return lower.astype(params.dtype)
 
@@ -137,7 +137,7 @@ def _bounds(rows: Rows, params: AnyArray, least_slope: Scalar) -> Array:
 @np.errstate(all="ignore")
 def _solve(link: str, degree: int, rows: Rows, least_slope: Scalar, start: AnyArray) -> Maximum:
     rows, least_slope, start = constant((rows, least_slope, start))
-    xp, dtype, before = namespace(rows), rows.weights.dtype, len(start) - 2 - len(rows.design)
+    xp, dtype, before = namespace(rows), rows.weights.dtype, _degree(start, rows)
     # The same h, at the higher degree.
     theta = elevate(start[:before], before - 1, degree - 1) if before else np.zeros(degree, dtype)
     # With no slope to start from, one at which no row lies far out in a tail.
@@ -160,7 +160,7 @@ _compiled_solve = program(_solve, static=2)
 @partial(program, static=1)
 def _differentiable(link: str, rows: Rows, least_slope: Scalar, found: Maximum) -> Maximum:
     """The maximum as a function of the rows. Parameters at their bounds move with the bounds."""
-    likelihood = Likelihood.at_degree(link, rows, _degree(found, rows))
+    likelihood = Likelihood.at_degree(link, rows, _degree(found.params, rows))
     lower = _bounds(rows, found.params, least_slope)
     gradient = likelihood.objective().gradient
     params = differentiable_maximum(
@@ -191,7 +191,7 @@ def errors(
     With `fixes_zeros`, an entry of theta at its bound of 0 is taken as known. The refit behind
     intervals has many such entries, and freeing them makes intervals far wider than they need be.
     """
-    is_theta = np.arange(len(found.params)) < len(found.params) - 2 - len(rows.design)
+    is_theta = np.arange(len(found.params)) < _degree(found.params, rows)
     is_held = (found.params == 0) & fixes_zeros
     prior = is_theta * (_FAINT + _FIXED * is_held)
     xp, params = namespace(found), found.params
@@ -199,7 +199,7 @@ def errors(
     plain = from_information(found.information + penalty)
     if dependence is None:
         return _summarised(plain)
-    blocks = Blocks.at_degree(link, rows, _degree(found, rows))
+    blocks = Blocks.at_degree(link, rows, _degree(found.params, rows))
     scores = padded(blocks.joined(lambda part: part.scores(params).T), len(rows.lower)).T
     robust = from_scores(scores, plain, dependence, penalty)
     # Under a trace it is not known beforehand whether the weights are counts.
