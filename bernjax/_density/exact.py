@@ -1,8 +1,8 @@
 """The exact fit: solve the candidate degrees, choose one, and certify its maximum.
 
 Concrete samples are searched with room for degrees up to 63, and again with more while the
-log-likelihood is still rising. Every step takes a list of samples, and a single fit is a list of one.
-The fits that are one program are in `exact_traced.py`. All end in `outcome_of`.
+log-likelihood is still rising. Every step takes a list of samples, and a single fit is a list of
+one. The fits that are one program are in `exact_traced.py`. All end in `outcome_of`.
 """
 
 from dataclasses import replace

@@ -209,6 +209,7 @@ class Warp:
         z = bend * offset
         y = xp.where(logged, log_a - log_b, xp.where(bent, xp.arcsinh(z) / bend, offset))
         # The slope is 1 / sqrt(1 + z^2), 1 / a, 1 / b or (a + b) / (a b). z^2 might overflow.
+        z = xp.clip(z, -np.finfo(z.dtype).max, np.finfo(z.dtype).max)
         unit = constant(1 / xp.maximum(abs(z), 1))
         rest = xp.where(bent, unit / xp.sqrt(unit * unit + (unit * z) ** 2), 1)
         rest = xp.where(has_low & has_high, a + b, xp.where(logged, 1, rest))
