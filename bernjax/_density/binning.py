@@ -156,9 +156,18 @@ def position(t: AnyArray, u: AnyArray) -> Array:
     """Where t = 1 - u lies on the arcsine scale, in bins."""
     xp = namespace(t)
     near = xp.where(t <= u, t, u) + np.finfo(t.dtype).eps ** 2  # the root has no slope at 0
-    series = reduce(lambda total, term: total * near + term, _ARCSINE)
-    distance = 2 * BINS / np.pi * xp.sqrt(near) * series
+    distance = 2 * BINS / np.pi * (_arcsine if xp is np else _differentiable_arcsine)(near)
     return xp.where(t <= u, distance, BINS - distance)
+
+
+def _arcsine(t: AnyArray) -> Array:
+    """arcsin(sqrt(t)), for t up to 1/2."""
+    return namespace(t).sqrt(t) * reduce(lambda total, term: total * t + term, _ARCSINE)
+
+
+# The polynomial's own derivative would be copied into every fusion of a gradient.
+_differentiable_arcsine = jax.custom_jvp(_arcsine)
+_differentiable_arcsine.defjvps(lambda change, _, t: change / (2 * (t * (1 - t)) ** 0.5))
 
 
 def _at_least_one_bin(lower: AnyArray, upper: AnyArray) -> tuple[Array, Array]:
