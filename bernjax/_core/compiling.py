@@ -23,7 +23,6 @@ from typing import Literal, ParamSpec
 from weakref import WeakSet
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,6 +38,12 @@ Arguments = ParamSpec("Arguments")
 _LEVELS = {"fit": 1, "errors": 0, "bulk": None}
 
 _WITHOUT_FLOAT64 = "tpu", "metal"  # concrete work leaves these for the CPU
+
+TRANSFER_GUARDS = (
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+    jax.transfer_guard_host_to_device,
+)
 
 _LIBRARIES = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))
 
@@ -80,14 +85,11 @@ def float64() -> ExitStack:
 def _at_once() -> ExitStack:
     """`float64` without `lenient`, which a program needs only while it is traced."""
     with ExitStack() as scope:
-        if jax.transfer_guard_host_to_device.value or jax.transfer_guard_device_to_host.value:
+        if any(guard.value for guard in TRANSFER_GUARDS):
             scope.enter_context(jax.transfer_guard("allow"))  # for our own tables and constants
-        is_tracing = isinstance(
-            _nothing(), jax.core.Tracer
-        )  # in a `jit`, even constants are traced
-        if (mesh := jax.sharding.get_abstract_mesh()).manual_axes or (
-            is_tracing and not mesh.empty
-        ):
+        is_tracing = is_traced(_nothing())  # inside the caller's `jit`, even constants are traced
+        mesh = jax.sharding.get_abstract_mesh()
+        if mesh.manual_axes or (is_tracing and not mesh.empty):
             scope.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
         elif not mesh.empty:
             scope.enter_context(jax.set_mesh(None))

@@ -28,7 +28,7 @@ from tqdm import tqdm
 
 from .arrays import AnyArray, Item, T, map_some, padded
 from .checks import real_array
-from .compiling import float64, program, stopping
+from .compiling import TRANSFER_GUARDS, float64, program, stopping
 
 # JAX keeps these for each thread.
 _SETTINGS = (
@@ -45,9 +45,7 @@ _SETTINGS = (
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
     jax.threefry_partitionable,
-    jax.transfer_guard_device_to_device,
-    jax.transfer_guard_device_to_host,
-    jax.transfer_guard_host_to_device,
+    *TRANSFER_GUARDS,
 )
 
 FEWEST_STACKED = 16  # fewer rows are done before their program would be compiled

@@ -160,12 +160,7 @@ class Batch(NamedTuple):
             if column:
                 is_plain &= (column.lengths == lengths) & _have_same_rows(samples, given, name)
         try:
-            low = real_vector([-np.inf if end is None else end for end in lows], "support").astype(
-                float
-            )
-            high = real_vector([np.inf if end is None else end for end in highs], "support").astype(
-                float
-            )
+            low, high = _numbers(lows, -np.inf), _numbers(highs, np.inf)
         except (TypeError, ValueError):
             return
         is_open = np.array([low == -np.inf, high == np.inf])
@@ -173,7 +168,9 @@ class Batch(NamedTuple):
         classes = np.c_[np.searchsorted(sizes, lengths), is_open.T]
         for kind in np.unique(classes[is_plain], axis=0):
             alike = np.flatnonzero(is_plain & (classes == kind).all(axis=1))
-            for own in np.array_split(alike, 1 + len(alike) // _MOST_ROWS) * (len(alike) >= fewest):
+            if len(alike) < fewest:
+                continue
+            for own in np.array_split(alike, 1 + len(alike) // _MOST_ROWS):
                 values, counts, labels = (c and c.padded(own, sizes[kind[0]]) for c in columns)
                 if counts is None:
                     counts = 1.0 * (np.arange(sizes[kind[0]]) < lengths[own, None])
@@ -219,6 +216,10 @@ class _Ragged(NamedTuple):
 
 
 _LAYOUT, _DTYPE = attrgetter("ndim", "dtype"), attrgetter("dtype")
+
+
+def _numbers(ends: list, open_: float) -> np.ndarray:
+    return real_vector([open_ if end is None else end for end in ends], "support").astype(float)
 
 
 def _codes(labels: Any) -> np.ndarray:

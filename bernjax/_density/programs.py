@@ -154,16 +154,11 @@ def split(degrees: np.ndarray, solver: Solver, counts: AnyArray, free: bool) -> 
 
 def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: bool) -> tuple:
     """Those of `search`, for some of the request's degrees."""
-    solver, pruning, observations = (
-        effort.solver,
-        request.pruning,
-        with_padding(request.observations),
-    )
+    solver, pruning = effort.solver, request.pruning
+    observations = with_padding(request.observations)
+    start = start_or_uniform(request.start, degrees)
     last = (degrees if solver.together else request.degrees)[-1]
-    rows, top = (
-        len(observations.counts),
-        max(last, len(start_or_uniform(request.start, degrees)) - 1),
-    )
+    rows, top = len(observations.counts), max(last, len(start) - 1)
     width = max(width_for(top), least_width(observations, request.restriction, solver, stacked))
     if rows > _MANY_ROWS or len(request.degrees) > len(LADDER):  # long work repays a close fit
         width = bucket(top + 1, 32, steps=4)
@@ -178,13 +173,8 @@ def _arguments(request: Request, degrees: np.ndarray, effort: Effort, stacked: b
     plan = Plan(solver, effort.init, capacity_for(width, counts.sum() * (len(counts) > 16)))
     if solver.together and len(request.degrees) > len(LADDER) and not stacked:
         task = task._replace(observations=observations.with_halves())
-    return (
-        plan,
-        task,
-        effort.tolerance(observations.counts, task.restriction),
-        effort.steps,
-        pruning,
-    )
+    tol = effort.tolerance(observations.counts, task.restriction)
+    return plan, task, tol, effort.steps, pruning
 
 
 def start_or_uniform(start: AnyArray | None, degrees: np.ndarray) -> AnyArray:
@@ -196,10 +186,8 @@ def start_or_uniform(start: AnyArray | None, degrees: np.ndarray) -> AnyArray:
 def _task(request: Request, degrees: np.ndarray, size: int, width: int) -> Task:
     """With room for `size` degrees, and `width` weights."""
     listed, wanted = padded(degrees, size, degrees[-1]), np.arange(size) < len(degrees)
-    start, rest = (
-        start_or_uniform(request.start, degrees),
-        (request.observations, request.restriction),
-    )
+    start = start_or_uniform(request.start, degrees)
+    rest = request.observations, request.restriction
     return Task(*rest, listed, wanted, padded(start, width), len(start) - 1, request.earlier)
 
 

@@ -177,12 +177,8 @@ def _groups(outcome: Outcome, dist: Bernstein, labels: Labels) -> list[str]:
     with float64():
         quartiles = np.asarray(dist[shown].icdf(_LEVELS[1:4, None])).T
     lines: list[tuple[str, ...]] = [(labels.grouped_by or "group", "n", *QUANTITIES[3:6], "status")]
-    columns = (
-        keys[shown],
-        quartiles,
-        np.ravel(outcome.sample.n)[shown],
-        np.ravel(outcome.status)[shown],
-    )
+    sizes, statuses = np.ravel(outcome.sample.n)[shown], np.ravel(outcome.status)[shown]
+    columns = keys[shown], quartiles, sizes, statuses
     for key, own, n, status in zip(*columns, strict=True):
         found = f"{n:.10g}", *(to_precision(x, (own[2] - own[0]) / 20) for x in own)
         cells = [""] * len(found) if np.isnan(own[0]) else found

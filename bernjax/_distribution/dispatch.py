@@ -114,9 +114,7 @@ def in_tiles(
     parameters = parameters.reshape(-1, 1, width)
 
     rows, columns = table.shape
-    most = (
-        size or most or min(max(2**19 // width, 128), 8192)
-    )  # so that a tile's tables fit the cache
+    most = size or most or min(max(2**19 // width, 128), 8192)  # so that it fits the cache
     across = most if rows == 1 else min(bucket(columns, 1), most)
     down = most // across
 

@@ -209,10 +209,8 @@ def design(z: AnyArray, degree: int) -> tuple[Array, Array]:
     xp, (t, u, height) = namespace(z), _normal(z)
     table = basis(degree, degree - 1, t, u) if degree else xp.zeros((0, *z.shape), z.dtype)
     # With b_i of degree m - 1, component i has the density m b_i and the cdf t b_i + sum_{j>i} b_j.
-    cdfs, one = (
-        t * table + shift_down(table[::-1].cumsum(axis=0)[::-1])[:degree],
-        xp.ones_like(z)[None],
-    )
+    cdfs = t * table + shift_down(table[::-1].cumsum(axis=0)[::-1])[:degree]
+    one = xp.ones_like(z)[None]
     slopes = degree * height * table
     return xp.concatenate([cdfs, z[None], one]), xp.concatenate([slopes, one, 0 * one])
 

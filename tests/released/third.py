@@ -35,7 +35,7 @@ def signatures():
             export, title = getattr(module, name), f"{module.__name__}.{name}"
             public |= {} if name in results else {title: export}
             for key, member in inspect.getmembers(export, inspect.isroutine):
-                is_ours = getattr(member, "__module__", "").startswith("bernjax")
+                is_ours = str(getattr(member, "__module__", "")).startswith("bernjax")
                 if key[0] != "_" and is_ours and callable(member):
                     public[f"{title}.{key}"] = member
     return {
