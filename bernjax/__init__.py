@@ -1,24 +1,56 @@
 """Certified maximum-likelihood density estimation with Bernstein polynomials, in JAX."""
 
+# ruff: noqa: F403, F405
+
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "Bernstein",
+    "Censored",
+    "Constraint",
+    "Copula",
+    "CopulaFit",
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "Grouped",
+    "Head",
+    "JointFit",
+    "ModelFit",
+    "Noisy",
+    "Regression",
+    "Sketch",
+    "Status",
+    "Warp",
+    "datasets",
+    "degree_lower_bound",
+    "fisher_information",
+    "fit",
+    "fit_batch",
+    "fit_copula",
+    "fit_joint",
+    "fit_model",
+    "fit_regression",
+    "load",
+    "null_proportion",
+    "optimality_gap",
+    "q_values",
+    "vitale",
+]
+
 if TYPE_CHECKING:
-    from ._exports import *  # noqa: F403
-    from ._exports import __all__ as __all__
+    from ._exports import *
 else:
     # JAX is loaded at the first use of a name, so that the command can catch Ctrl-C before then.
 
     def __getattr__(name: str) -> object:
-        if "__all__" not in globals() and (name == "__all__" or not name.startswith("_")):
-            exports = import_module("._exports", __name__)
-            for key in (*exports.__all__, "__all__"):
-                globals().setdefault(key, vars(exports)[key])
-        if name not in globals():
+        if name not in __all__:
             raise AttributeError(f"module 'bernjax' has no attribute {name!r}")
+        globals()[name] = vars(import_module("._exports", __name__))[name]
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return sorted({*__getattr__("__all__"), *globals()})
+        return sorted({*__all__, *globals()})

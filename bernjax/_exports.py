@@ -1,5 +1,8 @@
-"""The public names of the package."""
+"""What the public names of the package stand for."""
 
+# ruff: noqa: F401
+
+import bernjax
 import bernjax.datasets as datasets
 
 from ._core.status import FitWarning, Status
@@ -24,41 +27,7 @@ from ._regression.fit import fit_regression
 from ._regression.result import Regression
 from ._report.tables import Estimate
 
-__all__ = [
-    "Bernstein",
-    "Censored",
-    "Constraint",
-    "Copula",
-    "CopulaFit",
-    "Estimate",
-    "Fit",
-    "FitWarning",
-    "Grouped",
-    "Head",
-    "JointFit",
-    "ModelFit",
-    "Noisy",
-    "Regression",
-    "Sketch",
-    "Status",
-    "Warp",
-    "datasets",
-    "degree_lower_bound",
-    "fisher_information",
-    "fit",
-    "fit_batch",
-    "fit_copula",
-    "fit_joint",
-    "fit_model",
-    "fit_regression",
-    "load",
-    "null_proportion",
-    "optimality_gap",
-    "q_values",
-    "vitale",
-]
-
 # Pickles and tracebacks name a class by this public path, which outlasts any change of layout.
-for _export in map(globals().get, __all__):
+for _export in map(globals().get, bernjax.__all__):
     if isinstance(_export, type):
         _export.__module__ = "bernjax"

@@ -7,15 +7,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from . import Constraint, Fit, JointFit, fit, fit_joint
 from ._core.checks import check_counts, real_array, real_vector, same_length, whole_number
 from ._core.columns import has_names, named_columns
 from ._core.compiling import float64
 from ._core.status import warn
-from ._density.constraint import Constraint
-from ._density.fit import fit
-from ._density.result import Fit
 from ._distribution.scale import given_support
-from ._joint.joint_fit import JointFit, fit_joint
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin

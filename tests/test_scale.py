@@ -38,8 +38,8 @@ print(sizes)
 def test_two_processes():
     script = """
 import runpy, jax, bernjax as bj, bernjax._density.fit as public
-fitting, rows = public._sample, []
-public._sample = lambda *a: rows.append(1) or fitting(*a)
+read, rows = public.Estimator.read, []
+public.Estimator.read = lambda *a: rows.append(1) or read(*a)
 runpy.run_path("examples/processes.py")
 print(len(rows), "rows")
 try:

@@ -43,11 +43,11 @@ def fit_all(
     progress: bool | None,
 ) -> Outcome:
     """The outcome with a leading axis, after one warning about the rows whose status is not OK."""
-    estimator, count = Estimator.of(options), len(batch.samples)
+    count = len(batch.samples)
 
     def share(rows: range) -> _Share:
         with progress_bar(progress, len(rows), " samples") as bar:
-            return _fit_share(estimator, batch, np.array(rows, int), start, bar.update)
+            return _fit_share(Estimator.of(options), batch, np.array(rows, int), start, bar.update)
 
     shares = across_processes(count, (batch, start, repr(options)), share)
     errors = {row: error for own in shares for row, error in own.errors.items()}
@@ -60,7 +60,7 @@ def fit_all(
             return [str(errors[row])]
         if np.isnan(outcome.weights[row, 0]):
             try:  # a program has only a flag, so the sample is read again for the cause
-                estimator.read(batch.row(row))
+                Estimator.of(options).read(batch.row(row))
             except (ValueError, TypeError) as error:
                 return [str(error)]
         return Context(jax.tree.map(itemgetter(row), outcome).trimmed(), options).messages()
