@@ -27,7 +27,7 @@ Item = TypeVar("Item")
 _CONCRETE = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
 
 _BLOCK = 2048  # terms that float32 can add up in one run, losing about two digits
-_UNTHREADED = 2**18  # the most multiplications for which OpenBLAS starts no threads
+UNTHREADED = 2**18  # the most multiplications for which OpenBLAS starts no threads
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
@@ -90,10 +90,10 @@ def _on_one_thread_if_small(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     So a product that is only a little too large for one thread is taken in pieces, along its
     longest axis.
     """
-    if np.ndim(a) != 2 or np.ndim(b) != 2 or not 1 < len(a) * b.size / _UNTHREADED <= 64:
+    if np.ndim(a) != 2 or np.ndim(b) != 2 or not 1 < len(a) * b.size / UNTHREADED <= 64:
         return a @ b
     size = max(*a.shape, *b.shape)
-    step = max(size * _UNTHREADED // (len(a) * b.size), 1)
+    step = max(size * UNTHREADED // (len(a) * b.size), 1)
     cuts = [slice(start, start + step) for start in range(0, size, step)]
     if size == len(b):
         return sum(a[:, cut] @ b[cut] for cut in cuts)  # pyright: ignore

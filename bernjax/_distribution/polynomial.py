@@ -19,7 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, constant, in_jax, may_be_set, namespace, padded, varying
+from bernjax._core.arrays import (
+    UNTHREADED,
+    AnyArray,
+    constant,
+    in_jax,
+    matmul,
+    may_be_set,
+    namespace,
+    padded,
+    varying,
+)
 from bernjax._core.basis import LOW_DEGREE, basis, largest_exponent, log_basis, scaled_basis
 from bernjax._core.compiling import lenient
 
@@ -101,6 +111,8 @@ def _by_table(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     terms = components_first(coefficients, rank)
     t, u = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (t, u))
     table = partial(scaled_basis, degree + 1, degree, t, u)
+    if not log and coefficients.ndim == 1 and degree <= LOW_DEGREE:  # quicker to differentiate
+        return matmul(coefficients, table(None).reshape(degree + 1, -1)).reshape(t.shape)
     if not log:
         return (terms * table(None)).sum(axis=0)
     # Dividing by the largest term keeps the sum from underflowing.
@@ -201,7 +213,9 @@ def _horner_on_host(log: bool, coefficients: np.ndarray, t: np.ndarray, u: np.nd
     for known in 2 ** np.arange(block.bit_length() - 1):
         np.multiply(powers[1 : known + 1], powers[known], out=powers[known + 1 : 2 * known + 1])
     blocks = padded(sides, -(-width // block) * block).reshape(2, rows, -1, block)
-    sums = np.where((t <= u)[:, None], *(blocks @ powers[:-1].swapaxes(0, 1)))
+    step, table = max(UNTHREADED // blocks[0, 0].size, 1), powers[:-1].swapaxes(0, 1)
+    sums = np.concatenate([blocks @ table[..., k : k + step] for k in range(0, columns, step)], -1)
+    sums = np.where((t <= u)[:, None], *sums)
     total = sums[:, -1]
     for k in reversed(range(sums.shape[1] - 1)):
         total = total * powers[-1] + sums[:, k]
