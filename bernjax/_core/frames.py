@@ -60,6 +60,9 @@ def plain_array(data: Any) -> Any:
     """A series or a frame as a NumPy array, with a row for each row. Anything else as it is."""
     if isinstance(data, np.ndarray | numbers.Number | list | tuple):  # the usual cases, quickly
         return data
+    is_numpy = isinstance(dtype := getattr(data, "dtype", None), np.dtype) and dtype.kind in "biuf"
+    if is_numpy and dependencies.is_pandas_series(data):  # a batch may have very many of these
+        return data.to_numpy()
     if (series := _as_series(data)) is not None:
         return np.asarray(_converted(series))
     # NumPy reads a frame of pandas rightly, and at once however wide it is.
