@@ -2,7 +2,6 @@
 
 # ruff: noqa: F401
 
-import bernjax
 import bernjax.datasets as datasets
 
 from ._core.status import FitWarning, Status
@@ -28,6 +27,6 @@ from ._regression.result import Regression
 from ._report.tables import Estimate
 
 # Pickles and tracebacks name a class by this public path, which outlasts any change of layout.
-for _export in map(globals().get, bernjax.__all__):
+for _export in [*globals().values()]:
     if isinstance(_export, type):
         _export.__module__ = "bernjax"
