@@ -11,9 +11,9 @@ from ._regression.result import Regression
 
 # For each kind of file, the newest version and what builds it.
 _KINDS = {
-    "Bernstein": (3, Bernstein._from_fields),
+    "Bernstein": (4, Bernstein._from_fields),
     "Copula": (2, Copula._from_fields),
-    "Joint": (3, Joint._from_fields),
+    "Joint": (4, Joint._from_fields),
     "Regression": (2, Regression._from_fields),
 }
 

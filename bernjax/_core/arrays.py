@@ -127,6 +127,16 @@ def while_loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T, *
     return state
 
 
+def repeated(step: Callable[[T], T], state: T, count: int, *like: object) -> T:
+    """After `count` steps, through which a gradient can pass. They may close over arrays `like`."""
+    if in_jax(state, like):
+        step = jax.checkpoint(step, prevent_cse=False)
+        return jax.lax.fori_loop(0, count, lambda _, own: step(own), varying(state, like))
+    for _ in range(count):
+        state = step(state)
+    return state
+
+
 def cond(flag: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`jax.lax.cond`, or Python's own `if` for NumPy."""
     if in_jax(flag):
@@ -141,6 +151,13 @@ def map_first_axis(
     if in_jax(rows, like):
         return jax.lax.map(function, rows)
     return np.array([*map(function, rows)])  # pyright: ignore
+
+
+def map_stacked(function: Callable[[AnyArray], T], rows: AnyArray) -> T:
+    """`jax.vmap`, or Python's own loop for NumPy."""
+    if in_jax(rows):
+        return jax.vmap(function)(rows)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows))
 
 
 def map_some(function: Callable[[Item], T], rows: Item, count: AnyArray | int | None) -> T:

@@ -42,6 +42,8 @@ SAMPLINGS = ("independent", "weighted", "chain")
 NAN_POLICIES = ("raise", "omit")
 OMIT_OR_FILL = 'Remove them or fill them in, or pass nan_policy="omit".'
 _FEW_CLUSTERS = 10  # below this a sandwich's 95% intervals cover less than about 88%
+# Counts this large belong to a table of a few distinct values. With more they suggest a survey.
+LARGE_COUNT, TABLE_SIZE = 5, 50
 
 
 @record

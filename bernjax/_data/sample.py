@@ -28,12 +28,13 @@ from bernjax._core.checks import check_ordered, real_or_traced, require, vector
 from bernjax._core.compression import in_order, run_nodes, run_starts
 from bernjax._distribution.foreign import AnyWarp, same_warp
 from bernjax._distribution.scale import Scale, Support, Warped, given_support
-from bernjax._solve.observations import Observations
+from bernjax._solve.observations import Observations, Points
 
 from .ends import warped
 from .intake import Intake, check_sampling, read_rows
-from .kinds import Data, Values, check_reached
-from .sampling import Design, Source, cluster_efficiency, design, source_of
+from .kinds import Censored, Data, Grouped, Values, check_reached
+from .rows import Rows
+from .sampling import Design, Source, cluster_efficiency, design, follow_up, source_of
 from .sketch import Sketch
 
 # Values are sketched when there are more than this many, and their rows would be large too.
@@ -76,6 +77,24 @@ class Sample(NamedTuple, Generic[T]):
     sketched: Flag = False  # whether the observations only stand for the data
     valid: Flag = True
 
+    @property
+    def size(self) -> Scalar:
+        """How many independent rows would give errors as small."""
+        return self.n * self.design.error_efficiency
+
+    @np.errstate(all="ignore")
+    def values(self) -> tuple[AnyArray, AnyArray] | None:
+        """The counts of concrete exact values, and those distinct values in the data's units."""
+        rows = self.observations.merged()  # pyright: ignore
+        if isinstance(rows, Rows):
+            return (rows.counts, rows.lower) if rows.are_values else None
+        if not isinstance(rows, Points):
+            return None
+        x = self.support.at(rows.t, rows.u)
+        if self.source and np.isinf(x).any():  # a value so far out that its tail underflowed
+            x = x.clip(self.source.limits[0].min(), self.source.limits[0].max())
+        return rows.counts, x
+
 
 def prepare(
     data: Any,
@@ -116,6 +135,8 @@ def read_sample(
         else Design()
     )
     found = found._replace(omitted=intake.omitted, clusters=intake.cluster_count())
+    if isinstance(kind, Censored | Grouped):
+        found = found._replace(follow_up=follow_up(*kind._limits(), counts, given.ends))
     n = kind._moments[:, 0].sum() if isinstance(kind, Sketch) else counts.sum()
     rows = CheckedData(
         kind, counts, given, n, found, sketched=isinstance(kind, Sketch), valid=valid
@@ -130,7 +151,7 @@ def read_sample(
         source = source_of(kind, counts, counts if weights is None else counts * weights, intake)
         if intake.clusters is not None:
             efficiency = cluster_efficiency(source).clip(max=found.efficiency)
-            found = found._replace(efficiency=efficiency)
+            found = found._replace(efficiency=efficiency, error_efficiency=efficiency)
         return rows._replace(design=found, source=source)
     if reading.keeps_source and rows.data._limits() is not None:
         return rows._replace(source=source_of(rows.data, rows.counts, rows.counts, intake))

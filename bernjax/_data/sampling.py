@@ -32,7 +32,7 @@ from bernjax._core.arrays import (
 from bernjax._core.compression import merge_ties, rank_starts
 from bernjax._errors.covariance import Dependence, Groups, autocorrelation_time, design_effect
 
-from .intake import Intake, are_whole, kish_efficiency
+from .intake import LARGE_COUNT, TABLE_SIZE, Intake, are_whole, kish_efficiency
 from .kinds import Data
 
 _SOURCE_ROWS = 4096  # enough for the variance of any smooth score
@@ -81,7 +81,7 @@ def typical(lower: AnyArray, upper: AnyArray) -> AnyArray:
     return xp.where(xp.isinf(lower), np.nan, lower / 2 + upper / 2)
 
 
-def quantiles(rising: AnyArray, counts: AnyArray, levels: np.ndarray) -> AnyArray:
+def quantiles(rising: AnyArray, counts: AnyArray, levels: AnyArray) -> AnyArray:
     total = counts.cumsum()
     below = (total < levels[:, None] * total[-1]).sum(axis=1)
     return rising[below.clip(max=len(rising) - 1)]
@@ -148,6 +148,29 @@ def _rank_cosines(values: AnyArray, counts: AnyArray, side: str) -> Array:
     return xp.cos(np.pi * ranks[:, None] * xp.arange(1, 5, dtype=ranks.dtype))
 
 
+class Extremes(NamedTuple):
+    """The most extreme of exact values."""
+
+    limits: tuple[Scalar, Scalar]  # beyond each lie about n^(1/3) rows, and at least 0.3% of all
+    farthest: Scalar
+    inflation: Scalar  # the standard deviation, over that without up to three rows at each end
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, rising: AnyArray, counts: AnyArray) -> "Extremes":
+        xp, (rising, counts) = namespace(rising, counts), constant((rising, counts))
+        totals = counts.cumsum()
+        n, trimmed = totals[-1], (totals[-1] // 6).clip(max=3)
+        share = xp.clip(n ** (-2 / 3), 0.003, 0.25)
+        first, middle, last = quantiles(rising, counts, xp.stack([share, 0 * n + 0.5, 1 - share]))
+        inner = totals.clip(trimmed, n - trimmed) - (totals - counts).clip(trimmed, n - trimmed)
+        shares = xp.stack([counts / n, inner / (n - 2 * trimmed)])
+        x = (rising - middle) / abs(rising - middle).max()  # whose squares cannot overflow
+        whole, rest = (shares * (x - (shares * x).sum(axis=1, keepdims=True)) ** 2).sum(axis=1)
+        inflation = xp.where(rest > 0, whole / rest, 1) ** 0.5
+        return cls((first, last), rising[abs(x).argmax()], inflation)
+
+
 class Design(NamedTuple):
     """Effective sample sizes, over the sum of the counts, and signs of a wrong `sampling`."""
 
@@ -157,32 +180,68 @@ class Design(NamedTuple):
     chained: Flag = False  # whether it met rows that look like a chain
     omitted: Scalar = 0.0  # how many rows were left out for a missing value
     clusters: Scalar = 0  # how many, if any were given
+    heaviest: Scalar = 0.0  # the share of the heaviest row, if the weights are no counts
+    large_count: Scalar = 0.0  # the mean of whole weights, if they do not look like a tally
+    follow_up: tuple[Scalar, ...] = ()  # of intervals: see `follow_up`
+    extremes: Extremes | None = None  # of exact values, if a warp is chosen for them
+
+    def tie_efficiency(self, n: Scalar) -> Scalar:
+        """For a pile at one place, which must outweigh the heaviest row many times over."""
+        return self.efficiency / namespace(self, n).maximum(self.efficiency * self.heaviest * n, 1)
 
 
 def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str) -> Design:
     if (limits := data._limits()) is None:
         return Design()
     kish = 1.0 if weights is None else kish_efficiency(weights, counts)
+    heaviest = 0.0 if weights is None else weights.max() / counts.sum()
     if sampling == "weighted":
-        return Design(kish, kish)
+        return Design(kish, kish, heaviest=heaviest)
     values = typical(*limits)
     if sampling == "chain":
         time = _autocorrelation_time(values, counts)
         least = (_LEAST_SIZE / (kish * counts.sum())).clip(max=1)
-        return Design(kish * (1 / time).clip(min=least), kish / time)
+        return Design(kish * (1 / time).clip(min=least), kish / time, heaviest=heaviest)
 
     fractional = weights is not None and ~are_whole(weights if data._is_tally else counts)
     error_efficiency = 1 + fractional * (kish - 1)
     if data._is_tally:
         return Design(error_efficiency, error_efficiency, fractional)
     exact = counts if limits[0] is limits[1] else counts * (limits[0] == limits[1])
-    copies, chained = _examine(values, counts, exact)
+    copies, distinct, chained = _examine(values, counts, exact)
     efficiency = fractional * kish + (1 - fractional) / copies
-    return Design(efficiency, error_efficiency, fractional, chained)
+    found = Design(
+        efficiency, error_efficiency, fractional, chained, heaviest=heaviest * fractional
+    )
+    if weights is None:
+        return found
+    # A tally lists each value once, and its counts follow a smooth density.
+    rows = (counts > 0).sum()
+    mean = counts.sum() / rows
+    is_no_tally = (rows > TABLE_SIZE) & ((2 * distinct < (exact > 0).sum()) | (3 * copies > mean))
+    return found._replace(large_count=mean * (is_no_tally & (mean > 4 * LARGE_COUNT) & ~fractional))
 
 
-def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Flag]:
-    """How many ties are worth one row, and whether the rows look like a chain."""
+def follow_up(
+    lower: AnyArray, upper: AnyArray, counts: AnyArray, ends: tuple
+) -> tuple[Scalar, Scalar]:
+    """The least and the greatest finite limit, beyond which the data say how much but not where.
+
+    On a side that has a finite end, or on which no row is open, that is infinite instead.
+    """
+    xp, is_present = namespace(lower, upper, counts, ends), counts > 0
+    limits = xp.stack([lower, upper])
+    seen = xp.isfinite(limits) & is_present
+    outermost = limits.min(where=seen, initial=np.inf), limits.max(where=seen, initial=-np.inf)
+    first, last = (
+        xp.where(((side == far) & is_present).any() & (end == far) & seen.any(), limit, far)[()]
+        for side, end, limit, far in zip(limits, ends, outermost, (-np.inf, np.inf), strict=True)
+    )
+    return first, last
+
+
+def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Scalar, Flag]:
+    """How many ties are worth one row, how many values differ, and if the rows are a chain."""
     xp = namespace(values, counts)
     head = values[:_EXAMINED]
     present = counts[:_EXAMINED] > 0
@@ -191,11 +250,12 @@ def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scala
         # A random part shows whether a sort is needed. If all rows are pairs, it holds 128 of them.
         some = np.random.default_rng(0).choice(len(values), 16 * math.isqrt(len(values)), False)
         if not may_be_set(merge_ties(exact[some], values[some])[0] > 1):
-            return 1.0, chained
+            return 1.0, len(values), chained
     exact, values = merge_ties(exact, values)
     if not may_be_set(exact > 1):
-        return 1.0, chained
-    return _copies(xp.where(exact > 0, values, 0).astype(exact.dtype), exact), chained
+        return 1.0, len(values), chained
+    copies = _copies(xp.where(exact > 0, values, 0).astype(exact.dtype), exact)
+    return copies, (exact > 0).sum(), chained
 
 
 def _copies(values: AnyArray, counts: AnyArray) -> Scalar:

@@ -12,14 +12,30 @@ import jax
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, segment_sum, special
+from bernjax._core.arrays import (
+    AnyArray,
+    Scalar,
+    matmul,
+    may_be_set,
+    namespace,
+    segment_sum,
+    special,
+)
 from bernjax._core.basis import from_angle
 from bernjax._core.compiling import program
 from bernjax._data.rows import Rows
 from bernjax._distribution.scale import Scale, Warped
+from bernjax._distribution.tails import is_short
 from bernjax._solve.observations import Observations
 
-from .smooth_model import BINS, Problem, Tables, node_shares, nodes
+from .smooth_model import (
+    BINS,
+    Problem,
+    Tables,
+    bin_lengths,
+    interpolated,
+    node_shares,
+)
 
 # arcsin(sqrt(t)) / sqrt(t) up to t = 1/2, within 1e-9. XLA's own arcsine is twenty times slower.
 _T = np.linspace(1e-9, 0.5, 64)
@@ -31,8 +47,12 @@ class Binned(NamedTuple):
     shares: AnyArray | None = None  # (n, bins): where each row is, under the warp alone
     observations: Observations | None = None  # of a kind of data that gives its own likelihood
 
-    def problem(self, tables: Tables) -> Problem:
-        """The rows for these tables, which may have wider bins."""
+    def problem(self, tables: Tables, are_values: bool = False) -> Problem:
+        """The rows for these tables, which may have wider bins.
+
+        Unless the `shares` are those of exact values, each node's density gets a mass of just 1.
+        Intervals leave the shape within them open, so the smallest excess would become a spike.
+        """
         bins, counts, degree = len(tables.offset), self.counts, len(tables.centres) - 1
         if self.observations is not None:
             shares = node_shares(degree, bins)[0].astype(counts.dtype)
@@ -40,7 +60,9 @@ class Binned(NamedTuple):
         if self.shares is None:
             return Problem(tables, tables.densities, counts.reshape(bins, -1).sum(axis=1))
         shares = self.shares.reshape(len(counts), bins, -1).sum(axis=2)
-        return Problem(tables, matmul(tables.densities, shares.T), counts)
+        totals = matmul(tables.densities, bin_lengths(bins).astype(counts.dtype))[:, None]
+        densities = tables.densities / (1 if are_values else totals + (totals == 0))
+        return Problem(tables, matmul(densities, shares.T), counts)
 
 
 @partial(program, static=1)
@@ -91,32 +113,57 @@ def _in_shares(rows: Rows, scale: Scale, efficiency: Scalar) -> Binning:
 def bin_values(x: AnyArray, counts: AnyArray, scale: Scale, copies: AnyArray) -> Binning:
     """Distinct, rising values as counts in the bins. Ties are spread over their rounding cell.
 
-    The values lie along the last axis, and any others broadcast against the scale.
+    The scale may be a batch, whose last axis broadcasts against the values.
     """
-    xp, (place, log_slope) = namespace(x, counts, scale), scale.observe(x)
-    middle = position(place.t, place.u)
-    gaps = xp.diff(middle, prepend=middle[..., :1], append=middle[..., -1:])
-    gaps = xp.where(xp.diff(x, prepend=x[..., :1], append=x[..., -1:]) > 0, gaps, np.inf)
-    cells = xp.minimum(gaps[..., :-1], gaps[..., 1:])
-    half = xp.where(cells < np.inf, cells, 0) / 2 * (1 - 1 / xp.maximum(copies, 1))
-    lower, upper = _at_least_one_bin((middle - half).clip(min=0), (middle + half).clip(max=BINS))
+    xp = namespace(x, counts, scale)
+    lower, upper, log_slope = _cells(x, copies, scale)
+    middle, is_long = (lower + upper) / 2, upper - lower > 1
+    ends, batch = xp.stack(_at_least_one_bin(lower, upper)), middle.shape[:-1]
 
-    # The counts rise by `height` at the lower end of a cell, and fall again at its upper end.
-    height, batch = counts / (upper - lower), middle.shape[:-1]
-    ends = xp.concatenate([lower, upper], axis=-1)
-    jumps = xp.concatenate([height, -height], axis=-1)
-    index = xp.floor(ends)
-    past, size = jumps * (ends - index), math.prod(batch) * (BINS + 2)
-    index = (
-        index.astype(int).clip(0, BINS) + np.arange(0, size, BINS + 2).reshape(*batch, 1)
-    ).ravel()
+    # The counts jump up at the lower end of a cell, and down again at its upper end. A long cell is
+    # level in t, so it goes to a second table, whose bins are then weighted by their lengths.
+    lengths = bin_lengths(BINS).astype(counts.dtype)
+    first, last = xp.where(
+        is_long, interpolated(xp.asarray(np.r_[0, lengths].cumsum(dtype=lengths.dtype)), ends), ends
+    )
+    jumps = np.array([1, -1], np.int8).reshape(2, *[1] * middle.ndim) * counts / (last - first)
+    index, size = xp.floor(ends), math.prod(batch) * 2 * (BINS + 2)
+    past = jumps * (ends - index)
+    starts = np.arange(0, size, 2 * (BINS + 2)).reshape(*batch, 1) + is_long * (BINS + 2)
+    index = (index.astype(int).clip(0, BINS) + starts).ravel()
     totals = segment_sum((jumps - past).ravel(), index, size) + segment_sum(
         past.ravel(), index + 1, size
     )
-    totals = totals.reshape(*batch, -1)[..., :BINS].cumsum(axis=-1)
+    totals = totals.reshape(*batch, 2, -1)[..., :BINS].cumsum(axis=-1)
+    totals = totals[..., 0, :] + totals[..., 1, :] * lengths
     noise = 2 * np.finfo(counts.dtype).eps * counts.sum(axis=-1, keepdims=True)
     base = (counts * xp.broadcast_to(log_slope, middle.shape)).sum(axis=-1)
     return Binning(Binned(xp.where(totals > noise, totals, 0)), base, middle)
+
+
+def _cells(x: AnyArray, copies: AnyArray, scale: Scale) -> tuple[Array, Array, Scalar]:
+    """The positions at which each value's cell starts and ends, and the mean of dt/dx, as a log.
+
+    A cell is as long as the gap to the nearer neighbour, less one copy's share of that.
+    """
+    if not may_be_set(copies > 1):
+        place, log_slope = scale.observe(x)
+        return (middle := position(place.t, place.u)), middle, log_slope
+    xp, limits = namespace(x, copies, scale), np.finfo(x.dtype)
+    gaps = xp.diff(x, prepend=x[:1], append=x[-1:])
+    gaps = xp.where(gaps > 0, gaps, np.inf)
+    cells = xp.minimum(gaps[:-1], gaps[1:])
+    half = xp.where(cells < np.inf, cells, 0) / 2 * (1 - 1 / xp.maximum(copies, 1))
+    ends = xp.concatenate([x - half, x + half])
+    ends = xp.where(ends < scale.low, scale.low, xp.where(ends > scale.high, scale.high, ends))
+    (t, u, *_), log_slope = scale.observe(ends)
+    ends, t, u, positions, log_slope = (
+        xp.split(a, 2, axis=-1) for a in (ends, t, u, position(t, u), log_slope + 0 * t)
+    )
+    mass = xp.where(t[0] < u[1], t[1] - t[0], u[0] - u[1])
+    is_long = ~is_short(mass / (xp.minimum(t[1], u[0]) + limits.tiny**0.5)) & (ends[0] < ends[1])
+    mean = xp.where(is_long, mass, 1) / xp.where(is_long, ends[1] - ends[0], 1)
+    return *positions, xp.where(is_long, xp.log(mean), xp.maximum(*log_slope))
 
 
 def bin_intervals(lower: AnyArray, upper: AnyArray, counts: AnyArray, scale: Scale) -> Binning:
@@ -125,10 +172,9 @@ def bin_intervals(lower: AnyArray, upper: AnyArray, counts: AnyArray, scale: Sca
     place = scale.place(limits)
     first, last = position(place.t, place.u)[..., None]
     # Under the warp alone, t is uniform. That weights the bins of all but the shortest intervals.
-    slopes = xp.sin(np.pi * nodes(BINS).astype(counts.dtype)) ** xp.minimum(last - first, 1)
-    first, last = _at_least_one_bin(first, last)
-    edges = xp.arange(BINS + 1, dtype=counts.dtype)
-    shares = xp.diff(xp.clip(edges, first, last)) * slopes
+    edges = xp.clip(xp.arange(BINS + 1, dtype=counts.dtype), *_at_least_one_bin(first, last))
+    middles = (edges[:, 1:] + edges[:, :-1]).clip(1e-3, 2 * BINS - 1e-3) / (2 * BINS)
+    shares = xp.diff(edges) * xp.sin(np.pi * middles) ** xp.minimum(last - first, 1)
     base = matmul(counts, scale.log_mass(*limits))
     return Binning(Binned(counts, shares / shares.sum(axis=1, keepdims=True)), base)
 

@@ -31,20 +31,13 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.formulas import Position
-from bernjax._distribution.scale import Scale, Support, warp_of
+from bernjax._distribution.scale import shifted, warp_of
 from bernjax._errors.intervals import Quantity, called, slopes_along
 
 _STEP = 1e-5  # in a warp's parameters, whose units are of order 1: the slopes keep ten digits
 
 _AT_POINTS = "prob", "log_prob", "cdf", "survival", "icdf"
 _MOMENTS = "mean", "variance", "stddev"
-
-
-def shifted(scale: Scale, shift: AnyArray) -> Scale:
-    """With the estimated parameters of its warp moved."""
-    if isinstance(scale, Support) or not len(shift):
-        return scale
-    return scale._replace(warp=scale.warp._moved(shift))  # pyright: ignore
 
 
 class Methods:
@@ -182,17 +175,16 @@ _plus_step.defjvps(
 
 
 class DensityQuantity(Quantity[Bernstein]):
-    """A function of a density. `changes` and `shifts` are those of its `Tangent`."""
+    """A function of a density. The parameters after the first `len(changes)` move its warp."""
 
     def __init__(
         self,
         fn: Callable[[Bernstein], object],
         build: Callable[[AnyArray], Bernstein],
         changes: AnyArray,
-        shifts: int = 0,
     ) -> None:
         super().__init__(fn, build)
-        self.changes, self.shifts, self.traced = changes, shifts, []
+        self.changes, self.traced = changes, []
 
     def slopes(self, params: AnyArray, directions: AnyArray) -> AnyArray:
         xp, axes = namespace(params), np.eye(len(params), dtype=params.dtype)
@@ -208,7 +200,8 @@ class DensityQuantity(Quantity[Bernstein]):
 
     def _jacobian(self, params: AnyArray, axes: np.ndarray) -> np.ndarray:
         """For a concrete fit `fn` gets a `_Moved`, whose usual methods have slopes from NumPy."""
-        tangent = Tangent(self.build(params)._formulas, np.asarray(self.changes), self.shifts)
+        shifts = len(params) - len(self.changes)
+        tangent = Tangent(self.build(params)._formulas, np.asarray(self.changes), shifts)
         if isinstance(self.fn, Methods):  # which needs no JAX at all
             parts = [part for call in self.fn.calls if (part := tangent.with_slopes(*call))]
             if len(parts) == len(self.fn.calls):

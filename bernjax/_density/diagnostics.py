@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar
+from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace
 from bernjax._core.checks import MAX_DEGREE
 from bernjax._core.status import Status
-from bernjax._data.intake import few_clusters, weights_taken_as_counts
-from bernjax._data.rows import Rows
+from bernjax._data.intake import few_clusters, large_counts, weights_taken_as_counts
 from bernjax._data.sample import Sample
-from bernjax._data.sampling import quantiles
+from bernjax._data.sampling import Design, quantiles
 from bernjax._distribution.scale import Support
 from bernjax._report.findings import Finding, Findings, messages
 from bernjax._report.tables import first_few
@@ -22,6 +20,14 @@ from .outcome import Outcome
 
 _CHANCE = 1.36  # over sqrt(n): the distance that one sample in 20 has from its true cdf
 NEGLIGIBLE = 0.03  # in a huge sample, a smaller distance can be told from chance, but is harmless
+# A short stretch is a misfit if its two masses differ by this many standard errors, by this factor,
+# and by this much. The stretches run between quantiles, and hold from 0.4% to 12.5% of the values.
+_LOCAL_ERRORS, _LOCAL_RATIO, _LOCAL_MASS = 6.0, 1.3, 0.005
+_LEVELS = (np.arange(256) + 0.5) / 256
+_STRETCHES = np.transpose([(k, k + 2**e) for e in range(6) for k in range(256 - 2**e)])
+# A standard deviation that a few rows raise by this factor rests on them. In a small sample, more.
+_MOST_INFLATION = 2.0
+_FEWEST_WEIGHTED, _FEWEST_DRAWS = 5, 100  # effective sizes, of weighted rows and of a chain
 
 
 class Context(NamedTuple):
@@ -34,48 +40,80 @@ class Context(NamedTuple):
         return messages(self.outcome.findings, self)
 
     def values(self) -> tuple[AnyArray, AnyArray]:
-        """The counts of the distinct exact values, and those values in the data's units."""
-        counts, *rest = jax.tree.leaves(rows := self.outcome.sample.observations.merged())
-        return (
-            (rows.counts, rows.lower)
-            if isinstance(rows, Rows)
-            else (counts, self.outcome.sample.support.at(*rest))
-        )
+        """Those of a sample that is known to have exact values."""
+        return self.outcome.sample.values()  # pyright: ignore
 
 
 class Misfit(NamedTuple):
-    """The distinct value where the fit's cdf is furthest from the sample's, and both cdfs."""
+    """Where the fit is furthest from distinct, rising values, and the mass that both have there."""
 
     row: AnyArray | int = 0
     fitted: Scalar = 0.0
     observed: Scalar = 0.0
+    first: AnyArray | int = -1  # the mass lies between this row and `row`; for -1, all below `row`
+    is_large: Flag = False
 
     @classmethod
     def largest(cls, counts: AnyArray, cdf: AnyArray) -> Self:
-        """Kolmogorov's distance, for distinct, rising values. Within a step there is none."""
+        """Kolmogorov's distance. Within a step there is none."""
         after = counts.cumsum() / counts.sum()
         nearest = cdf.clip(after - counts / counts.sum(), after)
         row = (abs(cdf - nearest) * (counts > 0)).argmax()
         return cls(row, cdf[row], nearest[row])  # pyright: ignore
 
-    def finding(self, sample: Sample) -> Finding:
-        distance, n = abs(self.fitted - self.observed), sample.n * sample.design.error_efficiency
-        is_large = (distance > NEGLIGIBLE) & (distance * n**0.5 > _CHANCE)
-        return Finding(Status.MISFIT, _misfit, is_large, tuple(self))
+    @classmethod
+    def worst(cls, counts: AnyArray, cdf: AnyArray, design: Design) -> Self:
+        """Kolmogorov's if that is large, and otherwise the worst over short stretches."""
+        xp, n, whole = namespace(counts, cdf), counts.sum(), cls.largest(counts, cdf)
+        distance = abs(whole.fitted - whole.observed)
+        is_large = (distance > NEGLIGIBLE) & (
+            distance**2 * n * design.error_efficiency > _CHANCE**2
+        )
+
+        cdf, after = xp.asarray(cdf), xp.asarray(counts.cumsum() / n)
+        before = after - counts / n
+        first, last = xp.searchsorted(after, _LEVELS.astype(after.dtype))[_STRETCHES]
+        fitted = cdf[last] - cdf[first]
+        # The steps at the two ends may count or not, whichever is nearer.
+        observed = fitted.clip(before[last] - after[first], after[last] - before[first])
+        least, most = xp.minimum(fitted, observed), xp.maximum(fitted, observed)
+        size = n * xp.minimum(design.error_efficiency, design.tie_efficiency(n))
+        is_far = (most - least) ** 2 * size > _LOCAL_ERRORS**2 * most
+        excess = (most - least) * (is_far & (most > _LOCAL_RATIO * least))
+        k = excess.argmax()
+        local = last[k], fitted[k], observed[k], first[k], excess[k] > _LOCAL_MASS
+        return cls(
+            *(xp.where(is_large, a, b)[()] for a, b in zip((*whole[:4], True), local, strict=True))
+        )
+
+    def finding(self) -> Finding:
+        return Finding(Status.MISFIT, _misfit, self.is_large, self[:4])
 
 
-def about_sampling(sample: Sample, has_chosen: bool) -> Findings:
-    """Signs that the rows were not drawn as was said. Most are sought if a fit `has_chosen`."""
+def about_sampling(sample: Sample, options: Options) -> Findings:
+    """Signs that the rows are worth less than was said. A fixed degree seeks fewer."""
     design, counts = sample.design, sample.observations.counts
-    if not has_chosen:
-        return (few_clusters(design.clusters),)
+    size, chain = sample.size, options.sampling == "chain"
+    is_uneven = (options.sampling == "weighted") & (design.heaviest > 0) & (size < _FEWEST_WEIGHTED)
+    is_slow = chain & (size < _FEWEST_DRAWS) & (design.error_efficiency < 0.5)
+    always = (
+        few_clusters(design.clusters),
+        Finding(Status.SMALL_WEIGHTS, _uneven_weights, is_uneven),
+        Finding(Status.NOT_INDEPENDENT, _slow_chain, is_slow),
+    )
+    if extremes := design.extremes:
+        is_heavy = extremes.inflation > _MOST_INFLATION * (1 + 50 / (sample.n + 1) ** 1.5)
+        always += (Finding(Status.HEAVY_TAIL, _outlier, is_heavy),)
+    if not (options.smooth or options.selects):
+        return always
     below_two = sample.n < 2 - max(1e-9, 64 * np.finfo(counts.dtype).eps)
     are_small = below_two & ((counts > 0).sum() > 1)
     return (
-        few_clusters(design.clusters),
+        *always,
         Finding(Status.NOT_INDEPENDENT, _chain, design.chained),
+        large_counts(design.large_count > 0, design.large_count),
         weights_taken_as_counts(design.fractional & ~are_small),
-        Finding(Status.SMALL_WEIGHTS, _small_weights, are_small),
+        Finding(Status.SMALL_WEIGHTS, small_weights, are_small),
     )
 
 
@@ -130,8 +168,9 @@ def _or_warp(options: Options) -> str:
     return "" if options.warp == "auto" else ' or pass warp="auto"'
 
 
-def _misfit(context: Context, row: int, fitted: Scalar, observed: Scalar) -> str:
-    options, place = context.options, context.values()[1][row]
+def _misfit(context: Context, row: int, fitted: Scalar, observed: Scalar, first: int) -> str:
+    options, x = context.options, context.values()[1]
+    where = f"below {x[row]:.6g}" if first < 0 else f"between {x[first]:.6g} and {x[row]:.6g}"
     remedy = f"For finer detail, pass {_smooth_fit(options)}."
     if options.constraint != Options.constraint:
         remedy = f"The data may not meet {options.constraint}: fit without it to see."
@@ -143,7 +182,7 @@ def _misfit(context: Context, row: int, fitted: Scalar, observed: Scalar) -> str
             "each part apart."
         )
     return (
-        f"The fit misses its own data: it puts {fitted:.1%} of its mass below {float(place):.6g}, "
+        f"The fit misses its own data: it puts {fitted:.1%} of its mass {where}, "
         f"where the data have {observed:.1%}. {remedy}"
     )
 
@@ -182,6 +221,33 @@ def heavy_tail(context: Context) -> str:
     )
 
 
+def _outlier(context: Context) -> str:
+    _, farthest, inflation = context.outcome.sample.design.extremes  # pyright: ignore
+    return (
+        f"A few extreme values, as far out as {farthest:.6g}, make the standard deviation "
+        f"{inflation:.3g} times that of the rest. The fit's mean and standard deviation rest on "
+        "them. If they are errors or codes for a missing value, remove them; if not, use quantiles."
+    )
+
+
+def _uneven_weights(context: Context) -> str:
+    sample = context.outcome.sample
+    return (
+        f"The effective sample size is only {sample.size:.2g}: the heaviest row has "
+        f"{sample.design.heaviest:.0%} of the weight. The fit and its errors are rough. Draw more "
+        "rows, or trim the largest weights."
+    )
+
+
+def _slow_chain(context: Context) -> str:
+    sample = context.outcome.sample
+    return (
+        f"The chain mixes slowly: its {sample.n:.10g} rows have an effective sample size of about "
+        f"{sample.size:.0f}. It may have missed a part of the distribution, and the errors are "
+        "rough. Run it for longer."
+    )
+
+
 def _chain(_: Context) -> str:
     return (
         "Each row is close to the one before, as in a Markov chain or a time series, so the "
@@ -190,7 +256,7 @@ def _chain(_: Context) -> str:
     )
 
 
-def _small_weights(context: Context) -> str:
+def small_weights(context: Context) -> str:
     return (
         f"The sample weights sum to {context.outcome.sample.n:.3g}, so the errors are those of one "
         'observation. For survey or importance weights, pass sampling="weighted". Otherwise they '

@@ -23,6 +23,7 @@ from . import exact, exact_errors, exact_traced, smooth, smooth_errors
 from .constraint import restriction_of
 from .options import Options
 from .outcome import Outcome, S, Solution
+from .tail_errors import with_tails
 from .warps import with_warp
 
 E = TypeVar("E", bound="Estimator")
@@ -82,7 +83,8 @@ class Estimator(ABC, Generic[S]):
         """A row of a concrete batch, within a program; and whether that has settled it."""
 
     @abstractmethod
-    def uncertainty(self, outcome: Outcome[S], /) -> Uncertainty[Bernstein]: ...
+    def own_uncertainty(self, outcome: Outcome[S], /) -> Uncertainty[Bernstein]:
+        """That of the fitted parameters, in a large sample."""
 
     @abstractmethod
     def information(self, outcome: Outcome[S], degree: int) -> AnyArray: ...
@@ -102,14 +104,19 @@ class Estimator(ABC, Generic[S]):
     def log_likelihood(self, outcome: Outcome[S]) -> Scalar:
         return outcome.log_likelihood
 
+    def uncertainty(self, outcome: Outcome[S], extrapolate: bool = False) -> Uncertainty[Bernstein]:
+        found = self.own_uncertainty(outcome)._replace(size=outcome.sample.size)
+        return found if extrapolate else with_tails(found, outcome.sample)
+
     def estimate(
         self,
         outcome: Outcome[S],
         fn: Callable[[Bernstein], object],
         level: float = 0.95,
         simultaneous: bool = False,
+        extrapolate: bool = False,
     ) -> Estimate:
-        return estimate(fn, self.uncertainty(outcome), level, simultaneous)
+        return estimate(fn, self.uncertainty(outcome, extrapolate), level, simultaneous)
 
     def weight_spread(
         self, outcome: Outcome[S], degree: int, in_full: bool
@@ -170,7 +177,7 @@ class Exact(Estimator[Solution]):
         return exact_traced.fit_row(self.options, top, sample)
 
     @_remembered
-    def uncertainty(self, outcome: Outcome[Solution]) -> Uncertainty[Bernstein]:
+    def own_uncertainty(self, outcome: Outcome[Solution]) -> Uncertainty[Bernstein]:
         return exact_errors.uncertainty(outcome, self.options)
 
     def information(self, outcome: Outcome[Solution], degree: int) -> AnyArray:
@@ -244,13 +251,13 @@ class Smooth(Estimator[Parameters]):
         return (self.options.top,)
 
     def fit_row(self, top: int, sample: Sample) -> tuple[Outcome[Parameters], Flag]:
-        return smooth.fit_traced(sample, self.options), sample.valid
+        return smooth.fit_row(sample, self.options)
 
     @_remembered
     def _posterior(self, outcome: Outcome[Parameters]) -> smooth_errors.Posterior:
         return smooth_errors.posterior(outcome, self.options)
 
-    def uncertainty(self, outcome: Outcome[Parameters]) -> Uncertainty[Bernstein]:
+    def own_uncertainty(self, outcome: Outcome[Parameters]) -> Uncertainty[Bernstein]:
         return smooth_errors.uncertainty(outcome, self._posterior(outcome), self.options.model)
 
     def information(self, outcome: Outcome[Parameters], degree: int) -> AnyArray:

@@ -16,6 +16,7 @@ from bernjax._core.parallel import map_rows
 from bernjax._core.status import Status
 from bernjax._data.patterns import MOST_CELLS, Patterns, Pile, cells, find_patterns, rounding_step
 from bernjax._data.sample import Sample
+from bernjax._data.sampling import Design
 from bernjax._distribution.beta_mixture import unit_cdf
 from bernjax._distribution.scale import Place, Support
 from bernjax._report.findings import Finding
@@ -67,6 +68,10 @@ class Case(NamedTuple):
     def efficiency(self) -> float:
         """The effective sample size over the total weight: below 1 if rows repeat each other."""
         return float(self.sample.design.efficiency)
+
+    @property
+    def tie_efficiency(self) -> float:
+        return float(self.sample.design.tie_efficiency(self.sample.n))
 
     @property
     def for_search(self) -> Observations:
@@ -136,7 +141,7 @@ def _has_room(observations: Observations, degree: int) -> bool:
 
 def _with_patterns(cases: list[Case], stacked: bool) -> list[Case]:
     rows = {
-        k: (None, with_padding(case.sample.observations), case.step, case.efficiency)
+        k: (None, with_padding(case.sample.observations), case.step, case.tie_efficiency)
         for k, case in enumerate(cases)
         if isinstance(case.sample.observations, Points)
     }
@@ -336,7 +341,7 @@ def outcome_of(
     misfit = (
         Misfit()
         if points is None or not options.selects
-        else _misfit(points, weights, weights_degree)
+        else _misfit(points, weights, weights_degree, sample.design)
     )
     loss = sample.design.efficiency * rounding_loss
     findings = (
@@ -346,7 +351,7 @@ def outcome_of(
             short.any(),
             (short.sum(), gaps.max(where=short, initial=0)),
         ),
-        misfit.finding(sample),
+        misfit.finding(),
         Finding(Status.SPIKE, diagnostics.pile, pile.found, (pile.at_low, pile.spike)),
         Finding(Status.HEAVY_TAIL, diagnostics.heavy_tail, is_heavy),
         Finding(
@@ -355,7 +360,7 @@ def outcome_of(
             at_lower | at_upper,
             (at_lower, at_upper, pile.found),
         ),
-        *about_sampling(sample, options.selects),
+        *about_sampling(sample, options),
         Finding(Status.COARSE_ROUNDING, diagnostics.coarse_rounding, loss > 1, (loss,)),
     )
     return Outcome(
@@ -374,10 +379,10 @@ def outcome_of(
 
 
 @np.errstate(all="ignore")
-def _misfit(points: Points, weights: AnyArray, degree: Degree) -> Misfit:
+def _misfit(points: Points, weights: AnyArray, degree: Degree, design: Design) -> Misfit:
     weights, inside = elevate(weights, degree, len(weights) - 1), np.zeros((), bool)
     if len(weights) * len(points.t) <= _SMALL_TABLE:
         cdf = weights.cumsum() @ basis(len(weights) + 1, len(weights), points.t, points.u)[1:]
     else:
         cdf = unit_cdf(weights, Place(points.t, points.u, inside, inside))
-    return Misfit.largest(points.counts, cdf)
+    return Misfit.worst(points.counts, cdf, design)

@@ -41,7 +41,7 @@ from bernjax._data.patterns import cells
 from bernjax._data.sample import Sample
 from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._distribution.scale import Scale
+from bernjax._distribution.scale import Scale, shifted
 from bernjax._errors.covariance import Covariance, information, sandwich
 from bernjax._errors.intervals import OneSided, Uncertainty
 from bernjax._report.tables import Z95
@@ -49,7 +49,7 @@ from bernjax._solve.objective import Objective
 from bernjax._solve.observations import Observations, Points
 from bernjax._solve.simplex import positive
 
-from .derivatives import DensityQuantity, shifted
+from .derivatives import DensityQuantity
 from .exact_traced import solve_traced
 from .options import Effort, Options
 from .outcome import Outcome, Solution, on_scale
@@ -126,7 +126,7 @@ def uncertainty(outcome: Outcome[Solution], options: Options) -> Uncertainty[Ber
                 lifted(_far_draws(centre, found, width)),
             ]
         ),
-        quantity=partial(DensityQuantity, changes=np.eye(size, dtype=dtype), shifts=shifts),
+        quantity=partial(DensityQuantity, changes=np.eye(size, dtype=dtype)),
     )
 
 

@@ -138,7 +138,7 @@ def _examined(points: Points, sample: Sample, options: Options) -> tuple[Scalar,
     step = 0.0
     if options.allows_for_rounding:
         step = rounding_step(points.with_counts(points.counts * jnp.maximum(efficiency, 1)), scale)
-    return step, find_patterns(points, step, efficiency)
+    return step, find_patterns(points, step, stop_gradient(sample.design.tie_efficiency(sample.n)))
 
 
 def _solve_groups(

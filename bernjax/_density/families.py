@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, matmul, varying
+from bernjax._core.arrays import AnyArray, Scalar, matmul, varying
 from bernjax._core.compression import merge_ties
 from bernjax._data.rows import Rows
 from bernjax._data.sampling import typical
@@ -31,6 +31,9 @@ _SHARPNESS_PENALTY = 2.0
 # Censored or truncated rows may have no best warp. It stays within this many e-folds of its first
 # scale, and this many scales of its first location.
 _FURTHEST = np.array([4.0, 20.0])
+# The knots lie this far from the axis's origin to the extreme values. Nearer ones cost likelihood
+# in small samples, and further ones let the standard deviation run away.
+_KNOT = 0.7
 _OPEN = 1e8  # in scales: stands for an open end
 _COMPASS = np.array(list(product((0, -1, 1), repeat=2)))  # staying put comes first, and wins a tie
 _LENGTHS = 0.5 ** np.array([0, 0, 0, 0, 1, 1, 2, 2, 3, 4])
@@ -54,16 +57,29 @@ class Outline(NamedTuple):
         if upper is None:
             x = 2 * x.clip(*given.ends) - x
         else:
-            x = typical(jnp.where(x < upper, jnp.maximum(x, given.low), x), upper)
+            x, counts = _within(x, upper, counts, given)
         counts = jnp.where(jnp.isnan(x), 0, counts)
         counts, x = map(jnp.asarray, merge_ties(counts, x.clip(*given.ends)))
         return cls(x, counts, given, noise)
 
-    def quantiles(self, levels: np.ndarray) -> Array:
+    def quantiles(self, levels: AnyArray) -> Array:
         total = jnp.cumsum(self.counts)
         return _interpolated(
             levels.astype(total.dtype) * total[-1], total - self.counts / 2, self.x
         )
+
+
+def _within(lower: Array, upper: Array, counts: Array, given: Support) -> tuple[Array, Array]:
+    """Two values for each interval, at its quartiles. An open one is taken as two spreads long."""
+    lower, upper = jnp.stack([lower, upper]).clip(*given.ends)
+    middles = typical(lower, upper)
+    counts = jnp.where(jnp.isnan(middles), 0, counts)
+    middles, shares = jnp.nan_to_num(middles), counts / counts.sum()
+    spread = 2 * matmul(shares, abs(middles - matmul(shares, middles)))
+    lower = jnp.where(lower > -np.inf, lower, middles - 2 * spread)
+    upper = jnp.where(upper < np.inf, upper, middles + 2 * spread)
+    quarter = (upper - lower) / 4
+    return jnp.concatenate([lower + quarter, upper - quarter]), jnp.tile(counts / 2, 2)
 
 
 def named(rows: Rows, given: Support, family: Warp, is_cut: bool) -> Warp:
@@ -75,29 +91,47 @@ def named(rows: Rows, given: Support, family: Warp, is_cut: bool) -> Warp:
     return warp if has_formula or rows.noise is not None else _by_likelihood(warp, rows, given)
 
 
-def candidates(rows: Rows, given: Support, count: int) -> Warp:
+def candidates(rows: Rows, given: Support, count: int, heaviest: Scalar) -> Warp:
     """A flat and a normal shape on each of the first `count` axes: plain, asinh and logarithmic.
 
-    Between two hard ends, the first is the plain model.
+    Between two hard ends, the first is the plain model. `heaviest` is as in a `Design`.
     """
     outline = Outline.of(rows, given)
     x, (low, high, length) = outline.x, given
-    axes = [*_plain_and_asinh(outline), Warp(low=low, high=high)][:count]
-    is_inside = (x[0] > low) & (x[-1] < high) & (jnp.isfinite(low) | jnp.isfinite(high))
+    axes = [*_plain_and_asinh(outline, heaviest), Warp(low=low, high=high)][:count]
+    # The cell of a rounded value must stay clear of a hard end, which the logarithm stretches away.
+    last = jnp.sum(outline.counts > 0) - 1
+    outer, inner = jnp.stack([0, last]), jnp.stack([1, last - 1]).clip(0, last)
+    is_tied = (outline.counts[outer] > 1) & rows.are_values
+    least, most = x[outer] + is_tied * (x[outer] - x[inner]) / 2
+    is_inside = (least > low) & (most < high) & (jnp.isfinite(low) | jnp.isfinite(high))
+    size = jnp.maximum(outline.counts.sum(), jnp.sum(rows.counts > 0)).clip(min=2)
 
     def shapes(axis: Warp) -> Warp:
         normal = _by_moments(axis, outline)
         # A new value lies further from the sample's mean than the sample's own values do.
-        wider = normal.scale * (1 + 1.5 / jnp.maximum(outline.counts.sum(), 2))
+        wider = normal.scale * (1 + 1.5 / size)
         return _stacked([_flat(axis, outline), replace(normal, scale=wider)], x.dtype)
 
     # Where the logarithm cannot be taken, the plain axis is tried twice.
     axes[2:] = [_choose(is_inside, axis, axes[0]) for axis in axes[2:]]
-    warps = jax.tree.map(jnp.ravel, jax.vmap(shapes)(_stacked(axes, x.dtype)))
+    warps = jax.vmap(shapes)(_with_knots(_stacked(axes, x.dtype), x))
+    warps = jax.tree.map(jnp.ravel, warps)
+    plain = uniform(jax.tree.map(lambda a: jnp.where(length < np.inf, a, 1), given))
+    is_plain = (np.arange(2 * count) == 0) & (length < np.inf)
     if rows.upper is not None:
         warps = jax.vmap(lambda warp: _by_search(warp, rows, given))(warps)
-    plain = uniform(jax.tree.map(lambda a: jnp.where(length < np.inf, a, 1), given))
-    return _choose((np.arange(2 * count) == 0) & (length < np.inf), plain, warps)
+    return _choose(is_plain, _with_knots(plain, x), warps)
+
+
+def _with_knots(warp: Warp, x: Array) -> Warp:
+    """Straight from near the extremes of `x`, on each side where it draws in an open tail."""
+    has_low, has_high = warp.low > -np.inf, warp.high < np.inf
+    is_curved = (warp.bend > 0) | has_low | has_high
+    origin = jnp.where(has_low, warp.low, jnp.where(has_high, warp.high, warp.centre))
+    first, last = (origin + _KNOT * (end - origin) for end in (x[0], x[-1]))
+    first = jnp.where(is_curved & ~has_low, first, -np.inf)
+    return replace(warp, knots=(first, jnp.where(is_curved & ~has_high, last, np.inf)))
 
 
 def uniform(given: Support) -> Warp:
@@ -197,28 +231,36 @@ def _flat(axis: Warp, outline: Outline) -> Warp:
     )
 
 
-def _plain_and_asinh(outline: Outline) -> tuple[Warp, Warp]:
+def _plain_and_asinh(outline: Outline, heaviest: Scalar) -> tuple[Warp, Warp]:
     """The axes x - median, and asinh((x - c) / s) on which the values are most nearly normal.
 
     The search is on a grid, and then on a finer one around its best point. The likelihood is
-    unbounded as s shrinks onto a value, so s stays above the gaps around c.
+    unbounded as s shrinks onto a value, so s stays above the gaps around c, and above the span
+    of as much weight as the `heaviest` row has.
     """
     dtype, edges = outline.x.dtype, np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
-    levels = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1], (edges[1:] + edges[:-1]) / 2
-    quantiles = outline.quantiles(np.r_[0.25, 0.5, 0.75, *levels])
+    levels = np.array([0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1]), (edges[1:] + edges[:-1]) / 2
+    sides = (levels[0] + np.c_[[-1, 1]] * heaviest).ravel()
+    quantiles = outline.quantiles(jnp.concatenate([np.r_[0.25, 0.5, 0.75, *levels], sides]))
     lower, median, upper = quantiles[:3]
     spread = jnp.where(upper > lower, upper - lower, outline.x[-1] - outline.x[0])
     # The 32 groups of ranks, which are finer in the tails, stand for the values.
-    inside, x = jnp.split((quantiles[3:] - median) / spread, [len(levels[0])])
+    cuts = np.cumsum([len(levels[k]) for k in (0, 1, 0)])
+    inside, x, below, above = jnp.split((quantiles[3:] - median) / spread, cuts)
     shares, outside = np.diff(edges).astype(dtype), np.array([1 / 64, 1 / 4, 4], dtype)
     centres = jnp.concatenate([inside[0] - outside[::-1], inside, inside[-1] + outside])
     places, gaps = jnp.arange(len(centres), dtype=dtype), jnp.diff(outline.x) / spread
     middles = (outline.x[:-1] - median) / spread + gaps / 2
 
+    last_gap = gaps[jnp.sum(outline.counts > 0) - 2]
+
     def best(at: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
         c = _interpolated(at, places, centres)[:, None]
-        is_among = (middles[0] <= c) & (c <= middles[-1])
+        is_among = (middles[0] - 3 * gaps[0] <= c) & (c <= middles[-1] + 3 * last_gap)
         s = jnp.maximum(jnp.exp(logs), _interpolated(c, middles, gaps) * is_among)
+        s = jnp.maximum(
+            s, _interpolated(at - len(outside), places[: len(inside)], above - below)[:, None] / 2
+        )
         z = jax.lax.stop_gradient((x - c[..., None]) / s[..., None])
         root = jnp.sqrt(1 + z * z)
         y = jnp.sign(z) * jnp.log(abs(z) + root)

@@ -9,7 +9,6 @@ import numpy as np
 from bernjax._core.checks import one_of
 from bernjax._core.compiling import float64
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._errors.intervals import estimate
 from bernjax._report.plots import (
     ACCENT,
     DATA,
@@ -69,7 +68,7 @@ def draw(
     if kind != "path":
         comparison = compare(outcome, labels.column or "value")
         if "density" in chosen:
-            band = estimate(Methods(("prob", comparison.grid)), estimator.uncertainty(outcome))
+            band = estimator.estimate(outcome, Methods(("prob", comparison.grid)), extrapolate=True)
             _density_panel(chosen["density"], comparison, band)
         if "cdf" in chosen:
             _cdf_panel(chosen["cdf"], comparison)

@@ -30,7 +30,7 @@ from bernjax._report.findings import Findings
 from bernjax._report.tables import Estimate, Report, Text
 
 from .bootstrap import bootstrap
-from .diagnostics import Context
+from .diagnostics import Context, small_weights
 from .estimators import Estimator
 from .exact_errors import caution
 from .options import Options
@@ -41,6 +41,8 @@ from .summary import QUANTITIES, SUMMARIES, of_batch, of_one
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_LEAST_WEIGHT = 1e-3  # of all rows together. With less, an interval says nothing at all.
 
 
 @record
@@ -190,6 +192,7 @@ class Fit(Result):
         simultaneous: bool = False,
         method: str = "information",
         key: Array | int | None = None,
+        extrapolate: bool = False,
     ) -> Estimate:
         """`fn(dist)`, with its standard error and confidence interval.
 
@@ -204,12 +207,19 @@ class Fit(Result):
                 its degree if that was selected. "bootstrap" refits 200 resamples or more.
             key: A JAX random key or an integer seed, for the bootstrap. Without one, the resamples
                 are always the same.
+            extrapolate: Whether to trust the fitted tails. By default a long tail may be longer
+                than was fitted, and beyond the last finite limit of open intervals it may be
+                anything. The bootstrap always trusts them.
         """
         one_of(method, ("information", "bootstrap"), "method")
         check_request(fn, level, self._example)
         estimator = self._estimator
+        if not (is_traced(self) or self._batch_shape) and 0 < self.n < _LEAST_WEIGHT:
+            raise ValueError(small_weights(Context(self._trimmed, self._options)))
         if method == "information":
-            return self._each_outcome("estimate", fn, level, simultaneous, is_users=True)
+            return self._each_outcome(
+                "estimate", fn, level, simultaneous, extrapolate, is_users=True
+            )
         require_concrete('`estimate(method="bootstrap")`', self)
         seed, whole = _seed(key), self._flat()
 

@@ -37,6 +37,7 @@ from bernjax._data.noisy import Noisy
 from bernjax._data.patterns import has_spike
 from bernjax._data.rows import Rows, compressed, with_room
 from bernjax._data.sample import CheckedData, Sample, checked_scale, on_unit_scale
+from bernjax._data.sampling import Design
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Scale, Support, Warped
 from bernjax._report.findings import Finding
@@ -47,9 +48,10 @@ from . import diagnostics, smooth_model
 from .diagnostics import Misfit, about_sampling
 from .options import Options
 from .outcome import Outcome, Path, on_scale
+from .peaks import scan
 from .programs import with_padding
 from .smooth_model import Model
-from .warps import Axes, Contest, best_pilot, trials, with_spread, with_warp
+from .warps import Axes, Contest, best_pilot, trials, with_extremes, with_spread, with_warp
 
 _MAX_STEPS = 100  # of Newton's method at the final smoothness, which usually takes two
 _SMOOTHING_STEPS = 4  # after the pilot's
@@ -84,7 +86,7 @@ def smooth_sample(checked: CheckedData, warp: AnyWarp | None, options: Options) 
         scale,
         0.0,
         checked.n,
-        checked.design,
+        with_extremes(checked.design, rows) if options.warp == "auto" else checked.design,
         checked.source,
         checked.sketched or is_inexact,
         valid,
@@ -94,6 +96,10 @@ def smooth_sample(checked: CheckedData, warp: AnyWarp | None, options: Options) 
 class _Plan(NamedTuple):
     model: Model
     axes: Axes | None  # of the candidate warps; None if the scale is given
+
+    @property
+    def stretches(self) -> bool:
+        return bool(self.axes and self.axes.stretches)
 
 
 class _Smoothed(NamedTuple):
@@ -112,12 +118,23 @@ def fit_samples(
 ) -> list[Outcome[Parameters]]:
     """Concrete samples: in one program if `stacked`, and else each by the steps of `_fit`."""
     calls = [_arguments(sample, options, stacked) for sample in samples]
-    found = map_rows(_fit, calls, stacked) if stacked else [_fit(*call) for call in calls]
-    return [_outcome(sample, own, options) for sample, own in zip(samples, found, strict=True)]
+    together = {k: call for k, call in enumerate(calls) if stacked and not call[0].stretches}
+    found = dict(zip(together, map_rows(_fit, [*together.values()], stacked), strict=True))
+    return [
+        _outcome(sample, found.get(k) or _fit(*calls[k]), options)
+        for k, sample in enumerate(samples)
+    ]
 
 
-def fit_traced(sample: Sample, options: Options) -> Outcome[Parameters]:
-    plan, *arrays = _arguments(sample, options)
+def fit_row(sample: Sample, options: Options) -> tuple[Outcome[Parameters], Flag]:
+    """A row of a table, and whether it is settled. One with peaks is left to be fitted alone."""
+    plan, rows, _, design, must_be_unwarped, *_ = _arguments(sample, options)
+    is_left = plan.stretches and scan(rows, design).are_found & jnp.logical_not(must_be_unwarped)
+    return fit_traced(sample, options, may_stretch=False), sample.valid & jnp.logical_not(is_left)
+
+
+def fit_traced(sample: Sample, options: Options, may_stretch: bool = True) -> Outcome[Parameters]:
+    plan, *arrays = _arguments(sample, options, may_stretch=may_stretch)
     arrays[:-1] = jax.tree.map(
         lambda a: jnp.where(sample.valid, a, constant(a)),
         cast(arrays[:-1], sample.observations.counts.dtype),
@@ -131,19 +148,23 @@ def _padded(rows: Rows | Observations, stacked: bool) -> Rows | Observations:
     return rows if rows.are_values and not stacked else with_room(rows)
 
 
-def _arguments(sample: Sample, options: Options, stacked: bool = False) -> tuple:
+def _arguments(
+    sample: Sample, options: Options, stacked: bool = False, may_stretch: bool = True
+) -> tuple:
     """Those of `_fit`."""
     rows, given, effort = sample.observations, Support.between(*sample.support.ends), options.effort
     chooses = options.warp == "auto" and isinstance(rows, Rows)
     tol = effort.tol or (1e-6 if rows.counts.dtype == np.float64 else 1e-3)
     max_steps = _MAX_STEPS if effort.max_steps is None else effort.max_steps
     must_be_unwarped = options.is_warp_implied & (given.length < np.inf)
-    plan = _Plan(options.model, Axes.of(given, options) if chooses else None)
+    axes = Axes.of(given, options) if chooses else None
+    if axes and may_stretch:
+        axes = axes.for_rows(rows, sample.design)
     return (
-        plan,
+        _Plan(options.model, axes),
         _padded(rows, stacked),
         sample.support,
-        sample.design.efficiency,
+        sample.design,
         must_be_unwarped,
         tol,
         max_steps,
@@ -154,7 +175,7 @@ def _fit(
     plan: _Plan,
     rows: Rows | Observations,
     scale: Scale,
-    efficiency: Scalar,
+    design: Design,
     must_be_unwarped: Flag,
     tol: Scalar,
     max_steps: AnyArray | int,
@@ -163,17 +184,26 @@ def _fit(
 
     With NumPy's arrays only the candidates and the solver are compiled.
     """
-    tried = trials(plan.axes, rows, scale, efficiency, must_be_unwarped)
+    tried = trials(plan.axes, rows, scale, design, must_be_unwarped)
     best, parameters, value, gap = _solve(plan.model, tried.contest, tol, max_steps)
     scale, base, positions = tried.chosen(best)
     tables, counts = plan.model.tables(like=gap), rows.counts
     misfit, spike = Misfit(), False
     if positions is not None:
-        misfit = Misfit.largest(counts, smooth_model.cdf(tables, parameters.theta, positions))
-        spike = has_spike(counts * efficiency, (counts > 0).sum(), on_grid=False)
+        misfit = Misfit.worst(counts, smooth_model.cdf(tables, parameters.theta, positions), design)
+        spike = has_spike(
+            counts * design.tie_efficiency(counts.sum()), (counts > 0).sum(), on_grid=False
+        )
     weights = smooth_model.weights(tables, parameters.theta)
     return _Smoothed(
-        scale, parameters, weights, (base + value) / efficiency, gap, gap <= tol, misfit, spike
+        scale,
+        parameters,
+        weights,
+        (base + value) / design.efficiency,
+        gap,
+        gap <= tol,
+        misfit,
+        spike,
     )
 
 
@@ -203,9 +233,9 @@ def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Para
         sample = sample._replace(support=scale)
     findings = (
         Finding(Status.NOT_CONVERGED, diagnostics.not_converged, ~found.converged),
-        found.misfit.finding(sample),
+        found.misfit.finding(),
         Finding(Status.SPIKE, diagnostics.spike, found.has_spike),
-        *about_sampling(sample, has_chosen=True),
+        *about_sampling(sample, options),
     )
     degree, value = options.top, found.log_likelihood + sample.base_log_likelihood
     path = Path(np.array([degree]), value[None], found.gap[None], value[None])

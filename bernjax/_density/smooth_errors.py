@@ -21,11 +21,11 @@ from bernjax._errors.intervals import Uncertainty
 from bernjax._solve.penalty import Parameters, precisions
 
 from . import smooth_model
-from .binning import Binned, in_bins
+from .binning import in_bins
 from .derivatives import DensityQuantity
 from .options import Options
 from .outcome import Outcome, on_scale
-from .smooth_model import END_TERMS, Model
+from .smooth_model import END_TERMS, Model, Problem, Tables
 
 # The end terms have at most this precision. They move the location and the spread, which are never
 # known better than the data say, however well the warp alone happens to fit.
@@ -80,7 +80,7 @@ def posterior(outcome: Outcome[Parameters], options: Options) -> Posterior:
 
     covariance = plain._replace(factor=plain.factor * efficiency**0.5)
     if source is not None and (options.sampling != "independent" or source.groups):
-        scores = smooth_model.scores(_unmerged(source, scale).problem(tables), theta)
+        scores = smooth_model.scores(_unmerged(source, scale, tables), theta)
         dependence = source.dependence(options.sampling)
         covariance = from_scores(efficiency * scores.T, plain, dependence, penalty)
     return Posterior(
@@ -88,9 +88,11 @@ def posterior(outcome: Outcome[Parameters], options: Options) -> Posterior:
     )
 
 
-def _unmerged(source: Source, scale: Scale) -> Binned:
+def _unmerged(source: Source, scale: Scale, tables: Tables) -> Problem:
     """For their scores the rows stay apart, and exact values are intervals of no length."""
     if not Rows.can_hold(source.data):
-        return in_bins(source.data._observe(scale, source.counts)[0], scale, 1.0).binned
+        observations = source.data._observe(scale, source.counts)[0]
+        return in_bins(observations, scale, 1.0).binned.problem(tables)
     rows = Rows.of(source.data, source.counts).filled()
-    return in_bins(rows._replace(upper=rows.lower) if rows.are_values else rows, scale, 1.0).binned
+    apart = rows._replace(upper=rows.lower) if rows.are_values else rows
+    return in_bins(apart, scale, 1.0).binned.problem(tables, rows.are_values)

@@ -29,7 +29,6 @@ DEGREE = 1000
 BINS = 128  # a bin is then a little narrower than a component's standard deviation
 COSINES = 56  # faster ones are all but smoothed away by the components
 END_TERMS = 2
-_LENGTHS = np.diff(from_angle(np.arange(BINS + 1) / BINS)[0])  # of the bins, in t
 
 
 class Tables(NamedTuple):
@@ -38,6 +37,11 @@ class Tables(NamedTuple):
     frequency: AnyArray  # (terms,): how fast each term varies, which sets its penalty
     densities: AnyArray  # (bins, bins): the density of the components around node i, at node j
     centres: AnyArray  # (degree + 1,): where each component lies among the nodes, 0..bins - 1
+
+
+def bin_lengths(bins: int) -> np.ndarray:
+    """Those of the bins, in t."""
+    return np.diff(from_angle(np.arange(bins + 1) / bins)[0])
 
 
 def nodes(bins: int) -> np.ndarray:
@@ -70,6 +74,9 @@ def tables(degree: int, bins: int = BINS, terms: int = COSINES, even: bool = Fal
     if even:
         design[::2] = 0
     shares, totals = node_shares(degree, bins)
+    # A node with no component follows its neighbour, so that no theta can give it mass.
+    used = np.flatnonzero(totals > 1e-20)
+    design = design[:, used[abs(np.arange(bins)[:, None] - used).argmin(axis=1)]]
     densities = (degree + 1) * shares @ basis(degree + 1, degree, t, u)
     return Tables(
         design=design,
@@ -122,18 +129,18 @@ def weight_slopes(tables: Tables, theta: AnyArray) -> AnyArray:
 
 
 def _shared_out(tables: Tables, mass: AnyArray) -> AnyArray:
-    return _interpolated(mass / namespace(tables).exp(tables.offset), tables.centres)
+    return interpolated(mass / namespace(tables).exp(tables.offset), tables.centres)
 
 
 def cdf(tables: Tables, theta: AnyArray, positions: AnyArray) -> AnyArray:
     """At positions on the arcsine scale, in bins."""
     densities = matmul(masses(tables, theta), tables.densities)
-    parts = np.zeros(1, theta.dtype), densities * _LENGTHS.astype(theta.dtype)
+    parts = np.zeros(1, theta.dtype), densities * bin_lengths(BINS).astype(theta.dtype)
     totals = namespace(densities).concatenate(parts).cumsum()
-    return _interpolated(totals / totals[-1], positions)
+    return interpolated(totals / totals[-1], positions)
 
 
-def _interpolated(values: AnyArray, positions: AnyArray) -> AnyArray:
+def interpolated(values: AnyArray, positions: AnyArray) -> AnyArray:
     """On a line between the values at whole positions, and level beyond them."""
     positions = positions.clip(0, values.shape[-1] - 1)
     left = positions.astype(int).clip(0, values.shape[-1] - 2)

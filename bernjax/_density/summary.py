@@ -6,10 +6,12 @@ from bernjax._core.arrays import Scalar
 from bernjax._core.basis import from_angle
 from bernjax._core.compiling import float64
 from bernjax._core.status import Status
+from bernjax._data.sample import Sample
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import warp_of
+from bernjax._distribution.stretch import in_use
 from bernjax._distribution.warp import Warp
 from bernjax._errors.intervals import estimate
 from bernjax._report.tables import (
@@ -56,15 +58,19 @@ def of_one(outcome: Outcome, estimator: Estimator, labels: Labels, with_weights:
         "constraint": _constraint(options),
     }
     weights = _weights(outcome, estimator) if with_weights else []
-    found = _quantities(outcome, estimate(SUMMARIES, estimator.uncertainty(outcome)))
+    notes: list[str] = []
+    found = _quantities(
+        outcome, estimate(SUMMARIES, estimator.uncertainty(outcome), tell=notes.append)
+    )
+    found += paragraph(" ".join(notes))
     return Report(
         estimator.title + labels.subject, model, [found], estimator.about_method(outcome), weights
     )
 
 
 def _effective_size(outcome: Outcome, options: Options) -> str:
-    design = outcome.sample.design
-    size = f"{outcome.sample.n * design.efficiency:.0f}"
+    sample, design = outcome.sample, outcome.sample.design
+    size = f"{sample.size:.{int(sample.size < 10)}f}"
     if design.clusters:
         return f"{size}: the clustered rows are worth that many independent ones"
     if options.sampling != "independent":
@@ -72,7 +78,7 @@ def _effective_size(outcome: Outcome, options: Options) -> str:
             f'{size}: the rows are worth that many independent ones (sampling="{options.sampling}")'
         )
     cause = "the weights are uneven" if design.fractional else "values repeat"
-    if size == f"{outcome.sample.n:.0f}":
+    if (size := f"{sample.n * design.efficiency:.0f}") == f"{sample.n:.0f}":
         return ""
     return f"{size} for choosing the smoothness, since {cause}. The errors count every row."
 
@@ -81,7 +87,25 @@ def _quantities(outcome: Outcome, found: Estimate) -> list[str]:
     peaks, unit = _modes(outcome), float(found.value[5] - found.value[3]) / 20
     listed = first_few([to_precision(peak, unit) for peak in peaks], 8)
     modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
-    return estimates_table(QUANTITIES, found) + facts(modes)
+    own = [
+        *map(to_precision, _of_sample(outcome.sample), np.where(found.se < np.inf, found.se, unit))
+    ]
+    return estimates_table(QUANTITIES, found, {"sample": own} if own else None) + facts(modes)
+
+
+def _of_sample(sample: Sample) -> list[float]:
+    """The same quantities of the values themselves. Intervals and noisy values have none."""
+    if not (values := sample.values()):
+        return []
+    counts, x = values
+    mean, totals = np.average(x, weights=counts), counts.cumsum()
+    unit = abs(x - mean).max() or 1
+    spread = unit * np.average(((x - mean) / unit) ** 2, weights=counts) ** 0.5
+    # Equal values are a level stretch of ranks, as in `numpy.quantile`. A run of others is not.
+    half = (counts - 1).clip(min=0) / 2 * (not sample.sketched)
+    ranks = np.c_[-half, half] + (totals - counts / 2)[:, None]
+    places = _LEVELS * totals[-1] + (0.5 - _LEVELS) * min(counts.min(), 1)
+    return [mean, spread, *np.interp(places, ranks.ravel(), x.repeat(2))]
 
 
 @np.errstate(all="ignore")
@@ -107,6 +131,15 @@ def _modes(outcome: Outcome) -> list[float]:
 def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
     if not isinstance(warp, Warp):
         return "" if warp is None else f"a given {warp}"
+    if peaks := in_use(warp.peaks):
+        unit = min(scale for _, _, scale in peaks)
+        listed = ", ".join(to_precision(at, unit) for at in sorted(at for _, at, _ in peaks))
+        shape = "flat" if warp.flat else "normal"
+        return (
+            f"{shape}{' with long tails' * bool(warp.bend)}, and narrow peaks at {listed}".replace(
+                "narrow peaks", "a narrow peak" if len(peaks) == 1 else "narrow peaks"
+            )
+        )
     low, high = warp.low > -np.inf, warp.high < np.inf
     if warp._is_linear:
         centre = warp.centre + warp.loc
@@ -123,7 +156,9 @@ def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
         (True, False): f"the logarithm of the distance above {warp.low:.6g}",
         (False, True): f"the logarithm of the distance below {warp.high:.6g}",
     }.get((bool(low), bool(high)))
-    axis = axis or f"an asinh scale around {warp.centre:.6g}, which allows heavy tails"
+    axis = (
+        axis or f"a scale that is logarithmic far from {warp.centre:.6g}, which allows long tails"
+    )
     return f"{'flat' if warp.flat else warp.shoulder} on {axis}"
 
 
@@ -159,7 +194,7 @@ def of_batch(outcome: Outcome, estimator: Estimator, dist: Bernstein, labels: La
     rows = {
         **about_rows(0, design.omitted),
         "observations": span(outcome.sample.n),
-        "effective size": is_sampled and span(outcome.sample.n * design.efficiency),
+        "effective size": is_sampled and span(outcome.sample.size),
         "warp": options.warp,
         "constraint": _constraint(options),
     }

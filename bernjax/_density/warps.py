@@ -19,40 +19,48 @@ from bernjax._core.arrays import (
     Flag,
     Scalar,
     cast,
+    constant,
     in_jax,
     map_some,
+    map_stacked,
     namespace,
     padded,
     precision,
 )
 from bernjax._core.checks import refuse, require
 from bernjax._core.compiling import program
+from bernjax._data.ends import differs
 from bernjax._data.noisy import Noisy
 from bernjax._data.rows import MOST_ROWS, Rows, compressed, with_room
 from bernjax._data.sample import CheckedData
-from bernjax._data.sampling import typical
+from bernjax._data.sampling import Design, Extremes, typical
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Scale, Support, Uncut, Warped, warp_of
+from bernjax._distribution.stretch import stretched
 from bernjax._distribution.warp import Warp
 from bernjax._solve.observations import Observations
 from bernjax._solve.penalty import Parameters, first_guess
 
-from . import families
+from . import families, peaks
 from .binning import Binned, Binning, in_bins
 from .constraint import Constraint
 from .options import FAMILIES, Options
-from .smooth_model import Model, smoothed, tables
+from .smooth_model import BINS, Model, smoothed, tables
 
 # The pilot fit has fewer bins and terms. It chooses the warp, and starts the full fit.
 _PILOT_DEGREE, _PILOT_BINS, _PILOT_COSINES, _PILOT_STEPS = 255, 64, 20, 8
 # How often an effective parameter counts. Without a warp, a lower figure raises the squared error
 # of smooth densities. Under one, a higher figure blurs the edges that real columns have.
-_INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.9
+_INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.93
 # An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
 # normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
 _ASINH_PENALTY = 0.25
+# A candidate may expect as few as exp(-2) rows beyond an extreme value at an open end. Each e-fold
+# fewer costs this much log-likelihood.
+_REACH, _REACH_PENALTY = 2.0, 10.0
 _OPEN = Support.between(-np.inf, np.inf)
 _AXES = 3  # plain, asinh and logarithmic
+_STRETCHED = 4  # candidates: both shapes on the first two axes
 
 
 class Axes(NamedTuple):
@@ -60,6 +68,7 @@ class Axes(NamedTuple):
 
     size: int  # how many axes to try
     are_open: bool  # whether neither end cuts a warp short
+    stretches: bool = False  # whether the first two are tried again, stretched around peaks
 
     @classmethod
     def of(cls, given: Support, options: Options) -> "Axes":
@@ -67,6 +76,11 @@ class Axes(NamedTuple):
         are_open = not in_jax(given) and given == _OPEN
         has_density = options.constraint.at_low or options.constraint.at_high
         return cls(_AXES - bool(are_open or has_density), are_open)
+
+    def for_rows(self, rows: Rows, design: Design) -> "Axes":
+        """Concrete values are stretched if they have peaks, and traced ones in any case."""
+        stretches = rows.are_values and (in_jax(rows, design) or peaks.scan(rows, design).are_found)
+        return self._replace(stretches=bool(stretches))
 
 
 class Contest(NamedTuple):
@@ -89,7 +103,8 @@ class Trials(NamedTuple):
         """That candidate's scale, and from its binning the log-likelihood and the positions."""
         scale, (_, *rest), own = self.scale, self.binning, partial(jax.tree.map, itemgetter(index))
         if isinstance(scale, Warped) and len(self.binning.base) > 1:
-            scale = Warped(*scale.ends, own(scale.warp))
+            warp = own(scale.warp)
+            scale = Warped(*scale.ends, replace(warp, peaks=warp.peaks or peaks.blank(warp.skew)))
         return scale, *own(rest)
 
 
@@ -105,58 +120,118 @@ def with_warp(
         rows = cast(rows, precision(rows, given))
     if family is None:
         is_free = options.constraint == Constraint()
-        rows, efficiency = compressed(rows)[0], checked.design.efficiency
-        warp = _choice(Axes.of(given, options), is_free, rows, given, efficiency)
+        rows = compressed(rows)[0]
+        checked = checked._replace(design=(design := with_extremes(checked.design, rows)))
+        axes = Axes.of(given, options).for_rows(rows, design)
+        warp = _choice(axes, is_free, rows, given, design)
     else:
         is_cut = in_jax(given) or given.low > family.low or given.high < np.inf
         warp = _named(bool(is_cut), with_room(rows.merged()), given, family)
     return checked, warp if traced else jax.tree.map(float, warp)
 
 
+def with_extremes(design: Design, rows: Rows) -> Design:
+    return (
+        design._replace(extremes=Extremes.of(rows.lower, rows.counts))
+        if rows.are_values
+        else design
+    )
+
+
 def trials(
     axes: Axes | None,
     rows: Rows | Observations,
     scale: Scale,
-    efficiency: Scalar,
+    design: Design,
     must_be_unwarped: Flag = False,
 ) -> Trials:
     """The `merged` rows in their bins: on `scale`, or under each candidate on its support.
 
     Args:
         axes: Those of the candidates; None to keep the scale.
-        rows: Each counts `efficiency` times.
+        rows: Those of one sample.
         scale: The scale, or the given support.
-        efficiency: The effective size over the sum of the counts.
+        design: What the rows are worth.
         must_be_unwarped: Whether the first candidate, which is no warp at all, must win.
     """
-    xp, dtype = namespace(rows), rows.counts.dtype
+    xp, dtype, efficiency = namespace(rows), rows.counts.dtype, design.efficiency
     penalties = np.zeros(1, dtype)
     # For concrete values both programs have one shape, and some of its entries go unused.
     has_room = xp is np and isinstance(rows, Rows) and rows.are_values
     if axes and isinstance(rows, Rows):
-        effective, given = rows.with_counts(rows.counts * efficiency), Support.between(*scale.ends)
-        given = _OPEN if axes.are_open else given  # constants, which spare XLA the ends
-        if has_room:
-            warps = _candidates(_AXES, with_room(effective, MOST_ROWS), given)
-            warps = jax.tree.map(itemgetter(slice(2 * axes.size)), warps)
-        else:
-            warps = _candidates(axes.size, effective, given)
+        given = (
+            _OPEN if axes.are_open else Support.between(*scale.ends)
+        )  # constants, which spare XLA the ends
+        warps = _all_candidates(axes, rows, given, design)
         scale = (Uncut if axes.are_open else Warped)(*scale.ends, warps)
-        penalties = _ASINH_PENALTY * xp.log1p(effective.counts.sum()) * (warps.bend > 0)
-        penalties = xp.where(must_be_unwarped & (np.arange(2 * axes.size) > 0), np.inf, penalties)
+        penalties = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
+        if axes.stretches:
+            count = sum(length > 0 for length, _, _ in warps.peaks)
+            penalties += (np.arange(len(penalties)) >= 2 * axes.size) * peaks.penalty(count)
+        # A flat shape would put a sharp edge where nothing was seen.
+        is_open = sum(abs(limit) < np.inf for limit in design.follow_up) > 0
+        is_ruled_out = (must_be_unwarped & (np.arange(len(penalties)) > 0)) | (
+            is_open & (warps.flat > 0)
+        )
+        penalties = xp.where(is_ruled_out, np.inf, penalties)
     is_warped = isinstance(scale, Warped) & xp.logical_not(must_be_unwarped)
     inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
     binning = in_bins(rows, scale, efficiency, is_batch=bool(axes))
     binning = binning if axes else jax.tree.map(lambda leaf: leaf[None], binning)
+    if axes and binning.positions is not None:
+        unreached = _unreached(binning.positions, efficiency * rows.counts.sum())
+        penalties += (unreached * xp.isinf(xp.asarray(scale.ends))).sum(axis=1)
     entries, count = (binning.binned, binning.base - penalties), None
     if has_room:
-        entries, count = jax.tree.map(lambda a: padded(a.T, 2 * _AXES).T, entries), len(penalties)
+        entries, count = (
+            jax.tree.map(lambda a: padded(a.T, 2 * _AXES + _STRETCHED).T, entries),
+            len(penalties),
+        )
     return Trials(scale, binning, Contest(entries[0], entries[1], inflation, count))
 
 
+def _unreached(positions: AnyArray, size: Scalar) -> AnyArray:
+    """What each candidate pays for putting the least and the greatest value out of reach.
+
+    The polynomial cannot shape a tail beyond its outermost component. The likelihood hardly minds
+    that, as few rows lie there, but the moments and the top shares do.
+    """
+    xp, outer = namespace(positions), constant(positions[:, np.array([0, -1])])
+    beyond = (np.pi / 2 * xp.minimum(outer, BINS - outer) / BINS) ** 2 + 1e-15
+    return _REACH_PENALTY * (-xp.log(size * beyond) - _REACH).clip(min=0)
+
+
+def _all_candidates(axes: Axes, rows: Rows, given: Support, design: Design) -> Warp:
+    """Two on each axis, and then those for the stretched values."""
+
+    def of(x: AnyArray, given: Support) -> Warp:
+        own = rows._replace(lower=x, counts=rows.counts * design.efficiency)
+        if in_jax(own, given) or not own.are_values:
+            return _candidates(axes.size, own, given, design.heaviest)
+        warps = _candidates(
+            _AXES, with_room(own, MOST_ROWS), given, design.heaviest
+        )  # one program for all
+        return jax.tree.map(itemgetter(slice(2 * axes.size)), warps)
+
+    if not axes.stretches:
+        return of(rows.lower, given)
+    xp, found = namespace(rows, given), peaks.fitted(rows, design)
+    is_stretched = np.arange(2 * axes.size + _STRETCHED) >= 2 * axes.size
+    x = xp.concatenate([rows.lower, xp.asarray(given.ends, rows.lower.dtype)])
+    both = xp.stack([x, stretched(found, x)[0]])
+    warps = map_stacked(
+        lambda x: of(x[:-2], given if axes.are_open else Support.between(x[-2], x[-1])), both
+    )
+    warps = jax.tree.map(lambda leaf: leaf.ravel()[: len(is_stretched)], warps)
+    own = tuple(
+        (length * is_stretched, *(a + 0 * warps.skew for a in rest)) for length, *rest in found
+    )
+    return replace(warps, peaks=own)
+
+
 @partial(program, static=1)
-def _candidates(axes: int, rows: Rows, given: Support) -> Warp:
-    return families.candidates(rows, given, axes)
+def _candidates(axes: int, rows: Rows, given: Support, heaviest: Scalar) -> Warp:
+    return families.candidates(rows, given, axes, heaviest)
 
 
 @partial(program, static=1)
@@ -179,14 +254,14 @@ def best_pilot(model: Model, contest: Contest) -> tuple[Array, Parameters]:
     return best, jax.tree.map(itemgetter(best), parameters)
 
 
-def _choice(axes: Axes, is_free: bool, rows: Rows, given: Support, efficiency: Scalar) -> Warp:
+def _choice(axes: Axes, is_free: bool, rows: Rows, given: Support, design: Design) -> Warp:
     """The pilots' warp, for the exact fit."""
-    tried = trials(axes, rows if rows.are_values else with_room(rows), given, efficiency)
+    tried = trials(axes, rows if rows.are_values else with_room(rows), given, design)
     warp = warp_of(tried.chosen(best_pilot(Model(), tried.contest)[0])[0])
     assert isinstance(warp, Warp)
     # Two observations' worth of weight is kept uniform. Otherwise the outer weights would be zero,
     # and the fit would have thinner tails than the warp.
-    floor = (2 / (efficiency * rows.counts.sum())).clip(max=0.2)
+    floor = (2 / (design.efficiency * rows.counts.sum())).clip(max=0.2)
     return replace(warp, floor=floor * (is_free & (warp.flat < given.length)))
 
 
@@ -218,7 +293,7 @@ def with_spread(checked: CheckedData, options: Options) -> CheckedData:
     too_low, used = (upper <= origin) & (counts > 0), (counts > 0) & (x == x)
     first = x[used.argmax()]
     # Between two hard ends, "auto" can fall back on the plain model.
-    has_spread = (used & (x != first)).any() | ((family is None) & (given.length < np.inf))
+    has_spread = (used & differs(x, first)).any() | ((family is None) & (given.length < np.inf))
     what = (
         f"values are not above {'the lower end' if in_jax(origin) else format(origin, '.10g')}, "
         f"as a {options.warp}'s are"

@@ -32,11 +32,13 @@ from bernjax._core.checks import (
 from bernjax._core.compiling import lenient
 
 from . import storage
+from .accelerated import Accelerated
 from .beta_mixture import BernsteinFormulas
 from .dispatch import Method, where_placed
 from .foreign import AnyWarp, Foreign, as_warp
-from .scale import Located, Place, Scale, Support, Uncut, Warped
+from .scale import Located, Place, Scale, Support, Uncut, Warped, warp_of
 from .storage import Fields, entry, listed, numbers
+from .stretch import in_use
 from .univariate import Index, Univariate, spread, taken
 from .warp import Warp
 
@@ -109,7 +111,8 @@ class Bernstein(Univariate):
     @property
     def warp(self) -> Any:
         """The warp as it was given or chosen, or None."""
-        return self._warp.given if isinstance(self._warp, Foreign) else self._warp
+        warp = warp_of(self._warp.scale) if isinstance(self._warp, Accelerated) else self._warp
+        return warp.given if isinstance(warp, Foreign) else warp
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -157,6 +160,8 @@ class Bernstein(Univariate):
     def _scale(self) -> Scale:
         if self._warp is None:
             return Support.between(*self.support)
+        if isinstance(self._warp, Accelerated):
+            return Uncut(*self.support, self._warp)
         if isinstance(self._warp, Warp):
             ends = (*self.support, *self._warp.support)
             if all(isinstance(end, float) for end in ends) and ends[:2] == ends[2:]:
@@ -335,12 +340,14 @@ def as_fields(
             "`bernjax.Warp`, or save `dist.weights` and build the distribution again."
         )
     saved = {name: listed(value) for name, value in warp._checked().parameters.items()}
-    if warp.shoulder == "normal":
-        return 2, fields | {"warp": saved}
-    saved["shoulder"] = warp.shoulder
-    if warp.components:
-        saved["components"] = [[*map(listed, component)] for component in warp.components]
-    return 3, fields | {"warp": saved}
+    version = 4 if warp._has_knots or in_use(warp.peaks) else 2 if warp.shoulder == "normal" else 3
+    if version > 2:
+        saved["shoulder"] = warp.shoulder
+    # Knots and peaks that change nothing are kept in any version, whose readers may ignore them.
+    for name in ("components", "knots", "peaks"):
+        if getattr(warp, name):
+            saved[name] = jax.tree.map(listed, getattr(warp, name))
+    return version, fields | {"warp": saved}
 
 
 def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
@@ -360,18 +367,34 @@ def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
     ends = [
         numbers(end, "support", null) for end, null in zip(support, _OPEN.values(), strict=True)
     ]
+    saved = {"components": [], "knots": [], "peaks": []} | saved
     if fields.get("version") == 2:
-        return weights, ends, Warp(**parts, shoulder="normal", components=())._checked()
-    components = map(_component, entry({"components": []} | saved, "components", list))
-    warp = Warp(**parts, shoulder=entry(saved, "shoulder", str), components=tuple(components))
+        saved |= {"shoulder": "normal", "components": []}
+    if len(knots := entry(saved, "knots", list)) not in (0, 2):
+        raise ValueError(f'"knots" must be a list of two, not {knots!r:.40}.')
+    warp = Warp(
+        **parts,
+        shoulder=entry(saved, "shoulder", str),
+        components=_triples(saved, "component", "[logit, loc, scale]"),
+        knots=tuple(
+            number_or_array(numbers(knot, "knots", null), "knots")
+            for knot, null in zip(knots, _OPEN.values(), strict=False)
+        ),
+        peaks=_triples(saved, "peak", "[length, centre, scale]"),
+    )
     return weights, ends, warp._checked()
 
 
-def _component(saved: object) -> tuple[Scalar, Scalar, Scalar]:
-    if not isinstance(saved, list) or len(saved) != 3:
-        raise ValueError(f"A component must be [logit, loc, scale], not {saved!r:.40}.")
-    logit, loc, scale = (number_or_array(numbers(v, "components"), "components") for v in saved)
-    return logit, loc, scale
+def _triples(saved: Fields, noun: str, form: str) -> tuple[tuple[Scalar, Scalar, Scalar], ...]:
+    name = f"{noun}s"
+
+    def triple(own: object) -> tuple[Scalar, Scalar, Scalar]:
+        if not isinstance(own, list) or len(own) != 3:
+            raise ValueError(f"A {noun} must be {form}, not {own!r:.40}.")
+        first, second, third = (number_or_array(numbers(v, name), name) for v in own)
+        return first, second, third
+
+    return tuple(map(triple, entry(saved, name, list)))
 
 
 def _refuse_unloadable(weights: np.ndarray) -> None:

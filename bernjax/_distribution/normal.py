@@ -15,7 +15,7 @@ from jax import Array
 
 from bernjax._core.arrays import AnyArray, in_jax, namespace
 
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def log_lower_tail(z: AnyArray) -> AnyArray:
@@ -70,7 +70,7 @@ def _log_mills_ratio(square: Array) -> Array:
     series = 1.0
     for odd in (11, 9, 7, 5, 3, 1):
         series = 1 - odd * series / square
-    return jnp.log(series / (_ROOT_TWO_PI * jnp.sqrt(square)))
+    return jnp.log(series / (ROOT_TWO_PI * jnp.sqrt(square)))
 
 
 @jax.custom_jvp
@@ -78,4 +78,4 @@ def _quantile(log_p: Array) -> Array:
     return jax.scipy.special.ndtri(jnp.exp(log_p))
 
 
-_quantile.defjvps(lambda change, z, log_p: change * _ROOT_TWO_PI * jnp.exp(log_p + z * z / 2))
+_quantile.defjvps(lambda change, z, log_p: change * ROOT_TWO_PI * jnp.exp(log_p + z * z / 2))

@@ -216,6 +216,13 @@ def warp_of(scale: Scale) -> AnyWarp | None:
     return scale.warp if isinstance(scale, Warped) else None
 
 
+def shifted(scale: Scale, shift: AnyArray) -> Scale:
+    """With the estimated parameters of its warp moved."""
+    if isinstance(scale, Support) or not len(shift):
+        return scale
+    return scale._replace(warp=scale.warp._moved(shift))  # pyright: ignore
+
+
 def _length(first: Scalar, last: Scalar) -> AnyArray:
     """last - first, and 0 between an infinite end and itself."""
     xp, same = namespace(first, last), first == last

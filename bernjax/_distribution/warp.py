@@ -17,6 +17,7 @@ from bernjax._core.arrays import (
     Scalar,
     constant,
     is_traced,
+    may_be_set,
     namespace,
     precision,
     record,
@@ -25,7 +26,7 @@ from bernjax._core.arrays import (
 from bernjax._core.checks import number_or_array, one_of, real_or_traced
 from bernjax._core.compiling import lenient
 
-from . import logistic_mixture, normal
+from . import logistic_mixture, normal, stretch
 from .dispatch import computed
 from .tails import NOTHING, Tails, log_sigmoid
 
@@ -83,6 +84,10 @@ class Warp:
     shoulder: str = field(default="normal", metadata={"static": True})  # or "logistic"
     # If there are any, the density on the axis is their mixture instead, as in a `Head`.
     components: logistic_mixture.Components = ()
+    # Beyond these two values, if there are any, the axis goes on as a straight line.
+    knots: tuple[Scalar, ...] = ()
+    # Before all else, x is stretched around each of these. They need ends that are infinite.
+    peaks: stretch.Peaks = ()
 
     @classmethod
     def normal(cls, loc: Any = 0.0, scale: Any = 1.0) -> Warp:
@@ -122,9 +127,8 @@ class Warp:
 
     @property
     def parameters(self) -> dict[str, Scalar]:
-        """The numbers that define it, by name, apart from its `components`."""
-        names = (f.name for f in fields(self) if f.name not in ("shoulder", "components"))
-        return {name: getattr(self, name) for name in names}
+        """The numbers that define it, by name, apart from its `components`, `knots` and `peaks`."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.type == "Scalar"}
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:
@@ -163,6 +167,11 @@ class Warp:
             given.append(f"{len(self.components)} logistic components")
         elif self.shoulder != "normal":
             given.append(f"shoulder={self.shoulder!r}")
+        if self._has_knots:
+            knots = (f"{k:.6g}" if isinstance(k, float) else str(k) for k in self.knots)
+            given.append(f"knots=({', '.join(knots)})")
+        if count := len(stretch.in_use(self.peaks)):
+            given.append(f"{count} peak{'s' * (count > 1)}")
         return f"Warp({', '.join(given)})"
 
     @property
@@ -170,17 +179,28 @@ class Warp:
         """Whether the axis of one concrete warp is the data's own."""
         return bool(self.bend == 0 and self.low == -np.inf and self.high == np.inf)
 
+    @property
+    def _has_knots(self) -> bool:
+        return any(may_be_set(abs(knot) < np.inf) for knot in self.knots)
+
     def _at(self, function: Callable[[Warp, AnyArray], AnyArray], x: Any) -> Array:
         array = real_or_traced(x, "x")
         with lenient():
             return computed(function, precision(self, array), self, array)
 
     def _checked(self) -> Warp:
-        positive, at_least_0 = ("scale", "skew"), ("flat", "bend", "floor")
+        positive, at_least_0 = ("scale", "skew"), ("flat", "bend", "floor", "length")
         one_of(self.shoulder, SHOULDERS, "shoulder")
         named = [*self.parameters.items()]
         for component in self.components:
             named += zip(("logit", "loc", "scale"), component, strict=True)
+        for peak in self.peaks:
+            named += zip(("length", "centre", "scale"), peak, strict=True)
+        if self.knots and not is_traced(self.knots) and not np.all(np.less_equal(*self.knots)):
+            raise ValueError(f"A warp's knots must rise, but they are {self.knots}.")
+        has_end = np.isfinite(self.low) | np.isfinite(self.high) if not is_traced(self) else False
+        if any(np.any(has_end & (peak[0] > 0)) for peak in self.peaks if not is_traced(peak)):
+            raise ValueError("A warp with peaks must have infinite ends.")
         for name, value in named:
             if is_traced(value) or name in ("low", "high"):
                 continue
@@ -195,10 +215,30 @@ class Warp:
         return self
 
     def _axis(self, x: AnyArray, inside: Flag = True) -> tuple[AnyArray, AnyArray]:
-        """Where `x` lies on the axis, and the logarithm of the slope there.
+        """Where `x`, once stretched, lies on the axis, and the logarithm of the slope there.
 
         Where `x` is not strictly `inside` the ends, the results are merely finite.
         """
+        if not self._has_knots:
+            return self._curve(x, inside)
+        xp, (first, last) = namespace(self, x), self.knots
+        nearest = xp.where(x < first, first, xp.where(x > last, last, x))
+        y, log_slope = self._curve(nearest, inside)
+        beyond = inside & (x != nearest)
+        length = xp.where(beyond, x, 0) - xp.where(beyond, nearest, 0)
+        return y + length * xp.exp(xp.where(beyond, log_slope, 0)), log_slope
+
+    def _off_axis(self, y: Scalar) -> AnyArray:
+        xp, beyond = namespace(self, y), 0
+        for side, knot in zip((-1, 1), self.knots, strict=False):
+            edge, log_slope = self._curve(xp.asarray(knot), xp.isfinite(knot))
+            is_beyond = xp.isfinite(knot) & (side * (y - edge) > 0)
+            beyond += xp.where(is_beyond, y - edge, 0) * xp.exp(-log_slope)
+            y = xp.where(is_beyond, edge, y)
+        return stretch.unstretched(self.peaks, self._off_curve(y) + beyond)
+
+    def _curve(self, x: AnyArray, inside: Flag) -> tuple[AnyArray, AnyArray]:
+        """`_axis`, between the knots."""
         xp = namespace(self, x)
         has_low, has_high = (self.low > -np.inf) & inside, (self.high < np.inf) & inside
         logged, bent = has_low | has_high, self.bend > 0
@@ -215,7 +255,7 @@ class Warp:
         rest = xp.where(has_low & has_high, a + b, xp.where(logged, 1, rest))
         return y, xp.log(rest) - log_a - log_b
 
-    def _off_axis(self, y: Scalar) -> AnyArray:
+    def _off_curve(self, y: Scalar) -> AnyArray:
         xp, sigmoid = namespace(self, y), special(self, y).expit
         has_low, has_high, bent = self.low > -np.inf, self.high < np.inf, self.bend > 0
         x = self.centre + xp.where(bent, xp.sinh(self.bend * y) / xp.where(bent, self.bend, 1), y)
@@ -239,8 +279,9 @@ class Warp:
     def _tails(self, x: AnyArray) -> Tails:
         xp, first, last = namespace(self, x), x <= self.low, x >= self.high
         inside = xp.logical_not(first | last)
+        x, log_stretch = stretch.stretched(self.peaks, x)
         y, log_slope = self._axis(x, inside)
-        y = xp.where(inside, y - self.loc, 0)
+        y, log_slope = xp.where(inside, y - self.loc, 0), log_slope + log_stretch
         tails = (
             logistic_mixture.tails(self.components, y) if self.components else self._shouldered(y)
         )

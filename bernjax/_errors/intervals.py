@@ -11,6 +11,7 @@ A straight line is not always enough, and the rest is data that a model may add.
   where its tangent does not, the interval is taken on a log or a logit scale.
 - Parameters on a `boundary` have one-sided directions, along which the interval is widened. It is
   then cut to the range that the function shows at the `extremes`.
+- A small `size` lengthens z to Student's t.
 - Where the data end before the distribution does, the interval holds for any `tail`.
 
 Concrete fits are worked out by NumPy. Only the user's function may need JAX.
@@ -55,6 +56,8 @@ _PROBED = 16  # entries whose directions are probed; neighbours on a curve have 
 # In half-widths of an interval, away from 0. A bound further than 4 hardly bends it, and the short
 # step finds a change of sign that a longer one would miss where the function turns back.
 _PROBE_LENGTHS = (-1, 1, -0.25, -4, 4)
+_SMALL_SAMPLE = 30  # below this effective size, Student's t takes the place of the normal
+AT_ONCE, NEVER = 1e6, 0.0  # how fast time runs after follow-up, in the models of an `OpenTail`
 
 
 class NotTraceable(TypeError):
@@ -150,14 +153,27 @@ class OpenTail(NamedTuple, Generic[T]):
 
     shortest: Callable[[T], T]
     longest: Callable[[T], T]
-    words: Callable[[AnyArray], str]  # the warning, given flags for the entries that differ
+    follow_up: tuple[Scalar, ...]  # the first and the last value that was seen; or infinite
+
+    def words(self, flags: AnyArray) -> str:
+        """The warning, given flags for the entries that differ."""
+        some = f"{flags.sum()} of the {flags.size} estimates lie"
+        sides = zip(("before", "after"), map(float, self.follow_up), strict=True)
+        unseen = " or ".join(f"{side} {limit:.6g}" for side, limit in sides if abs(limit) < np.inf)
+        return (
+            f"{some if flags.size > 1 else 'The estimate lies'} beyond follow-up, or "
+            f"depend{'s' * (flags.size == 1)} on what does: nothing was seen {unseen}, where some "
+            "rows are censored or a bracket is open. The value rests on the model's tail, and the "
+            "interval allows for any tail. Ask for the survival at a time within the data, or pass "
+            "extrapolate=True to trust the tail."
+        )
 
 
 class Uncertainty(NamedTuple, Generic[T]):
     """How a fitted model would vary from sample to sample.
 
     The first three fields are all that most models need. Only the exact fit has `elevated`,
-    `boundary` and `extremes`, and only a regression has `tail` and `follows_curve`.
+    `boundary` and `extremes`, and only a regression has `follows_curve`.
     """
 
     build: Callable[[AnyArray], T]
@@ -174,6 +190,7 @@ class Uncertainty(NamedTuple, Generic[T]):
     # limits. A tangent misses a sharp curve, as of a median near the valley between two peaks.
     follows_curve: bool = False
     quantity: Callable[..., Quantity[T]] = Quantity  # how the slopes of a function are found
+    size: Scalar = np.inf  # the effective number of rows, if it may be small
 
 
 class _Request(NamedTuple):
@@ -189,6 +206,7 @@ def estimate(
     level: float = 0.95,
     simultaneous: bool = False,
     bounds: tuple[float, float] | None = None,
+    tell: Callable[[str], object] = warn,
 ) -> Estimate:
     """`fn(model)`, an array of any shape, with its standard errors and intervals.
 
@@ -200,6 +218,7 @@ def estimate(
         level: The confidence level.
         simultaneous: Whether the intervals should hold for all entries at once, as a band.
         bounds: The range of `fn`, such as (0, inf), if it is known and need not be probed for.
+        tell: What takes the words about an open tail.
     """
     arrays = {
         name: getattr(uncertainty, name)
@@ -225,7 +244,7 @@ def estimate(
     if not is_traced(arrays) and (result := calling_user_code(concrete)):
         found, rests_on_tail = result
         if uncertainty.tail and np.any(rests_on_tail):
-            warn(uncertainty.tail.words(np.asarray(rests_on_tail)))
+            tell(uncertainty.tail.words(np.asarray(rests_on_tail)))
         return Estimate(*(np.asarray(part)[()] for part in found))
     with lenient():
         own = uncertainty._replace(**cast(arrays, precision(uncertainty.params)))
@@ -268,6 +287,7 @@ def _delta_method(
     se, steepest, z = errors_and_critical_value(
         centre, slopes[:rank], covariance, level, simultaneous
     )
+    z = _student(z, uncertainty.size)
 
     if boundary is not None:
         is_band = simultaneous and value.size > 1
@@ -312,6 +332,16 @@ def errors_and_critical_value(
     if not simultaneous or len(value) == 1:
         return se, steepest, z
     return se, steepest, xp.maximum(_band_critical_value(steepest, level), z)
+
+
+def _student(z: AnyArray, size: Scalar) -> AnyArray:
+    """In a small sample, Student's quantile for the normal one, by Wallace's (1959) formula."""
+    if not may_be_set(size < _SMALL_SAMPLE):
+        return z
+    xp = namespace(z, size)
+    df = xp.clip(size - 1, 1, _SMALL_SAMPLE).astype(z.dtype)
+    t = xp.sqrt(df * xp.expm1((z * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
+    return xp.where(size < _SMALL_SAMPLE, t, z)
 
 
 def _band_critical_value(steepest: AnyArray, level: Scalar) -> AnyArray:
@@ -359,7 +389,9 @@ def _limits_from_probes(
 ) -> tuple[AnyArray, AnyArray]:
     """The limits, on a log or a logit scale where the probes show a bound.
 
-    An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does.
+    An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does. Many
+    entries are a curve. If none of them crosses a bound, one tangent is enough for all, which keeps
+    the band smooth.
     """
     xp = namespace(value)
     signs = xp.where(value < 0, -1, 1)  # a negative entry is mirrored, so it finds -1 as it would 1
@@ -367,8 +399,12 @@ def _limits_from_probes(
     tangents = xp.where(xp.isnan(probes), value, tangents)
     least, most = _holding(probes, value, value)
     one = 1 + 8 * float(np.finfo(precision(value)).eps)  # a sum of probabilities may round up
-    low = xp.where((least >= 0) & (tangents.min(axis=0) < 0), 0, -np.inf)
-    high = xp.where((most <= one) & (tangents.max(axis=0) > one), 1, np.inf)
+
+    def is_bounded(stays: AnyArray, crosses: AnyArray) -> AnyArray:
+        return stays & (crosses | ((len(value) > _PROBED) & stays.all() & crosses.any()))
+
+    low = xp.where(is_bounded(least >= 0, tangents.min(axis=0) < 0), 0, -np.inf)
+    high = xp.where(is_bounded(most <= one, tangents.max(axis=0) > one), 1, np.inf)
     lower, upper = _curved(value, reach, low, high)
     # On a log scale a value near 0 would get an upper limit far beyond any that was seen.
     lower = xp.where(reach < np.inf, xp.fmax(lower, xp.minimum(least, value - reach)), -np.inf)
@@ -416,14 +452,19 @@ def _widened_for_tail(
     """The estimate, and which entries rest on the tail. Their intervals hold for both extremes."""
     xp = request.xp
     of_shortest, of_longest = (
-        lambda model, change=change: fn(change(model)) for change in tail[:2]
+        uncertainty._replace(
+            build=lambda params, change=change: change(uncertainty.build(params)),
+            chosen=None if uncertainty.chosen is None else change(uncertainty.chosen),
+            elevated=None,
+        )
+        for change in (tail.shortest, tail.longest)
     )
-    shortest = xp.asarray(_value(of_shortest, uncertainty))
+    shortest = xp.asarray(_value(fn, of_shortest))
     change = abs(shortest - found.value)
     rests_on_tail = change > np.finfo(shortest.dtype).eps ** 0.5 * abs(found.value)
     rests_on_tail |= xp.isinf(found.value) & (change > 0)
     # A value within the data may still have a limit beyond them, as a late median does.
-    long = _delta_method(of_longest, uncertainty, _value(of_longest, uncertainty), request)
+    long = _delta_method(fn, of_longest, _value(fn, of_longest), request)
     found = found._replace(
         lower=xp.where(rests_on_tail, found.lower, xp.fmin(found.lower, long.lower)),
         upper=xp.where(rests_on_tail, found.upper, xp.fmax(found.upper, long.upper)),
@@ -431,7 +472,7 @@ def _widened_for_tail(
     if not may_be_set(rests_on_tail):
         return found, False
 
-    short = _delta_method(of_shortest, uncertainty, shortest, request)
+    short = _delta_method(fn, of_shortest, shortest, request)
     # A dependence that is lost in the sampling error, as a mean's often is, does not count.
     rests_on_tail &= change > xp.where(short.se < np.inf, short.se, 0)
     # An infinite or a vanishing value has no error to add. NaN may be anything.

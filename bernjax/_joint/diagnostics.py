@@ -168,7 +168,7 @@ def not_uniform(rows: Distinct, names: Sequence[Name]) -> list[str]:
     messages = []
     for k, name in enumerate(names):
         counts, values = merge_ties(rows.counts, rows.values[k])
-        _, value, share = Misfit.largest(counts, values)
+        _, value, share, *_ = Misfit.largest(counts, values)
         if abs(value - share) > max(NEGLIGIBLE, _RARE / rows.size**0.5):
             messages.append(
                 f"Column {name!r} is not uniform: {share:.0%} of its values lie below "

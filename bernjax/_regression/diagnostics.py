@@ -12,7 +12,7 @@ from bernjax._core.columns import listing
 from bernjax._core.compiling import program
 from bernjax._core.compression import merge_ties
 from bernjax._core.status import Status
-from bernjax._data.intake import few_clusters, large_counts
+from bernjax._data.intake import LARGE_COUNT, TABLE_SIZE, few_clusters, large_counts
 from bernjax._data.table import Term, code_labels, owners
 from bernjax._report.findings import Finding, Findings
 
@@ -26,8 +26,6 @@ _RUNAWAY_STEP, _SPENT_GAIN = 0.02, 1e-3
 # A smooth cdf passes through the middle of a step, and half of this one would be a misfit.
 _COARSE_SHARE, _LEAST_TIES = 0.1, 10
 _DOMINANT = 0.9  # a row that holds this share of a column's variance settles its coefficient
-# Counts this large belong to a table of a few distinct responses. With more they suggest a survey.
-_LARGE_COUNT, _TABLE_SIZE = 5, 50
 
 
 class Context(NamedTuple):
@@ -65,7 +63,7 @@ def diagnose(
     distances = abs(jnp.stack([rows.lower[outlier], rows.upper[outlier]]))
     is_far = distances.min() > distances.max() / 2  # an interval that is merely wide does no harm
     mean_weight = weights.sum() / present.sum()
-    is_suspect = rows.are_counts & (mean_weight > _LARGE_COUNT) & ((ties > 0).sum() > _TABLE_SIZE)
+    is_suspect = rows.are_counts & (mean_weight > LARGE_COUNT) & ((ties > 0).sum() > TABLE_SIZE)
     is_suspect &= clusters == 0  # then the errors are a sandwich, whatever the weights are
     gain = jnp.where(best.converged, 0, best.gain)
     steps = best.step[len(best.step) - len(rows.design) :]

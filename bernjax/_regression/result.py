@@ -24,7 +24,7 @@ from bernjax._data.table import code_labels, coded_like
 from bernjax._distribution import storage
 from bernjax._distribution.prediction import LINKS, Accelerated, Axis, Baseline, Prediction
 from bernjax._errors.covariance import Covariance
-from bernjax._errors.intervals import OpenTail, Uncertainty, check_request, estimate
+from bernjax._errors.intervals import AT_ONCE, NEVER, OpenTail, Uncertainty, check_request, estimate
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings, messages
 from bernjax._report.tables import Estimate, Report, symmetric
@@ -36,9 +36,6 @@ from .diagnostics import Context
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-_AT_ONCE, _NEVER = 1e6, 0.0  # how fast time runs after follow-up
 
 
 @record
@@ -209,19 +206,9 @@ class Regression(Result):
         def build(parameters: AnyArray) -> Regression:
             return from_parameters(parameters, axis, details, self._description)
 
-        def beyond_follow_up(flags: AnyArray) -> str:
-            some = f"{flags.sum()} of the {flags.size} estimates lie"
-            return (
-                f"{some if flags.size > 1 else 'The estimate lies'} beyond follow-up, or "
-                f"depend{'s' * (flags.size == 1)} on what does: nothing was seen after "
-                f"{axis.off(np.asarray(details.follow_up)):.6g}. The value rests on the model's "
-                "tail, and the interval allows for any tail. Ask for the survival at an earlier "
-                "time, or pass extrapolate=True to trust the tail."
-            )
-
-        tail = OpenTail(
-            partial(_accelerated, _AT_ONCE), partial(_accelerated, _NEVER), beyond_follow_up
-        )
+        shortest, longest = (partial(_accelerated, rate) for rate in (AT_ONCE, NEVER))
+        with np.errstate(all="ignore"):
+            tail = OpenTail(shortest, longest, (-np.inf, axis.off(details.follow_up)))
         is_trusted = extrapolate or not may_be_set(details.follow_up < np.inf)
         parameters, factor = details.wider
         return Uncertainty(
