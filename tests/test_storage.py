@@ -129,7 +129,7 @@ REFUSED = {
     "deep": (b"[" * 100_000, "is not JSON"),
     "a list": (b"[1, 2]", "not a saved distribution"),
     "foreign": (b'{"weights": [1.0], "support": [0, 1]}', "not a saved distribution"),
-    "newer": (changed(version=4), "version 4.*Upgrade"),
+    "newer": (changed(version=5), "version 5.*Upgrade"),
     "true as version": (changed(version=True), '"version" must be'),
     "dtype": (changed(dtype="int8"), '"dtype" must be'),
     "one end": (changed(support=[0]), "two ends"),

@@ -31,11 +31,11 @@ class Status(enum.IntFlag):
     AT_EDGE = 2  # the chosen degree is at an edge of the candidates
     SPIKE = 4  # many copies of one value, or a pile at an end of the support
     COARSE_ROUNDING = 8  # the values are rounded enough to distort the fit
-    SMALL_WEIGHTS = 16  # the sample weights add up to less than two observations
+    SMALL_WEIGHTS = 16  # the rows are worth fewer than five, or their weights sum to under two
     INVALID_INPUT = 32  # the data were refused, and the results are NaN
     INFEASIBLE = 64  # no candidate degree can meet the constraint, and the results are NaN
-    HEAVY_TAIL = 128  # a heavy tail or an outlier has distorted a fit that has no warp
-    NOT_INDEPENDENT = 256  # weights that are no counts, a likely chain, or too few clusters
+    HEAVY_TAIL = 128  # a few extreme rows decide the moments, or distort a fit with no warp
+    NOT_INDEPENDENT = 256  # weights that are no counts, a likely or slow chain, or few clusters
     DEGENERATE = 512  # a column is nearly discrete, or is settled by other columns
     MISFIT = 1024  # the fit misses its own data by more than chance explains
 

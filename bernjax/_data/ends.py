@@ -2,15 +2,10 @@
 
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, in_jax, is_traced, namespace
+from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, namespace
 from bernjax._core.checks import check_ordered, require
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Support, Warped
-
-
-def differs(first: Scalar, second: Scalar) -> Flag:
-    """Whether by more than the rounding that a short calculation in float64 leaves."""
-    return abs(first - second) > 32 * float(np.finfo(float).eps) * abs(first)
 
 
 def ends_around(lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Support) -> Support:
@@ -48,7 +43,6 @@ def _ends_around(
     mirrored = xp.where(present, signs[:, None] * values, np.inf)
     least, ends = mirrored.min(axis=1), signs * xp.asarray(given.ends, values.dtype)
     spread = -xp.where(is_open, least, xp.minimum(ends, least)).sum()
-    spread *= differs(least[0], least[0] + spread)
     rounding = 2 * xp.finfo(values.dtype).eps * abs(least).max() * (spread > 0)
 
     distances, steps = mirrored - least[:, None], [xp.zeros_like(least)]
@@ -63,7 +57,7 @@ def _ends_around(
 
     reaches_out = (xp.isinf(xp.stack([lower, upper])) & (counts > 0)).any(axis=1)
     low, high = signs * (ends + (is_open & reaches_out) * ends.sum() / 4)
-    return Support.between(low, xp.where(spread > 0, high, low))
+    return Support.between(low, high)
 
 
 def _outermost(values: AnyArray, counts: np.ndarray) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -83,7 +77,7 @@ def _why_no_support(lower: AnyArray, upper: AnyArray, given: Support) -> str:
     limits = np.r_[lower, () if np.array_equal(lower, upper) else upper]
     if not len(limits := limits[np.isfinite(limits)]):
         return "No interval has a finite limit to choose a support from. Pass one."
-    if not differs(limits.min(), limits.max()) and given.low <= limits[0] <= given.high:
+    if np.ptp(limits) == 0 and given.low <= limits[0] <= given.high:
         return (
             f"All {len(limits)} values are {limits[0]:.10g}, so no support can be chosen from "
             "them. Pass support=(a, b)."

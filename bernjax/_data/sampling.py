@@ -199,9 +199,11 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
         return Design(kish, kish, heaviest=heaviest)
     values = typical(*limits)
     if sampling == "chain":
-        time = _autocorrelation_time(values, counts)
+        times = _autocorrelation_times(values, counts)
         least = (_LEAST_SIZE / (kish * counts.sum())).clip(max=1)
-        return Design(kish * (1 / time).clip(min=least), kish / time, heaviest=heaviest)
+        return Design(
+            kish * (1 / times.mean()).clip(min=least), kish / times.max(), heaviest=heaviest
+        )
 
     fractional = weights is not None and ~are_whole(weights if data._is_tally else counts)
     error_efficiency = 1 + fractional * (kish - 1)
@@ -293,9 +295,9 @@ def _is_chain(values: AnyArray, present: AnyArray) -> Flag:
     return (length >= _SHORTEST_CHAIN) & (near > 0.3 * total) & fades
 
 
-def _autocorrelation_time(values: AnyArray, counts: AnyArray) -> Array:
+def _autocorrelation_times(values: AnyArray, counts: AnyArray) -> Array:
     """How many rows are worth one, for cosines of the ranks: what a density can depend on."""
     xp, present = namespace(values, counts), counts > 0
     waves = _rank_cosines(values, present.astype(counts.dtype), "left")
     waves -= waves.mean(axis=0, where=present[:, None])
-    return autocorrelation_time(xp.where(present[:, None], waves, 0)).mean()
+    return autocorrelation_time(xp.where(present[:, None], waves, 0))

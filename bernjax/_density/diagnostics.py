@@ -24,10 +24,10 @@ NEGLIGIBLE = 0.03  # in a huge sample, a smaller distance can be told from chanc
 # and by this much. The stretches run between quantiles, and hold from 0.4% to 12.5% of the values.
 _LOCAL_ERRORS, _LOCAL_RATIO, _LOCAL_MASS = 6.0, 1.3, 0.005
 _LEVELS = (np.arange(256) + 0.5) / 256
-_STRETCHES = np.transpose([(k, k + 2**e) for e in range(6) for k in range(256 - 2**e)])
+_STRETCHES = np.array([(k, k + 2**e) for e in range(6) for k in range(256 - 2**e)], np.int32).T
 # A standard deviation that a few rows raise by this factor rests on them. In a small sample, more.
 _MOST_INFLATION = 2.0
-_FEWEST_WEIGHTED, _FEWEST_DRAWS = 5, 100  # effective sizes, of weighted rows and of a chain
+_FEWEST, _FEWEST_DRAWS = 5, 100  # effective sizes: of any sample, and of a chain
 
 
 class Context(NamedTuple):
@@ -94,20 +94,21 @@ def about_sampling(sample: Sample, options: Options) -> Findings:
     """Signs that the rows are worth less than was said. A fixed degree seeks fewer."""
     design, counts = sample.design, sample.observations.counts
     size, chain = sample.size, options.sampling == "chain"
-    is_uneven = (options.sampling == "weighted") & (design.heaviest > 0) & (size < _FEWEST_WEIGHTED)
+    has_chosen = options.smooth or options.selects
+    below_two = sample.n < 2 - max(1e-9, 64 * np.finfo(counts.dtype).eps)
+    are_small = has_chosen & below_two & ((counts > 0).sum() > 1)
+    is_few = (has_chosen or options.sampling == "weighted") & (size < _FEWEST - 1e-4) & ~are_small
     is_slow = chain & (size < _FEWEST_DRAWS) & (design.error_efficiency < 0.5)
     always = (
         few_clusters(design.clusters),
-        Finding(Status.SMALL_WEIGHTS, _uneven_weights, is_uneven),
+        Finding(Status.SMALL_WEIGHTS, _few_rows, is_few),
         Finding(Status.NOT_INDEPENDENT, _slow_chain, is_slow),
     )
     if extremes := design.extremes:
         is_heavy = extremes.inflation > _MOST_INFLATION * (1 + 50 / (sample.n + 1) ** 1.5)
         always += (Finding(Status.HEAVY_TAIL, _outlier, is_heavy),)
-    if not (options.smooth or options.selects):
+    if not has_chosen:
         return always
-    below_two = sample.n < 2 - max(1e-9, 64 * np.finfo(counts.dtype).eps)
-    are_small = below_two & ((counts > 0).sum() > 1)
     return (
         *always,
         Finding(Status.NOT_INDEPENDENT, _chain, design.chained),
@@ -230,12 +231,15 @@ def _outlier(context: Context) -> str:
     )
 
 
-def _uneven_weights(context: Context) -> str:
-    sample = context.outcome.sample
+def _few_rows(context: Context) -> str:
+    sample, rough = context.outcome.sample, "so the fit and its intervals are rough."
+    if sample.size == sample.n:
+        return f"The sample size is only {sample.n:.3g}, {rough} Add rows, or pool samples."
+    if not sample.design.heaviest:
+        return f"The effective sample size is only {sample.size:.2g}, {rough} Add independent rows."
     return (
-        f"The effective sample size is only {sample.size:.2g}: the heaviest row has "
-        f"{sample.design.heaviest:.0%} of the weight. The fit and its errors are rough. Draw more "
-        "rows, or trim the largest weights."
+        f"The effective sample size is only {sample.size:.2g}, {rough} The heaviest row has "
+        f"{sample.design.heaviest:.0%} of the weight. Add rows, or trim the largest weights."
     )
 
 

@@ -105,7 +105,10 @@ class Estimator(ABC, Generic[S]):
         return outcome.log_likelihood
 
     def uncertainty(self, outcome: Outcome[S], extrapolate: bool = False) -> Uncertainty[Bernstein]:
-        found = self.own_uncertainty(outcome)._replace(size=outcome.sample.size)
+        found, options = self.own_uncertainty(outcome), self.options
+        # A fixed degree for independent rows is a given model, whose spread is not estimated apart.
+        if options.smooth or options.selects or options.sampling != "independent":
+            found = found._replace(size=outcome.sample.size)
         return found if extrapolate else with_tails(found, outcome.sample)
 
     def estimate(

@@ -46,13 +46,14 @@ class Outline(NamedTuple):
     counts: Array
     given: Support
     noise: Array | None = None  # the variance of a measurement's error
+    are_exact: bool = False
 
     @classmethod
     def of(cls, rows: Rows, given: Support) -> "Outline":
         """One value within the support for each of the `merged` rows."""
         x, upper, sigma, counts = jax.tree.map(jnp.asarray, rows)
         if rows.are_values:
-            return cls(x.clip(*given.ends), counts, given)
+            return cls(x.clip(*given.ends), counts, given, are_exact=True)
         noise = None if sigma is None else matmul(counts, sigma**2) / counts.sum()
         if upper is None:
             x = 2 * x.clip(*given.ends) - x
@@ -61,6 +62,19 @@ class Outline(NamedTuple):
         counts = jnp.where(jnp.isnan(x), 0, counts)
         counts, x = map(jnp.asarray, merge_ties(counts, x.clip(*given.ends)))
         return cls(x, counts, given, noise)
+
+    def extremes(self) -> tuple[Array, Array]:
+        """Where the values start and end, and where the fifth from each end lies.
+
+        Many equal values at an end stand for the cell that was rounded to them.
+        """
+        last = jnp.sum(self.counts > 0) - 1
+        steps = np.c_[[0, 1, _OUTERMOST]] * np.array([1, -1])
+        index = (np.array([0, 1]) * last + steps).clip(0, last)
+        (outer, following, inner), counts = self.x[index], self.counts[index[0]]
+        is_tied, gap = (counts > _OUTERMOST) & self.are_exact, following - outer
+        outer -= is_tied * gap / 2
+        return outer, jnp.where(is_tied, outer + gap * _OUTERMOST / counts.clip(min=1), inner)
 
     def quantiles(self, levels: AnyArray) -> Array:
         total = jnp.cumsum(self.counts)
@@ -99,11 +113,8 @@ def candidates(rows: Rows, given: Support, count: int, heaviest: Scalar) -> Warp
     outline = Outline.of(rows, given)
     x, (low, high, length) = outline.x, given
     axes = [*_plain_and_asinh(outline, heaviest), Warp(low=low, high=high)][:count]
-    # The cell of a rounded value must stay clear of a hard end, which the logarithm stretches away.
-    last = jnp.sum(outline.counts > 0) - 1
-    outer, inner = jnp.stack([0, last]), jnp.stack([1, last - 1]).clip(0, last)
-    is_tied = (outline.counts[outer] > 1) & rows.are_values
-    least, most = x[outer] + is_tied * (x[outer] - x[inner]) / 2
+    # The logarithm stretches a hard end away, so no value's cell may reach it.
+    least, most = outline.extremes()[0]
     is_inside = (least > low) & (most < high) & (jnp.isfinite(low) | jnp.isfinite(high))
     size = jnp.maximum(outline.counts.sum(), jnp.sum(rows.counts > 0)).clip(min=2)
 
@@ -214,16 +225,17 @@ def _by_search(warp: Warp, rows: Rows, given: Support) -> Warp:
 
 def _flat(axis: Warp, outline: Outline) -> Warp:
     """Flat between the extremes, with shoulders as wide as the outermost values are far apart."""
-    last_row = jnp.sum(outline.counts > 0) - 1
-    k = jnp.minimum(_OUTERMOST, last_row)
     # A hard end that the axis does not stretch away, and that a shoulder would reach, ends the top.
-    ends, x = jnp.stack(outline.given.ends), outline.x[jnp.stack([0, k, last_row - k, last_row])]
+    ends, x = jnp.stack(outline.given.ends), jnp.concatenate(outline.extremes())
     is_hard = jnp.isfinite(ends) & jnp.isinf(axis.low) & jnp.isinf(axis.high)
-    least, inner_low, inner_high, most, low, high = axis._axis(
+    least, most, inner_low, inner_high, low, high = axis._axis(
         jnp.concatenate([x, jnp.where(is_hard, ends, x[0])])
     )[0]
     widths, length = _SHOULDER * jnp.stack([inner_low - least, most - inner_high]), most - least
-    lower, upper = jnp.clip(widths, length / outline.counts.sum(), length / 4)
+    # Where the axis is logarithmic, a shoulder wider than one e-fold would reach far past the data.
+    e_fold = jnp.where(axis.bend > 0, 1 / jnp.where(axis.bend > 0, axis.bend, 1), 1)
+    widest = jnp.where(jnp.isfinite(jnp.stack(axis.knots)), e_fold, np.inf).clip(max=length / 4)
+    lower, upper = jnp.clip(widths, length / outline.counts.sum(), widest)
     first = jnp.where(is_hard[0] & (low > least - lower), low, least + _INSET * lower)
     last = jnp.where(is_hard[1] & (high < most + upper), high, most - _INSET * upper)
     return replace(

@@ -42,7 +42,7 @@ def _all_windows() -> np.ndarray:
     start, size = np.transpose(
         [(at, k) for k in sizes for at in range(1 + k // 4, _CELLS - k - k // 4, max(k // 4, 1))]
     )
-    return (start + np.c_[[-2, 0, 1, 3]] * size).clip(0, _CELLS)
+    return (start + np.c_[[-2, 0, 1, 3]] * size).clip(0, _CELLS).astype(np.int32)
 
 
 _WINDOWS = _all_windows()

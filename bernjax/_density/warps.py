@@ -29,7 +29,6 @@ from bernjax._core.arrays import (
 )
 from bernjax._core.checks import refuse, require
 from bernjax._core.compiling import program
-from bernjax._data.ends import differs
 from bernjax._data.noisy import Noisy
 from bernjax._data.rows import MOST_ROWS, Rows, compressed, with_room
 from bernjax._data.sample import CheckedData
@@ -51,13 +50,14 @@ from .smooth_model import BINS, Model, smoothed, tables
 _PILOT_DEGREE, _PILOT_BINS, _PILOT_COSINES, _PILOT_STEPS = 255, 64, 20, 8
 # How often an effective parameter counts. Without a warp, a lower figure raises the squared error
 # of smooth densities. Under one, a higher figure blurs the edges that real columns have.
-_INFLATION, _INFLATION_UNDER_A_WARP = 1.15, 0.93
+_INFLATION, _UNDER_A_GIVEN_WARP, _UNDER_A_CHOSEN_WARP = 1.15, 0.9, 0.93
 # An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
 # normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
 _ASINH_PENALTY = 0.25
 # A candidate may expect as few as exp(-2) rows beyond an extreme value at an open end. Each e-fold
 # fewer costs this much log-likelihood.
 _REACH, _REACH_PENALTY = 2.0, 10.0
+_ROUNDING = 32 * float(np.finfo(float).eps)  # what a short calculation leaves on equal numbers
 _OPEN = Support.between(-np.inf, np.inf)
 _AXES = 3  # plain, asinh and logarithmic
 _STRETCHED = 4  # candidates: both shapes on the first two axes
@@ -113,7 +113,9 @@ def with_warp(
 ) -> tuple[CheckedData, AnyWarp | None]:
     """The rows, and the warp that is given or that `options` names."""
     if options.warp is None:
-        return checked, warp
+        is_open = warp is None and not in_jax(checked.given) and checked.given == _OPEN
+        is_checked = is_open and options.selects and checked.data._limits()
+        return with_spread(checked, options) if is_checked else checked, warp
     checked, family, given = with_spread(checked, options), _family(checked, options), checked.given
     rows = Rows.of(checked.data, checked.counts)
     if traced := in_jax(rows):
@@ -175,11 +177,12 @@ def trials(
         )
         penalties = xp.where(is_ruled_out, np.inf, penalties)
     is_warped = isinstance(scale, Warped) & xp.logical_not(must_be_unwarped)
-    inflation = xp.where(is_warped, _INFLATION_UNDER_A_WARP, _INFLATION).astype(dtype)
+    under_a_warp = _UNDER_A_CHOSEN_WARP if axes else _UNDER_A_GIVEN_WARP
+    inflation = xp.where(is_warped, under_a_warp, _INFLATION).astype(dtype)
     binning = in_bins(rows, scale, efficiency, is_batch=bool(axes))
     binning = binning if axes else jax.tree.map(lambda leaf: leaf[None], binning)
     if axes and binning.positions is not None:
-        unreached = _unreached(binning.positions, efficiency * rows.counts.sum())
+        unreached = _unreached(binning.positions, efficiency * rows.counts)
         penalties += (unreached * xp.isinf(xp.asarray(scale.ends))).sum(axis=1)
     entries, count = (binning.binned, binning.base - penalties), None
     if has_room:
@@ -190,15 +193,17 @@ def trials(
     return Trials(scale, binning, Contest(entries[0], entries[1], inflation, count))
 
 
-def _unreached(positions: AnyArray, size: Scalar) -> AnyArray:
+def _unreached(positions: AnyArray, counts: AnyArray) -> AnyArray:
     """What each candidate pays for putting the least and the greatest value out of reach.
 
     The polynomial cannot shape a tail beyond its outermost component. The likelihood hardly minds
     that, as few rows lie there, but the moments and the top shares do.
     """
-    xp, outer = namespace(positions), constant(positions[:, np.array([0, -1])])
+    xp, ends = namespace(positions), np.array([0, -1])
+    outer, counts = constant((positions[:, ends], xp.asarray(counts)))
     beyond = (np.pi / 2 * xp.minimum(outer, BINS - outer) / BINS) ** 2 + 1e-15
-    return _REACH_PENALTY * (-xp.log(size * beyond) - _REACH).clip(min=0)
+    own = counts[ends * (1 - (counts > 0).sum())].clip(max=1)  # a light row matters less
+    return _REACH_PENALTY * own * (xp.log(own / (counts.sum() * beyond)) - _REACH).clip(min=0)
 
 
 def _all_candidates(axes: Axes, rows: Rows, given: Support, design: Design) -> Warp:
@@ -280,7 +285,7 @@ def _family(checked: CheckedData, options: Options) -> Warp | None:
 
 @np.errstate(all="ignore")
 def with_spread(checked: CheckedData, options: Options) -> CheckedData:
-    """`require` rows from which a warp can be estimated."""
+    """`require` rows from which a warp or a support can be estimated."""
     data, counts, given = checked.data, checked.counts, checked.given
     if (limits := data._limits()) is None:
         raise ValueError(
@@ -293,7 +298,9 @@ def with_spread(checked: CheckedData, options: Options) -> CheckedData:
     too_low, used = (upper <= origin) & (counts > 0), (counts > 0) & (x == x)
     first = x[used.argmax()]
     # Between two hard ends, "auto" can fall back on the plain model.
-    has_spread = (used & differs(x, first)).any() | ((family is None) & (given.length < np.inf))
+    has_spread = (used & (abs(x - first) > _ROUNDING * abs(first))).any() | (
+        (family is None) & (given.length < np.inf)
+    )
     what = (
         f"values are not above {'the lower end' if in_jax(origin) else format(origin, '.10g')}, "
         f"as a {options.warp}'s are"
@@ -302,8 +309,8 @@ def with_spread(checked: CheckedData, options: Options) -> CheckedData:
     def without_spread() -> str:
         found = f"All the values are {first:.10g}" if used.any() else "No limit is finite"
         return (
-            f"{found}, so no warp can be chosen from them. Pass both ends, as support=(a, b), or a "
-            "warp such as bernjax.Warp.normal(0, 1)."
+            f"{found}, so no {'warp' if options.warp else 'support'} can be chosen from them. "
+            "Pass support=(a, b), or a warp such as bernjax.Warp.normal(0, 1)."
         )
 
     valid = (

@@ -8,6 +8,13 @@ from .scale import Scale, Support, shifted
 from .tails import Tails, log_of
 
 
+def slowed(excess: AnyArray, rate: Scalar) -> AnyArray:
+    """excess / rate. At a rate of 0 that is infinite, and has no slope."""
+    xp = namespace(excess, rate)
+    far = xp.where(excess > 0, np.inf, -np.inf)
+    return xp.where(rate > 0, excess / xp.where(rate > 0, rate, 1), far)
+
+
 @record
 class Accelerated:
     """A warp that runs through `scale` at its usual rate between two limits, and at others beyond.
@@ -43,7 +50,7 @@ class Accelerated:
         else:
             x = scale.at_logs(log_t, log_u)
         limit, rate, excess = self._beyond(x)
-        return xp.where(excess == 0, x, limit + excess / rate)
+        return xp.where(excess == 0, x, limit + slowed(excess, rate))
 
     def _beyond(self, x: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The limit that a finite `x` has passed, the rate there and the excess; or 0, 1 and 0."""

@@ -38,6 +38,7 @@ from bernjax._core.compiling import lenient, program
 from bernjax._solve.roots import rising_root
 
 from . import normal
+from .accelerated import slowed
 from .dispatch import Method, computed, in_tiles
 from .formulas import Formulas
 from .polynomial import polynomial
@@ -175,7 +176,7 @@ class Accelerated(Baseline):
         xp, z = namespace(self, h), super().inverse(h)
         after = xp.where(z > self.end, z - self.end, 0)
         factor = xp.where(z > self.end, self.factor, 1)
-        return z - after + after / factor
+        return z - after + slowed(after, factor)
 
 
 def _rise(slope: Scalar, weights: AnyArray, z: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -164,7 +164,7 @@ class OpenTail(NamedTuple, Generic[T]):
             f"{some if flags.size > 1 else 'The estimate lies'} beyond follow-up, or "
             f"depend{'s' * (flags.size == 1)} on what does: nothing was seen {unseen}, where some "
             "rows are censored or a bracket is open. The value rests on the model's tail, and the "
-            "interval allows for any tail. Ask for the survival at a time within the data, or pass "
+            "interval allows for any tail. Ask for a survival probability within the data, or pass "
             "extrapolate=True to trust the tail."
         )
 

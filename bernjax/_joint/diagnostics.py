@@ -200,18 +200,28 @@ def of_joint(joint: Joint, rows: Distinct) -> list[str]:
     cells = [as_cells(*rows.value_cells(k, own.support)) for k, own in enumerate(joint.margins)]
     centres, halves = np.swapaxes(cells, 0, 1)
     _, points = _spread(centres, halves, rows.counts, rows.size)
-    return _shape_missed(joint, points) or _edge_crossed(joint, points)
+    is_positive = (points > 0).all(axis=1, keepdims=True)
+    return (
+        _shape_missed(joint, points, np.zeros_like(is_positive))
+        or (is_positive.sum() > 1 and _shape_missed(joint, points, is_positive))
+        or _edge_crossed(joint, points)
+    )
 
 
-def _shape_missed(joint: Joint, points: np.ndarray) -> list[str]:
-    centre = np.median(points, axis=1, keepdims=True)
-    scale = abs(points - centre).mean(axis=1, keepdims=True)
-    logs = log_density(joint, *points) + np.log(scale).sum()
-    loss, rival = _loss_to_rival((points - centre) / scale, logs)
+def _shape_missed(joint: Joint, points: np.ndarray, is_logged: np.ndarray) -> list[str]:
+    """The rival takes the logarithms of some columns, in which a product or a ratio is a plane."""
+
+    def seen(x: np.ndarray) -> np.ndarray:
+        return np.where(is_logged, np.log(x.clip(min=1e-300)), x)
+
+    centre = np.median(seen(points), axis=1, keepdims=True)
+    scale = abs(seen(points) - centre).mean(axis=1, keepdims=True)
+    logs = log_density(joint, *points) + (np.log(scale) + is_logged * seen(points)).sum(axis=0)
+    loss, rival = _loss_to_rival(own := (seen(points) - centre) / scale, logs)
     if loss <= _LARGE_LOSS:
         return []
     draws = quantiles(joint, np.random.default_rng(0).random((len(points), _DRAWS))).T
-    at_fault = _columns_at_fault(rival, (points - centre) / scale, (draws - centre) / scale)
+    at_fault = _columns_at_fault(rival, own, (seen(draws) - centre) / scale)
     names = listing([joint.names[k] for k in at_fault])
     if len(at_fault) > 1:
         return [f"The fit misses the shape of the {names}: {_in_words(loss)}. {_REMEDY}"]
