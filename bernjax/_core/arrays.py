@@ -209,7 +209,8 @@ def segment_sum(values: AnyArray, index: AnyArray, size: int) -> Array:
 
 def precision(*trees: object) -> np.dtype:
     """The dtype of a result: the widest of the arguments that the caller's setting allows."""
-    return jnp.promote_types(jnp.result_type(float, *jax.tree.leaves(trees)), jnp.float32)
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if type(leaf) is not float)  # a warp has many
+    return jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
 
 
 def rounding(dtype: DTypeLike) -> float:
@@ -250,6 +251,8 @@ def _is_float(leaf: object) -> bool:
 
 def may_be_set(flags: Flag | int) -> bool:
     """False only if the flags are concrete and none is set, so that some work can be skipped."""
+    if isinstance(flags, bool | np.bool_):
+        return bool(flags)
     return in_jax(flags) or bool(np.any(flags))
 
 

@@ -256,7 +256,7 @@ def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scala
     exact, values = merge_ties(exact, values)
     if not may_be_set(exact > 1):
         return 1.0, len(values), chained
-    copies = _copies(xp.where(exact > 0, values, 0).astype(exact.dtype), exact)
+    copies = _copies(*constant((xp.where(exact > 0, values, 0).astype(exact.dtype), exact)))
     return copies, (exact > 0).sum(), chained
 
 

@@ -15,7 +15,8 @@ from bernjax._data.kinds import Values
 from bernjax._data.patterns import grid_step
 from bernjax._data.rows import Rows
 from bernjax._distribution.beta_mixture import BernsteinFormulas
-from bernjax._distribution.scale import Support, Warped
+from bernjax._distribution.scale import Scale, Support, Warped, warp_of
+from bernjax._distribution.stretch import in_use
 from bernjax._solve.observations import Blurred, Intervals, Observations, Points
 
 from .outcome import Outcome
@@ -145,6 +146,8 @@ def compare(outcome: Outcome, name: str) -> Comparison:
         edges = bin_edges(masses, counts.sum(), window if isinstance(scale, Warped) else None)
 
     grid = window[0] + (window[1] - window[0]) * _GRID
+    near = support.place(_around_peaks(scale)).t
+    grid = np.union1d(grid, near[(near > window[0]) & (near < window[1])])
     t = grid if isinstance(scale, Support) else np.union1d(grid, _GRID)
     cdf, is_noisy = cdf_at(t), isinstance(observations, Blurred) and bool(observations.sigma.any())
     if isinstance(observations, Blurred) and is_noisy:
@@ -164,6 +167,12 @@ def compare(outcome: Outcome, name: str) -> Comparison:
         limits=in_units(shown),
         is_noisy=is_noisy,
     )
+
+
+def _around_peaks(scale: Scale) -> np.ndarray:
+    """Points that show the narrow peaks of its warp, which a grid would step over."""
+    peaks = in_use(getattr(warp_of(scale), "peaks", ()))
+    return np.ravel([centre + size * np.linspace(-4, 4, 25) for _, centre, size in peaks])
 
 
 def _on_a_line(outcome: Outcome) -> tuple[Observations, Support, tuple[float, float]]:

@@ -261,30 +261,38 @@ def _plain_and_asinh(outline: Outline, heaviest: Scalar) -> tuple[Warp, Warp]:
     inside, x, below, above = jnp.split((quantiles[3:] - median) / spread, cuts)
     shares, outside = np.diff(edges).astype(dtype), np.array([1 / 64, 1 / 4, 4], dtype)
     centres = jnp.concatenate([inside[0] - outside[::-1], inside, inside[-1] + outside])
-    places, gaps = jnp.arange(len(centres), dtype=dtype), jnp.diff(outline.x) / spread
-    middles = (outline.x[:-1] - median) / spread + gaps / 2
+    gaps = jnp.diff(outline.x) / spread
+    middles, last_gap = (
+        (outline.x[:-1] - median) / spread + gaps / 2,
+        gaps[(outline.counts > 0).sum() - 2],
+    )
+    # The finer grid has three steps for each of the coarse one's.
+    spans = jnp.pad((above - below) / 2, len(outside), "edge")
+    thirds = (1 - abs(np.arange(3 * len(centres) - 2) / 3 - np.c_[: len(centres)])).clip(min=0)
+    c, spans = matmul(jnp.stack([centres, spans]), thirds.astype(dtype))
+    is_among = (middles[0] - 3 * gaps[0] <= c) & (c <= middles[-1] + 3 * last_gap)
+    least = jnp.maximum(spans, _interpolated(c, middles, gaps) * is_among)
+    sizes = jnp.maximum(np.exp(np.arange(-6, 3.1, 0.5, dtype)), least[:, None])
 
-    last_gap = gaps[jnp.sum(outline.counts > 0) - 2]
-
-    def best(at: Array, logs: Array) -> tuple[Array, Array, Array, Array]:
-        c = _interpolated(at, places, centres)[:, None]
-        is_among = (middles[0] - 3 * gaps[0] <= c) & (c <= middles[-1] + 3 * last_gap)
-        s = jnp.maximum(jnp.exp(logs), _interpolated(c, middles, gaps) * is_among)
-        s = jnp.maximum(
-            s, _interpolated(at - len(outside), places[: len(inside)], above - below)[:, None] / 2
-        )
-        z = jax.lax.stop_gradient((x - c[..., None]) / s[..., None])
+    def best(rows: AnyArray, columns: AnyArray) -> tuple[Array, Array]:
+        values, at, s = jax.lax.stop_gradient((x, c[rows], sizes[rows[:, None], columns]))
+        z = (values - at[:, None, None]) / s[..., None]
         root = jnp.sqrt(1 + z * z)
         y = jnp.sign(z) * jnp.log(abs(z) + root)
         variance = matmul((y - matmul(y, shares)[..., None]) ** 2, shares)
         values = -jnp.log(variance * s * s) / 2 - matmul(jnp.log(root), shares)
         values -= _SHARPNESS_PENALTY * jnp.log1p(1 / s) / outline.counts.sum()
-        i, j = jnp.divmod(values.argmax(), len(logs))
-        return at[i], logs[j], c[i, 0], s[i, j]
+        i, j = jnp.divmod(values.argmax(), len(columns))
+        return jnp.asarray(rows)[i], jnp.asarray(columns)[j]
 
-    at, log, _, _ = best(places, jnp.arange(-6, 3.1, 1.5, dtype))
-    around = jnp.arange(-2, 3, dtype=dtype) / 3
-    _, _, c, s = best(at + around, jnp.clip(log + 1.5 * around, -6, 3))
+    coarse = best(*(np.arange(0, length, 3) for length in sizes.shape))
+    i, j = best(
+        *(
+            (k + np.arange(-2, 3)).clip(0, length - 1)
+            for k, length in zip(coarse, sizes.shape, strict=True)
+        )
+    )
+    c, s = c[i], sizes[i, j]
     return Warp(centre=median), Warp(centre=median + spread * c, bend=1 / (spread * s))
 
 

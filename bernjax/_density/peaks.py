@@ -14,6 +14,7 @@ from bernjax._core.arrays import (
     Flag,
     Scalar,
     constant,
+    matmul,
     namespace,
     repeated,
     while_loop,
@@ -57,7 +58,7 @@ class Windows(NamedTuple):
 
     @property
     def are_found(self) -> Flag:
-        return self.gains.sum() > penalty((self.gains > 0).sum())
+        return (self.gains > 0).any()
 
 
 def penalty(count: Scalar) -> Scalar:
@@ -95,14 +96,18 @@ def scan(rows: Rows, design: Design) -> Windows:
 
     state = 0, gains, xp.zeros(MOST, int), xp.zeros(MOST, dtype)
     state = while_loop(lambda s: (s[0] < MOST) & (s[1].max() > _PENALTY), take_best, state)
-    return Windows(edges, *state[2:])
+    _, _, chosen, gains = state
+    # Those that would not pass alone must pass together, and a clear peak only halves their cost.
+    is_weak, has_clear = (gains > 0) & (gains <= penalty(1)), gains[0] > penalty(1)
+    do_pass = (gains * is_weak).sum() > penalty(is_weak.sum()) - has_clear * _FIRST_PENALTY / 2
+    return Windows(edges, chosen, gains * (~is_weak | do_pass))
 
 
 def fitted(rows: Rows, design: Design) -> Peaks:
     """A peak in each window of the `scan`. Those that are not in use have no length."""
-    edges, chosen, gains = windows = scan(rows, design)
+    edges, chosen, gains = scan(rows, design)
     xp, shares = namespace(rows), rows.counts / rows.counts.sum()
-    is_used = ((gains > 0) & windows.are_found)[:, None]
+    is_used = (gains > 0)[:, None]
     cells = xp.asarray(_WINDOWS)[:, chosen, None]
     masses, places = xp.diff(cells, axis=0).astype(edges.dtype) / _CELLS, edges[cells]
     before, length, after = xp.where(is_used, xp.diff(places, axis=0), 1)
@@ -113,17 +118,15 @@ def fitted(rows: Rows, design: Design) -> Peaks:
     reach = xp.maximum(1.5, _BACKGROUND * _span(edges) * is_used / length)
     box = xp.exp(-((x / reach) ** 4)) / (2 * reach * math.gamma(1.25))  # smooth, and of area 1
 
-    def mean(values: AnyArray) -> AnyArray:
-        return (values * shares).sum(axis=1, keepdims=True)
-
     def step(state: tuple) -> tuple:
         mass, centre, scale, background = state
         own = is_used * mass / scale * xp.exp(-(((x - centre) / scale) ** 2) / 2) / ROOT_TWO_PI
         whole = background + (own / length).sum(axis=0) * length
-        mass = mean(parts := own / whole) + 1e-9
-        centre = mean(parts * x) / mass
-        scale = (mean(parts * (x - centre) ** 2) / mass).clip(0.02, 1) ** 0.5
-        return mass, centre, scale, mean(box * background / whole) + 1e-6 * flanks
+        parts = own / whole
+        sums = matmul(xp.stack([parts, parts * x, parts * x * x, box * background / whole]), shares)
+        mass, first, second, background = sums[..., None] + 1e-9
+        scale = (second / mass - (first / mass) ** 2).clip(0.02, 1) ** 0.5
+        return mass, first / mass, scale, background
 
     start = masses[1] - flanks, 0 * length, 0 * length + 1 / 3, flanks
     mass, centre, scale, background = repeated(step, start, _STEPS, x)

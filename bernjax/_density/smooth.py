@@ -129,7 +129,7 @@ def fit_samples(
 def fit_row(sample: Sample, options: Options) -> tuple[Outcome[Parameters], Flag]:
     """A row of a table, and whether it is settled. One with peaks is left to be fitted alone."""
     plan, rows, _, design, must_be_unwarped, *_ = _arguments(sample, options)
-    is_left = plan.stretches and scan(rows, design).are_found & jnp.logical_not(must_be_unwarped)
+    is_left = bool(plan.axes) and scan(rows, design).are_found & jnp.logical_not(must_be_unwarped)
     return fit_traced(sample, options, may_stretch=False), sample.valid & jnp.logical_not(is_left)
 
 

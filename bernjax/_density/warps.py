@@ -60,6 +60,9 @@ _REACH, _REACH_PENALTY = 2.0, 10.0
 _ROUNDING = 32 * float(np.finfo(float).eps)  # what a short calculation leaves on equal numbers
 _OPEN = Support.between(-np.inf, np.inf)
 _AXES = 3  # plain, asinh and logarithmic
+# A trace cannot skip the stretched candidates when there is no peak, and they make it half as slow
+# again. So it does without them up to this many values, which seldom show a peak.
+_MOST_UNSTRETCHED = 512
 _STRETCHED = 4  # candidates: both shapes on the first two axes
 
 
@@ -78,9 +81,12 @@ class Axes(NamedTuple):
         return cls(_AXES - bool(are_open or has_density), are_open)
 
     def for_rows(self, rows: Rows, design: Design) -> "Axes":
-        """Concrete values are stretched if they have peaks, and traced ones in any case."""
-        stretches = rows.are_values and (in_jax(rows, design) or peaks.scan(rows, design).are_found)
-        return self._replace(stretches=bool(stretches))
+        """Concrete values are stretched if they have peaks, and traced ones if they are many."""
+        if not rows.are_values:
+            return self
+        if in_jax(rows, design):
+            return self._replace(stretches=len(rows.counts) > _MOST_UNSTRETCHED)
+        return self._replace(stretches=bool(peaks.scan(rows, design).are_found))
 
 
 class Contest(NamedTuple):

@@ -52,9 +52,7 @@ def unstretched(peaks: Peaks, y: AnyArray) -> AnyArray:
 
 def in_use(peaks: Peaks) -> Peaks:
     """Those that may have a length."""
-    return tuple(
-        p for p in peaks if (p[0] > 0 if isinstance(p[0], float) else may_be_set(p[0] > 0))
-    )
+    return tuple(peak for peak in peaks if may_be_set(peak[0] > 0))
 
 
 def _stacked(peaks: Peaks) -> Stacked | None:

@@ -136,7 +136,7 @@ class Warp:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+        return np.broadcast_shapes(*{getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(self)})
 
     def log_prob(self, x: Any) -> Array:
         """log g(x)."""
@@ -181,7 +181,7 @@ class Warp:
 
     @property
     def _has_knots(self) -> bool:
-        return any(may_be_set(abs(knot) < np.inf) for knot in self.knots)
+        return bool(self.knots) and may_be_set((self.knots[0] > -np.inf) | (self.knots[1] < np.inf))
 
     def _at(self, function: Callable[[Warp, AnyArray], AnyArray], x: Any) -> Array:
         array = real_or_traced(x, "x")
