@@ -1,6 +1,6 @@
 """Both fits on real columns: python -m benchmarks.columns [part ...].
 
-The parts are whole, small and large. They need the `benchmark` extra, and `large` needs R with
+The parts are whole, others, small and large. They need the `benchmark` extra, and `large` needs R with
 `logspline` (Debian: r-cran-logspline).
 """
 
@@ -59,7 +59,7 @@ def peer_scores(cases, names):
         else:
             densities = [PEERS[name](x[:, 0], y[:, 0]) for x, y in pairs]
         return [
-            np.nan if np.isnan(f).all() else real.score(np.log(f), *pair)
+            np.nan if np.isnan(f).all() or np.isinf(f).any() else real.score(np.log(f), *pair)
             for f, pair in zip(densities, pairs, strict=True)
         ]
 
@@ -88,19 +88,39 @@ def report(cases, peers, name, clip):
     print(f"  columns that trail the best by more than 0.1: {np.sum(best < -0.1)}", flush=True)
 
 
+def as_they_come(columns):
+    """Each column in its own order and with its ties, and then 60 of its values."""
+    rng = np.random.default_rng(0)
+    for size, samples in (
+        ("whole", {name: x[:60_000] for name, x in columns}),
+        ("60 values", {name: rng.permutation(x)[:60] for name, x in columns}),
+    ):
+        for name, options in FITS.items():
+            fits = {label: bj.fit(x, **options) for label, x in samples.items()}
+            misfits = {
+                k: fit.status.name for k, fit in fits.items() if is_misfit(fit.dist, samples[k])
+            }
+            ratios = {k: float(fit.dist.stddev()) / samples[k].std() for k, fit in fits.items()}
+            wrong = {
+                k: (round(r, 2), fits[k].status.name) for k, r in ratios.items() if not 0.5 < r < 2
+            }
+            flags = Counter(flag.name for fit in fits.values() for flag in fit.status)
+            print(f"{len(fits)} columns, {size}, {name}: misfits {misfits}; wrong moments {wrong}")
+            print(
+                f"  standard deviations from {min(ratios.values()):.2f} to {max(ratios.values()):.2f} of the sample's"
+            )
+            print(
+                f"  {np.mean([bool(f.status) for f in fits.values()]):.1%} warn: {flags}",
+                flush=True,
+            )
+
+
 def whole():
-    """Each column in its own order, with its ties."""
-    columns = [(name, table[:60_000, 0]) for name, table in real.tables("real_columns.csv")]
-    for name, options in FITS.items():
-        fits = [bj.fit(x, **options) for _, x in columns]
-        misfits = {
-            label: bj.Status.MISFIT in fit.status
-            for fit, (label, x) in zip(fits, columns, strict=True)
-            if is_misfit(fit.dist, x)
-        }
-        flags = Counter(flag.name for fit in fits for flag in fit.status)
-        print(f"{len(fits)} whole columns, {name}: misfits, and whether each is flagged: {misfits}")
-        print(f"  {np.mean([bool(fit.status) for fit in fits]):.1%} warn: {flags}", flush=True)
+    as_they_come([(name, table[:, 0]) for name, table in real.tables("real_columns.csv")])
+
+
+def others():
+    as_they_come(real.other_columns(200))
 
 
 def held_out(sizes, seeds, names, clip):
@@ -121,6 +141,6 @@ def large():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (whole, small, large):
+    for part in (whole, others, small, large):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -26,7 +26,10 @@ SAMPLES = {
 
 
 def auto(name):
-    return bj.fit(*SAMPLES[name], warp="auto").dist
+    with quiet():
+        found = bj.fit(*SAMPLES[name], warp="auto")
+    assert found.status == (bj.Status.HEAVY_TAIL if name in ("cauchy", "outlier") else 0)
+    return found.dist
 
 
 def test_a_cauchy_sample():
@@ -72,7 +75,8 @@ def test_intervals_cover_under_a_heavy_tail():
 def test_the_answer_is_the_same_in_any_units(name, shift, scale):
     (x, ends), levels = SAMPLES[name], np.linspace(0.05, 0.95, 7)
     ends = [None if end is None else shift + scale * end for end in ends]
-    moved = bj.fit(shift + scale * x, ends, warp="auto").dist
+    with quiet():
+        moved = bj.fit(shift + scale * x, ends, warp="auto").dist
     assert moved.degree == auto(name).degree
     assert_allclose(moved.cdf(shift + scale * auto(name).to_scipy().ppf(levels)), levels, atol=1e-3)
 
@@ -203,10 +207,11 @@ def test_the_certificate_holds_with_any_options(x64, options):
 
 def test_a_batch_has_a_warp_for_each_row():
     rows = [X[:100], np.exp(X[100:250]), -X[:80]]
-    fits = bj.fit_batch(rows, warp="auto")
-    assert_allclose(
-        fits.dist.icdf(0.3), [bj.fit(row, warp="auto").dist.icdf(0.3) for row in rows], 1e-5
-    )
+    with pytest.warns(bj.FitWarning, match="HEAVY_TAIL, row 1"):
+        fits = bj.fit_batch(rows, warp="auto")
+    with quiet():
+        singles = [bj.fit(row, warp="auto").dist.icdf(0.3) for row in rows]
+    assert_allclose(fits.dist.icdf(0.3), singles, 1e-5)
     assert fits.estimate(lambda d: d.icdf(0.5)).se.shape == (3,)
 
 

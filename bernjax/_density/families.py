@@ -272,7 +272,7 @@ def _plain_and_asinh(outline: Outline, heaviest: Scalar) -> tuple[Warp, Warp]:
     c, spans = matmul(jnp.stack([centres, spans]), thirds.astype(dtype))
     is_among = (middles[0] - 3 * gaps[0] <= c) & (c <= middles[-1] + 3 * last_gap)
     least = jnp.maximum(spans, _interpolated(c, middles, gaps) * is_among)
-    sizes = jnp.maximum(np.exp(np.arange(-6, 3.1, 0.5, dtype)), least[:, None])
+    sizes = jnp.maximum(np.exp(np.arange(-6, 3.1, 0.5, dtype=dtype)), least[:, None])
 
     def best(rows: AnyArray, columns: AnyArray) -> tuple[Array, Array]:
         values, at, s = jax.lax.stop_gradient((x, c[rows], sizes[rows[:, None], columns]))

@@ -84,7 +84,7 @@ def _density_panel(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     # At an end the band can be many times the density, or infinite. It may run off the top,
     # where some room is left for the legend.
     # So do a pole and a spike: at most twice the height that the fit has over 1% of the axis.
-    sampled = np.interp(np.linspace(*grid[[0, -1]], 400), grid, band.value)
+    sampled = np.interp(np.linspace(grid[0], grid[-1], 400), grid, band.value)
     peak = max(min(band.value.max(), 2 * np.sort(sampled)[-4], 3 * heights.max()), heights.max())
     top = 1.2 * np.clip(band.upper.max(), peak, 1.4 * peak)
     upper = np.minimum(band.upper, 2 * top)

@@ -131,15 +131,10 @@ def _modes(outcome: Outcome) -> list[float]:
 def warp_in_words(warp: AnyWarp | None, ends: tuple[Scalar, Scalar]) -> str:
     if not isinstance(warp, Warp):
         return "" if warp is None else f"a given {warp}"
-    if peaks := in_use(warp.peaks):
-        unit = min(scale for _, _, scale in peaks)
-        listed = ", ".join(to_precision(at, unit) for at in sorted(at for _, at, _ in peaks))
-        shape = "flat" if warp.flat else "normal"
-        return (
-            f"{shape}{' with long tails' * bool(warp.bend)}, and narrow peaks at {listed}".replace(
-                "narrow peaks", "a narrow peak" if len(peaks) == 1 else "narrow peaks"
-            )
-        )
+    if peaks := sorted((float(at), float(scale)) for _, at, scale in in_use(warp.peaks)):
+        shape = ("flat" if warp.flat else "normal") + " with long tails" * bool(warp.bend)
+        noun = "narrow peaks" if len(peaks) > 1 else "a narrow peak"
+        return f"{shape}, and {noun} at {', '.join(to_precision(*peak) for peak in peaks)}"
     low, high = warp.low > -np.inf, warp.high < np.inf
     if warp._is_linear:
         centre = warp.centre + warp.loc

@@ -111,7 +111,9 @@ class Bernstein(Univariate):
     @property
     def warp(self) -> Any:
         """The warp as it was given or chosen, or None."""
-        warp = warp_of(self._warp.scale) if isinstance(self._warp, Accelerated) else self._warp
+        warp: object = self._warp
+        if isinstance(warp, Accelerated):
+            warp = warp_of(warp.scale)  # pyright: ignore
         return warp.given if isinstance(warp, Foreign) else warp
 
     @property

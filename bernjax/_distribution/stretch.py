@@ -38,7 +38,7 @@ def unstretched(peaks: Peaks, y: AnyArray) -> AnyArray:
     target = xp.where(xp.isfinite(y), y, 0)
     unit = xp.where(lengths > 0, scales, scales.max(axis=-1, keepdims=True)).min(axis=-1)
 
-    def excess(parameters: tuple, z: AnyArray) -> tuple[AnyArray, Scalar]:
+    def excess(parameters: tuple, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         stacked, target, unit = parameters
         value, slope = _with_slope(stacked, target + z * unit)
         return (value - target) / unit, slope

@@ -196,7 +196,7 @@ class Warp:
             named += zip(("logit", "loc", "scale"), component, strict=True)
         for peak in self.peaks:
             named += zip(("length", "centre", "scale"), peak, strict=True)
-        if self.knots and not is_traced(self.knots) and not np.all(np.less_equal(*self.knots)):
+        if self.knots and not is_traced(self.knots) and not np.all(self.knots[0] <= self.knots[1]):
             raise ValueError(f"A warp's knots must rise, but they are {self.knots}.")
         has_end = np.isfinite(self.low) | np.isfinite(self.high) if not is_traced(self) else False
         if any(np.any(has_end & (peak[0] > 0)) for peak in self.peaks if not is_traced(peak)):

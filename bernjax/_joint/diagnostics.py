@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtri
 
+from bernjax._core.arrays import AnyArray
 from bernjax._core.columns import Name, listing
 from bernjax._core.compression import merge_ties
 from bernjax._core.status import Status
@@ -200,7 +201,7 @@ def of_joint(joint: Joint, rows: Distinct) -> list[str]:
     cells = [as_cells(*rows.value_cells(k, own.support)) for k, own in enumerate(joint.margins)]
     centres, halves = np.swapaxes(cells, 0, 1)
     _, points = _spread(centres, halves, rows.counts, rows.size)
-    is_positive = (points > 0).all(axis=1, keepdims=True)
+    is_positive = points.min(axis=1)[:, None] > 0
     return (
         _shape_missed(joint, points, np.zeros_like(is_positive))
         or (is_positive.sum() > 1 and _shape_missed(joint, points, is_positive))
@@ -211,7 +212,7 @@ def of_joint(joint: Joint, rows: Distinct) -> list[str]:
 def _shape_missed(joint: Joint, points: np.ndarray, is_logged: np.ndarray) -> list[str]:
     """The rival takes the logarithms of some columns, in which a product or a ratio is a plane."""
 
-    def seen(x: np.ndarray) -> np.ndarray:
+    def seen(x: AnyArray) -> np.ndarray:
         return np.where(is_logged, np.log(x.clip(min=1e-300)), x)
 
     centre = np.median(seen(points), axis=1, keepdims=True)

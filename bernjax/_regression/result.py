@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, is_traced, may_be_set, on_host, record
+from bernjax._core.arrays import AnyArray, Scalar, is_traced, may_be_set, namespace, on_host, record
 from bernjax._core.columns import listing
 from bernjax._core.compiling import lenient
 from bernjax._core.status import Status
@@ -208,7 +208,11 @@ class Regression(Result):
 
         shortest, longest = (partial(_accelerated, rate) for rate in (AT_ONCE, NEVER))
         with np.errstate(all="ignore"):
-            tail = OpenTail(shortest, longest, (-np.inf, axis.off(details.follow_up)))
+            tail = OpenTail(
+                shortest,
+                longest,
+                (-np.inf, axis.off(namespace(details).asarray(details.follow_up))),
+            )
         is_trusted = extrapolate or not may_be_set(details.follow_up < np.inf)
         parameters, factor = details.wider
         return Uncertainty(
