@@ -1,7 +1,7 @@
 """Both fits on real columns: python -m benchmarks.columns [part ...].
 
-The parts are whole, others, small and large. They need the `benchmark` extra, and `large` needs R with
-`logspline` (Debian: r-cran-logspline).
+The parts are whole, others, small and large. They need the `benchmark` extra, and `large` needs R
+with `logspline` (Debian: r-cran-logspline).
 """
 
 import subprocess
@@ -106,9 +106,8 @@ def as_they_come(columns):
             }
             flags = Counter(flag.name for fit in fits.values() for flag in fit.status)
             print(f"{len(fits)} columns, {size}, {name}: misfits {misfits}; wrong moments {wrong}")
-            print(
-                f"  standard deviations from {min(ratios.values()):.2f} to {max(ratios.values()):.2f} of the sample's"
-            )
+            least, most = min(ratios.values()), max(ratios.values())
+            print(f"  standard deviations from {least:.2f} to {most:.2f} of the sample's")
             print(
                 f"  {np.mean([bool(f.status) for f in fits.values()]):.1%} warn: {flags}",
                 flush=True,

@@ -79,10 +79,8 @@ def peaks(runs=10, n=20_000):
                 value, _, lower, upper = bj.fit(x, **options).estimate(lambda d: d.prob(1.0))
                 ratios.append(value / truth)
                 hits.append(lower < truth < upper)
-            print(
-                f"  {options} {share:.0%}, width {width}: {min(ratios):.2f} to {max(ratios):.2f}; {np.mean(hits):.0%}",
-                flush=True,
-            )
+            found = f"{min(ratios):.2f} to {max(ratios):.2f}; {np.mean(hits):.0%}"
+            print(f"  {options} {share:.0%}, width {width}: {found}", flush=True)
 
 
 def top_share(runs=100):

@@ -79,11 +79,6 @@ def at_three_scales():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="one warp cannot resolve peaks of widths 0.01, 0.05 and 30",
-)
 def test_detail_at_three_scales(fit):
     with quiet():
         assert distance(fit(at_three_scales()).dist, at_three_scales()) < 1
@@ -91,9 +86,10 @@ def test_detail_at_three_scales(fit):
 
 @pytest.mark.slow
 def test_detail_that_is_missed_gets_a_warning(fit):
+    rng = default_rng(0)
+    twelve_peaks = rng.normal(rng.integers(12, size=4000), 0.001)
     with pytest.warns(bj.FitWarning, match="misses its own data"):
-        found = fit(at_three_scales())
-    assert found.status & bj.Status.MISFIT and "narrow" not in found.summary()
+        assert fit(twelve_peaks).status & bj.Status.MISFIT
 
 
 def test_a_month_of_ozone(fit):

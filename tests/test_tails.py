@@ -103,6 +103,7 @@ def test_files_have_the_lowest_version_that_holds_them(tmp_path):
         ({"peaks": [[1.0, 0.0]]}, "A peak must be"),
         ({"peaks": [[-1.0, 0.0, 1.0]]}, "length must be"),
         ({"peaks": [[1.0, 0.0, 0.0]]}, "scale must be"),
+        ({"low": 5.0}, "meet its support"),
         ({"low": 0.0}, "infinite ends"),
     ],
 )
@@ -128,6 +129,15 @@ def test_a_stray_value_is_named_and_the_spread_is_the_samples(fit, x, named, rto
         found = fit(x)
     assert found.status == bj.Status.HEAVY_TAIL
     assert_allclose(found.dist.stddev(), x.std(), rtol)
+
+
+@pytest.mark.parametrize(("n", "stray"), [(100, 1e6), (1500, 1e4), (20_000, 170)])
+def test_a_stray_value_leaves_the_rest_as_it_is(n, stray):
+    x = np.r_[1.7 + 0.1 * default_rng(1).normal(size=n - 1), stray]
+    with quiet():
+        found = bj.fit(x, smooth=True)
+    assert found.status == bj.Status.HEAVY_TAIL
+    assert_allclose(found.dist.icdf([0.05, 0.5, 0.9]), np.quantile(x, [0.05, 0.5, 0.9]), atol=0.025)
 
 
 @pytest.mark.parametrize(
@@ -172,6 +182,17 @@ def test_an_open_top_bracket(fit):
     assert np.isfinite(found.estimate(mean, extrapolate=True)).all()
     assert np.isfinite(found.estimate(lambda d: d.icdf(0.5))).all()
     assert "4 of the 7 estimates lie beyond follow-up" in found.summary()
+
+
+@pytest.mark.slow
+def test_two_open_brackets_do_not_cancel(fit):
+    edges = np.r_[-np.inf, -1, -0.5, 0, 0.5, 1, np.inf]
+    found = fit(bj.Grouped(edges, np.round(2000 * np.diff(stats.norm.cdf(edges)))))
+    with pytest.warns(bj.FitWarning, match="before -1 or after 1"):
+        _, _, lower, upper = found.estimate(
+            lambda d: jnp.stack([d.mean(), d.stddev(), d.entropy()])
+        )
+    assert lower[0] == -np.inf and 0.6 < lower[1] < 0.75 and (upper == np.inf).all()
 
 
 @pytest.mark.slow
@@ -233,6 +254,31 @@ def test_a_narrow_peak(fit, share, width):
         found.dist.prob([0.0, 0.8, 1.2]), (1 - share) * stats.norm.pdf([0, 0.8, 1.2]), 0.07
     )
     assert not found.status and "1 peak)" in repr(found.dist)
+
+
+def test_the_error_at_a_peak_is_that_of_a_normal_fitted_to_its_rows(fit):
+    # A height of 600 rows' mass over their spread has a relative error of sqrt(1.5 / 600).
+    value, se, *_ = fit(peaked(share=0.03, width=0.005)).estimate(lambda d: d.prob(1.0))
+    assert se / value == pytest.approx((1.5 / 600) ** 0.5, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rounded_peak_is_as_wide_as_its_cell(seed):
+    x = peaked(4000, seed=seed).round(1)
+    with quiet():
+        dist = bj.fit(x, smooth=True).dist
+    assert dist.prob(1.0) == pytest.approx(np.mean(x == 1) / 0.1, rel=0.2)
+
+
+def test_survey_weights_neither_hide_a_peak_nor_make_one():
+    for rng in map(default_rng, range(5)):
+        options = {
+            "sample_weight": rng.lognormal(size=4000),
+            "sampling": "weighted",
+            "smooth": True,
+        }
+        assert bj.fit(peaked(4000), **options).dist.prob(1.0) == pytest.approx(height(), rel=0.3)
+        assert "peak" not in repr(bj.fit(rng.normal(size=4000), **options).dist)
 
 
 def test_a_peak_is_named_and_drawn():

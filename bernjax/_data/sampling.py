@@ -186,7 +186,7 @@ class Design(NamedTuple):
     extremes: Extremes | None = None  # of exact values, if a warp is chosen for them
 
     def tie_efficiency(self, n: Scalar) -> Scalar:
-        """For a pile at one place, which must outweigh the heaviest row many times over."""
+        """For a spike, which must outweigh the heaviest row many times over."""
         return self.efficiency / namespace(self, n).maximum(self.efficiency * self.heaviest * n, 1)
 
 

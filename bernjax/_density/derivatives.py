@@ -5,8 +5,7 @@ The density, the cdf and the moments are linear in the weights. So their slope a
 weights is the ordinary formula, applied to that change, and NumPy can work it out. A quantile needs
 one more rule: its change is minus that of the cdf, over the density.
 
-In the exact fit, the few parameters of an estimated warp move those same formulas, by a central
-difference.
+The few parameters of an estimated warp move those same formulas, by a central difference.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +30,7 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.formulas import Position
-from bernjax._distribution.scale import shifted, warp_of
+from bernjax._distribution.scale import Scale, warp_of
 from bernjax._errors.intervals import Quantity, called, slopes_along
 
 _STEP = 1e-5  # in a warp's parameters, whose units are of order 1: the slopes keep ten digits
@@ -57,6 +56,7 @@ class Tangent(NamedTuple):
     formulas: BernsteinFormulas
     changes: np.ndarray  # (p - shifts, width), of the weights
     shifts: int
+    shifted: Callable[[AnyArray], Scale]  # the scale, with those changed by so much
 
     def with_slopes(self, name: str, *points: AnyArray) -> tuple[np.ndarray, np.ndarray] | None:
         """The named method and its slopes, on a new first axis; None if it needs autodiff."""
@@ -64,13 +64,12 @@ class Tangent(NamedTuple):
         if name not in _AT_POINTS + _MOMENTS * has_fixed_nodes:
             return None
         weights = self.formulas.weights
-        scale = self.formulas.scale
         value = _value(self.formulas, name, *points)
         if name == "log_prob" and (np.exp(value) == 0).any():
             return None
         ends = [
             [
-                _value(BernsteinFormulas(weights, shifted(scale, step)), name, *points)
+                _value(BernsteinFormulas(weights, self.shifted(step)), name, *points)
                 for step in side * np.eye(self.shifts)
             ]
             for side in (-_STEP, _STEP)
@@ -126,16 +125,14 @@ class _Moved(Bernstein):
 
     @property
     def weights(self) -> AnyArray:  # pyright: ignore[reportIncompatibleVariableOverride]
-        formulas, changes, _ = self._tangent
+        formulas, changes, *_ = self._tangent
         self._traced.append("weights")
         return formulas.weights + matmul(self._step[: len(changes)], changes)
 
     @property
     def _warp(self) -> AnyWarp | None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        formulas, changes, shifts = self._tangent
-        return warp_of(
-            shifted(formulas.scale, self._step[len(changes) :]) if shifts else formulas.scale
-        )
+        formulas, changes, shifts, shifted = self._tangent
+        return warp_of(shifted(self._step[len(changes) :]) if shifts else formulas.scale)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -200,8 +197,13 @@ class DensityQuantity(Quantity[Bernstein]):
 
     def _jacobian(self, params: AnyArray, axes: np.ndarray) -> np.ndarray:
         """For a concrete fit `fn` gets a `_Moved`, whose usual methods have slopes from NumPy."""
-        shifts = len(params) - len(self.changes)
-        tangent = Tangent(self.build(params)._formulas, np.asarray(self.changes), shifts)
+        count = len(self.changes)
+
+        def shifted(step: AnyArray) -> Scale:
+            return self.build(params + namespace(step).pad(step, (count, 0)))._scale
+
+        formulas = self.build(params)._formulas
+        tangent = Tangent(formulas, np.asarray(self.changes), len(params) - count, shifted)
         if isinstance(self.fn, Methods):  # which needs no JAX at all
             parts = [part for call in self.fn.calls if (part := tangent.with_slopes(*call))]
             if len(parts) == len(self.fn.calls):

@@ -77,8 +77,8 @@ class Misfit(NamedTuple):
         # The steps at the two ends may count or not, whichever is nearer.
         observed = fitted.clip(before[last] - after[first], after[last] - before[first])
         least, most = xp.minimum(fitted, observed), xp.maximum(fitted, observed)
-        size = n * xp.minimum(design.error_efficiency, design.tie_efficiency(n))
-        is_far = (most - least) ** 2 * size > _LOCAL_ERRORS**2 * most
+        size = n * xp.minimum(design.error_efficiency, design.efficiency)
+        is_far = (most - least - design.heaviest).clip(min=0) ** 2 * size > _LOCAL_ERRORS**2 * most
         excess = (most - least) * (is_far & (most > _LOCAL_RATIO * least))
         k = excess.argmax()
         local = last[k], fitted[k], observed[k], first[k], excess[k] > _LOCAL_MASS

@@ -23,7 +23,7 @@ from . import exact, exact_errors, exact_traced, smooth, smooth_errors
 from .constraint import restriction_of
 from .options import Options
 from .outcome import Outcome, S, Solution
-from .tail_errors import with_tails
+from .warp_errors import with_peaks, with_tails
 from .warps import with_warp
 
 E = TypeVar("E", bound="Estimator")
@@ -105,7 +105,7 @@ class Estimator(ABC, Generic[S]):
         return outcome.log_likelihood
 
     def uncertainty(self, outcome: Outcome[S], extrapolate: bool = False) -> Uncertainty[Bernstein]:
-        found, options = self.own_uncertainty(outcome), self.options
+        found, options = with_peaks(self.own_uncertainty(outcome), outcome.sample), self.options
         # A fixed degree for independent rows is a given model, whose spread is not estimated apart.
         if options.smooth or options.selects or options.sampling != "independent":
             found = found._replace(size=outcome.sample.size)

@@ -41,7 +41,7 @@ from bernjax._data.patterns import cells
 from bernjax._data.sample import Sample
 from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._distribution.scale import Scale, shifted
+from bernjax._distribution.scale import Scale, Support, without_unused_peaks
 from bernjax._errors.covariance import Covariance, information, sandwich
 from bernjax._errors.intervals import OneSided, Uncertainty
 from bernjax._report.tables import Z95
@@ -130,6 +130,13 @@ def uncertainty(outcome: Outcome[Solution], options: Options) -> Uncertainty[Ber
     )
 
 
+def shifted(scale: Scale, shift: AnyArray) -> Scale:
+    """With the estimated parameters of its warp moved."""
+    if isinstance(scale, Support) or not len(shift):
+        return scale
+    return scale._replace(warp=scale.warp._moved(shift))  # pyright: ignore
+
+
 def shared_width(width: int, options: Options, xp: ModuleType = np) -> int:
     """A fixed degree is seen as it is. Chosen ones are elevated to a few sizes, for sharing."""
     if not options.selects or (xp is jnp and width > 256):
@@ -216,7 +223,7 @@ def sampled_spread(
 
     Its columns are the weights, which zeros may follow, and then the `shifts` of the warp.
     """
-    source, scale = sample.source, sample.support
+    source, scale = sample.source, without_unused_peaks(sample.support)
     is_sampled = options.sampling != "independent" or bool(source and source.groups)
     if not in_jax(solution):
         width = width_for(len(solution.weights) - 1)

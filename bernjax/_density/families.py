@@ -260,11 +260,15 @@ def _plain_and_asinh(outline: Outline, heaviest: Scalar) -> tuple[Warp, Warp]:
     cuts = np.cumsum([len(levels[k]) for k in (0, 1, 0)])
     inside, x, below, above = jnp.split((quantiles[3:] - median) / spread, cuts)
     shares, outside = np.diff(edges).astype(dtype), np.array([1 / 64, 1 / 4, 4], dtype)
+    # So do the two extreme values, which in a large sample the groups would miss.
+    last = (outline.counts > 0).sum() - 1
+    own = (outline.counts[np.array([0, 1]) * last] / outline.counts.sum()).clip(max=shares[0])
+    x, shares = jnp.r_[x, inside[0], inside[-1]], jnp.r_[shares, own] / (1 + own.sum())
     centres = jnp.concatenate([inside[0] - outside[::-1], inside, inside[-1] + outside])
     gaps = jnp.diff(outline.x) / spread
     middles, last_gap = (
         (outline.x[:-1] - median) / spread + gaps / 2,
-        gaps[(outline.counts > 0).sum() - 2],
+        gaps[last - 1],
     )
     # The finer grid has three steps for each of the coarse one's.
     spans = jnp.pad((above - below) / 2, len(outside), "edge")

@@ -73,13 +73,13 @@ def scan(rows: Rows, design: Design) -> Windows:
     levels = np.linspace(0, 1, _CELLS + 1, dtype=dtype) * totals[-1]
     edges = xp.interp(levels, totals - rows.counts / 2, rows.lower)
 
-    fixed, size = constant((edges, totals[-1] * design.tie_efficiency(totals[-1])))
+    fixed, size, heaviest = constant((edges, totals[-1] * design.efficiency, design.heaviest))
     masses, lengths = (
         np.diff(_WINDOWS, axis=0).astype(dtype) / _CELLS,
         xp.diff(fixed[_WINDOWS], axis=0),
     )
-    widths, count = lengths / masses, size * masses[1]  # a width is 1 over a density
-    ratio = widths[1] / xp.minimum(widths[0], widths[2])
+    mass = masses[1] - heaviest  # one heavy row is no peak
+    count, ratio = size * mass, xp.maximum(*(masses / lengths)[::2]) * lengths[1] / mass
     span = _span(fixed)
     is_narrow = (lengths[1] > _SHORTEST * span) & (lengths[1] < _LONGEST * span)
     # The likelihood ratio of the window's own density against that of its denser flank.
@@ -90,7 +90,8 @@ def scan(rows: Rows, design: Design) -> Windows:
     def take_best(state: tuple) -> tuple:
         k, left, chosen, taken = state
         best = left.argmax()
-        overlaps = (starts < stops[best]) & (stops > starts[best])
+        margin = (stops[best] - starts[best]) // 2  # which holds the sides of the same peak
+        overlaps = (starts < stops[best] + margin) & (stops > starts[best] - margin)
         entries = with_entry(chosen, k, best), with_entry(taken, k, left[best])
         return k + 1, xp.where(overlaps, 0, left), *entries
 
@@ -118,6 +119,11 @@ def fitted(rows: Rows, design: Design) -> Peaks:
     reach = xp.maximum(1.5, _BACKGROUND * _span(edges) * is_used / length)
     box = xp.exp(-((x / reach) ** 4)) / (2 * reach * math.gamma(1.25))  # smooth, and of area 1
 
+    # Rounded values cannot show a peak that is narrower than their cells.
+    nearest = abs(x).argmin(axis=1)[:, None] + np.array([-1, 0, 1])
+    gaps = xp.diff(rows.lower[nearest.clip(0, len(shares) - 1)]).min(axis=1, keepdims=True)
+    least = xp.maximum(0.15, 0.45 * gaps / length)
+
     def step(state: tuple) -> tuple:
         mass, centre, scale, background = state
         own = is_used * mass / scale * xp.exp(-(((x - centre) / scale) ** 2) / 2) / ROOT_TWO_PI
@@ -125,10 +131,10 @@ def fitted(rows: Rows, design: Design) -> Peaks:
         parts = own / whole
         sums = matmul(xp.stack([parts, parts * x, parts * x * x, box * background / whole]), shares)
         mass, first, second, background = sums[..., None] + 1e-9
-        scale = (second / mass - (first / mass) ** 2).clip(0.02, 1) ** 0.5
+        scale = xp.maximum((second / mass - (first / mass) ** 2).clip(max=1), least**2) ** 0.5
         return mass, first / mass, scale, background
 
-    start = masses[1] - flanks, 0 * length, 0 * length + 1 / 3, flanks
+    start = masses[1] - flanks, 0 * length, least.clip(min=1 / 3), flanks
     mass, centre, scale, background = repeated(step, start, _STEPS, x)
     # Half of the flanks' density is the least background, or a peak that stands alone would get all
     # of the axis. One that barely passed was helped by chance, so it is made lower and wider.

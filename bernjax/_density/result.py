@@ -24,6 +24,7 @@ from bernjax._core.compression import tie_labels
 from bernjax._core.parallel import FEWEST_STACKED, map_table
 from bernjax._core.status import Status, warn
 from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.scale import without_unused_peaks
 from bernjax._errors.intervals import Uncertainty, check_request
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings
@@ -356,7 +357,9 @@ class Fit(Result):
         def alike(rows: np.ndarray) -> Any:
             if len(rows) < FEWEST_STACKED:
                 return _stacked([method(_row(whole, row)) for row in rows])
-            table = (_row(whole, rows)._replace(path=None, findings=()),)  # pyright: ignore
+            some = _row(whole, rows)
+            sample = some.sample._replace(support=without_unused_peaks(some.sample.support))
+            table = (some._replace(sample=sample, path=None, findings=()),)  # pyright: ignore
             if not is_users:
                 return map_table(_apply, (Estimator.of(self._options), name, arguments), table)
             return calling_user_code(

@@ -50,7 +50,7 @@ from .smooth_model import BINS, Model, smoothed, tables
 _PILOT_DEGREE, _PILOT_BINS, _PILOT_COSINES, _PILOT_STEPS = 255, 64, 20, 8
 # How often an effective parameter counts. Without a warp, a lower figure raises the squared error
 # of smooth densities. Under one, a higher figure blurs the edges that real columns have.
-_INFLATION, _UNDER_A_GIVEN_WARP, _UNDER_A_CHOSEN_WARP = 1.15, 0.9, 0.93
+_INFLATION, _UNDER_A_GIVEN_WARP, _UNDER_A_CHOSEN_WARP = 1.15, 0.9, 0.96
 # An asinh axis has a centre and a bend, which cost this times log(n). Without that, half of all
 # normal samples would get its heavy tails. A small sample cannot rule them out, and pays less.
 _ASINH_PENALTY = 0.25
@@ -60,8 +60,8 @@ _REACH, _REACH_PENALTY = 2.0, 10.0
 _ROUNDING = 32 * float(np.finfo(float).eps)  # what a short calculation leaves on equal numbers
 _OPEN = Support.between(-np.inf, np.inf)
 _AXES = 3  # plain, asinh and logarithmic
-# A trace cannot skip the stretched candidates when there is no peak, and they make it half as slow
-# again. So it does without them up to this many values, which seldom show a peak.
+# A trace cannot skip the stretched candidates when there is no peak, and they add half to its
+# time. So it does without them up to this many values, which seldom show a peak.
 _MOST_UNSTRETCHED = 512
 _STRETCHED = 4  # candidates: both shapes on the first two axes
 
@@ -167,9 +167,8 @@ def trials(
     # For concrete values both programs have one shape, and some of its entries go unused.
     has_room = xp is np and isinstance(rows, Rows) and rows.are_values
     if axes and isinstance(rows, Rows):
-        given = (
-            _OPEN if axes.are_open else Support.between(*scale.ends)
-        )  # constants, which spare XLA the ends
+        # Open ends are constants, which spares XLA the work for them.
+        given = _OPEN if axes.are_open else Support.between(*scale.ends)
         warps = _all_candidates(axes, rows, given, design)
         scale = (Uncut if axes.are_open else Warped)(*scale.ends, warps)
         penalties = _ASINH_PENALTY * xp.log1p(efficiency * rows.counts.sum()) * (warps.bend > 0)
@@ -219,9 +218,8 @@ def _all_candidates(axes: Axes, rows: Rows, given: Support, design: Design) -> W
         own = rows._replace(lower=x, counts=rows.counts * design.efficiency)
         if in_jax(own, given) or not own.are_values:
             return _candidates(axes.size, own, given, design.heaviest)
-        warps = _candidates(
-            _AXES, with_room(own, MOST_ROWS), given, design.heaviest
-        )  # one program for all
+        # One program serves all concrete values.
+        warps = _candidates(_AXES, with_room(own, MOST_ROWS), given, design.heaviest)
         return jax.tree.map(itemgetter(slice(2 * axes.size)), warps)
 
     if not axes.stretches:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bernjax._core.arrays import AnyArray, Scalar, namespace, record
 
-from .scale import Scale, Support, shifted
+from .scale import Scale, Support
 from .tails import Tails, log_of
 
 
@@ -16,7 +16,7 @@ def slowed(excess: AnyArray, rate: Scalar) -> AnyArray:
 
 
 @record
-class Accelerated:
+class AcceleratedScale:
     """A warp that runs through `scale` at its usual rate between two limits, and at others beyond.
 
     At a rate of 0, the mass beyond a limit lies infinitely far away.
@@ -59,10 +59,3 @@ class Accelerated:
         limit = xp.where(below, first, xp.where(above, last, 0))
         rate = xp.where(below, self.rates[0], xp.where(above, self.rates[1], 1))
         return limit, rate, xp.where(below | above, x, 0) - limit
-
-    def _moved(self, shift: AnyArray) -> "Accelerated":
-        """The scale takes any first four numbers, and any two more are added to the log-rates."""
-        xp, own = namespace(self, shift), len(shift) % 4
-        logs = shift[len(shift) - own :] if own else (0, 0)
-        rates = tuple(rate * xp.exp(log) for rate, log in zip(self.rates, logs, strict=True))
-        return Accelerated(shifted(self.scale, shift[: len(shift) - own]), self.limits, rates)

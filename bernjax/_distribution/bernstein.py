@@ -32,11 +32,11 @@ from bernjax._core.checks import (
 from bernjax._core.compiling import lenient
 
 from . import storage
-from .accelerated import Accelerated
+from .accelerated import AcceleratedScale
 from .beta_mixture import BernsteinFormulas
 from .dispatch import Method, where_placed
 from .foreign import AnyWarp, Foreign, as_warp
-from .scale import Located, Place, Scale, Support, Uncut, Warped, warp_of
+from .scale import Located, Place, Scale, Support, Uncut, Warped, warp_of, without_unused_peaks
 from .storage import Fields, entry, listed, numbers
 from .stretch import in_use
 from .univariate import Index, Univariate, spread, taken
@@ -112,7 +112,7 @@ class Bernstein(Univariate):
     def warp(self) -> Any:
         """The warp as it was given or chosen, or None."""
         warp: object = self._warp
-        if isinstance(warp, Accelerated):
+        if isinstance(warp, AcceleratedScale):
             warp = warp_of(warp.scale)  # pyright: ignore
         return warp.given if isinstance(warp, Foreign) else warp
 
@@ -162,13 +162,13 @@ class Bernstein(Univariate):
     def _scale(self) -> Scale:
         if self._warp is None:
             return Support.between(*self.support)
-        if isinstance(self._warp, Accelerated):
+        if isinstance(self._warp, AcceleratedScale):
             return Uncut(*self.support, self._warp)
         if isinstance(self._warp, Warp):
             ends = (*self.support, *self._warp.support)
             if all(isinstance(end, float) for end in ends) and ends[:2] == ends[2:]:
-                return Uncut(*self.support, self._warp)
-        return Warped(*self.support, self._warp)
+                return without_unused_peaks(Uncut(*self.support, self._warp))
+        return without_unused_peaks(Warped(*self.support, self._warp))
 
     @property
     def _formulas(self) -> BernsteinFormulas:

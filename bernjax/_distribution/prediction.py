@@ -41,6 +41,7 @@ from . import normal
 from .accelerated import slowed
 from .dispatch import Method, computed, in_tiles
 from .formulas import Formulas
+from .normal import ROOT_TWO_PI
 from .polynomial import polynomial
 from .tails import log_sigmoid
 from .univariate import Index, Univariate, spread, taken
@@ -218,7 +219,7 @@ def design(z: AnyArray, degree: int) -> tuple[Array, Array]:
 
 def _normal(z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     ndtr = special(z).ndtr
-    return ndtr(z), ndtr(-z), namespace(z).exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    return ndtr(z), ndtr(-z), namespace(z).exp(-z * z / 2) / ROOT_TWO_PI
 
 
 # pyright: reportIncompatibleMethodOverride=false

@@ -6,6 +6,7 @@ cancellation, and log(dt/dx).
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, name
 from bernjax._core.checks import check_ordered, number_or_array, pair
 
 from .foreign import AnyWarp
+from .stretch import in_use
 from .tails import Tails, is_short, log_of, mass_between
+from .warp import Warp
 
 
 class Place(NamedTuple):
@@ -216,11 +219,12 @@ def warp_of(scale: Scale) -> AnyWarp | None:
     return scale.warp if isinstance(scale, Warped) else None
 
 
-def shifted(scale: Scale, shift: AnyArray) -> Scale:
-    """With the estimated parameters of its warp moved."""
-    if isinstance(scale, Support) or not len(shift):
-        return scale
-    return scale._replace(warp=scale.warp._moved(shift))  # pyright: ignore
+def without_unused_peaks(scale: Scale) -> Scale:
+    """The same scale, with less to compile if none of its warp's peaks has a length."""
+    warp = warp_of(scale)
+    if isinstance(warp, Warp) and warp.peaks and not in_use(warp.peaks):
+        return scale._replace(warp=replace(warp, peaks=()))  # pyright: ignore
+    return scale
 
 
 def _length(first: Scalar, last: Scalar) -> AnyArray:

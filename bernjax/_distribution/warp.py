@@ -189,15 +189,22 @@ class Warp:
             return computed(function, precision(self, array), self, array)
 
     def _checked(self) -> Warp:
-        positive, at_least_0 = ("scale", "skew"), ("flat", "bend", "floor", "length")
+        positive, at_least_0 = (
+            ("scale", "skew", "peak scale"),
+            ("flat", "bend", "floor", "peak length"),
+        )
         one_of(self.shoulder, SHOULDERS, "shoulder")
         named = [*self.parameters.items()]
         for component in self.components:
             named += zip(("logit", "loc", "scale"), component, strict=True)
         for peak in self.peaks:
-            named += zip(("length", "centre", "scale"), peak, strict=True)
-        if self.knots and not is_traced(self.knots) and not np.all(self.knots[0] <= self.knots[1]):
-            raise ValueError(f"A warp's knots must rise, but they are {self.knots}.")
+            named += zip(("peak length", "peak centre", "peak scale"), peak, strict=True)
+        if self.knots and not is_traced(self):
+            first, last = self.knots
+            if not np.all((first <= last) & (first < self.high) & (last > self.low)):
+                raise ValueError(
+                    f"A warp's knots must rise and meet its support, but are {self.knots}."
+                )
         has_end = np.isfinite(self.low) | np.isfinite(self.high) if not is_traced(self) else False
         if any(np.any(has_end & (peak[0] > 0)) for peak in self.peaks if not is_traced(peak)):
             raise ValueError("A warp with peaks must have infinite ends.")

@@ -149,23 +149,28 @@ class OneSided(NamedTuple):
 
 
 class OpenTail(NamedTuple, Generic[T]):
-    """The two most different models that the data cannot tell from the fitted one."""
+    """The most different models that the data cannot tell from the fitted one.
 
-    shortest: Callable[[T], T]
-    longest: Callable[[T], T]
+    With two open tails, whose effects may cancel, there are two of each.
+    """
+
+    shortest: tuple[Callable[[T], T], ...]  # the first is so in every tail
+    longest: tuple[Callable[[T], T], ...]
     follow_up: tuple[Scalar, ...]  # the first and the last value that was seen; or infinite
 
     def words(self, flags: AnyArray) -> str:
         """The warning, given flags for the entries that differ."""
-        some = f"{flags.sum()} of the {flags.size} estimates lie"
+        s = "s" * int(flags.sum() == 1)
+        subject = (
+            f"{flags.sum()} of the {flags.size} estimates" if flags.size > 1 else "The estimate"
+        )
         sides = zip(("before", "after"), map(float, self.follow_up), strict=True)
         unseen = " or ".join(f"{side} {limit:.6g}" for side, limit in sides if abs(limit) < np.inf)
         return (
-            f"{some if flags.size > 1 else 'The estimate lies'} beyond follow-up, or "
-            f"depend{'s' * (flags.size == 1)} on what does: nothing was seen {unseen}, where some "
-            "rows are censored or a bracket is open. The value rests on the model's tail, and the "
-            "interval allows for any tail. Ask for a survival probability within the data, or pass "
-            "extrapolate=True to trust the tail."
+            f"{subject} lie{s} beyond follow-up, or depend{s} on what does: nothing was seen "
+            f"{unseen}, where rows are censored or a bracket is open. The value rests on the "
+            "model's tail, and the interval allows for any tail. Ask for a survival probability or "
+            "a quantile within the data, or pass extrapolate=True to trust the tail."
         )
 
 
@@ -451,37 +456,41 @@ def _widened_for_tail(
 ) -> tuple[Estimate, Flag]:
     """The estimate, and which entries rest on the tail. Their intervals hold for both extremes."""
     xp = request.xp
-    of_shortest, of_longest = (
-        uncertainty._replace(
-            build=lambda params, change=change: change(uncertainty.build(params)),
+
+    def changed(change: Callable[[T], T]) -> Uncertainty[T]:
+        return uncertainty._replace(
+            build=lambda params: change(uncertainty.build(params)),
             chosen=None if uncertainty.chosen is None else change(uncertainty.chosen),
             elevated=None,
         )
-        for change in (tail.shortest, tail.longest)
-    )
-    shortest = xp.asarray(_value(fn, of_shortest))
-    change = abs(shortest - found.value)
+
+    shortest = xp.stack([xp.asarray(_value(fn, changed(own))) for own in tail.shortest])
+    change = abs(shortest - found.value).max(axis=0)
     rests_on_tail = change > np.finfo(shortest.dtype).eps ** 0.5 * abs(found.value)
     rests_on_tail |= xp.isinf(found.value) & (change > 0)
     # A value within the data may still have a limit beyond them, as a late median does.
-    long = _delta_method(fn, of_longest, _value(fn, of_longest), request)
-    found = found._replace(
-        lower=xp.where(rests_on_tail, found.lower, xp.fmin(found.lower, long.lower)),
-        upper=xp.where(rests_on_tail, found.upper, xp.fmax(found.upper, long.upper)),
-    )
+    longest = [
+        _delta_method(fn, own, _value(fn, own), request) for own in map(changed, tail.longest)
+    ]
+    for long in longest:
+        found = found._replace(
+            lower=xp.where(rests_on_tail, found.lower, xp.fmin(found.lower, long.lower)),
+            upper=xp.where(rests_on_tail, found.upper, xp.fmax(found.upper, long.upper)),
+        )
     if not may_be_set(rests_on_tail):
         return found, False
 
-    short = _delta_method(fn, of_shortest, shortest, request)
+    short = _delta_method(fn, changed(tail.shortest[0]), shortest[0], request)
     # A dependence that is lost in the sampling error, as a mean's often is, does not count.
     rests_on_tail &= change > xp.where(short.se < np.inf, short.se, 0)
     # An infinite or a vanishing value has no error to add. NaN may be anything.
-    ends = [
-        xp.where(e.se < np.inf, end, e.value) for e in (short, long) for end in (e.lower, e.upper)
-    ]
-    ends = xp.stack([found.value, *ends])
-    lower = xp.where(xp.isnan(ends), -np.inf, ends).min(axis=0)
+    ends = xp.stack(
+        [xp.where(e.se < np.inf, end, e.value) for e in (short, *longest) for end in e[2:]]
+    )
+    lower = xp.minimum(xp.where(xp.isnan(ends), -np.inf, ends).min(axis=0), found.value)
     upper = xp.where(xp.isnan(ends), np.inf, ends).max(axis=0)
+    # If every extreme tail lowers it, as they do a density or an entropy, they give no bound.
+    upper = xp.where(upper < found.value, np.inf, upper)
     unknown = Estimate(found.value, xp.full_like(lower, np.inf), lower, upper)
     return jax.tree.map(partial(xp.where, rests_on_tail), unknown, found), rests_on_tail
 

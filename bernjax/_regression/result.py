@@ -206,7 +206,7 @@ class Regression(Result):
         def build(parameters: AnyArray) -> Regression:
             return from_parameters(parameters, axis, details, self._description)
 
-        shortest, longest = (partial(_accelerated, rate) for rate in (AT_ONCE, NEVER))
+        shortest, longest = ((partial(_accelerated, rate),) for rate in (AT_ONCE, NEVER))
         with np.errstate(all="ignore"):
             tail = OpenTail(
                 shortest,
