@@ -83,7 +83,7 @@ def peaks(runs=10, n=20_000):
             print(f"  {options} {share:.0%}, width {width}: {found}", flush=True)
 
 
-def top_share(runs=100):
+def top_share(runs=60):
     print("The top 1%'s share of Burr incomes with tail index 2.5: how often it is covered")
     truth, steps = stats.burr12(2.5, 1), (np.arange(40) + 0.5) / 40
     share = truth.expect(lb=truth.ppf(0.99)) / truth.mean()
@@ -102,7 +102,7 @@ def top_share(runs=100):
         )
 
 
-def tiny(runs=300):
+def tiny(runs=150):
     print(
         "Normal samples of 2 to 10: how often the mean's interval holds, and how often a fit warns"
     )

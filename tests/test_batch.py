@@ -63,9 +63,9 @@ def test_a_batch_of_only_bad_rows():
 
 
 def test_nan_pads_rows_when_omitted():
-    assert_array_equal(
-        bj.fit_batch([[0.1, 0.5, np.nan], [0.2, 0.3, 0.4]], nan_policy="omit").n, [2, 3]
-    )
+    with pytest.warns(bj.FitWarning, match="sample size is only 2"):
+        fits = bj.fit_batch([[0.1, 0.5, np.nan], [0.2, 0.3, 0.4]], nan_policy="omit")
+    assert_array_equal(fits.n, [2, 3])
 
 
 def test_progress(capsys):

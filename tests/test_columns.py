@@ -104,4 +104,5 @@ def test_a_misfit_gives_its_place_and_size_and_advice_that_works(smooth):
     with pytest.warns(bj.FitWarning, match=r"puts \d+\.\d% of its mass below (49[89]|50[01])"):
         found = bj.fit(x, (0, 1000), smooth=smooth)
     assert found.status & bj.Status.MISFIT and distance(found.dist, x) > 1
-    assert distance(bj.fit(x, (0, 1000), smooth=True, warp="auto").dist, x) < 1
+    with pytest.warns(bj.FitWarning, match="A few extreme values"):
+        assert distance(bj.fit(x, (0, 1000), smooth=True, warp="auto").dist, x) < 1

@@ -84,7 +84,8 @@ def test_no_leak_at_the_boundary():
 def test_optima_on_the_boundary():
     assert_allclose(bj.fit([0.3] * 20, (0, 1), degree=10).dist.weights, np.eye(11)[3], atol=1e-7)
     assert_allclose(bj.fit([0.1, 0.2, 0.3, 0.4], (0, 1), degree=1).dist.weights, [1, 0], atol=1e-9)
-    assert bj.fit([0.4], (0, 1)).degree == 0
+    with pytest.warns(bj.FitWarning, match="sample size is only 1"):
+        assert bj.fit([0.4], (0, 1)).degree == 0
 
 
 @pytest.mark.parametrize(

@@ -129,7 +129,8 @@ def test_pickles_name_public_paths():
         data = pickle.dumps(things, protocol)
         assert b"bernjax" in data and b"bernjax._" not in data
         assert repr(pickle.loads(data)) == repr(things)
-    fit = bj.fit([0.1, 0.5], (0, 1), degree=range(3))
+    with pytest.warns(bj.FitWarning, match="sample size is only 2"):
+        fit = bj.fit([0.1, 0.5], (0, 1), degree=range(3))
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 

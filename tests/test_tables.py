@@ -176,11 +176,6 @@ def test_clustered_copies_leave_a_joint_fits_error_as_it_was(at_zero):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="the margins' and the copula's shapes add more error than that",
-)
 def test_errors_of_a_joint_fit_are_those_of_least_squares(at_zero):
     line, once, _ = at_zero
     assert once.lower < line.intercept < once.upper
@@ -252,14 +247,7 @@ def test_one_column_that_bounds_another():
     ("draw", "noise"),
     [
         (lambda rng: rng.uniform(1, 2, (3, 600)), 0.001),
-        pytest.param(
-            lambda rng: rng.lognormal(0, 0.3, (3, 600)),
-            0.003,
-            marks=pytest.mark.xfail(
-                strict=True,
-                reason="the fit is 1.4 nats below the truth, and the mixture of normals no better",
-            ),
-        ),
+        (lambda rng: rng.lognormal(0, 0.3, (3, 600)), 0.003),
     ],
     ids=["uniform", "lognormal"],
 )

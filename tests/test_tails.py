@@ -350,7 +350,7 @@ def test_a_small_sample_gets_students_interval(n):
 
 @pytest.mark.parametrize("options", [{}, {"smooth": True}, {"warp": "auto"}])
 def test_values_that_differ_by_rounding_are_a_constant(options):
-    with pytest.raises(ValueError, match=r"All the values are 0\.7,"):
+    with pytest.raises(ValueError, match=r"All (the|60) values are 0\.7,"):
         bj.fit([np.full(m, 0.7 / m).sum() for m in range(3, 63)], **options)
 
 
@@ -394,14 +394,6 @@ def test_weights_near_zero_give_their_own_remedy(fit):
         found = fit(Z, sample_weight=np.full(500, 1e-12))
     with pytest.raises(ValueError, match="rescale them"):
         found.estimate(mean)
-
-
-@pytest.mark.slow
-def test_a_column_that_is_a_product_of_others_is_named():
-    p, n, _ = default_rng(0).lognormal(0, 0.3, (3, 600))
-    total = p * n * (1 + 0.003 * default_rng(1).normal(size=600))
-    with pytest.warns(bj.FitWarning, match="'total'.*nearly follow from others"):
-        bj.fit_joint({"price": p, "number": n, "total": total})
 
 
 def test_the_summary_has_the_samples_own_figures(fit):

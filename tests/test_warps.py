@@ -63,9 +63,9 @@ def test_sharp_edges_with_no_support():
 def test_intervals_cover_under_a_heavy_tail():
     hits = []
     for seed in range(100):
-        found = bj.fit(default_rng(seed).standard_t(2, 100), warp="auto").estimate(
-            lambda d: d.prob(0.0)
-        )
+        with quiet():
+            fit = bj.fit(default_rng(seed).standard_t(2, 100), warp="auto")
+        found = fit.estimate(lambda d: d.prob(0.0))
         hits.append(found.lower <= stats.t(2).pdf(0) <= found.upper)
     assert np.mean(hits) >= 0.9
 

@@ -7,6 +7,8 @@ from bernjax._core.checks import check_ordered, require
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Support, Warped
 
+NO_SUPPORT = "so no support can be chosen from them. Pass support=(a, b)."
+
 
 def ends_around(lower: AnyArray, upper: AnyArray, counts: AnyArray, given: Support) -> Support:
     """`given`, with each open end put strictly beyond the finite limits of the rows that count."""
@@ -78,10 +80,7 @@ def _why_no_support(lower: AnyArray, upper: AnyArray, given: Support) -> str:
     if not len(limits := limits[np.isfinite(limits)]):
         return "No interval has a finite limit to choose a support from. Pass one."
     if np.ptp(limits) == 0 and given.low <= limits[0] <= given.high:
-        return (
-            f"All {len(limits)} values are {limits[0]:.10g}, so no support can be chosen from "
-            "them. Pass support=(a, b)."
-        )
+        return f"All {len(limits)} values are {limits[0]:.10g}, {NO_SUPPORT}"
     return (
         f"All {len(limits)} values lie outside the support {given}. Move its end, or pass "
         "support=None."

@@ -29,6 +29,8 @@ from bernjax._core.arrays import (
 )
 from bernjax._core.checks import refuse, require
 from bernjax._core.compiling import program
+from bernjax._data.ends import NO_SUPPORT
+from bernjax._data.kinds import Values
 from bernjax._data.noisy import Noisy
 from bernjax._data.rows import MOST_ROWS, Rows, compressed, with_room
 from bernjax._data.sample import CheckedData
@@ -120,7 +122,7 @@ def with_warp(
     """The rows, and the warp that is given or that `options` names."""
     if options.warp is None:
         is_open = warp is None and not in_jax(checked.given) and checked.given == _OPEN
-        is_checked = is_open and options.selects and checked.data._limits()
+        is_checked = is_open and options.selects and isinstance(checked.data, Values)
         return with_spread(checked, options) if is_checked else checked, warp
     checked, family, given = with_spread(checked, options), _family(checked, options), checked.given
     rows = Rows.of(checked.data, checked.counts)
@@ -311,10 +313,12 @@ def with_spread(checked: CheckedData, options: Options) -> CheckedData:
     )
 
     def without_spread() -> str:
+        if options.warp is None:
+            return f"All {used.sum()} values are {first:.10g}, {NO_SUPPORT}"
         found = f"All the values are {first:.10g}" if used.any() else "No limit is finite"
         return (
-            f"{found}, so no {'warp' if options.warp else 'support'} can be chosen from them. "
-            "Pass support=(a, b), or a warp such as bernjax.Warp.normal(0, 1)."
+            f"{found}, so no warp can be chosen from them. Pass both ends, as support=(a, b), or a "
+            "warp such as bernjax.Warp.normal(0, 1)."
         )
 
     valid = (
