@@ -5,6 +5,7 @@ on both sides of it marks a peak, and EM then fits a normal density on a level b
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from bernjax._data.rows import Rows
 from bernjax._data.sampling import Design
 from bernjax._distribution.normal import ROOT_TWO_PI
 from bernjax._distribution.stretch import Peaks
+from bernjax._distribution.warp import Warp
 
 MOST = 6
 # In log-likelihood: what each peak must gain, and what it costs to have any. Chance then gives a
@@ -34,6 +36,7 @@ _PENALTY, _FIRST_PENALTY = 4.5, 13.0
 _SHORTEST, _LONGEST = 1e-5, 0.045
 _BACKGROUND = 0.06  # of that span: how far to either side a peak's background is measured
 _FEWEST_ROWS = 3
+_LEAST_RISE = 1.15  # over the denser flank. In a huge sample, any round top rises a little.
 _CELLS, _STEPS = 512, 24
 
 
@@ -84,7 +87,7 @@ def scan(rows: Rows, design: Design) -> Windows:
     is_narrow = (lengths[1] > _SHORTEST * span) & (lengths[1] < _LONGEST * span)
     # The likelihood ratio of the window's own density against that of its denser flank.
     gains = count * (ratio - 1 - xp.log(ratio))
-    gains = xp.where(is_narrow & (ratio < 1) & (count >= _FEWEST_ROWS), gains, 0)
+    gains = xp.where(is_narrow & (ratio < 1 / _LEAST_RISE) & (count >= _FEWEST_ROWS), gains, 0)
     starts, stops = map(xp.asarray, _WINDOWS[1:3])
 
     def take_best(state: tuple) -> tuple:
@@ -105,9 +108,11 @@ def scan(rows: Rows, design: Design) -> Windows:
 
 
 def fitted(rows: Rows, design: Design) -> Peaks:
-    """A peak in each window of the `scan`. Those that are not in use have no length."""
+    """A peak in each window of the `scan`. Under a trace, those not in use have no length."""
     edges, chosen, gains = scan(rows, design)
     xp, shares = namespace(rows), rows.counts / rows.counts.sum()
+    if xp is np:
+        chosen, gains = chosen[gains > 0], gains[gains > 0]
     is_used = (gains > 0)[:, None]
     cells = xp.asarray(_WINDOWS)[:, chosen, None]
     masses, places = xp.diff(cells, axis=0).astype(edges.dtype) / _CELLS, edges[cells]
@@ -148,6 +153,6 @@ def _span(edges: AnyArray) -> AnyArray:
     return edges[_CELLS * 9 // 10] - edges[_CELLS // 10]
 
 
-def blank(like: Scalar) -> Peaks:
-    """Peaks of no length, so that every chosen warp has the same leaves."""
-    return ((0 * like, 0 * like, 0 * like + 1),) * MOST
+def with_all_peaks(warp: Warp) -> Warp:
+    """With further ones of no length, so that every chosen warp has the same leaves."""
+    return replace(warp, peaks=warp.peaks + ((0.0, 0.0, 1.0),) * (MOST - len(warp.peaks)))

@@ -40,6 +40,7 @@ from bernjax._data.sample import CheckedData, Sample, checked_scale, on_unit_sca
 from bernjax._data.sampling import Design
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import Scale, Support, Warped
+from bernjax._distribution.warp import Warp
 from bernjax._report.findings import Finding
 from bernjax._solve.observations import Observations
 from bernjax._solve.penalty import Parameters
@@ -48,7 +49,7 @@ from . import diagnostics, smooth_model
 from .diagnostics import Misfit, about_sampling
 from .options import Options
 from .outcome import Outcome, Path, on_scale
-from .peaks import scan
+from .peaks import scan, with_all_peaks
 from .programs import with_padding
 from .smooth_model import Model
 from .warps import Axes, Contest, best_pilot, trials, with_extremes, with_spread, with_warp
@@ -228,8 +229,10 @@ def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Para
     if options.warp == "auto":  # the given ends keep their float64
         low, high = sample.support.ends
         scale = found.scale._replace(low=low, high=high)
-        if isinstance(scale, Warped) and Axes.of(Support.between(low, high), options).are_open:
-            scale = scale._replace(warp=replace(scale.warp, low=low, high=high))  # pyright: ignore
+        if isinstance(scale, Warped) and isinstance(warp := scale.warp, Warp):
+            if Axes.of(Support.between(low, high), options).are_open:
+                warp = replace(warp, low=low, high=high)
+            scale = scale._replace(warp=with_all_peaks(warp))
         sample = sample._replace(support=scale)
     findings = (
         Finding(Status.NOT_CONVERGED, diagnostics.not_converged, ~found.converged),

@@ -111,8 +111,7 @@ class Trials(NamedTuple):
         """That candidate's scale, and from its binning the log-likelihood and the positions."""
         scale, (_, *rest), own = self.scale, self.binning, partial(jax.tree.map, itemgetter(index))
         if isinstance(scale, Warped) and len(self.binning.base) > 1:
-            warp = own(scale.warp)
-            scale = Warped(*scale.ends, replace(warp, peaks=warp.peaks or peaks.blank(warp.skew)))
+            scale = Warped(*scale.ends, own(scale.warp))
         return scale, *own(rest)
 
 
@@ -273,7 +272,7 @@ def _choice(axes: Axes, is_free: bool, rows: Rows, given: Support, design: Desig
     # Two observations' worth of weight is kept uniform. Otherwise the outer weights would be zero,
     # and the fit would have thinner tails than the warp.
     floor = (2 / (design.efficiency * rows.counts.sum())).clip(max=0.2)
-    return replace(warp, floor=floor * (is_free & (warp.flat < given.length)))
+    return replace(peaks.with_all_peaks(warp), floor=floor * (is_free & (warp.flat < given.length)))
 
 
 @partial(program, static=1)
