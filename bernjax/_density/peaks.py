@@ -28,8 +28,8 @@ from bernjax._distribution.stretch import Peaks
 from bernjax._distribution.warp import Warp
 
 MOST = 6
-# In log-likelihood: what each peak must gain, and what it costs to have any. Chance then gives a
-# peak to fewer than 1 in 200 normal samples.
+# In log-likelihood: what each peak must gain, and what it costs to have any. A smooth density then
+# seldom gets one by chance.
 _PENALTY, _FIRST_PENALTY = 4.5, 13.0
 # The shortest and the longest window, over the span of the middle 80% of the values. The polynomial
 # can follow a wider peak, and a narrower one is a tie but for rounding.

@@ -1,7 +1,8 @@
 """The smooth fit: from values to a density. Its errors are in `smooth_errors.py`.
 
 1. `smooth_sample` merges ties, and reduces many values to the counts and means of short runs.
-2. `trials` places the candidate warps, and under each puts the rows in the model's 128 bins.
+2. `trials` places the candidate warps, also around any narrow peaks, and under each puts the rows
+   in the model's 128 bins.
 3. `_solve` fits a coarse model under each, and takes the best. From there it estimates the penalty,
    and finds the penalised maximum. It sees only the bins, so one program serves every n, support,
    weighting and tolerance.
@@ -46,13 +47,14 @@ from bernjax._solve.observations import Observations
 from bernjax._solve.penalty import Parameters
 
 from . import diagnostics, smooth_model
+from .contest import Axes, Contest, best_pilot, trials
 from .diagnostics import Misfit, about_sampling
 from .options import Options
 from .outcome import Outcome, Path, on_scale
 from .peaks import scan, with_all_peaks
 from .programs import with_padding
 from .smooth_model import Model
-from .warps import Axes, Contest, best_pilot, trials, with_extremes, with_spread, with_warp
+from .warps import with_extremes, with_spread, with_warp
 
 _MAX_STEPS = 100  # of Newton's method at the final smoothness, which usually takes two
 _SMOOTHING_STEPS = 4  # after the pilot's
