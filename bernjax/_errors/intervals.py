@@ -398,7 +398,7 @@ def _limits_from_probes(
     entries are a curve. If none of them crosses a bound, one tangent is enough for all, which keeps
     the band smooth.
     """
-    xp = namespace(value)
+    xp, is_curve = namespace(value), len(value) > _PROBED
     signs = xp.where(value < 0, -1, 1)  # a negative entry is mirrored, so it finds -1 as it would 1
     value, tangents, probes = signs * value, signs * tangents, signs * probes
     tangents = xp.where(xp.isnan(probes), value, tangents)
@@ -406,14 +406,17 @@ def _limits_from_probes(
     one = 1 + 8 * float(np.finfo(precision(value)).eps)  # a sum of probabilities may round up
 
     def is_bounded(stays: AnyArray, crosses: AnyArray) -> AnyArray:
-        return stays & (crosses | ((len(value) > _PROBED) & stays.all() & crosses.any()))
+        return stays & (crosses | (is_curve & stays.all() & crosses.any()))
 
     low = xp.where(is_bounded(least >= 0, tangents.min(axis=0) < 0), 0, -np.inf)
     high = xp.where(is_bounded(most <= one, tangents.max(axis=0) > one), 1, np.inf)
     lower, upper = _curved(value, reach, low, high)
-    # On a log scale a value near 0 would get an upper limit far beyond any that was seen.
+    # On a log scale a value near 0 would get an upper limit far beyond any that was seen. Few
+    # entries of a curve are probed, so it gets more room, or the limit would have notches.
     lower = xp.where(reach < np.inf, xp.fmax(lower, xp.minimum(least, value - reach)), -np.inf)
-    upper = xp.where(reach < np.inf, xp.fmin(upper, xp.maximum(most, value + reach)), np.inf)
+    upper = xp.where(
+        reach < np.inf, xp.fmin(upper, xp.maximum(most, value + (1 + is_curve) * reach)), np.inf
+    )
     return xp.where(signs < 0, -upper, lower), xp.where(signs < 0, -lower, upper)
 
 
