@@ -160,6 +160,13 @@ def map_stacked(function: Callable[[AnyArray], T], rows: AnyArray) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows))
 
 
+def stacked_columns(rows: tuple[tuple[Scalar, ...], ...]) -> list[Array]:
+    """Each column as one array, with the rows on a new last axis. All the entries broadcast."""
+    xp, width = namespace(rows), len(rows[0])
+    flat = xp.broadcast_arrays(*jax.tree.leaves(rows))
+    return [xp.stack(flat[k::width], axis=-1) for k in range(width)]
+
+
 def map_some(function: Callable[[Item], T], rows: Item, count: AnyArray | int | None) -> T:
     """`jax.vmap`. With a `count`, so many rows are worked out in turn, and the others get zeros."""
     if count is None:

@@ -83,7 +83,7 @@ def _density_panel(ax: Axes, comparison: Comparison, band: Estimate) -> None:
     grid, heights, is_noisy = comparison.grid, comparison.heights, comparison.is_noisy
     # At an end the band can be many times the density, or infinite. It may run off the top,
     # where some room is left for the legend.
-    # So do a pole and a spike: at most twice the height that the fit has over 1% of the axis.
+    # A pole or a spike runs off it too, if it is over twice what the fit has on 1% of the axis.
     sampled = np.interp(np.linspace(grid[0], grid[-1], 400), grid, band.value)
     peak = max(min(band.value.max(), 2 * np.sort(sampled)[-4], 3 * heights.max()), heights.max())
     top = 1.2 * np.clip(band.upper.max(), peak, 1.4 * peak)

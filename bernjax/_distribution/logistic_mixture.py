@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import roots_sh_legendre
 
-from bernjax._core.arrays import AnyArray, Scalar, constant, in_jax, namespace
+from bernjax._core.arrays import AnyArray, Scalar, constant, in_jax, namespace, stacked_columns
 from bernjax._core.compiling import program
 from bernjax._solve.roots import rising_root
 
@@ -51,9 +50,7 @@ def nodes(
 
 
 def _stacked(components: Components) -> Stacked:
-    xp = namespace(components)
-    flat = xp.broadcast_arrays(*jax.tree.leaves(components))
-    logits, locs, scales = (xp.stack(flat[k::3], axis=-1) for k in range(3))
+    xp, (logits, locs, scales) = namespace(components), stacked_columns(components)
     return logits - _log_sum(logits)[..., None], locs, xp.where(scales > 0, scales, np.nan)
 
 

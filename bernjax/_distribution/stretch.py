@@ -8,10 +8,17 @@ into more of that background, if the length is the peak's mass over the backgrou
 
 import math
 
-import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, constant, may_be_set, namespace, special
+from bernjax._core.arrays import (
+    AnyArray,
+    Scalar,
+    constant,
+    may_be_set,
+    namespace,
+    special,
+    stacked_columns,
+)
 from bernjax._solve.roots import bracketed_newton, rising_root
 
 from .normal import ROOT_TWO_PI
@@ -58,9 +65,7 @@ def in_use(peaks: Peaks) -> Peaks:
 def _stacked(peaks: Peaks) -> Stacked | None:
     if not (used := in_use(peaks)):
         return None
-    xp = namespace(used)
-    flat = xp.broadcast_arrays(*jax.tree.leaves(used))
-    lengths, centres, scales = (xp.stack(flat[k::3], axis=-1) for k in range(3))
+    lengths, centres, scales = stacked_columns(used)
     return lengths, centres, scales
 
 

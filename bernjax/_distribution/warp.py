@@ -128,7 +128,8 @@ class Warp:
     @property
     def parameters(self) -> dict[str, Scalar]:
         """The numbers that define it, by name, apart from its `components`, `knots` and `peaks`."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.type == "Scalar"}
+        others = "shoulder", "components", "knots", "peaks"
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in others}
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:
