@@ -78,11 +78,15 @@ def start(key, size):
     ]
 
 
-def log_densities(log_prob, layers, rows):
+def network(layers, rows):
     values = rows[:, 1:]
     for matrix, bias in layers[:-1]:
         values = jax.nn.relu(values @ matrix + bias)
-    return log_prob(values @ layers[-1][0] + layers[-1][1], rows[:, 0])
+    return values @ layers[-1][0] + layers[-1][1]
+
+
+def log_densities(log_prob, layers, rows):
+    return log_prob(network(layers, rows), rows[:, 0])
 
 
 def steps(log_prob, layers, state, batches):
@@ -99,8 +103,12 @@ compiled_steps = jax.jit(steps, static_argnums=0)
 compiled_densities = jax.jit(log_densities, static_argnums=0)
 
 
-def held_out(log_prob, size, task, steps=compiled_steps, densities=compiled_densities):
-    """The log-density of each test row, by the network that was best on the validation rows."""
+def held_out(log_prob, size, task, **programs):
+    return trained(log_prob, size, task, **programs)[1]
+
+
+def trained(log_prob, size, task, change=list, steps=compiled_steps, densities=compiled_densities):
+    """The network that was best on the validation rows, and its log-density of each test row."""
     seed, train, validation, test = task
 
     def scores(layers, rows):  # repeated to one length, so that it is compiled once
@@ -108,7 +116,7 @@ def held_out(log_prob, size, task, steps=compiled_steps, densities=compiled_dens
         parts = np.resize(rows, (-(-len(rows) // length), length, rows.shape[1]))
         return np.concatenate([densities(log_prob, layers, part) for part in parts])[: len(rows)]
 
-    rng, layers = np.random.default_rng(seed), start(jax.random.key(seed), size)
+    rng, layers = np.random.default_rng(seed), change(start(jax.random.key(seed), size))
     state, best = OPTIMISER.init(layers), (-np.inf, 0, layers)
     for check in range(MOST_CHECKS):
         batches = train[rng.integers(len(train), size=(STEPS_PER_CHECK, BATCH))]
@@ -117,7 +125,7 @@ def held_out(log_prob, size, task, steps=compiled_steps, densities=compiled_dens
             best = score, check, layers
         elif check - best[1] >= PATIENCE:
             break
-    return scores(best[2], test)
+    return best[2], scores(best[2], test)
 
 
 @cache
@@ -130,9 +138,15 @@ def task(name, table, seed):
     """Standardised rows, with each value spread over its column's smallest step."""
     rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
     gaps = np.array([np.diff(np.unique(column)).min() for column in table.T])
-    rows = rng.permutation(table + gaps * (rng.random(table.shape) - 0.5))[: sum(ROWS.values())]
+    return parts(table + gaps * (rng.random(table.shape) - 0.5), rng, seed)
+
+
+def parts(table, rng, seed, scaled=slice(None)):
+    """The seed, and rows to train, validate and test on, with the `scaled` columns standardised."""
+    rows = rng.permutation(table)[: sum(ROWS.values())]
     first, second, _ = np.cumsum(list(ROWS.values())) * len(rows) // sum(ROWS.values())
-    rows = (rows - rows[:first].mean(axis=0)) / rows[:first].std(axis=0)
+    own = rows[:first, scaled]
+    rows[:, scaled] = (rows[:, scaled] - own.mean(axis=0)) / own.std(axis=0)
     rows = np.pad(rows, [(0, 0), (0, FEATURES + 1 - rows.shape[1])]).astype(np.float32)
     return seed, *np.split(rows, [first, second])
 

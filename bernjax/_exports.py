@@ -17,6 +17,7 @@ from ._distribution.bernstein import Bernstein
 from ._distribution.copula import Copula
 from ._distribution.head import Head
 from ._distribution.warp import Warp
+from ._distribution.wrappers import Discrete, Inflated
 from ._joint.copula_fit import CopulaFit, fit_copula
 from ._joint.joint_fit import JointFit, fit_joint
 from ._loading import load

@@ -37,7 +37,7 @@ from .beta_mixture import BernsteinFormulas
 from .dispatch import Method, where_placed
 from .foreign import AnyWarp, Foreign, as_warp
 from .scale import Located, Place, Scale, Support, Uncut, Warped, warp_of, without_unused_peaks
-from .storage import Fields, entry, listed, numbers
+from .storage import Fields, entry, float_type, listed, numbers
 from .stretch import in_use
 from .univariate import Index, Univariate, spread, taken
 from .warp import Warp
@@ -354,9 +354,7 @@ def as_fields(
 
 def from_fields(fields: Fields) -> tuple[np.ndarray, list, Warp | None]:
     """The weights, the support and the warp, for `Bernstein` to check."""
-    dtype, support = fields.get("dtype"), fields.get("support")
-    if dtype not in ("float32", "float64"):
-        raise ValueError(f'"dtype" must be "float32" or "float64", not {dtype!r:.40}.')
+    dtype, support = float_type(fields, "dtype"), fields.get("support")
     if not isinstance(support, list) or len(support) != 2:
         raise ValueError(f'"support" must be a list of two ends, not {support!r:.40}.')
     weights = numbers(fields.get("weights"), "weights").astype(dtype)

@@ -5,12 +5,14 @@ from functools import wraps
 from typing import Any
 
 import numpy as np
-from scipy.stats import rv_continuous
+from scipy.stats import rv_continuous, rv_discrete
 
 from bernjax._core.checks import real_array
 
 from .formulas import Formulas
+from .inflated import InflatedFormulas
 from .scale import Support
+from .steps import StepFormulas
 
 # SciPy reads shape parameters from the hooks' signatures, so they cannot keep the base's `*args`.
 # pyright: reportIncompatibleMethodOverride=false
@@ -18,7 +20,14 @@ from .scale import Support
 
 def frozen(formulas: Formulas) -> Any:
     low, high = map(float, formulas.support)
-    return _Distribution(formulas, a=low, b=high, name="bernstein").freeze()
+    if not isinstance(formulas, StepFormulas):
+        return _Distribution(formulas, a=low, b=high, name="bernstein").freeze()
+    listed = formulas.values if isinstance(formulas, InflatedFormulas) else np.zeros(0)
+    if formulas.is_discrete and (listed == listed.round()).all():
+        return _Counts(formulas, a=low, b=high, name="discrete").freeze()
+    # SciPy takes the cdf to be 0 at the lower end, where there may be a mass.
+    below = min(np.nextafter(low, -np.inf), low - np.finfo(float).tiny)
+    return _Distribution(formulas, a=below, b=high, name="inflated").freeze()
 
 
 def _checked(method: Callable) -> Callable:
@@ -34,12 +43,8 @@ def _checked(method: Callable) -> Callable:
     return checked
 
 
-class _Distribution(rv_continuous):
-    """The hooks that SciPy documents for subclasses."""
-
-    pdf, logpdf = map(_checked, (rv_continuous.pdf, rv_continuous.logpdf))  # pyright: ignore
-    cdf, logcdf = map(_checked, (rv_continuous.cdf, rv_continuous.logcdf))  # pyright: ignore
-    sf, logsf = map(_checked, (rv_continuous.sf, rv_continuous.logsf))  # pyright: ignore
+class _Hooks:
+    """Those that SciPy documents for subclasses."""
 
     def __init__(self, formulas: Formulas, **settings: Any) -> None:
         self.formulas = formulas
@@ -47,7 +52,7 @@ class _Distribution(rv_continuous):
 
     def _updated_ctor_param(self) -> dict:
         """Freezing builds a new instance from these, as it does for `rv_histogram`."""
-        return super()._updated_ctor_param() | {"formulas": self.formulas}
+        return super()._updated_ctor_param() | {"formulas": self.formulas}  # pyright: ignore
 
     def _shape_info(self) -> list:
         """`scipy.stats.make_distribution` asks for the shape parameters, and there are none."""
@@ -98,6 +103,19 @@ class _Distribution(rv_continuous):
     @np.errstate(all="ignore")
     def _at(self, formula: Callable, x: np.ndarray) -> np.ndarray:
         return np.asarray(formula(self.formulas.locate(np.asarray(x, float))))
+
+
+class _Distribution(_Hooks, rv_continuous):
+    pdf, logpdf = map(_checked, (rv_continuous.pdf, rv_continuous.logpdf))  # pyright: ignore
+    cdf, logcdf = map(_checked, (rv_continuous.cdf, rv_continuous.logcdf))  # pyright: ignore
+    sf, logsf = map(_checked, (rv_continuous.sf, rv_continuous.logsf))  # pyright: ignore
+
+
+class _Counts(_Hooks, rv_discrete):
+    _pmf, _logpmf = _Hooks._pdf, _Hooks._logpdf
+
+    def __new__(cls, *_: object, **__: object) -> "_Counts":  # the base's own takes no formulas
+        return object.__new__(cls)
 
 
 @np.errstate(all="ignore")

@@ -11,14 +11,23 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from bernjax._core.arrays import is_traced, precision
+from bernjax._core.arrays import is_traced, precision, stacked_columns
 from bernjax._core.basis import component_angles, cosines
-from bernjax._core.checks import MAX_DEGREE, real_array, real_in_place, refuse, whole_number
+from bernjax._core.checks import (
+    MAX_DEGREE,
+    one_of,
+    real_array,
+    real_in_place,
+    refuse,
+    true_or_false,
+    whole_number,
+)
 from bernjax._core.compiling import lenient
 
 from .bernstein import Bernstein
-from .scale import concrete_ends
+from .scale import Support, concrete_ends
 from .warp import Warp
+from .wrappers import Discrete, Inflated, check_within, listed_values, rounding_cells
 
 # Tune the first four with the `tuning` part of benchmarks/head.py, never on the tasks it reports.
 _SIZE = 24
@@ -31,6 +40,11 @@ _UNIFORM_SHARE = 1e-4  # of the weights, so that the density never falls far bel
 _LOGIT_LIMIT = 20.0  # no component's share underflows
 _LOG_SCALE_LIMIT = 12.0  # keeps a scale, its inverse and their slopes well within float32
 _OUTPUT_LIMIT = 1e12  # the same for a location over a scale
+_MASS_LIMIT = 12.0  # of a point mass's logit, so that float32 still shows what it leaves of 1
+_LOG_LIMIT = 25.0  # of a location on a light logarithmic axis, whose square must fit float32
+_KNOT = float(
+    __import__("os").environ.get("KNOT", 1.0)
+)  # how far beyond the mixture's mean a light axis turns straight, in e-folds
 
 
 @jax.tree_util.register_static
@@ -43,12 +57,21 @@ class Head:
     parameters of its own, so it can be an attribute of a Flax or an Equinox module.
 
     The first outputs give the warp, a mixture of a few logistic distributions. The others are the
-    coefficients of a cosine series for the logits of the weights, which correct its shape.
+    coefficients of a cosine series for the logits of the weights, which correct its shape. Last
+    comes a logit for each point mass.
 
     Args:
         support: The ends (a, b) of the target. None or an infinite number leaves an end open.
             With one hard end the components are log-logistic, so the target must not lie on it.
-        size: The number of outputs. More allow finer detail, and take longer.
+        size: The number of outputs. More allow finer detail, and take longer. By default it is 24,
+            and one more for each point mass.
+        discrete: Whether the target is a whole number. The head then gives a `Discrete`, and the
+            ends of the support are the least and the greatest possible value.
+        point_masses: Values that get a probability of their own, such as [0]. The head then gives
+            an `Inflated`.
+        tails: At an open end, "light" has exponential tails, so the mean and the variance are
+            finite. "heavy" allows power laws. The default is "light" with `discrete` or
+            `point_masses`, and otherwise "heavy".
 
     >>> head = bj.Head(support=(0, None))
     >>> dist = head(np.zeros((5, head.size)))
@@ -58,16 +81,41 @@ class Head:
 
     support: tuple[float, float]
     size: int
+    # The defaults serve heads that were pickled without these.
+    discrete: bool = False
+    point_masses: tuple[float, ...] = ()
+    tails: str = "heavy"
 
-    def __init__(self, support: Any = None, size: int | None = None) -> None:
-        size = _SIZE if size is None else whole_number(size, "size", 3)
+    def __init__(
+        self,
+        support: Any = None,
+        size: int | None = None,
+        *,
+        discrete: bool = False,
+        point_masses: Any = (),
+        tails: str | None = None,
+    ) -> None:
+        if isinstance(point_masses, str):
+            raise ValueError(
+                f"A head sees no data, so point_masses cannot be {point_masses!r:.60}. List the "
+                'values, such as [0]; `fit(y, point_masses="auto").dist.values` finds them.'
+            )
+        ends, discrete = concrete_ends(support, "A head"), true_or_false(discrete, "discrete")
+        values = listed_values(point_masses, discrete)
+        check_within(np.array(values), Support.between(*ends))
+        if discrete:
+            rounding_cells(Support.between(*ends))
+        default = "light" if discrete or values else "heavy"
+        tails = one_of(default if tails is None else tails, ("light", "heavy"), "tails")
+        size = whole_number(_SIZE + len(values) if size is None else size, "size", 3 + len(values))
         if size > (most := MAX_DEGREE // _WEIGHTS_PER_TERM):
             raise ValueError(f"size must be at most {most:,}, but is {size:,}. Use a smaller one.")
-        object.__setattr__(self, "support", concrete_ends(support, "A head"))
-        object.__setattr__(self, "size", size)
+        vars(self).update(
+            support=ends, size=size, discrete=discrete, point_masses=values, tails=tails
+        )
 
     @lenient()
-    def __call__(self, outputs: Any) -> Bernstein:
+    def __call__(self, outputs: Any) -> Bernstein | Discrete | Inflated:
         """The distributions that `outputs`, of shape (..., size), stand for."""
         outputs = real_in_place(outputs, "outputs")
         if outputs.shape[-1:] != (self.size,):
@@ -80,9 +128,19 @@ class Head:
             remedy = "Check the network's inputs for NaN, and whether its training diverged."
             refuse(~np.isfinite(largest), largest, "rows of outputs are not finite", remedy)
         outputs = jnp.asarray(outputs, precision(outputs)).clip(-_OUTPUT_LIMIT, _OUTPUT_LIMIT)
-        split = 3 * min(max(self.size // _OUTPUTS_PER_COMPONENT, 1), _MOST_COMPONENTS)
-        warp = _warp(outputs[..., :split], *self.support)
-        return Bernstein(_weights(outputs[..., split:]), self.support, warp=warp)
+        size, support = self.size - len(self.point_masses), Support.between(*self.support)
+        split = 3 * min(max(size // _OUTPUTS_PER_COMPONENT, 1), _MOST_COMPONENTS)
+        low, high = map(float, (rounding_cells(support) if self.discrete else support).ends)
+        warp = _warp(outputs[..., :split], low, high)
+        if self.discrete and math.isinf(low) and math.isinf(high):
+            warp = replace(warp, bend=1.0)  # a count is not scaled, so it may lie far from 0
+        if self.tails == "light":
+            warp = _with_light_tails(warp)
+        dist = Bernstein(_weights(outputs[..., split:size]), (low, high), warp=warp)
+        dist = Discrete(dist) if self.discrete else dist
+        if not self.point_masses:
+            return dist
+        return Inflated(dist, np.array(self.point_masses), _masses(outputs[..., size:]))
 
 
 def _warp(outputs: Array, low: float, high: float) -> Warp:
@@ -99,6 +157,28 @@ def _warp(outputs: Array, low: float, high: float) -> Warp:
     return replace(
         Warp._mixture(_softly_within(_LOGIT_LIMIT, logits), locs, scales), low=low, high=high
     )
+
+
+def _with_light_tails(warp: Warp) -> Warp:
+    """A logarithmic axis goes on straight, from a knot that moves with the mixture."""
+    is_open = math.isinf(warp.low), math.isinf(warp.high)
+    if not (warp.bend or sum(is_open) == 1):
+        return warp
+    logits, locs, scales = stacked_columns(warp.components)
+    locs = _softly_within(_LOG_LIMIT, locs)
+    warp = replace(warp, components=Warp._mixture(logits, locs, scales).components)
+    middle = (jax.nn.softmax(logits) * locs).sum(axis=-1)
+    first, last = (
+        warp._off_curve(middle + side * _KNOT) if own else side * math.inf
+        for side, own in zip((-1, 1), is_open, strict=True)
+    )
+    return replace(warp, knots=(first, last))
+
+
+def _masses(logits: Array) -> Array:
+    """At zeros, they have a fifth between them."""
+    logits = _softly_within(_MASS_LIMIT, logits) - math.log(4 * logits.shape[-1])
+    return jnp.exp(logits - jnp.logaddexp(0, jax.nn.logsumexp(logits, axis=-1, keepdims=True)))
 
 
 def _softly_within(limit: float, values: Array) -> Array:

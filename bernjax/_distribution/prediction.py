@@ -301,7 +301,7 @@ class Prediction(Univariate):
             lambda leaf: change(leaf, weights.shape[-1:] if leaf is weights else ()), self.baseline
         )
 
-    def _computed(self, name: str, dtype: np.dtype, *points: Any, **options: int) -> Array:
+    def _computed(self, name: str, dtype: np.dtype, *points: Any, **options: float) -> Array:
         """Under an eager `grad` or `vmap`, one program compiles sooner than its hundred steps."""
         if not is_traced(self._formulas, points):
             return super()._computed(name, dtype, *points, **options)

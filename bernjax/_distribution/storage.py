@@ -15,9 +15,13 @@ from bernjax._core.arrays import Scalar, T
 Fields = dict[str, Any]
 
 
+def labelled(kind: str, version: int, fields: Fields) -> Fields:
+    return {"format": f"bernjax.{kind}", "version": version} | fields
+
+
 def write(path: str | os.PathLike[str], kind: str, version: int, fields: Fields) -> None:
     # Python prints a float with the digits that give it back.
-    fields = {"format": f"bernjax.{kind}", "version": version} | fields
+    fields = labelled(kind, version, fields)
     lines = (f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
@@ -71,7 +75,7 @@ def read(path: str | os.PathLike[str], kinds: Mapping[str, tuple[int, Callable[[
             raise ValueError(f'"version" must be a whole number from 1, not {version!r:.40}.')
         with np.errstate(over="ignore", invalid="ignore"):  # `build` refuses what overflows
             return build(fields)
-    except (ValueError, OverflowError) as error:
+    except (ValueError, OverflowError, RecursionError) as error:
         cause = str(error).split(". ")[0].rstrip(".")  # its remedy is for an argument, not a file
         raise ValueError(f"{name} is damaged. {cause}. {remedy}") from None
 
@@ -81,6 +85,12 @@ def entry(fields: object, name: str, kind: type[T]) -> T:
     if not isinstance(value, kind):
         raise ValueError(f'"{name}" must be a {kind.__name__}, not {value!r:.40}.')
     return value
+
+
+def float_type(fields: Fields, name: str) -> str:
+    if (dtype := fields.get(name)) not in ("float32", "float64"):
+        raise ValueError(f'"{name}" must be "float32" or "float64", not {dtype!r:.40}.')
+    return dtype
 
 
 def numbers(value: Any, name: str, null: float | None = None) -> np.ndarray:

@@ -307,7 +307,7 @@ class Univariate(ABC):
         given, x = self._argument(x, "x")
         return self._computed(name, self._dtype(given), self._located(x))
 
-    def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: int) -> Array:
+    def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: float) -> Array:
         """The formula of this name at the points."""
         return computed(Method(name, tuple(options.items())), dtype, self._formulas, *points)
 
