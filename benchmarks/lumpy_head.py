@@ -1,8 +1,8 @@
 """`Head` on real counts, and on amounts with zeros: python -m benchmarks.lumpy_head [part ...].
 
 The parts are counts and zeros, and `tuning` with either. A task predicts a column of
-`lumpy_columns.csv` from five others of its table, by the network of `benchmarks.head`. Of the tables
-with 1,000 rows or more, every third is reported, and the heads' constants were set on the others.
+`lumpy_columns.csv` from five others of its table, by the network of `benchmarks.head`. Of the
+tables with 1,000 rows or more, every third is reported, and the heads were tuned on the others.
 Counts are not scaled for `Head`. The peers start at the training mean.
 """
 
@@ -123,7 +123,7 @@ def compare(kind, reported=True, splits=3):
         ratios.append(predicted / true)
         print(f"{name[:47]:<48}", *(f"{x:>14.3f}" for x in (*losses, leads[-1], ratios[-1])))
     print(
-        f"Lead over the best peer on each of {len(leads)} tasks: mean {np.mean(leads):.4f}, clipped "
+        f"Lead over the best peer on {len(leads)} tasks: mean {np.mean(leads):.4f}, clipped "
         f"at 0.25 {np.clip(leads, -0.25, 0.25).mean():.4f}, median {np.median(leads):.4f}. "
         f"Means are {min(ratios):.3f} to {max(ratios):.3f} of the targets'."
     )

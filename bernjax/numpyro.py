@@ -1,4 +1,4 @@
-"""The Bernstein distribution, its transform and the copula, for NumPyro models."""
+"""The distributions, and the transform of a `Bernstein`, for NumPyro models."""
 
 import math
 import operator
@@ -21,6 +21,7 @@ from ._distribution.bernstein import NOT_GIVEN, warped_ends
 from ._distribution.copula import from_mixture
 from ._distribution.copula_formulas import Mixture
 from ._distribution.foreign import as_warp
+from ._distribution.univariate import Univariate
 
 try:
     from numpyro.distributions import (
@@ -37,7 +38,7 @@ except ImportError as error:
         "install bernjax with its `numpyro` extra."
     ) from error
 
-__all__ = ["Bernstein", "Copula", "Transform"]
+__all__ = ["Bernstein", "Copula", "Discrete", "Inflated", "Transform"]
 
 _LOW, _HIGH = NOT_GIVEN
 
@@ -58,7 +59,75 @@ class _Leaf(NamedTuple):
         return self.array.reshape(self.array.shape[:-_BATCH_AXES])
 
 
-class Bernstein(Distribution):
+class _Univariate(Distribution):
+    """The methods of one of our distributions, which `_plain` builds."""
+
+    def _plain(self) -> Univariate:
+        raise NotImplementedError
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self._plain().sample(key, sample_shape)
+
+    @validate_sample
+    def log_prob(self, value: Any, intermediates: object = None) -> Array:
+        return self._plain().log_prob(value)
+
+    def cdf(self, value: Any) -> Array:
+        return self._plain().cdf(value)
+
+    def survival(self, value: Any) -> Array:
+        """P(X > value)."""
+        return self._plain().survival(value)
+
+    def log_cdf(self, value: Any) -> Array:
+        """log P(X <= value), accurate in the far tail too."""
+        return self._plain().log_cdf(value)
+
+    def log_survival(self, value: Any) -> Array:
+        """log P(X > value): give it to `numpyro.factor` for a censored time."""
+        return self._plain().log_survival(value)
+
+    def log_mass(self, lower: Any, upper: Any) -> Array:
+        """log P(lower < X <= upper)."""
+        return self._plain().log_mass(lower, upper)
+
+    def hazard(self, value: Any) -> Array:
+        """The density over the survival."""
+        return self._plain().hazard(value)
+
+    def crps(self, value: Any) -> Array:
+        """The continuous ranked probability score."""
+        return self._plain().crps(value)
+
+    def to_normal(self, value: Any) -> Array:
+        """The standard normal value with the same cdf."""
+        return self._plain().to_normal(value)
+
+    def from_normal(self, z: Any) -> Array:
+        """The quantile at probability Phi(z)."""
+        return self._plain().from_normal(z)
+
+    def icdf(self, q: Any) -> Array:
+        return self._plain().icdf(q)
+
+    @property
+    def mean(self) -> Array:
+        return self._plain().mean()
+
+    @property
+    def variance(self) -> Array:
+        return self._plain().variance()
+
+    @property
+    def mode(self) -> Array:
+        """Where `log_prob` is highest."""
+        return self._plain().mode()
+
+    def entropy(self) -> Array:
+        return self._plain().entropy()
+
+
+class Bernstein(_Univariate):
     """`bernjax.Bernstein` as a NumPyro distribution: a likelihood or a prior on [low, high].
 
     Draws are reparameterised. As elsewhere in NumPyro, `mean`, `variance` and `mode` are
@@ -174,72 +243,122 @@ class Bernstein(Distribution):
             return _BOUNDED[self._open](*ends)
         return _SHARED[self._open](*(e.reshape(()) if np.ndim(e) else e for e in ends))  # pyright: ignore
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self._plain().sample(key, sample_shape)
-
-    @validate_sample
-    def log_prob(self, value: Any, intermediates: object = None) -> Array:
-        return self._plain().log_prob(value)
-
-    def cdf(self, value: Any) -> Array:
-        return self._plain().cdf(value)
-
-    def survival(self, value: Any) -> Array:
-        """P(X > value)."""
-        return self._plain().survival(value)
-
-    def log_cdf(self, value: Any) -> Array:
-        """log P(X <= value), accurate in the far tail too."""
-        return self._plain().log_cdf(value)
-
-    def log_survival(self, value: Any) -> Array:
-        """log P(X > value): give it to `numpyro.factor` for a censored time."""
-        return self._plain().log_survival(value)
-
-    def log_mass(self, lower: Any, upper: Any) -> Array:
-        """log P(lower < X <= upper)."""
-        return self._plain().log_mass(lower, upper)
-
-    def hazard(self, value: Any) -> Array:
-        """The density over the survival."""
-        return self._plain().hazard(value)
-
-    def crps(self, value: Any) -> Array:
-        """The continuous ranked probability score."""
-        return self._plain().crps(value)
-
-    def to_normal(self, value: Any) -> Array:
-        """The standard normal value with the same cdf."""
-        return self._plain().to_normal(value)
-
-    def from_normal(self, z: Any) -> Array:
-        """The quantile at probability Phi(z)."""
-        return self._plain().from_normal(z)
-
-    def icdf(self, q: Any) -> Array:
-        return self._plain().icdf(q)
-
-    @property
-    def mean(self) -> Array:
-        return self._plain().mean()
-
-    @property
-    def variance(self) -> Array:
-        return self._plain().variance()
-
-    @property
-    def mode(self) -> Array:
-        """Where the density is highest."""
-        return self._plain().mode()
-
-    def entropy(self) -> Array:
-        return self._plain().entropy()
-
     def _plain(self) -> bernjax.Bernstein:
         plain = object.__new__(_Unvalidated)
         parts = {"weights": self.weights, "support": (self.low, self.high), "_warp": self._warp}
         plain.__setstate__(parts)
         return plain
+
+
+class Discrete(_Univariate):
+    """`bernjax.Discrete` as a NumPyro distribution, whose draws are integers.
+
+    Args:
+        dist: A `Bernstein` of either module, which is to be rounded; or a `bernjax.Discrete`, such
+            as a head's.
+        validate_args: Whether NumPyro checks the values given to `log_prob`.
+
+    >>> from bernjax.numpyro import Discrete
+    >>> die = Discrete(bj.Bernstein([1.0], support=(0.5, 6.5)))
+    >>> print(die.enumerate_support(), f"{die.mean:.1f}")
+    [1 2 3 4 5 6] 3.5
+    """
+
+    pytree_data_fields = ("dist",)
+
+    def __init__(self, dist: Any, *, validate_args: bool | None = None) -> None:
+        self.dist = _adapted(dist.dist if isinstance(dist, bernjax.Discrete) else dist)
+        super().__init__(self.dist.batch_shape, validate_args=validate_args)
+
+    @property
+    def has_enumerate_support(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        ends = self._plain().support
+        return not is_traced(ends) and all(np.isfinite(e).all() and np.ptp(e) == 0 for e in ends)
+
+    @constraints.dependent_property(is_discrete=True, event_dim=0)  # pyright: ignore
+    def support(self) -> constraints.Constraint:  # pyright: ignore
+        return constraints.integer_interval(*self._plain().support)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return super().sample(key, sample_shape).astype(int)
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        if not self.has_enumerate_support:
+            raise NotImplementedError("Enumeration needs two concrete ends, shared by the batch.")
+        low, high = (int(np.ravel(end)[0]) for end in self._plain().support)
+        values = jnp.arange(low, high + 1).reshape(-1, *[1] * len(self.batch_shape))
+        return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
+
+    def _plain(self) -> bernjax.Discrete:
+        return bernjax.Discrete(self.dist._plain())
+
+
+class Inflated(_Univariate):
+    """`bernjax.Inflated` as a NumPyro distribution: a likelihood for data with point masses.
+
+    Args:
+        dist: A `Bernstein` or a `Discrete` of either module, which gets what the masses leave. Or
+            a `bernjax.Inflated`, such as a fit's or a head's, which brings its values and masses.
+        values: Shape (..., k), or one number.
+        masses: Likewise. They sum to at most 1 along the last axis.
+        validate_args: Whether NumPyro checks the values given to `log_prob`.
+
+    >>> import numpyro
+    >>> from bernjax.numpyro import Inflated
+    >>> def model(y=None):
+    ...     share = numpyro.sample("share", numpyro.distributions.Beta(1, 1))
+    ...     costs = Inflated(bj.Bernstein([0.5, 0.3, 0.2], (0, 100)), 0, share)
+    ...     with numpyro.plate("data", 20):
+    ...         return numpyro.sample("y", costs, obs=y)
+    >>> numpyro.handlers.seed(model, 0)().shape
+    (20,)
+    """
+
+    pytree_data_fields = ("dist", "_values", "_masses")
+
+    def __init__(
+        self,
+        dist: Any,
+        values: Any = None,
+        masses: Any = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        if isinstance(dist, bernjax.Inflated) and values is None and masses is None:
+            dist, values, masses = dist.dist, dist.values, dist.masses
+        if values is None or masses is None:
+            raise TypeError("Inflated takes `values` and `masses`, or else a `bernjax.Inflated`.")
+        self.dist = _adapted(dist)
+        plain = bernjax.Inflated(self.dist._plain(), values, masses)
+        self._values, self._masses = _Leaf.of(plain.values), _Leaf.of(plain.masses)
+        super().__init__(plain.batch_shape, validate_args=validate_args)
+
+    @property
+    def values(self) -> AnyArray:
+        return self._values.whole()
+
+    @property
+    def masses(self) -> AnyArray:
+        return self._masses.whole()
+
+    @property
+    def support(self) -> constraints.Constraint:  # pyright: ignore
+        """From the least to the greatest value, whatever the masses are."""
+        (low, high), values = self.dist._plain().support, self.values
+        xp, is_listed = namespace(low, high, values), abs(values) < np.inf
+        low = xp.minimum(low, values.min(axis=-1, where=is_listed, initial=np.inf))
+        high = xp.maximum(high, values.max(axis=-1, where=is_listed, initial=-np.inf))
+        is_whole = self.dist.support.is_discrete and (
+            is_traced(values) or (values == values.round()).all()
+        )
+        return (constraints.integer_interval if is_whole else constraints.interval)(low, high)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = super().sample(key, sample_shape)
+        return draws.astype(int) if self.support.is_discrete else draws
+
+    def _plain(self) -> bernjax.Inflated:
+        return bernjax.Inflated._of(dist=self.dist._plain(), values=self.values, masses=self.masses)
 
 
 class Transform(transforms.Transform):
@@ -359,6 +478,16 @@ class _Unvalidated(bernjax.Bernstein):
 
     def _require_intact(self) -> None:
         pass
+
+
+def _adapted(dist: Any) -> Any:
+    """As a distribution of this module."""
+    if isinstance(dist, _Univariate):
+        return dist
+    for ours in Bernstein, Discrete, Inflated:
+        if isinstance(dist, getattr(bernjax, ours.__name__)):
+            return ours(dist)
+    return Bernstein([1.0], warp=dist)
 
 
 def _is_asked_by_a_general_mixture() -> bool:

@@ -13,6 +13,7 @@ from ._core.columns import has_names, named_columns
 from ._core.compiling import float64
 from ._core.status import warn
 from ._distribution.scale import given_support
+from ._distribution.wrappers import innermost
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -29,7 +30,7 @@ __all__ = ["BernsteinDensity"]
 
 # The log-density that `score` gives a row beyond an end that was chosen: the least there is.
 _BEYOND = float(np.log(np.finfo(float).tiny))
-_FOR_ONE_COLUMN = ("degree", "criterion", "constraint", "smooth")
+_FOR_ONE_COLUMN = ("degree", "criterion", "constraint", "smooth", "discrete", "point_masses")
 
 
 class BernsteinDensity(DensityMixin, BaseEstimator):
@@ -59,6 +60,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
     # For estimators that were pickled without them.
     warp: Any = None
     smooth: bool = False
+    discrete: bool = False
+    point_masses: Any = ()
 
     def __init__(
         self,
@@ -69,6 +72,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         constraint: Constraint | None = None,
         warp: Any = None,
         smooth: bool = False,
+        discrete: bool = False,
+        point_masses: Any = (),
     ) -> None:
         self.support = support
         self.degree = degree
@@ -76,6 +81,8 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         self.constraint = constraint
         self.warp = warp
         self.smooth = smooth
+        self.discrete = discrete
+        self.point_masses = point_masses
 
     def fit(self, X: Any, y: object = None, sample_weight: Any = None) -> Self:
         """Fit the density. `y` is ignored, and a `sample_weight` of 3 counts as three copies."""
@@ -95,7 +102,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-density of each row; -inf outside the support."""
+        """The log-density of each row, or its log-probability; -inf outside the support."""
         check_is_fitted(self)
         return self._log_densities(self._table(X))
 
@@ -109,7 +116,7 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         check_counts(counts, "sample weights")
         values, logs, counts = table[counts > 0, 0], logs[counts > 0], counts[counts > 0]
         if isinstance(self.result_, Fit) and self.warp is None and not self.smooth:
-            logs = _floored(logs, values, self.result_.dist.support, self.support)
+            logs = _floored(logs, values, innermost(self.result_.dist).support, self.support)
         return float((counts * logs).sum())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
@@ -126,9 +133,10 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
 
     def _joint(self, table: np.ndarray, weights: Any) -> JointFit:
         default = BernsteinDensity()
-        if any(getattr(self, name) != getattr(default, name) for name in _FOR_ONE_COLUMN):
+        pairs = ((getattr(self, name), getattr(default, name)) for name in _FOR_ONE_COLUMN)
+        if not all(np.array_equal(*pair) for pair in pairs):
             raise ValueError(
-                "degree, criterion, constraint and smooth are for one column, but X has "
+                f"{', '.join(_FOR_ONE_COLUMN[:-1])} and point_masses are for one column, but X has "
                 f"{table.shape[1]}. Leave them out, or pick a column, as in X[:, [0]]."
             )
         if len(table) < 2:
@@ -138,10 +146,9 @@ class BernsteinDensity(DensityMixin, BaseEstimator):
         return fit_joint(columns, self.support, warp=self.warp or "auto", sample_weight=weights)
 
     def _log_densities(self, table: np.ndarray) -> np.ndarray:
-        if isinstance(self.result_, Fit):
-            return self.result_.dist.to_scipy().logpdf(table[:, 0])
         with float64():
-            return np.array(self.result_.dist.log_prob(table))
+            points = table[:, 0] if isinstance(self.result_, Fit) else table
+            return np.array(self.result_.dist.log_prob(points), float)
 
     def _table(self, X: Any, reset: bool = False) -> np.ndarray:
         """scikit-learn's checks, after ours: it would read dates as numbers, and ignore a mask."""
@@ -161,7 +168,7 @@ def _floored(logs: np.ndarray, values: np.ndarray, ends: tuple, support: Any) ->
     """The log-densities, with a finite one for values beyond an end that the fit chose."""
     (low, high), given = ends, given_support(support)
     below, above = (values < low) & np.isinf(given.low), (values > high) & np.isinf(given.high)
-    if not (beyond := below | above).any():
+    if not (beyond := (below | above) & (logs == -np.inf)).any():
         return logs
     effect = "is -inf" if beyond.all() else f"charges each {_BEYOND:.0f}"
     warn(

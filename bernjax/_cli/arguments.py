@@ -20,6 +20,7 @@ from .picture import FORMATS, format_of
 _EXAMPLES = """\
 examples:
   bernjax fit faithful.csv --column eruptions --smooth
+  bernjax fit faithful.csv --column waiting --smooth --discrete
   bernjax fit survey.xlsx --sheet 2024 --column income --weights weight --sampling weighted
   bernjax fit faithful.csv --column eruptions --support 0 7 --plot eruptions.png
   bernjax fit faithful.csv --column 2 --support 0 inf --degree 2:200 --save model.json
@@ -65,10 +66,14 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     # argparse takes -1e-3 and -inf for flags, unless something comes before the minus sign.
     arguments = parser.parse_args(
         [
-            f" {word}" if "--support" in words[max(i - 2, 0) : i] and _is_negative(word) else word
+            f" {word}" if _is_negative(word) and _takes_numbers(words[:i]) else word
             for i, word in enumerate(words)
         ]
     )
+    listed = arguments.point_masses
+    if "auto" in listed and len(listed) > 1:
+        parser.error("--point-masses takes either auto or values, not both")
+    arguments.point_masses = "auto" if "auto" in listed else listed
     low, high = arguments.support = tuple(arguments.support)
     if not low < high:
         parser.error(f"--support needs A < B, but is {low:.10g} {high:.10g}")
@@ -107,6 +112,17 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         help="independent (the default), weighted for survey weights, or chain for MCMC draws",
     )
     add("--smooth", action="store_true", help="make the smooth fit, which suits most columns")
+    add(
+        "--discrete", action="store_true", help="fit probabilities of whole numbers, such as counts"
+    )
+    add(
+        "--point-masses",
+        nargs="+",
+        type=_masses,
+        default=[],
+        metavar="VALUE",
+        help="values with a probability of their own, such as 0; or auto, to find them",
+    )
     add(
         "--warp",
         choices=WARPS,
@@ -171,6 +187,11 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--keep-totals", action="store_true", help="fit the rows that look like totals too")
 
 
+def _takes_numbers(before: Sequence[str]) -> bool:
+    flag = next((word for word in before[::-1] if word.startswith("--")), None)
+    return "--support" in before[-2:] or flag == "--point-masses"
+
+
 def _is_negative(word: str) -> bool:
     return bool(re.match(r"-([\d.]|inf)", word, re.IGNORECASE))
 
@@ -184,6 +205,13 @@ def _end(text: str) -> float:
         return float(text)
     except ValueError:
         _refuse(text, "a number such as 0.5, -1e-3 or inf")
+
+
+def _masses(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        _refuse(text, "auto, or numbers such as 0 99.5 with spaces between them, after FILE")
 
 
 def _degree(text: str) -> int | range:

@@ -18,6 +18,7 @@ from bernjax._core.parallel import progress_bar
 from bernjax._core.status import FitWarning
 from bernjax._density.fit import fit
 from bernjax._density.result import Fit
+from bernjax._distribution.wrappers import Inflated, innermost
 from bernjax._reader import Column, read_column
 from bernjax._reader.table import Hints
 
@@ -60,7 +61,7 @@ def _explained(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return (
             "Out of memory. A file of any size fits with both ends of --support given, and none of "
-            "--warp, --weights and --sampling."
+            "--warp, --weights, --sampling, --discrete and --point-masses."
         )
     if isinstance(error, ValueError):
         return str(error)
@@ -123,7 +124,8 @@ def _read(arguments: Namespace) -> Column:
         with progress_bar(None, size or None, "B") as bar:
             bar.unit_scale = True
             try:
-                is_plain = not arguments.warp and arguments.sampling == "independent"
+                needs_rows = arguments.warp or arguments.discrete or arguments.point_masses
+                is_plain = not needs_rows and arguments.sampling == "independent"
                 return read_column(stream, hints, arguments.support, bar.update, is_plain)
             except ValueError as error:
                 source = "standard input" if is_piped else arguments.file
@@ -131,7 +133,16 @@ def _read(arguments: Namespace) -> Column:
 
 
 def _fit(column: Column, arguments: Namespace) -> Fit:
-    names = "smooth", "degree", "criterion", "solver", "warp", "sampling"
+    names = (
+        "smooth",
+        "degree",
+        "criterion",
+        "solver",
+        "warp",
+        "sampling",
+        "discrete",
+        "point_masses",
+    )
     options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     try:
         return fit(column.data, arguments.support, sample_weight=column.weights, **options)
@@ -143,7 +154,15 @@ def _as_json(result: Fit) -> str:
     def finite(value: Scalar) -> float | None:  # JSON has no infinity
         return float(value) if math.isfinite(value) else None
 
-    warp = result.dist.warp
+    dist, density, more = result.dist, innermost(result.dist), {}
+    if density.warp:
+        more["warp"] = {name: finite(x) for name, x in density.warp.parameters.items()}
+    if result._options.steps.discrete:
+        more["discrete"] = True
+    if isinstance(dist, Inflated):
+        more["point_masses"] = {"values": dist.values.tolist(), "masses": dist.masses.tolist()}
+    if dist is not density:  # the weights are laid out on this
+        more["density_support"] = [finite(end) for end in density.support]
     return json.dumps(
         {
             "n": np.asarray(result.n).item(),
@@ -152,9 +171,9 @@ def _as_json(result: Fit) -> str:
             "log_likelihood": finite(result.log_likelihood),
             "gap": finite(result.gap),
             "converged": bool(result.converged),
-            "weights": result.dist.weights.tolist(),
+            "weights": density.weights.tolist(),
         }
-        | ({"warp": {name: finite(x) for name, x in warp.parameters.items()}} if warp else {}),
+        | more,
         allow_nan=False,
     )
 

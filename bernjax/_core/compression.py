@@ -39,10 +39,13 @@ def merge_ties(
         return totals, *(
             jnp.where(totals > 0, a, last[-1]) for a, last in zip(merged, rising, strict=True)
         )
-    if (
-        len(columns) == 1 and counts.min() == counts.max() > 0
-    ):  # a plain sort is several times faster
+    least, most = counts.min(), counts.max()
+    if len(columns) == 1 and least == most > 0:  # a plain sort is several times faster
         rising = [np.sort(columns[0])]
+    elif (
+        len(columns) == 1 and least == 0 < most and ((kept := counts == most) == (counts > 0)).all()
+    ):
+        counts, rising = counts[kept], [np.sort(columns[0][kept])]
     else:
         order = np.argsort(columns[0]) if keys == 1 else np.lexsort(columns[:keys][::-1])
         order = order[counts[order] > 0]

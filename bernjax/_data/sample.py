@@ -25,7 +25,7 @@ from bernjax._core.arrays import (
     precision,
 )
 from bernjax._core.checks import check_ordered, real_or_traced, require, vector
-from bernjax._core.compression import in_order, run_nodes, run_starts
+from bernjax._core.compression import in_order, merge_ties, run_nodes, run_starts
 from bernjax._distribution.foreign import AnyWarp, same_warp
 from bernjax._distribution.scale import Scale, Support, Warped, given_support
 from bernjax._solve.observations import Observations, Points
@@ -33,6 +33,7 @@ from bernjax._solve.observations import Observations, Points
 from .ends import warped
 from .intake import Intake, check_sampling, read_rows
 from .kinds import Censored, Data, Grouped, Values, check_reached
+from .point_masses import Steps, Tally, all_rows, check_steps, separated
 from .rows import Rows
 from .sampling import Design, Source, cluster_efficiency, design, follow_up, source_of
 from .sketch import Sketch
@@ -50,6 +51,7 @@ class Reading(NamedTuple):
     top: int | None = None  # the highest degree, if many values may be sketched for it
     keeps_source: bool = False  # whether even independent rows are needed later, to move a warp
     is_traced: bool = False  # whether any argument of the fit is
+    steps: Steps | None = None
 
 
 class CheckedData(NamedTuple):
@@ -63,6 +65,7 @@ class CheckedData(NamedTuple):
     source: Source | None = None
     sketched: Flag = False
     valid: Flag = True
+    tally: Tally | None = None  # of the point masses. The fields above are then those of the rest.
 
 
 class Sample(NamedTuple, Generic[T]):
@@ -76,6 +79,12 @@ class Sample(NamedTuple, Generic[T]):
     source: Source | None = None
     sketched: Flag = False  # whether the observations only stand for the data
     valid: Flag = True
+    tally: Tally | None = None
+
+    @property
+    def total(self) -> Scalar:
+        """`n`, with any rows at point masses."""
+        return self.n if self.tally is None else (self.n > 0) * self.tally.n
 
     @property
     def size(self) -> Scalar:
@@ -94,6 +103,16 @@ class Sample(NamedTuple, Generic[T]):
         if self.source and np.isinf(x).any():  # a value so far out that its tail underflowed
             x = x.clip(self.source.limits[0].min(), self.source.limits[0].max())
         return rows.counts, x
+
+    def all_rows(self) -> Source:
+        """Of a concrete sample with a tally: the rows at its point masses, and the others."""
+        assert self.tally is not None
+        if self.tally.source:
+            return self.tally.source
+        (counts, x), tally = self.values(), self.tally  # pyright: ignore
+        counts = np.r_[counts * (not tally.has_no_rest), tally.counts]
+        counts, x = merge_ties(counts, np.r_[x, tally.values])
+        return Source(Values(x), counts, counts)
 
 
 def prepare(
@@ -129,18 +148,27 @@ def read_sample(
     counts = jnp.asarray(counts) if reading.is_traced else counts
     if intake.clusters is not None:  # the clusters account for copies and for autocorrelation
         sampling = "weighted"
+    rows = CheckedData(
+        kind, counts, given, counts.sum(), sketched=isinstance(kind, Sketch), valid=valid
+    )
+    if isinstance(kind, Sketch):
+        rows = rows._replace(n=kind._moments[:, 0].sum())
+    examined = counts
+    if reading.steps:
+        rows, examined = _without_masses(rows, weights, intake, reading.steps)
     found = (
-        design(kind, counts, weights, sampling)
+        design(kind, examined, weights, sampling)
         if reading.sampling or intake.is_dependent
         else Design()
     )
+    # An end at a half shows that the user knows of the whole numbers, and wants a density.
+    found = found._replace(are_counts=found.are_counts & (given.low % 1 != 0.5))
     found = found._replace(omitted=intake.omitted, clusters=intake.cluster_count())
     if isinstance(kind, Censored | Grouped):
-        found = found._replace(follow_up=follow_up(*kind._limits(), counts, given.ends))
-    n = kind._moments[:, 0].sum() if isinstance(kind, Sketch) else counts.sum()
-    rows = CheckedData(
-        kind, counts, given, n, found, sketched=isinstance(kind, Sketch), valid=valid
-    )
+        found = found._replace(
+            follow_up=follow_up(*rows.data._limits(), rows.counts, rows.given.ends)
+        )
+    rows, kind, counts, n = rows._replace(design=found), rows.data, rows.counts, rows.n
 
     size, top = len(counts), reading.top
     is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES
@@ -156,6 +184,23 @@ def read_sample(
     if reading.keeps_source and rows.data._limits() is not None:
         return rows._replace(source=source_of(rows.data, rows.counts, rows.counts, intake))
     return rows
+
+
+def _without_masses(
+    rows: CheckedData, weights: AnyArray | None, intake: Intake, steps: Steps
+) -> tuple[CheckedData, AnyArray]:
+    """The rows that are left for the density, and the counts from which to judge their design."""
+    data, counts, are_copies = rows.data, rows.counts, intake.are_copies
+    weights = None if are_copies else weights
+    valid = rows.valid & check_steps(data, counts, rows.given, steps)
+    rest = separated(data, counts, weights, rows.given, steps, are_copies)
+    tally, examined = rest.tally, counts
+    if are_copies and isinstance(data, Values) and not steps.discrete:  # a mass is no set of copies
+        if len(rest.counts) == len(counts):
+            examined = namespace(rest).where(tally.has_no_rest, counts, rest.counts)
+    else:
+        tally = tally._replace(source=all_rows(data, counts, weights, intake, tally))
+    return CheckedData(*rest[:3], rest.counts.sum(), valid=valid, tally=tally), examined
 
 
 def _as_kind(data: Any, sample_weight: Any, sampling: str, clusters: Any) -> Data:
@@ -278,5 +323,13 @@ def on_unit_scale(rows: CheckedData, warp: AnyWarp | None) -> Sample[Observation
         observations, base, counts = cast((observations.with_counts(counts), base, counts), dtype)
     n = rows.n if isinstance(data, Sketch) else counts.sum()
     return Sample(
-        observations, scale, (counts * base).sum(), n, rows.design, source, rows.sketched, valid
+        observations,
+        scale,
+        (counts * base).sum(),
+        n,
+        rows.design,
+        source,
+        rows.sketched,
+        valid,
+        rows.tally,
     )

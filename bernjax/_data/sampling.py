@@ -9,6 +9,7 @@ some of the rows themselves, each with the counts of its neighbours in rank.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,10 @@ _EXAMINED = 2**15  # rows: enough to see autocorrelation in any number
 _SHORTEST_CHAIN = 200  # in fewer rows, an autocorrelation of 0.3 can be chance
 # However slowly a chain mixes, its fit shows the draws in as much detail as this many rows would.
 _LEAST_SIZE = 200
+_SMALL = 20  # of a count
+
+
+Labelling = Callable[[AnyArray, AnyArray], np.ndarray]
 
 
 class Source(NamedTuple):
@@ -87,13 +92,22 @@ def quantiles(rising: AnyArray, counts: AnyArray, levels: AnyArray) -> AnyArray:
     return rising[below.clip(max=len(rising) - 1)]
 
 
-def source_of(data: Data, counts: AnyArray, variances: AnyArray, intake: Intake) -> Source:
-    """A few thousand of the rows if they are concrete, with the groups that all the rows form."""
+def source_of(
+    data: Data,
+    counts: AnyArray,
+    variances: AnyArray,
+    intake: Intake,
+    apart: Labelling | None = None,
+) -> Source:
+    """A few thousand of the rows if they are concrete, with the groups that all the rows form.
+
+    No row stands for another to whose limits `apart` gives another label.
+    """
     source, size = Source(data, counts, variances), len(counts)
     if in_jax(source):
         source, row = source.select(slice(None)), np.arange(size)
     else:
-        source, row = _thinned(source)
+        source, row = _thinned(source, apart)
     if not intake.is_dependent:
         return source
     if intake.clusters is None:  # the groups of a chain are consecutive stretches
@@ -105,7 +119,7 @@ def source_of(data: Data, counts: AnyArray, variances: AnyArray, intake: Intake)
     return source._replace(groups=Groups(row, group, counts, totals))
 
 
-def _thinned(source: Source) -> tuple[Source, AnyArray]:
+def _thinned(source: Source, apart: Labelling | None) -> tuple[Source, AnyArray]:
     """Rows that have the counts of their neighbours in rank, and which stands for each of all."""
     present = np.flatnonzero(source.counts > 0)
     if len(present) <= _SOURCE_ROWS:
@@ -114,6 +128,7 @@ def _thinned(source: Source) -> tuple[Source, AnyArray]:
         )
     lower, upper = (limit[present] for limit in source.limits)
     kinds = (lower < upper) * (1 + np.isinf(lower) + 2 * np.isinf(upper))
+    kinds += 4 * apart(lower, upper) if apart else 0
     values = typical(lower, upper)
     index = np.zeros(len(source.counts), int)
     chosen = np.zeros(0, int)
@@ -121,6 +136,7 @@ def _thinned(source: Source) -> tuple[Source, AnyArray]:
         rows = np.flatnonzero(kinds == kind)
         rows = rows[np.argsort(values[rows])]
         starts = rank_starts(len(rows), max(_SOURCE_ROWS * len(rows) // len(present), 32))
+        starts = starts[: 1 if kind % 4 == 0 < kind else None]  # they are all one value
         sizes = np.diff(starts, append=len(rows))
         index[present[rows]] = len(chosen) + np.arange(len(starts)).repeat(sizes)
         chosen = np.r_[chosen, present[rows[starts + (sizes - 1) // 2]]]
@@ -184,6 +200,7 @@ class Design(NamedTuple):
     large_count: Scalar = 0.0  # the mean of whole weights, if they do not look like a tally
     follow_up: tuple[Scalar, ...] = ()  # of intervals: see `follow_up`
     extremes: Extremes | None = None  # of exact values, if a warp is chosen for them
+    are_counts: Flag = False  # whether the values are small whole numbers, with many ties
 
     def tie_efficiency(self, n: Scalar) -> Scalar:
         """For a spike, which must outweigh the heaviest row many times over."""
@@ -210,10 +227,15 @@ def design(data: Data, counts: AnyArray, weights: AnyArray | None, sampling: str
     if data._is_tally:
         return Design(error_efficiency, error_efficiency, fractional)
     exact = counts if limits[0] is limits[1] else counts * (limits[0] == limits[1])
-    copies, distinct, chained = _examine(values, counts, exact)
+    copies, distinct, chained, are_counts = _examine(values, counts, exact)
     efficiency = fractional * kish + (1 - fractional) / copies
     found = Design(
-        efficiency, error_efficiency, fractional, chained, heaviest=heaviest * fractional
+        efficiency,
+        error_efficiency,
+        fractional,
+        chained,
+        heaviest=heaviest * fractional,
+        are_counts=are_counts,
     )
     if weights is None:
         return found
@@ -242,8 +264,10 @@ def follow_up(
     return first, last
 
 
-def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scalar, Scalar, Flag]:
-    """How many ties are worth one row, how many values differ, and if the rows are a chain."""
+def _examine(
+    values: AnyArray, counts: AnyArray, exact: AnyArray
+) -> tuple[Scalar, Scalar, Flag, Flag]:
+    """How many ties are worth one row, how many values differ, and two flags of a `Design`."""
     xp = namespace(values, counts)
     head = values[:_EXAMINED]
     present = counts[:_EXAMINED] > 0
@@ -252,12 +276,22 @@ def _examine(values: AnyArray, counts: AnyArray, exact: AnyArray) -> tuple[Scala
         # A random part shows whether a sort is needed. If all rows are pairs, it holds 128 of them.
         some = np.random.default_rng(0).choice(len(values), 16 * math.isqrt(len(values)), False)
         if not may_be_set(merge_ties(exact[some], values[some])[0] > 1):
-            return 1.0, len(values), chained
+            return 1.0, len(values), chained, False
     exact, values = merge_ties(exact, values)
     if not may_be_set(exact > 1):
-        return 1.0, len(values), chained
+        return 1.0, len(values), chained, False
     copies = _copies(*constant((xp.where(exact > 0, values, 0).astype(exact.dtype), exact)))
-    return copies, (exact > 0).sum(), chained
+    return copies, (exact > 0).sum(), chained, _are_counts(values, exact)
+
+
+def _are_counts(values: AnyArray, counts: AnyArray) -> Flag:
+    """Whether distinct values are whole and small, and one holds too many for a density to show."""
+    is_whole = ((values % 1 == 0) & (values >= 0)) | (counts == 0)
+    small = counts * (values <= _SMALL)
+    is_coarse = small.max() >= (counts.sum() / 10).clip(min=10)
+    # Amounts with many zeros have few other small values.
+    has_others = 4 * (small.sum() - small.max()) >= counts.sum() - small.max()
+    return is_whole.all() & is_coarse & has_others
 
 
 def _copies(values: AnyArray, counts: AnyArray) -> Scalar:

@@ -78,7 +78,7 @@ def _fit_share(
     done: Callable[[int], object],
 ) -> _Share:
     parts, left = [], rows
-    if start is None and estimator.stages():
+    if start is None and estimator.stages() and estimator.options.steps.values is not None:
         for table in batch.tables(rows, estimator.row_sizes, _FEWEST):
             found, invalid = _fit_table(estimator, table, done)
             left = np.setdiff1d(left, np.concatenate([invalid, *(part.rows for part in found)]))
@@ -103,7 +103,9 @@ def _fit_table(
         outcome, is_settled = map_table(_fit_row, (estimator, top), (table.inputs,), _FEWEST, done)
         is_valid, is_settled = np.asarray(outcome.sample.valid), np.asarray(is_settled)
         # A float32 value may be outside the support only by its rounding, which `fit` allows.
-        invalid = np.r_[invalid, table.rows[~is_valid & ~table.were_float32]]
+        # And a row that leaves its density too few values needs room for more masses.
+        may_pass = table.were_float32 | estimator.options.has_steps
+        invalid = np.r_[invalid, table.rows[~is_valid & ~may_pass]]
         if is_settled.any():
             rows, outcome = jax.tree.map(itemgetter(is_settled), (table.rows, outcome))
             parts.append(Part(rows, outcome.trimmed()))
@@ -116,4 +118,7 @@ def _fit_row(stage: tuple[Estimator, int], given: Inputs) -> tuple[Outcome, Flag
     estimator, top = stage
     sample, fit = estimator.read(given, is_traced=True), jax.jit(partial(estimator.fit_row, top))
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, sample))
-    return jax.lax.cond(sample.valid, fit, lambda _: nothing, sample)
+    outcome, is_settled = jax.lax.cond(sample.valid, fit, lambda _: nothing, sample)
+    return outcome, is_settled & (
+        sample.tally is None or (sample.observations.merged().counts > 0).sum() > 2
+    )

@@ -11,6 +11,7 @@ from bernjax._core.arrays import AnyArray, Scalar, precision
 from bernjax._core.compiling import calling_user_code, float64
 from bernjax._core.status import warn
 from bernjax._data.intake import kish_efficiency
+from bernjax._data.point_masses import Tally, separated
 from bernjax._data.sample import CheckedData, Sample
 from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
@@ -36,8 +37,12 @@ def bootstrap(
     rng: np.random.Generator,
 ) -> Estimate:
     """The percentile interval. Each resample is fitted like the data, with every choice."""
-    sample, options, size = outcome.sample, estimator.options, _resamples(outcome.sample.n, level)
-    source = sample.source
+    sample, options, size = (
+        outcome.sample,
+        estimator.options,
+        _resamples(outcome.sample.total, level),
+    )
+    source = sample.source if sample.tally is None else sample.all_rows()
     counts = np.asarray(sample.observations.counts)
     n = round(float(sample.n))
 
@@ -46,9 +51,10 @@ def bootstrap(
             observations = sample.observations.with_counts(1.0 * draw).merged()
             return sample._replace(observations=observations, n=n)
         drawn = _resampled(source, sample, options.sampling == "chain", np.random.default_rng(draw))
-        rows = CheckedData(
-            source.data, drawn, Support.between(*sample.support.ends), drawn.sum(), sample.design
-        )
+        given = Support.between(*sample.support.ends)
+        rows = CheckedData(source.data, drawn, given, drawn.sum(), sample.design)
+        if sample.tally:
+            rows = _without_masses(rows, sample.tally, options)
         return estimator.sample(rows, warp_of(sample.support))
 
     def refitted(count: int) -> tuple[np.ndarray, int]:
@@ -72,7 +78,7 @@ def bootstrap(
 
     def of_the_fit() -> np.ndarray:
         with float64():
-            return np.asarray(called(fn, outcome.dist(), precision(0.0)))
+            return np.asarray(called(fn, outcome.whole(options), precision(0.0)))
 
     value = calling_user_code(of_the_fit)
     for values, _ in rounds:
@@ -84,12 +90,23 @@ def bootstrap(
     return found
 
 
+def _without_masses(rows: CheckedData, tally: Tally, options: Options) -> CheckedData:
+    """A resample keeps the values that were found, and the ends of the density's support."""
+    steps = options.steps
+    steps = steps if steps.values is not None else steps._replace(values=tuple(tally.values))
+    rest = separated(rows.data, rows.counts, None, rows.given, steps, True)
+    return CheckedData(*rest[:2], rows.given, rest.counts.sum(), rows.design, tally=rest.tally)
+
+
 def _values(fn: Callable[[Bernstein], object], fits: list[Outcome], options: Options) -> np.ndarray:
     width = shared_width(max(int(fit.weights_degree) for fit in fits) + 1, options)
-    dists, scale = [fit.trimmed().dist(width - 1) for fit in fits], fits[-1].sample.support
+    dists, scale = (
+        [fit.trimmed().whole(options, width - 1) for fit in fits],
+        fits[-1].sample.support,
+    )
     with float64():
         of = partial(called, fn, dtype=precision(0.0))
-        if options.warp or width > _MOST_MAPPED:
+        if options.warp or options.has_steps or width > _MOST_MAPPED:
             return np.array([of(dist) for dist in dists])
         weights = np.stack([dist.weights for dist in dists])
         return np.asarray(jax.vmap(lambda weights: of(on_scale(weights, scale)))(weights))

@@ -9,7 +9,7 @@ The few parameters of an estimated warp move those same formulas, by a central d
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.formulas import Position
 from bernjax._distribution.scale import Scale, warp_of
+from bernjax._distribution.univariate import Univariate
 from bernjax._errors.intervals import Quantity, called, slopes_along
 
 _STEP = 1e-5  # in a warp's parameters, whose units are of order 1: the slopes keep ten digits
@@ -39,15 +40,29 @@ _AT_POINTS = "prob", "log_prob", "cdf", "survival", "icdf"
 _MOMENTS = "mean", "variance", "stddev"
 
 
+Slopes = tuple[np.ndarray, np.ndarray]  # a value, and its slopes on a new first axis
+
+
 class Methods:
-    """Methods of a distribution as one vector, each with its argument if it has one."""
+    """Methods or attributes of a distribution as one vector, each with any argument."""
 
     def __init__(self, *calls: tuple) -> None:
         self.calls = calls
 
-    def __call__(self, dist: Bernstein) -> AnyArray:
-        values = [getattr(dist, name)(*points) for name, *points in self.calls]
+    def __call__(self, dist: Univariate) -> AnyArray:
+        members = ((getattr(dist, name), points) for name, *points in self.calls)
+        values = [member(*points) if callable(member) else member for member, points in members]
         return (jnp if is_traced(values) else np).hstack(values)
+
+
+class AnyTangent(Protocol):
+    """A concrete distribution, and how parameters move it."""
+
+    def with_slopes(self, name: str, *points: AnyArray) -> Slopes | None:
+        """The named method and its slopes; None if it needs autodiff."""
+
+    def moved(self, step: Array, traced: list[str]) -> Any:
+        """The distribution after a `step` of 0, which JAX is differentiating once."""
 
 
 class Tangent(NamedTuple):
@@ -58,8 +73,10 @@ class Tangent(NamedTuple):
     shifts: int
     shifted: Callable[[AnyArray], Scale]  # the scale, with those changed by so much
 
-    def with_slopes(self, name: str, *points: AnyArray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The named method and its slopes, on a new first axis; None if it needs autodiff."""
+    def moved(self, step: Array, traced: list[str]) -> Bernstein:
+        return _Moved(self, step, traced)
+
+    def with_slopes(self, name: str, *points: AnyArray) -> Slopes | None:
         has_fixed_nodes = not getattr(warp_of(self.formulas.scale), "components", ())
         if name not in _AT_POINTS + _MOMENTS * has_fixed_nodes:
             return None
@@ -106,16 +123,35 @@ def _value(formulas: BernsteinFormulas, name: str, *points: AnyArray) -> np.ndar
     return np.asarray(getattr(formulas, name)(*located))
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class _Moved(Bernstein):
-    """The density after a `step` of 0 in the parameters, which JAX is differentiating once.
+class Linear(Univariate):
+    """A `moved` distribution, whose usual methods give their value plus the step times slopes."""
 
-    The usual methods give their value plus the step times their slopes. Anything else gets the
-    traced weights and warp, and is noted in `traced`.
-    """
-
-    _tangent: Tangent
+    _tangent: Any = None
     _step: Array
+
+    def _linear(self, name: str, *points: AnyArray) -> Array | None:
+        if self._tangent is None or is_traced(points):
+            return None
+        found = self._tangent.with_slopes(name, *cast(points, float, np))
+        return None if found is None else plus_step(*found, self._step)
+
+    def _at(self, name: str, x: Any) -> Array:
+        found = self._linear(name, self._argument(x, "x")[1])
+        return super()._at(name, x) if found is None else found
+
+    def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: float) -> Array:
+        found = self._linear(name, *points) if name == "icdf" else None
+        return super()._computed(name, dtype, *points, **options) if found is None else found
+
+    def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
+        found = self._linear(name, *points)
+        return super()._summary(name, dtype, *points, **options) if found is None else found
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _Moved(Linear, Bernstein):
+    """Any other method gets the traced weights and warp, and is noted in `traced`."""
+
     _traced: list[str]
     _leaves_are_final = True
 
@@ -141,32 +177,14 @@ class _Moved(Bernstein):
     def _dtype(self, *arguments: Scalar) -> np.dtype:
         return self._step.dtype
 
-    def _linear(self, name: str, *points: AnyArray) -> Array | None:
-        found = (
-            None if is_traced(points) else self._tangent.with_slopes(name, *cast(points, float, np))
-        )
-        return None if found is None else _plus_step(*found, self._step)
-
-    def _at(self, name: str, x: Any) -> Array:
-        found = self._linear(name, self._argument(x, "x")[1])
-        return super()._at(name, x) if found is None else found
-
-    def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: int) -> Array:
-        found = self._linear(name, *points) if name == "icdf" else None
-        return super()._computed(name, dtype, *points, **options) if found is None else found
-
-    def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
-        found = self._linear(name, *points)
-        return super()._summary(name, dtype, *points, **options) if found is None else found
-
 
 @jax.custom_jvp
-def _plus_step(value: AnyArray, slopes: AnyArray, step: Array) -> Array:
+def plus_step(value: AnyArray, slopes: AnyArray, step: Array) -> Array:
     """value + step @ slopes at a step of 0, even if a slope is infinite."""
     return jnp.asarray(value, step.dtype)
 
 
-_plus_step.defjvps(
+plus_step.defjvps(
     None, None, lambda change, _, value, slopes, step: jnp.tensordot(change, slopes, 1)
 )
 
@@ -186,7 +204,7 @@ class DensityQuantity(Quantity[Bernstein]):
     def slopes(self, params: AnyArray, directions: AnyArray) -> AnyArray:
         xp, axes = namespace(params), np.eye(len(params), dtype=params.dtype)
         jacobian = (
-            slopes_along(self, params, varying(axes, params))
+            slopes_along(self._differentiated, params, varying(axes, params))
             if xp is jnp
             else self._jacobian(params, axes)
         )
@@ -195,21 +213,27 @@ class DensityQuantity(Quantity[Bernstein]):
     def values(self, points: AnyArray) -> Iterator[AnyArray]:
         return super().values(points) if self.traced or in_jax(points) else self.one_by_one(points)
 
-    def _jacobian(self, params: AnyArray, axes: np.ndarray) -> np.ndarray:
-        """For a concrete fit `fn` gets a `_Moved`, whose usual methods have slopes from NumPy."""
+    def _differentiated(self, params: Array) -> Array:
+        return self(params)
+
+    def _tangent(self, params: AnyArray) -> AnyTangent:
         count = len(self.changes)
 
         def shifted(step: AnyArray) -> Scale:
             return self.build(params + namespace(step).pad(step, (count, 0)))._scale
 
         formulas = self.build(params)._formulas
-        tangent = Tangent(formulas, np.asarray(self.changes), len(params) - count, shifted)
-        if isinstance(self.fn, Methods):  # which needs no JAX at all
+        return Tangent(formulas, np.asarray(self.changes), len(params) - count, shifted)
+
+    def _jacobian(self, params: AnyArray, axes: np.ndarray) -> np.ndarray:
+        """For a concrete fit `fn` gets a `Linear`, whose usual methods have slopes from NumPy."""
+        tangent = self._tangent(params)
+        if isinstance(self.fn, Methods):  # which may need no JAX at all
             parts = [part for call in self.fn.calls if (part := tangent.with_slopes(*call))]
             if len(parts) == len(self.fn.calls):
                 return np.hstack([slopes.reshape(len(params), -1) for _, slopes in parts])
 
         def moved(step: Array) -> Array:
-            return called(self.fn, _Moved(tangent, step, self.traced), step.dtype)
+            return called(self.fn, tangent.moved(step, self.traced), step.dtype)
 
         return np.asarray(slopes_along(moved, 0 * params, axes))

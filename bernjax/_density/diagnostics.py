@@ -9,6 +9,7 @@ from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace
 from bernjax._core.checks import MAX_DEGREE
 from bernjax._core.status import Status
 from bernjax._data.intake import few_clusters, large_counts, weights_taken_as_counts
+from bernjax._data.point_masses import found
 from bernjax._data.sample import Sample
 from bernjax._data.sampling import Design, quantiles
 from bernjax._distribution.scale import Support
@@ -115,7 +116,40 @@ def about_sampling(sample: Sample, options: Options) -> Findings:
         large_counts(design.large_count > 0, design.large_count),
         weights_taken_as_counts(design.fractional & ~are_small),
         Finding(Status.SMALL_WEIGHTS, small_weights, are_small),
+        Finding(
+            Status.COARSE_ROUNDING, _whole_numbers, design.are_counts & _may_be_discrete(options)
+        ),
     )
+
+
+def _may_be_discrete(options: Options) -> bool:
+    return options.offers_steps and not options.steps.discrete
+
+
+def _whole_numbers(_: Context) -> str:
+    return (
+        "The values are small whole numbers, which have probabilities and no density. Pass "
+        "discrete=True."
+    )
+
+
+def _for_masses(context: Context) -> str:
+    """The remedy for values with far more copies than their neighbours, if there are any."""
+    options, sample = context.options, context.outcome.sample
+    if not options.offers_steps or options.steps.values is None:
+        return ""
+    if sample.design.are_counts and _may_be_discrete(options):
+        return "Pass discrete=True."
+    counts, x = context.values()
+    if not len(values := np.r_[options.steps.values, found(counts, x)]) > len(options.steps.values):
+        return ""
+    # Values come back from the unit scale with a rounding error, and must be typed exactly.
+    short = [
+        float(f"{value:.6g}") for value in values.round(9 - int(np.log10(np.ptp(x) or 1))) + 0.0
+    ]
+    is_listed = len(values) <= 3 and np.allclose(short, values, 0, 1e-12 * abs(x).max())
+    listed = f"[{', '.join(f'{value:g}' for value in sorted(short))}]" if is_listed else '"auto"'
+    return f"Pass point_masses={listed}, which gives such a value a probability of its own."
 
 
 def uncertified(context: Context, short: Scalar, worst: Scalar) -> str:
@@ -182,6 +216,8 @@ def _misfit(context: Context, row: int, fitted: Scalar, observed: Scalar, first:
             "The data have a spike, or clusters of very different widths. See `plot()`, and fit "
             "each part apart."
         )
+    if options.constraint == Options.constraint:
+        remedy = _for_masses(context) or remedy
     return (
         f"The fit misses its own data: it puts {fitted:.1%} of its mass {where}, "
         f"where the data have {observed:.1%}. {remedy}"
@@ -193,10 +229,11 @@ def spike(context: Context) -> str:
     length = sample.support.length if isinstance(sample.support, Support) else np.ptp(x) or 1
     digits = (4 if sample.sketched else 12) - int(np.floor(np.log10(length))) - 1
     value = round(float(x[counts.argmax()]), digits) + 0.0
+    remedy = _for_masses(context) or "Fit the other values apart from it."
     return (
-        f"{counts.max():.0f} of {sample.n:.10g} values are "
-        f"{'about ' * bool(sample.sketched)}{value:.12g}: a spike, which no density has. Fit the "
-        "other values apart from it, or use `Grouped` or `Censored` if it stands for a range."
+        f"{counts.max():.0f} of {sample.total:.10g} values are "
+        f"{'about ' * bool(sample.sketched)}{value:.12g}: a spike, which no density has. {remedy} "
+        "If it stands for a range, use `Grouped` or `Censored`."
     )
 
 
@@ -234,7 +271,8 @@ def _outlier(context: Context) -> str:
 def _few_rows(context: Context) -> str:
     sample, rough = context.outcome.sample, "so the fit and its intervals are rough."
     if sample.size == sample.n:
-        return f"The sample size is only {sample.n:.3g}, {rough} Add rows, or pool samples."
+        beside = " beside the point masses" * bool(sample.total > sample.n * (1 + 1e-9))
+        return f"The sample size{beside} is only {sample.n:.3g}, {rough} Add rows, or pool samples."
     if not sample.design.heaviest:
         return f"The effective sample size is only {sample.size:.2g}, {rough} Add independent rows."
     return (
@@ -270,10 +308,12 @@ def small_weights(context: Context) -> str:
 
 def coarse_rounding(context: Context, loss: Scalar) -> str:
     size = f"{context.outcome.step:.6g}"
+    is_whole = size == "1" and abs(np.sin(np.pi * context.values()[1])).max() < 1e-6
+    other = ", or pass discrete=True" * bool(is_whole and _may_be_discrete(context.options))
     return (
         f"The values are rounded to a step of {size}, which is coarse enough to bend the fit: "
         f"it is {loss:.3g} below the best log-likelihood of the rounding cells. "
-        f"Fit bernjax.Grouped.from_rounded(values, {size}) instead."
+        f"Fit bernjax.Grouped.from_rounded(values, {size}) instead{other}."
     )
 
 

@@ -10,15 +10,19 @@ import numpy as np
 from scipy.special import ndtr
 
 from bernjax._core.basis import from_angle
+from bernjax._core.compiling import float64
 from bernjax._core.compression import merge_ties
 from bernjax._data.kinds import Values
 from bernjax._data.patterns import grid_step
+from bernjax._data.point_masses import self_consistent
 from bernjax._data.rows import Rows
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.scale import Scale, Support, Warped, warp_of
 from bernjax._distribution.stretch import in_use
+from bernjax._distribution.wrappers import Inflated
 from bernjax._solve.observations import Blurred, Intervals, Observations, Points
 
+from .options import Options
 from .outcome import Outcome
 
 _MOST_BINS = 80
@@ -62,24 +66,9 @@ def turnbull(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> Masses
     starts, ends = starts[innermost], ends[innermost]
 
     covered = np.searchsorted(starts, first), np.searchsorted(ends, last, side="right")
-    mass = _self_consistent(*covered, counts / counts.sum(), len(starts))
+    mass = self_consistent(*covered, counts / counts.sum(), len(starts))
     kept = mass > 1e-4 * counts.min() / counts.sum()  # EM reaches a zero only in the limit
     return Masses(limits[starts[kept] // 2], limits[ends[kept] // 2], mass[kept] / mass[kept].sum())
-
-
-def _self_consistent(
-    start: np.ndarray, stop: np.ndarray, shares: np.ndarray, size: int
-) -> np.ndarray:
-    """EM for `size` masses, of which observation j covers those in start[j]:stop[j]."""
-    mass = np.full(size, 1 / size)
-    for _ in range(3000):
-        total = np.r_[0, np.cumsum(mass)]
-        pull = shares / np.maximum(total[stop] - total[start], shares / 2 / size)
-        jumps = np.bincount(start, pull, size + 1) - np.bincount(stop, pull, size + 1)
-        mass, before = mass * np.cumsum(jumps)[:-1], mass
-        if abs(mass - before).sum() < 1e-7:
-            break
-    return mass
 
 
 def quantile_rows(mass: np.ndarray, count: int) -> np.ndarray:
@@ -167,6 +156,43 @@ def compare(outcome: Outcome, name: str) -> Comparison:
         limits=in_units(shown),
         is_noisy=is_noisy,
     )
+
+
+def compare_with_steps(outcome: Outcome, options: Options, name: str) -> Comparison:
+    """For all the rows. Whole numbers get bins of equal width, whose heights are probabilities."""
+    rows, dist, discrete = outcome.sample.all_rows(), outcome.whole(options), options.steps.discrete
+    with float64():
+        least, lower, upper, most = np.asarray(dist.icdf(np.array([0.002, 0.05, 0.95, 0.998])))
+    seen = np.concatenate(rows.limits)[np.tile(rows.counts > 0, 2)]
+    seen = np.r_[least, most, seen[np.isfinite(seen)]].clip(*dist.support)
+    listed = np.asarray(dist.values if isinstance(dist, Inflated) and not discrete else [])
+    # The axis leaves out a heavy tail, but no point mass of an amount.
+    reach = 2 * ((upper - lower) or most - least) or np.inf
+    shown = np.r_[seen.clip(lower - reach, upper + reach), listed]
+    first, last = shown.min(), shown.max()
+
+    limits = (np.floor(limit) if discrete else limit for limit in rows.limits)
+    left, right, mass = turnbull(*limits, rows.counts)
+    left = left + discrete * (left < right)  # an interval leaves out its lower limit
+    masses = Masses(*(ends.clip(seen.min(), seen.max()) for ends in (left, right)), mass)
+    if discrete:
+        width = (last - first) // _MOST_BINS + 1
+        edges = np.arange(np.floor(first) - 0.5, last + width, width)
+        cells = Masses(masses.left - 0.5, masses.right + 0.5, mass)
+        chances, margin = np.diff(np.interp(edges, *cells.staircase())), width
+        steps = np.union1d(np.linspace(first, last, 400).round(), masses.left)
+    else:
+        edges = chances = np.zeros(0)
+        margin, steps = (last - first or 1) / 25, listed
+    x = np.r_[
+        np.linspace(first - margin, last + margin, 400), seen.min(), seen.max(), masses.left[::8]
+    ]
+    x = np.union1d(x, np.r_[steps, np.nextafter(steps - 1e-300, -np.inf)])
+    with float64():
+        cdf = np.asarray(dist.cdf(x))
+    source = "data" if isinstance(rows.data, Values) else "Turnbull's estimate"
+    limits = np.array([first - margin, last + margin])
+    return Comparison(name, source, masses, edges, chances, x, x, cdf, limits, False)
 
 
 def _around_peaks(scale: Scale) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bernjax._core.parallel import in_blocks
 from bernjax._data.batch import Inputs
 from bernjax._data.rows import MOST_ROWS
 from bernjax._data.sample import CheckedData, Sample, on_unit_scale, read_sample
+from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._errors.intervals import Uncertainty, estimate
@@ -19,8 +21,9 @@ from bernjax._report.tables import Estimate, certificate
 from bernjax._solve.path import Newton
 from bernjax._solve.penalty import Parameters
 
-from . import exact, exact_errors, exact_traced, smooth, smooth_errors
+from . import exact, exact_errors, exact_traced, masses, smooth, smooth_errors
 from .constraint import restriction_of
+from .mass_errors import with_steps
 from .options import Options
 from .outcome import Outcome, S, Solution
 from .warp_errors import with_peaks, with_tails
@@ -101,20 +104,37 @@ class Estimator(ABC, Generic[S]):
     def about_batch(self, outcome: Outcome[S], span: Callable[[Scalar], str]) -> dict[str, object]:
         """The same for a batch. `span` words the range of a number over its fits."""
 
-    def log_likelihood(self, outcome: Outcome[S]) -> Scalar:
+    def own_log_likelihood(self, outcome: Outcome[S]) -> Scalar:
+        """That of the rows to which the density was fitted."""
         return outcome.log_likelihood
 
-    def uncertainty(self, outcome: Outcome[S], extrapolate: bool = False) -> Uncertainty[Bernstein]:
-        found, options = with_peaks(self.own_uncertainty(outcome), outcome.sample), self.options
+    def log_likelihood(self, outcome: Outcome[S]) -> Scalar:
+        if outcome.sample.tally is None:
+            return self.own_log_likelihood(outcome)
+        return masses.log_likelihood(outcome, self.options, self.own_log_likelihood)
+
+    def uncertainty(self, outcome: Outcome[S], extrapolate: bool = False) -> Uncertainty:
+        own, options = self.own_uncertainty(outcome), self.options
+        found = with_peaks(own, outcome.sample)
         # A fixed degree for independent rows is a given model, whose spread is not estimated apart.
         if options.smooth or options.selects or options.sampling != "independent":
             found = found._replace(size=outcome.sample.size)
-        return found if extrapolate else with_tails(found, outcome.sample)
+        found = found if extrapolate else with_tails(found, outcome.sample)
+        if outcome.sample.tally is None:
+            return found
+        rank = len(own.covariance.factor)
+        return with_steps(found, outcome, options, rank, partial(self._as_independent, outcome))
+
+    def _as_independent(self, outcome: Outcome[S]) -> Uncertainty[Bernstein]:
+        sample, options = outcome.sample, replace(self.options, sampling="independent")
+        source = sample.source and Source(sample.source.data, *[sample.source.counts] * 2)
+        sample = sample._replace(source=source)
+        return type(self)(options).own_uncertainty(outcome._replace(sample=sample))
 
     def estimate(
         self,
         outcome: Outcome[S],
-        fn: Callable[[Bernstein], object],
+        fn: Callable[[Any], object],
         level: float = 0.95,
         simultaneous: bool = False,
         extrapolate: bool = False,
@@ -172,6 +192,8 @@ class Exact(Estimator[Solution]):
         options = self.options
         if options.constraint != Options.constraint or options.effort.solver != Newton():
             return ()
+        if options.steps.discrete:  # its rows are intervals
+            return ()
         if options.candidates:
             return (options.top,) * (options.top <= exact.TOPS[1] and not options.averages)
         return exact.TOPS[:2] * options.prunes
@@ -205,7 +227,7 @@ class Exact(Estimator[Solution]):
             "degree": f"{outcome.degree} ({how})",
             "rounding": outcome.step
             and f"values are rounded to a step of {outcome.step:.6g}; their cells chose the degree",
-            **certificate(outcome.log_likelihood, outcome.gap, outcome.converged, sketched),
+            **certificate(self.log_likelihood(outcome), outcome.gap, outcome.converged, sketched),
             "solver": options.effort.solver,
         }
 
@@ -277,7 +299,7 @@ class Smooth(Estimator[Parameters]):
         note = " (of a summary of the rows)" * bool(outcome.sample.sketched)
         return {
             "smoothness": f"{count:.1f} effective parameters, at degree {outcome.degree}",
-            "log-likelihood": f"{smooth.log_likelihood(outcome):.3f}{note}",
+            "log-likelihood": f"{self.log_likelihood(outcome):.3f}{note}",
             "converged": "yes" if outcome.converged else "NO",
         }
 
@@ -286,5 +308,5 @@ class Smooth(Estimator[Parameters]):
     ) -> dict[str, object]:
         return {"converged": f"{np.sum(outcome.converged)} of {np.size(outcome.gap)}"}
 
-    def log_likelihood(self, outcome: Outcome[Parameters]) -> Scalar:
+    def own_log_likelihood(self, outcome: Outcome[Parameters]) -> Scalar:
         return smooth.log_likelihood(outcome)

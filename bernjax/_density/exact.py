@@ -29,6 +29,7 @@ from . import diagnostics
 from .constraint import contradiction, restriction_of, unmet
 from .degrees import LADDER, Pruning, past_plateau
 from .diagnostics import Misfit, about_sampling
+from .masses import with_masses
 from .options import Options
 from .outcome import Outcome, Path, Solution
 from .programs import (
@@ -363,7 +364,7 @@ def outcome_of(
         *about_sampling(sample, options),
         Finding(Status.COARSE_ROUNDING, diagnostics.coarse_rounding, loss > 1, (loss,)),
     )
-    return Outcome(
+    outcome = Outcome(
         sample=sample,
         solution=solution,
         degree=solution.degree,
@@ -376,6 +377,7 @@ def outcome_of(
         path=Path(degrees, values + sample.base_log_likelihood, gaps, scores),
         step=step,
     )
+    return with_masses(outcome, options)
 
 
 @np.errstate(all="ignore")

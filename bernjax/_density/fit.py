@@ -46,6 +46,8 @@ def fit(
     sampling: str = "independent",
     smooth: bool = False,
     clusters: Any = None,
+    discrete: bool = False,
+    point_masses: Any = (),
 ) -> Fit:
     """Estimate a density by maximum likelihood.
 
@@ -83,6 +85,11 @@ def fit(
             `solver`, `polish` and `init`.
         clusters: A label for each row, shared by rows that depend on each other. The errors then
             come from the differences between clusters, and the smoothness allows for them.
+        discrete: Whether the values are whole numbers. The ends of the support are then the least
+            and the greatest possible value, and `dist` is a `Discrete`, or an `Inflated` of one if
+            single values get extra mass.
+        point_masses: Values that have a probability of their own, such as [0]; or "auto", to find
+            them in concrete data. `dist` is then an `Inflated`.
 
     >>> fit = bj.fit(bj.datasets.old_faithful().eruptions, support=(0, 7))
     >>> print(fit.converged, f"{fit.dist.mode():.1f}")
@@ -102,6 +109,7 @@ def fit(
         warp=warp,
         smooth=smooth,
         has_open_end=partial(_has_open_end, data, support),
+        steps=(discrete, point_masses),
     )
     given = Inputs(data, support, sample_weight, clusters, warp)
     if is_traced(given, start):
@@ -132,9 +140,15 @@ def _has_open_end(data: Any, support: Any) -> bool:
 
 @lenient()
 def _fit_traced(given: Inputs, start: AnyArray | None, options: Options) -> Fit:
+    if options.steps.values is None:
+        raise TypeError(
+            'point_masses="auto" needs concrete data, since their number shapes the result. '
+            "List the values, as in point_masses=[0], or fit outside jit, vmap or grad."
+        )
     estimator = Estimator.of(options)
     outcome = estimator.fit_traced(estimator.read(given, is_traced=True), start)
-    results = {name: getattr(outcome, name) for name in ("solution", "weights", "log_likelihood")}
+    names = "solution", "weights", "log_likelihood", "masses"
+    results = {name: getattr(outcome, name) for name in names}
     outcome = outcome._replace(**nan_unless(~jnp.isnan(outcome.weights[0]), results, given))
     return Fit._from_outcome(outcome, options)
 
@@ -163,6 +177,8 @@ def fit_batch(
     sampling: str = "independent",
     smooth: bool = False,
     clusters: Any = None,
+    discrete: bool = False,
+    point_masses: Any = (),
 ) -> Fit:
     """`fit` for each of many samples, on all cores and devices.
 
@@ -196,6 +212,7 @@ def fit_batch(
         warp=warp,
         smooth=smooth,
         has_open_end=partial(_has_open_end, data, support),
+        steps=(discrete, point_masses),
     )
     if is_traced(data, support, sample_weight, clusters, init, warp):
         options, start, warp = parsed()
@@ -223,7 +240,10 @@ def optimality_gap(dist: Bernstein, data: Any, sample_weight: Any = None) -> Sca
     1.3459
     """
     if not isinstance(dist, Bernstein):
-        raise TypeError(f"dist must be a Bernstein, such as `fit.dist`, not {type(dist).__name__}.")
+        raise TypeError(
+            f"dist must be a Bernstein, such as `fit.dist`, not {type(dist).__name__}. For a fit "
+            "with `discrete` or `point_masses`, see its `gap`."
+        )
     if dist.batch_shape:
         raise ValueError(
             f"dist is a batch of shape {dist.batch_shape}. Certify one distribution at a time, "

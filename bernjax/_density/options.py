@@ -17,9 +17,11 @@ from bernjax._core.checks import (
     whole_number,
 )
 from bernjax._data.intake import NAN_POLICIES, SAMPLINGS
+from bernjax._data.point_masses import Steps
 from bernjax._data.sample import Reading
 from bernjax._distribution.foreign import AnyWarp, as_warp
 from bernjax._distribution.warp import Warp
+from bernjax._distribution.wrappers import listed_values
 from bernjax._solve.criteria import CRITERIA, Criterion
 from bernjax._solve.path import STARTS, Newton, Solver
 from bernjax._solve.region import Restriction
@@ -70,6 +72,12 @@ class Options:
     whole_path: bool = False  # whether the automatic search must solve every candidate
     smooth: bool = False
     is_warp_implied: bool = False  # by an open end, so that a sample without one is to have none
+    steps: Steps = Steps()  # noqa: RUF009
+    offers_steps: bool = False  # whether the user's call could take `discrete` and `point_masses`
+
+    @property
+    def has_steps(self) -> bool:
+        return self.steps.discrete or self.steps.values != ()
 
     @property
     def selects(self) -> bool:
@@ -106,13 +114,12 @@ class Options:
         return 4 * (self.warp is not None and self.constraint == Constraint())
 
     def reading(self, warp: AnyWarp | None, is_traced: bool = False) -> Reading:
-        if self.smooth:  # it compresses the rows itself, and chooses an automatic warp from those
-            return Reading(self.nan_policy, self.sampling, None, self.warp in FAMILIES, is_traced)
-        matters = self.selects or self.sampling != "independent"
-        is_warped = self.warp is not None or warp is not None
-        return Reading(
-            self.nan_policy, self.sampling if matters else None, self.top, is_warped, is_traced
-        )
+        sampling, top, keeps_source = self.sampling, None, self.warp in FAMILIES
+        if not self.smooth:  # which compresses the rows itself, and chooses a warp from those
+            sampling = sampling if self.selects or sampling != "independent" else None
+            top, keeps_source = self.top, self.warp is not None or warp is not None
+        steps = self.steps if self.has_steps else None
+        return Reading(self.nan_policy, sampling, top, keeps_source, is_traced, steps)
 
 
 def parse(
@@ -130,8 +137,12 @@ def parse(
     warp: Any = None,
     smooth: bool = False,
     has_open_end: Callable[[], bool] = bool,
+    steps: tuple[Any, Any] | None = None,
 ) -> tuple[Options, AnyArray | None, AnyWarp | None]:
-    """The options; the starting weights, if `init` gives any; and the warp, if one is given."""
+    """The options; the starting weights, if `init` gives any; and the warp, if one is given.
+
+    `steps` has `discrete` and `point_masses`, if the user's call takes those.
+    """
     if is_traced(degree, tol, max_steps, polish, smooth):
         raise TypeError(
             "degree, tol, max_steps, polish and smooth must be concrete, since they shape the "
@@ -159,6 +170,8 @@ def parse(
         warp=one_of(warp, WARPS, "warp") if isinstance(warp, str) else None,
         smooth=smooth,
         is_warp_implied=is_implied,
+        steps=_steps(*steps or (False, ()), smooth),
+        offers_steps=steps is not None,
     )
     if smooth:
         _refuse_for_smooth(options, solver, polish, init)
@@ -180,6 +193,17 @@ def parse(
         )
     start = None if init is None or effort.init else _starting_weights(init, options)
     return options, start, None if warp is None or options.warp else as_warp(warp, fixed=True)
+
+
+def _steps(discrete: Any, point_masses: Any, smooth: bool) -> Steps:
+    discrete = true_or_false(discrete, "discrete")
+    if not isinstance(point_masses, str):
+        return Steps(discrete, listed_values(point_masses, discrete), smooth)
+    if point_masses != "auto":
+        raise ValueError(
+            f'point_masses must be "auto" or values such as [0], not {point_masses!r:.60}.'
+        )
+    return Steps(discrete, None, smooth)
 
 
 def _refuse_for_smooth(options: Options, solver: str, polish: bool, init: Any) -> None:

@@ -13,9 +13,11 @@ from bernjax._core.arrays import AnyArray, Flag, Scalar, T, constant, in_jax, na
 from bernjax._core.basis import Degree, elevate
 from bernjax._core.frames import series_name
 from bernjax._core.status import Status
+from bernjax._data.point_masses import Tally
 from bernjax._data.sample import Sample
 from bernjax._distribution.bernstein import Bernstein, unchecked
 from bernjax._distribution.scale import Scale, Support, warp_of
+from bernjax._distribution.wrappers import Discrete, Inflated
 from bernjax._report.findings import Finding, Findings, invalid_input, status_of, unless
 from bernjax._solve.observations import Points
 from bernjax._solve.penalty import Parameters
@@ -51,6 +53,7 @@ class Solution(NamedTuple):
 
 
 S = TypeVar("S", Solution, Parameters)
+Fitted = Bernstein | Discrete | Inflated
 
 
 class Outcome(NamedTuple, Generic[S]):
@@ -68,6 +71,7 @@ class Outcome(NamedTuple, Generic[S]):
     path: Path
     step: Scalar = 0.0  # of the rounding that was noticed, or 0
     pruned: Flag = False  # whether the path is exact only at the chosen degree
+    masses: AnyArray | None = None  # at the values of the sample's tally
 
     @property
     def status(self) -> AnyArray | int:
@@ -78,9 +82,13 @@ class Outcome(NamedTuple, Generic[S]):
         degree = len(self.weights) - 1 if degree is None else degree
         return on_scale(elevate(self.weights, self.weights_degree, degree), self.sample.support)
 
+    def whole(self, options: Options, degree: int | None = None) -> Fitted:
+        """That estimate, with any steps."""
+        return wrapped(self.dist(degree), self.sample.tally, self.masses, options)
+
     def trimmed(self) -> "Outcome[S]":
         """Concrete and in float64, without the padding that no row of the batch needs."""
-        outcome = on_host(self)
+        outcome = on_host(self).with_used_masses()
         sample, path, rank = outcome.sample, outcome.path, np.ndim(self.gap)
 
         def present(rows: Any) -> Any:
@@ -91,12 +99,25 @@ class Outcome(NamedTuple, Generic[S]):
         if source and source.groups is None:  # which would number its rows
             source = present(source)
         was_tried = (path.log_likelihood != -np.inf) | (path.gap != np.inf)
+        if (tally := sample.tally) and tally.source and tally.source.groups is None:
+            tally = tally._replace(source=present(tally.source))
         return outcome._replace(
-            sample=sample._replace(observations=present(sample.observations), source=source),
+            sample=sample._replace(
+                observations=present(sample.observations), source=source, tally=tally
+            ),
             solution=outcome.solution and outcome.solution.trimmed(),
             weights=outcome.weights[..., : np.max(outcome.weights_degree) + 1],
             path=Path(*(column[..., : was_tried.nonzero()[-1].max() + 1] for column in path)),
         )
+
+    def with_used_masses(self) -> "Outcome[S]":
+        """Concrete, without frequencies that got no share, or entries that no row uses."""
+        if (tally := self.sample.tally) is None or (masses := self.masses) is None:
+            return self
+        is_used = (tally.is_used > 0) & ((masses > 0) | (tally.squares is None))
+        tally = tally._replace(is_used=is_used).trimmed()
+        sample = self.sample._replace(tally=tally)
+        return self._replace(sample=sample, masses=masses[..., : tally.values.shape[-1]])
 
     def unless_failed(self, is_valid: Flag, is_feasible: Flag = True) -> "Outcome[S]":
         """NaN and a status, where one concrete fit would have raised."""
@@ -114,8 +135,8 @@ class Outcome(NamedTuple, Generic[S]):
             )
 
         findings = unless(Finding(Status.INFEASIBLE, _infeasible, ~is_feasible), self.findings)
-        solution, weights, value, path = jax.tree.map(
-            or_nan, (self.solution, self.weights, self.log_likelihood, self.path)
+        solution, weights, value, path, masses = jax.tree.map(
+            or_nan, (self.solution, self.weights, self.log_likelihood, self.path, self.masses)
         )
         return self._replace(
             sample=self.sample._replace(n=xp.where(is_valid, self.sample.n, 0)),
@@ -126,6 +147,7 @@ class Outcome(NamedTuple, Generic[S]):
             converged=good & self.converged,
             findings=unless(Finding(Status.INVALID_INPUT, invalid_input, ~is_valid), findings),
             path=constant(path),
+            masses=masses,
         )
 
 
@@ -138,6 +160,16 @@ def _infeasible(_: object) -> str:
 
 def on_scale(weights: AnyArray, scale: Scale) -> Bernstein:
     return unchecked(weights, *scale.ends, warp_of(scale))
+
+
+def wrapped(
+    dist: Bernstein, tally: Tally | None, masses: AnyArray | None, options: Options
+) -> Fitted:
+    """With the steps that the fit was asked for."""
+    rounded = Discrete._of(dist=dist) if options.steps.discrete else dist
+    if tally is None or masses is None or not (masses.shape[-1] or options.steps.values is None):
+        return rounded
+    return Inflated._of(dist=rounded, values=tally.listed(), masses=masses)
 
 
 class Part(NamedTuple):

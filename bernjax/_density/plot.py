@@ -1,14 +1,16 @@
-"""`Fit.plot`: four kinds of panel for one fit, and an overlay or a ridgeline for a batch."""
+"""`Fit.plot`: four kinds of panel for one fit."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from bernjax._core.arrays import AnyArray
 from bernjax._core.checks import one_of
-from bernjax._core.compiling import float64
-from bernjax._distribution.bernstein import Bernstein
+from bernjax._distribution.wrappers import Inflated
 from bernjax._report.plots import (
     ACCENT,
     DATA,
@@ -16,16 +18,15 @@ from bernjax._report.plots import (
     FIT,
     finish,
     load_pyplot,
-    name_rows,
     one_axes,
 )
 from bernjax._report.tables import Estimate
 
 from .derivatives import Methods
-from .empirical import Comparison, compare, quantile_rows
+from .empirical import Comparison, compare, compare_with_steps, quantile_rows
 from .estimators import Estimator
 from .options import Options
-from .outcome import Labels, Outcome, key_in_words
+from .outcome import Labels, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,9 +36,6 @@ if TYPE_CHECKING:
 _KINDS: tuple[str, ...] = ("density", "cdf", "quantiles", "path")
 
 _MOST_DOTS = 400
-_MOST_OVERLAID = 8  # that colours and a legend can tell apart
-_MOST_RIDGES = 60  # that can each have a name on the axis
-_RIDGE_HEIGHT = 1.8  # of the highest peak, in rows
 
 
 def draw(
@@ -66,10 +64,12 @@ def draw(
     if "path" in chosen:
         _path_panel(chosen["path"], outcome, options)
     if kind != "path":
-        comparison = compare(outcome, labels.column or "value")
+        name, has_steps = labels.column or "value", options.has_steps
+        comparison = (
+            compare_with_steps(outcome, options, name) if has_steps else compare(outcome, name)
+        )
         if "density" in chosen:
-            band = estimator.estimate(outcome, Methods(("prob", comparison.grid)), extrapolate=True)
-            _density_panel(chosen["density"], comparison, band)
+            _first_panel(chosen["density"], outcome, estimator, comparison)
         if "cdf" in chosen:
             _cdf_panel(chosen["cdf"], comparison)
         if "quantiles" in chosen:
@@ -79,7 +79,75 @@ def draw(
     return first.figure.figure  # the whole figure, even from a subfigure
 
 
-def _density_panel(ax: Axes, comparison: Comparison, band: Estimate) -> None:
+def _first_panel(ax: Axes, outcome: Outcome, estimator: Estimator, whole: Comparison) -> None:
+    """The density with its band, and bars with intervals for probabilities."""
+    tally, dist = outcome.sample.tally, outcome.whole(estimator.options)
+
+    def estimated(fn: Callable) -> Estimate:
+        return estimator.estimate(outcome, fn, extrapolate=True)
+
+    if estimator.options.steps.discrete:
+        edges = whole.edges
+        found = estimated(lambda dist: -jnp.diff(dist.survival(edges)))
+        _bars(ax, (edges[1:] + edges[:-1]) / 2, np.diff(edges), found, whole.heights, whole.source)
+        width = edges[1] - edges[0]
+        ax.set(xlim=whole.limits)
+        ax.locator_params(axis="x", integer=True)
+        finish(
+            ax,
+            "Probabilities",
+            whole.name,
+            "probability" + f" of {width:.0f} values" * bool(width > 1),
+        )
+        return
+    if not (tally and isinstance(dist, Inflated) and len(dist.values)):
+        own = compare(outcome, whole.name) if tally else whole
+        _density_panel(ax, own, estimated(Methods(("prob", own.grid))))
+        return
+    values, found = np.asarray(dist.values), estimated(Methods(("prob", dist.values)))
+    width = np.ptp(whole.limits) / 80 + 0 * values
+    if tally.has_no_rest:
+        _bars(ax, values, width, found, tally.counts / tally.n, whole.source)
+        ax.set(xlim=whole.limits)
+        finish(ax, "Probabilities", whole.name, "probability")
+        return
+    # A mass is on a scale of its own, at the right, so that it cannot flatten the density.
+    own = compare(outcome, whole.name)
+    grid = own.grid[~np.isin(own.grid, values)]
+    own = own._replace(
+        grid=grid, heights=own.heights * (1 - dist.masses.sum()), limits=whole.limits
+    )
+    right = ax.twinx()
+    bars = _bars(right, values, width, found, colour=ACCENT)
+    right.set(ylim=(0, 1.25 * found.upper.max()))
+    right.set_ylabel("probability of a point mass", color=ACCENT)
+    right.tick_params(axis="y", colors=ACCENT)
+    right.spines[["top", "left"]].set_visible(False)
+    band = estimated(Methods(("prob", grid)))
+    _density_panel(ax, own, band, [(bars, "point mass, with 95% interval")])
+
+
+def _bars(
+    ax: Axes,
+    x: np.ndarray,
+    widths: np.ndarray,
+    found: Estimate,
+    observed: AnyArray | None = None,
+    source: str = "",
+    colour: str = FIT,
+) -> Any:
+    """Fitted probabilities with their intervals, and as dots those that were `observed`."""
+    bars = ax.bar(x, found.value, 0.8 * widths, color=colour, alpha=0.55, label="fit")
+    ax.vlines(x, found.lower, found.upper, color=colour, lw=1.5, label="95% interval")
+    if observed is not None:
+        ax.plot(x, observed, "o", color=DATA, ms=np.clip(150 / len(x), 2, 4), label=source)
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    return bars
+
+
+def _density_panel(
+    ax: Axes, comparison: Comparison, band: Estimate, more: Sequence[tuple[Any, str]] = ()
+) -> None:
     grid, heights, is_noisy = comparison.grid, comparison.heights, comparison.is_noisy
     # At an end the band can be many times the density, or infinite. It may run off the top,
     # where some room is left for the legend.
@@ -98,7 +166,7 @@ def _density_panel(ax: Axes, comparison: Comparison, band: Estimate) -> None:
         blurred = np.gradient(comparison.cdf, comparison.x)
         ax.plot(comparison.x, blurred, "--", color=ACCENT, label="fit, with noise")
     ax.set(xlim=comparison.limits, ylim=(0, top))
-    finish(ax, "Density", comparison.name, "density")
+    finish(ax, "Density", comparison.name, "density", more)
 
 
 def _cdf_panel(ax: Axes, comparison: Comparison) -> None:
@@ -165,62 +233,3 @@ def _observed_fit(comparison: Comparison) -> dict:
     if comparison.is_noisy:
         return {"color": ACCENT, "ls": "--", "label": "fit, with noise"}
     return {"color": FIT, "label": "fit"}
-
-
-def draw_groups(dist: Bernstein, labels: Labels, kind: str | None, ax: Axes | None) -> Figure:
-    if len(dist.batch_shape) > 1:
-        raise ValueError(f"The batch has shape {dist.batch_shape}. Plot one row, as in fits[0].")
-    count = len(dist.weights)
-    default = "ridgeline" if _MOST_OVERLAID < count <= _MOST_RIDGES else "density"
-    kind = one_of(kind or default, ("density", "cdf", "ridgeline"), "kind for a batch:")
-    x, curves = _curves(dist, kind)
-    names = [key_in_words(key) for key in labels.keys or range(count)]
-    names = [
-        f"{n} (no fit)" if np.isnan(y).all() else n for n, y in zip(names, curves, strict=True)
-    ]
-
-    ax = one_axes(ax, (7, np.clip(1.5 + 0.3 * count, 4, 16) if kind == "ridgeline" else 4.5))
-    lines = []
-    if kind == "ridgeline":
-        _ridges(ax, x, curves, names)
-    elif count <= _MOST_OVERLAID:
-        lines = [*zip(ax.plot(x, curves.T, lw=2), names, strict=True)]
-    else:
-        ax.plot(x, curves.T, color=FIT, lw=0.8, alpha=max(count**-0.6, 0.01))
-    if kind == "density":
-        ax.set_ylim(0, 1.1 * _peak(curves))
-    ax.set_xlim(x[0], x[-1])
-    title = "Cumulative distribution" if kind == "cdf" else "Density"
-    ylabel = {"cdf": "probability", "density": "density"}.get(kind, labels.grouped_by or "")
-    finish(
-        ax, title + labels.subject, labels.column or "value", ylabel, lines, labels.grouped_by or ""
-    )
-    return ax.figure.figure  # the whole figure, even from a subfigure
-
-
-def _curves(dist: Bernstein, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Points over the bulk of every fit, and a row of heights for each."""
-    with float64():
-        least, lower, upper, most = np.asarray(dist.icdf(np.c_[[0.002, 0.25, 0.75, 0.998]]))
-        if np.isnan(least).all():
-            raise ValueError("There is no fitted density to plot. See `status` for the cause.")
-        spread = upper - lower  # a heavy tail is cut short
-        first = np.fmax(np.fmax(least - spread / 4, lower - 4 * spread), dist.support[0])
-        last = np.fmin(np.fmin(most + spread / 4, upper + 4 * spread), dist.support[1])
-        x = np.linspace(np.nanmin(first + 0 * spread), np.nanmax(last + 0 * spread), 600)
-        return x, np.asarray((dist.cdf if kind == "cdf" else dist.prob)(x[:, None])).T
-
-
-def _peak(curves: np.ndarray) -> float:
-    """The greatest height, but for the first and last points, where a pole may be."""
-    return np.nanmax(curves[:, 1:-1])
-
-
-def _ridges(ax: Axes, x: np.ndarray, curves: np.ndarray, names: list[str]) -> None:
-    """The first group is at the top. All share one scale, so equal areas are equal shares."""
-    heights = np.minimum(curves / _peak(curves), 1) * _RIDGE_HEIGHT
-    for row, height in enumerate(heights):
-        ax.fill_between(x, -row, height - row, color=FIT, alpha=0.35, lw=0, zorder=row + 2)
-        ax.plot(x, height - row, color=FIT, lw=1, zorder=row + 2)
-    step = -(-len(names) // _MOST_RIDGES)
-    name_rows(ax, -np.arange(len(names))[::step], names[::step])

@@ -25,6 +25,7 @@ from bernjax._core.parallel import FEWEST_STACKED, map_table
 from bernjax._core.status import Status, warn
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.scale import without_unused_peaks
+from bernjax._distribution.wrappers import innermost
 from bernjax._errors.intervals import Uncertainty, check_request
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings
@@ -35,9 +36,10 @@ from .diagnostics import Context, small_weights
 from .estimators import Estimator
 from .exact_errors import caution
 from .options import Options
-from .outcome import Labels, Outcome, Path, common_weights, on_scale, stacked_paths
-from .plot import draw, draw_groups
-from .summary import QUANTITIES, SUMMARIES, of_batch, of_one
+from .outcome import Fitted, Labels, Outcome, Path, common_weights, on_scale, stacked_paths, wrapped
+from .plot import draw
+from .plot_groups import draw_groups
+from .summary import of_batch, of_one, quantities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +60,7 @@ class Fit(Result):
     [0.8125 0.1875] [0.2706 0.2706]
     """
 
-    dist: Bernstein
+    dist: Fitted
     _outcome: Outcome
     _options: Options = field(metadata={"static": True})
     _labels: Labels = field(default=Labels(), metadata={"static": True})
@@ -70,9 +72,11 @@ class Fit(Result):
         scale = jax.tree.map(
             lambda a: float(a) if isinstance(a, float) else a, outcome.sample.support
         )
-        return cls(
-            on_scale(common_weights(outcome, options), scale), outcome, options, labels or Labels()
-        )
+        if not in_jax(outcome):
+            outcome = outcome.with_used_masses()
+        dist = on_scale(common_weights(outcome, options), scale)
+        dist = wrapped(dist, outcome.sample.tally, outcome.masses, options)
+        return cls(dist, outcome, options, labels or Labels())
 
     @property
     def degree(self) -> Degree:
@@ -82,7 +86,8 @@ class Fit(Result):
     @property
     def log_likelihood(self) -> Scalar:
         """In the data's units: for exact values, the sum of `dist.log_prob`."""
-        if self._estimator.bins_rows and (is_traced(self) or self._fitted.any()):
+        is_apart = self._estimator.bins_rows or self._options.has_steps
+        if is_apart and (is_traced(self) or self._fitted.any()):
             return self._each_outcome("log_likelihood")
         return self._outcome.log_likelihood
 
@@ -102,7 +107,7 @@ class Fit(Result):
     @property
     def n(self) -> Scalar:
         """The number of observations: the sum of the sample weights, if they count copies."""
-        n = self._outcome.sample.n
+        n = self._outcome.sample.total
         is_whole = isinstance(n, np.ndarray | np.floating) and np.all((n % 1 == 0) & (n < 2**53))
         return np.asarray(n, int)[()] if is_whole else n
 
@@ -118,7 +123,11 @@ class Fit(Result):
             return path._replace(
                 log_likelihood=value, score=path.score + (value - path.log_likelihood)
             )
-        return path if is_traced(self) or not np.any(self._outcome.pruned) else self._solved_path
+        path = path if is_traced(self) or not np.any(self._outcome.pruned) else self._solved_path
+        if not self._options.has_steps:
+            return path
+        more = (self.log_likelihood - self._outcome.log_likelihood)[..., None]  # pyright: ignore
+        return path._replace(log_likelihood=path.log_likelihood + more)
 
     @cached_property
     def _solved_path(self) -> Path:
@@ -172,7 +181,7 @@ class Fit(Result):
 
         For a smooth fit it is the penalised information about the 58 coefficients of its logits.
         """
-        return self._each_outcome("information", self.dist.degree)
+        return self._each_outcome("information", innermost(self.dist).degree)
 
     def covariance(self) -> AnyArray:
         """The covariance of all of `dist`'s weights, with the degree taken as given.
@@ -187,7 +196,7 @@ class Fit(Result):
 
     def estimate(
         self,
-        fn: Callable[[Bernstein], object],
+        fn: Callable[[Any], object],
         level: float = 0.95,
         *,
         simultaneous: bool = False,
@@ -198,7 +207,7 @@ class Fit(Result):
         """`fn(dist)`, with its standard error and confidence interval.
 
         Args:
-            fn: A differentiable JAX function from one `Bernstein` to a number or an array. If the
+            fn: A differentiable JAX function from one `dist` to a number or an array. If the
                 degree was selected it is called at other degrees too, so it must depend on the
                 density alone and not on the weights.
             level: The confidence level.
@@ -238,7 +247,8 @@ class Fit(Result):
     def plot(self, kind: str | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw the fit with matplotlib, and return the figure.
 
-        The density has a pointwise 95% band. For a simultaneous one, use `estimate`.
+        The density has a pointwise 95% band. For a simultaneous one, use `estimate`. Whole numbers
+        and point masses get bars with intervals.
 
         Args:
             kind: For one fit, "density", "cdf", "quantiles", or the exact fit's "path". By default
@@ -306,7 +316,8 @@ class Fit(Result):
         return self._estimator.uncertainty(self._trimmed)
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:
-        return QUANTITIES, self._each_outcome("estimate", SUMMARIES)
+        names, methods = quantities(self._outcome, self._options)
+        return names, self._each_outcome("estimate", methods)
 
     def _report(self, weights: bool = False) -> Report:
         if self._batch_shape:
@@ -325,7 +336,7 @@ class Fit(Result):
         ]
 
     def _weight_errors(self, in_full: bool) -> AnyArray:
-        result, *flags = self._each_outcome("weight_spread", self.dist.degree, in_full)
+        result, *flags = self._each_outcome("weight_spread", innermost(self.dist).degree, in_full)
         if not is_traced(result) and (message := caution(*flags)):
             warn(f"{message} For intervals on the density or its summaries, use `estimate`.")
         return result

@@ -49,6 +49,7 @@ from bernjax._solve.penalty import Parameters
 from . import diagnostics, smooth_model
 from .contest import Axes, Contest, best_pilot, trials
 from .diagnostics import Misfit, about_sampling
+from .masses import with_masses
 from .options import Options
 from .outcome import Outcome, Path, on_scale
 from .peaks import scan, with_all_peaks
@@ -93,6 +94,7 @@ def smooth_sample(checked: CheckedData, warp: AnyWarp | None, options: Options) 
         checked.source,
         checked.sketched or is_inexact,
         valid,
+        checked.tally,
     )
 
 
@@ -114,6 +116,7 @@ class _Smoothed(NamedTuple):
     converged: AnyArray
     misfit: Misfit
     has_spike: Flag
+    leverage: AnyArray  # the sum of the rows'
 
 
 def fit_samples(
@@ -132,7 +135,11 @@ def fit_samples(
 def fit_row(sample: Sample, options: Options) -> tuple[Outcome[Parameters], Flag]:
     """A row of a table, and whether it is settled. One with peaks is left to be fitted alone."""
     plan, rows, _, design, must_be_unwarped, *_ = _arguments(sample, options)
-    is_left = bool(plan.axes) and scan(rows, design).are_found & jnp.logical_not(must_be_unwarped)
+    is_left = (
+        bool(plan.axes)
+        and not options.steps.discrete
+        and scan(rows, design).are_found & jnp.logical_not(must_be_unwarped)
+    )
     return fit_traced(sample, options, may_stretch=False), sample.valid & jnp.logical_not(is_left)
 
 
@@ -161,7 +168,7 @@ def _arguments(
     max_steps = _MAX_STEPS if effort.max_steps is None else effort.max_steps
     must_be_unwarped = options.is_warp_implied & (given.length < np.inf)
     axes = Axes.of(given, options) if chooses else None
-    if axes and may_stretch:
+    if axes and may_stretch and not options.steps.discrete:
         axes = axes.for_rows(rows, sample.design)
     return (
         _Plan(options.model, axes),
@@ -188,7 +195,7 @@ def _fit(
     With NumPy's arrays only the candidates and the solver are compiled.
     """
     tried = trials(plan.axes, rows, scale, design, must_be_unwarped)
-    best, parameters, value, gap = _solve(plan.model, tried.contest, tol, max_steps)
+    best, parameters, value, gap, leverage = _solve(plan.model, tried.contest, tol, max_steps)
     scale, base, positions = tried.chosen(best)
     tables, counts = plan.model.tables(like=gap), rows.counts
     misfit, spike = Misfit(), False
@@ -207,6 +214,7 @@ def _fit(
         gap <= tol,
         misfit,
         spike,
+        leverage,
     )
 
 
@@ -216,15 +224,18 @@ _whole_fit = program(_fit, static=1)
 @partial(program, static=1)
 def _solve(
     model: Model, contest: Contest, tol: Scalar, max_steps: AnyArray | int
-) -> tuple[Array, Parameters, Array, Array]:
-    """The best candidate, its parameters, the log-likelihood less the warp's, and the gap."""
+) -> tuple[Array, Parameters, Array, Array, Array]:
+    """The best candidate, its parameters, the log-likelihood less the warp's, gap and leverage."""
     best, pilot = best_pilot(model, contest)
     binned = jax.tree.map(itemgetter(best), contest.binned)
     problem = binned.problem(tables := model.tables(binned.counts))
     initial = pilot._replace(theta=padded(pilot.theta, len(tables.frequency)))
-    parameters, _ = smooth_model.smoothed(problem, initial, _SMOOTHING_STEPS, contest.inflation)
+    parameters, (_, leverage) = smooth_model.smoothed(
+        problem, initial, _SMOOTHING_STEPS, contest.inflation
+    )
     theta, gap = smooth_model.penalised_maximum(problem, parameters, tol, max_steps)
-    return best, parameters._replace(theta=theta), smooth_model.log_likelihood(problem, theta), gap
+    value = smooth_model.log_likelihood(problem, theta)
+    return best, parameters._replace(theta=theta), value, gap, leverage
 
 
 def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Parameters]:
@@ -244,7 +255,7 @@ def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Para
     )
     degree, value = options.top, found.log_likelihood + sample.base_log_likelihood
     path = Path(np.array([degree]), value[None], found.gap[None], value[None])
-    return Outcome(
+    outcome = Outcome(
         sample,
         found.parameters,
         degree,
@@ -256,6 +267,7 @@ def _outcome(sample: Sample, found: _Smoothed, options: Options) -> Outcome[Para
         findings,
         path,
     )
+    return with_masses(outcome, options, found.leverage)
 
 
 def log_likelihood(outcome: Outcome[Parameters]) -> Scalar:

@@ -1,13 +1,16 @@
 """A fit in words."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from bernjax._core.arrays import Scalar
 from bernjax._core.basis import from_angle
 from bernjax._core.compiling import float64
+from bernjax._core.compression import merge_ties
 from bernjax._core.status import Status
+from bernjax._data.kinds import Values
 from bernjax._data.sample import Sample
-from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._distribution.scale import warp_of
@@ -30,7 +33,7 @@ from .derivatives import Methods
 from .estimators import Estimator
 from .exact_errors import caution
 from .options import Options
-from .outcome import Labels, Outcome, key_in_words
+from .outcome import Fitted, Labels, Outcome, key_in_words
 
 _SHOWN_WEIGHTS, _SHOWN_GROUPS = 30, 100
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -41,6 +44,18 @@ QUANTITIES = (
 )
 
 SUMMARIES = Methods(("mean",), ("stddev",), ("icdf", _LEVELS))
+_WITH_MASSES = Methods(*SUMMARIES.calls, ("masses",))
+
+
+def quantities(outcome: Outcome, options: Options) -> tuple[Sequence[str], Methods]:
+    """The rows of the table of estimates. Masses are among them if all fits list the same ones."""
+    tally, listed = outcome.sample.tally, options.steps.values
+    if tally is None or tally.squares is not None or not (count := tally.values.shape[-1]):
+        return QUANTITIES, SUMMARIES
+    if np.ndim(outcome.gap) and count != len(listed or ()):
+        return QUANTITIES, SUMMARIES
+    values = listed if np.ndim(outcome.gap) else np.asarray(tally.values).tolist()
+    return (*QUANTITIES, *(f"mass at {value:.10g}" for value in values or ())), _WITH_MASSES
 
 
 def _constraint(options: Options) -> str:
@@ -49,53 +64,97 @@ def _constraint(options: Options) -> str:
 
 def of_one(outcome: Outcome, estimator: Estimator, labels: Labels, with_weights: bool) -> Report:
     sample, options = outcome.sample, estimator.options
-    low, high = sample.support.ends
+    low, high = outcome.whole(options).support
     model = {
-        **about_rows(sample.n, sample.design.omitted),
+        **about_rows(sample.total, sample.design.omitted),
         "effective size": _effective_size(outcome, options),
-        "support": f"{'[('[int(np.isinf(low))]}{low:.12g}, {high:.12g}{'])'[int(np.isinf(high))]}",
-        "warp": warp_in_words(warp_of(sample.support), sample.support.ends),
+        "support": f"{'[('[int(np.isinf(low))]}{low:.12g}, {high:.12g}{'])'[int(np.isinf(high))]}"
+        + ", whole numbers" * options.steps.discrete,
+        "warp": _has_rest(sample) and warp_in_words(warp_of(sample.support), sample.support.ends),
+        "point masses": _about_masses(outcome, options),
         "constraint": _constraint(options),
     }
     weights = _weights(outcome, estimator) if with_weights else []
     notes: list[str] = []
-    found = _quantities(
-        outcome, estimate(SUMMARIES, estimator.uncertainty(outcome), tell=notes.append)
-    )
-    found += paragraph(" ".join(notes))
-    return Report(
-        estimator.title + labels.subject, model, [found], estimator.about_method(outcome), weights
+    names, methods = quantities(outcome, options)
+    found = estimate(methods, estimator.uncertainty(outcome), tell=notes.append)
+    lines = _table(outcome, options, names, found) + paragraph(" ".join(notes))
+    method = estimator.about_method(outcome)
+    if not _has_rest(sample):
+        method = {"log-likelihood": method["log-likelihood"]}
+    return Report(estimator.title + labels.subject, model, [lines], method, weights)
+
+
+def _has_rest(sample: Sample) -> bool:
+    return sample.tally is None or not sample.tally.has_no_rest
+
+
+def _about_masses(outcome: Outcome, options: Options) -> str:
+    """What the table does not show."""
+    tally, masses = outcome.sample.tally, outcome.masses
+    if tally is None or masses is None:
+        return ""
+    if not len(masses):
+        return "none were found" * (options.steps.values is None)
+    largest = np.argsort(-masses, stable=True)
+    listed = first_few([f"{masses[k]:.3g} at {tally.values[k]:.10g}" for k in largest], 6)
+    if tally.has_no_rest:
+        return f"the sample's own frequencies, since it has so few distinct values: {listed}"
+    if tally.squares is None:
+        return ""
+    return (
+        f"the sample's own frequencies have {masses.sum():.0%} of the probability, and the smooth "
+        f"fit has the rest: {listed}"
     )
 
 
 def _effective_size(outcome: Outcome, options: Options) -> str:
     sample, design = outcome.sample, outcome.sample.design
-    size = f"{sample.size:.{int(sample.size < 10)}f}"
+    worth = sample.total * design.error_efficiency
+    size = f"{worth:.{int(worth < 10)}f}"
     if design.clusters:
         return f"{size}: the clustered rows are worth that many independent ones"
     if options.sampling != "independent":
         return (
             f'{size}: the rows are worth that many independent ones (sampling="{options.sampling}")'
         )
+    if options.steps.discrete or not _has_rest(sample):  # whose values are meant to repeat
+        return ""
     cause = "the weights are uneven" if design.fractional else "values repeat"
     if (size := f"{sample.n * design.efficiency:.0f}") == f"{sample.n:.0f}":
         return ""
     return f"{size} for choosing the smoothness, since {cause}. The errors count every row."
 
 
-def _quantities(outcome: Outcome, found: Estimate) -> list[str]:
-    peaks, unit = _modes(outcome), float(found.value[5] - found.value[3]) / 20
-    listed = first_few([to_precision(peak, unit) for peak in peaks], 8)
-    modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
-    own = [
-        *map(to_precision, _of_sample(outcome.sample), np.where(found.se < np.inf, found.se, unit))
-    ]
-    return estimates_table(QUANTITIES, found, {"sample": own} if own else None) + facts(modes)
+def _table(outcome: Outcome, options: Options, names: Sequence[str], found: Estimate) -> list[str]:
+    sample, (first, lower, _, upper, last) = outcome.sample, found.value[2:7]
+    unit = float(upper - lower or last - first or found.value[1]) / 20
+    if options.steps.discrete or not _has_rest(sample):
+        with float64():
+            modes = {"mode": f"{outcome.whole(options).mode():.10g}"}
+    else:
+        peaks = _modes(outcome)
+        listed = first_few([to_precision(peak, unit) for peak in peaks], 8)
+        listed += " (of the density beside the masses)" * bool(
+            listed and len(names) > len(QUANTITIES)
+        )
+        modes = {"mode" + "s" * (len(peaks) != 1): listed or "none: the density is flat"}
+    own, errors = _of_sample(sample), np.where(found.se < np.inf, found.se, unit)
+    if own and sample.tally and not options.steps.discrete:
+        own += [*sample.tally.counts / sample.total]
+    own = [*map(to_precision, own, errors)] + [""] * (len(names) - len(own)) * bool(own)
+    return estimates_table(names, found, {"sample": own} if own else None) + facts(modes)
 
 
 def _of_sample(sample: Sample) -> list[float]:
     """The same quantities of the values themselves. Intervals and noisy values have none."""
-    if not (values := sample.values()):
+    rows = sample.tally and sample.all_rows()
+    values = (
+        isinstance(rows.data, Values) and merge_ties(rows.counts, rows.limits[0])
+        if rows
+        else sample.values()
+    )
+    if not values:
         return []
     counts, x = values
     mean, totals = np.average(x, weights=counts), counts.cumsum()
@@ -174,7 +233,7 @@ def _weights(outcome: Outcome, estimator: Estimator) -> list[str]:
     return lines + paragraph(" ".join(notes).strip())
 
 
-def of_batch(outcome: Outcome, estimator: Estimator, dist: Bernstein, labels: Labels) -> Report:
+def of_batch(outcome: Outcome, estimator: Estimator, dist: Fitted, labels: Labels) -> Report:
     options = estimator.options
     design = outcome.sample.design
     fitted = ~np.isnan(outcome.weights[..., 0])
@@ -188,9 +247,11 @@ def of_batch(outcome: Outcome, estimator: Estimator, dist: Bernstein, labels: La
     is_sampled = options.sampling != "independent" or np.any(design.clusters)
     rows = {
         **about_rows(0, design.omitted),
-        "observations": span(outcome.sample.n),
-        "effective size": is_sampled and span(outcome.sample.size),
+        "observations": span(outcome.sample.total),
+        "effective size": is_sampled and span(outcome.sample.total * design.error_efficiency),
+        "values": options.steps.discrete and "whole numbers",
         "warp": options.warp,
+        **_masses_of_batch(outcome, options, span),
         "constraint": _constraint(options),
     }
     title = (
@@ -201,13 +262,24 @@ def of_batch(outcome: Outcome, estimator: Estimator, dist: Bernstein, labels: La
     return Report(title, rows, [groups], estimator.about_batch(outcome, span))
 
 
-def _groups(outcome: Outcome, dist: Bernstein, labels: Labels) -> list[str]:
+def _masses_of_batch(
+    outcome: Outcome, options: Options, span: Callable[[Scalar], str]
+) -> dict[str, str]:
+    if (masses := outcome.masses) is None or not masses.shape[-1]:
+        return {}
+    if not options.steps.values:
+        return {"point masses": f"in all, {span(masses.sum(axis=-1).round(3))}"}
+    listed = enumerate(options.steps.values)
+    return {f"mass at {value:.6g} ": span(masses[..., k].round(3)) for k, value in listed}
+
+
+def _groups(outcome: Outcome, dist: Fitted, labels: Labels) -> list[str]:
     """A line for each of the first groups."""
     keys, shown = labels.keys or (), slice(_SHOWN_GROUPS)
     with float64():
         quartiles = np.asarray(dist[shown].icdf(_LEVELS[1:4, None])).T
     lines: list[tuple[str, ...]] = [(labels.grouped_by or "group", "n", *QUANTITIES[3:6], "status")]
-    sizes, statuses = np.ravel(outcome.sample.n)[shown], np.ravel(outcome.status)[shown]
+    sizes, statuses = np.ravel(outcome.sample.total)[shown], np.ravel(outcome.status)[shown]
     columns = keys[shown], quartiles, sizes, statuses
     for key, own, n, status in zip(*columns, strict=True):
         found = f"{n:.10g}", *(to_precision(x, (own[2] - own[0]) / 20) for x in own)

@@ -48,7 +48,7 @@ def with_tails(found: Fitted, sample: Sample) -> Fitted:
     def change(logs: AnyArray, dist: Bernstein) -> Bernstein:
         return _accelerated(limits, tuple(namespace(logs).exp(logs)), dist)
 
-    return _with_more(found, np.full(2, _LENGTH_ERROR), change)
+    return with_more(found, np.full(2, _LENGTH_ERROR), change)
 
 
 def with_peaks(found: Fitted, sample: Sample) -> Fitted:
@@ -73,13 +73,13 @@ def with_peaks(found: Fitted, sample: Sample) -> Fitted:
         )
         return unchecked(dist.weights, *dist.support, replace(dist.warp, peaks=moved))
 
-    return _with_more(found, xp.stack([errors, errors / 2**0.5], axis=1).ravel(), change)
+    return with_more(found, xp.stack([errors, errors / 2**0.5], axis=1).ravel(), change)
 
 
-def _with_more(
+def with_more(
     found: Fitted, errors: AnyArray, change: Callable[[AnyArray, Bernstein], Bernstein]
 ) -> Fitted:
-    """With more parameters, which are 0, have these independent errors, and `change` the warp."""
+    """With more parameters, which are 0, have these independent errors, and `change` the model."""
     xp, count, (factor, flat) = namespace(found.params), len(found.params), found.covariance
     size, boundary = count + len(errors), found.boundary
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn, Self
 
@@ -24,6 +24,7 @@ from bernjax._core.arrays import (
     in_jax,
     is_traced,
     namespace,
+    padded,
     precision,
 )
 from bernjax._core.checks import (
@@ -75,6 +76,10 @@ class Wrapper(Univariate):
         vars(made).update(parts)
         return made
 
+    @property
+    @abstractmethod
+    def _formulas(self) -> StepFormulas: ...
+
     @classmethod
     @abstractmethod
     def _from_fields(cls, fields: Fields) -> Wrapper: ...
@@ -98,14 +103,11 @@ class Wrapper(Univariate):
         }
 
     def _located(self, x: AnyArray) -> AnyArray:
-        ends = self._innermost().support
+        ends = innermost(self).support
         return x if in_jax(x, ends) else Support.between(*ends).widened(x)
 
-    def _innermost(self) -> Any:
-        return self.dist._innermost() if isinstance(self.dist, Wrapper) else self.dist
-
     def _computed(self, name: str, dtype: np.dtype, *points: Position, **options: float) -> Array:
-        if name == "icdf" and isinstance(self._formulas, StepFormulas):
+        if name == "icdf":
             options["eps"] = float(np.finfo(dtype).eps)
         return super()._computed(name, dtype, *points, **options)
 
@@ -140,7 +142,7 @@ class Discrete(Wrapper):
         return self.dist.batch_shape
 
     @property
-    def _formulas(self) -> Formulas:
+    def _formulas(self) -> StepFormulas:
         return _rounded(self.dist._formulas)
 
     def _dtype(self, *arguments: Scalar) -> np.dtype:
@@ -161,7 +163,7 @@ class Discrete(Wrapper):
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence) -> Discrete:
-        return cls._of(dist=children[0])
+        return Discrete._of(dist=children[0])
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -211,10 +213,10 @@ class Inflated(Wrapper):
         return np.broadcast_shapes(self.dist.batch_shape, *own)
 
     @property
-    def _formulas(self) -> Formulas:
+    def _formulas(self) -> InflatedFormulas:
         inner, values, masses = self.dist._formulas, self.values, self.masses
         if not values.shape[-1]:
-            return inner
+            values, masses = padded(values, 1, np.inf), padded(masses, 1)
         rounding = 4 * float(np.finfo(masses.dtype).eps)
         if not isinstance(inner, InflatedFormulas):
             return InflatedFormulas(inner, values, masses, rounding)
@@ -287,7 +289,19 @@ class Inflated(Wrapper):
     @classmethod
     def tree_unflatten(cls, _: None, children: Sequence) -> Inflated:
         dist, values, masses = children
-        return cls._of(dist=dist, values=values, masses=masses, _leaves_are_final=True)
+        return Inflated._of(dist=dist, values=values, masses=masses, _leaves_are_final=True)
+
+
+def innermost(dist: Any) -> Any:
+    """The continuous distribution that `dist` is, or is made from."""
+    return innermost(dist.dist) if isinstance(dist, Wrapper) else dist
+
+
+def rewrapped(change: Callable[[Any], Univariate], dist: Any) -> Any:
+    """With that one changed."""
+    if not isinstance(dist, Wrapper):
+        return change(dist)
+    return dist._of(**vars(dist) | {"dist": rewrapped(change, dist.dist)})
 
 
 def listed_values(given: Any, discrete: bool) -> tuple[float, ...]:
@@ -320,7 +334,7 @@ def rounding_cells(support: Support) -> Support:
     return Support.between(*(end if in_jax(end) else float(end) for end in (low, high)))
 
 
-def _rounded(inner: Formulas) -> Formulas:
+def _rounded(inner: Formulas) -> StepFormulas:
     if isinstance(inner, InflatedFormulas):
         return replace(inner, inner=_rounded(inner.inner), values=nearest_whole(inner.values))
     return inner if isinstance(inner, DiscreteFormulas) else DiscreteFormulas(inner)

@@ -178,7 +178,7 @@ class Uncertainty(NamedTuple, Generic[T]):
     """How a fitted model would vary from sample to sample.
 
     The first three fields are all that most models need. Only the exact fit has `elevated`,
-    `boundary` and `extremes`, and only a regression has `follows_curve`.
+    `boundary` and `extremes`. Only a regression has `follows_curve`.
     """
 
     build: Callable[[AnyArray], T]
@@ -194,6 +194,9 @@ class Uncertainty(NamedTuple, Generic[T]):
     # Whether the interval also holds the function's own values where its tangent reaches the
     # limits. A tangent misses a sharp curve, as of a median near the valley between two peaks.
     follows_curve: bool = False
+    # Whether an entry may stay level and then jump, as a quantile of whole numbers does. Its slopes
+    # then only give a direction, and its limits are its own values z errors along that.
+    has_jumps: bool = False
     quantity: Callable[..., Quantity[T]] = Quantity  # how the slopes of a function are found
     size: Scalar = np.inf  # the effective number of rows, if it may be small
 
@@ -294,18 +297,27 @@ def _delta_method(
     )
     z = _student(z, uncertainty.size)
 
+    def probed(steps: AnyArray) -> AnyArray:
+        return xp.concatenate([*blocks(params + matmul(steps, covariance.factor))])
+
+    steps = _probe_steps(centre, steepest, z)
+    to_limits = slice(2 * len(steps) // len(_PROBE_LENGTHS))
     if boundary is not None:
         is_band = simultaneous and value.size > 1
         se, lower, upper = _with_boundary(centre, se, z, slopes[rank:], boundary, is_band)
     elif bounds is not None:
         lower, upper = _curved(centre, z * se, *(xp.full_like(centre, end) for end in bounds))
     else:  # the usual case: probe for a bound at 0 or 1, and bend the interval if there is one
-        steps = _probe_steps(centre, steepest, z)
-        probes = xp.concatenate([*blocks(params + matmul(steps, covariance.factor))])
+        probes = probed(steps)
         lower, upper = _limits_from_probes(centre, z * se, centre + matmul(steps, slopes), probes)
         if uncertainty.follows_curve:
-            at_limits = probes[: 2 * len(probes) // len(_PROBE_LENGTHS)]
-            lower, upper = _holding(at_limits, lower, upper)
+            lower, upper = _holding(probes[to_limits], lower, upper)
+    if uncertainty.has_jumps:
+        nearby = probed(1e-3 * steps[: to_limits.stop // 2].mean(axis=0, keepdims=True))
+        if may_be_set(is_level := (nearby[0] == centre) & (se < np.inf)):
+            least, most = _holding(xp.vstack([value, probed(steps[to_limits])]), centre, centre)
+            own = xp.stack([(most - least) / (2 * z), least, most])
+            se, lower, upper = xp.where(is_level, own, xp.stack([se, lower, upper]))
     lower, upper = xp.fmin(lower, value), xp.fmax(upper, value)
 
     if uncertainty.elevated is not None and xp is np:
