@@ -174,10 +174,9 @@ def coverage(runs=1000, smooth="exact" not in sys.argv):
     for name, (kind, draw, fn, names, truth) in CASES.items():
         for n in 100, 1000:
             rng = np.random.default_rng([n, zlib.crc32(name.encode())])
-            fits = (
-                bj.fit(draw(rng, n), (0, None), smooth=smooth, **OPTIONS[kind]) for _ in range(runs)
-            )
-            _, _, lower, upper = np.array([fit.estimate(fn) for fit in fits]).transpose(1, 0, 2)
+            samples = [draw(rng, n) for _ in range(runs)]
+            fits = bj.fit_batch(samples, (0, None), smooth=smooth, **OPTIONS[kind])
+            _, _, lower, upper = fits.estimate(fn)
             covered = ((lower <= truth) & (truth <= upper)).mean(axis=0)
             shares = (f"{k} {share:.1%}" for k, share in zip(names, covered, strict=True))
             print(f"{name}, n = {n}: {', '.join(shares)}", flush=True)
@@ -210,8 +209,9 @@ def speed():
         for name in [*calls][3:]:
             plain = warm["plain counts" if "discrete" in calls[name][1] else "plain amounts"]
             print(
-                f"  {name:<10}{warm[name] / warm['continuous']:.2f} times that, {warm[name] / plain:.2f}"
-                f" times the plain fit of its own values; first call {times[name][0]:.2f} s"
+                f"  {name:<10}{warm[name] / warm['continuous']:.2f} times that, and",
+                f"{warm[name] / plain:.2f} times the plain fit of its own values;",
+                f"first call {times[name][0]:.2f} s",
             )
 
 

@@ -4,12 +4,13 @@ Many concrete rows are compressed first, so that work does not grow with n. Each
 values becomes its count and its mean. Intervals and noisy values become nodes with their moments.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, bucket, cast, in_jax, namespace, padded
+from bernjax._core.arrays import AnyArray, Scalar, bucket, cast, in_jax, namespace, padded
 from bernjax._core.compression import merge_ties, run_starts, two_way_nodes
 
 from .kinds import Censored, Data, Grouped, Values
@@ -106,6 +107,27 @@ def with_room(rows: Rows, least: int = _FEW) -> Rows:
         float,
         np,
     )
+
+
+def in_halves(rows: Rows, low: Scalar, high: Scalar) -> Rows:
+    """`merged` whole numbers as the two halves of their cells, with more in the denser half.
+
+    A density that is fitted to these and then rounded has about the variance of the numbers. Even
+    halves would add 1/6 to it. The slope of the log-density comes from the neighbours' counts.
+    """
+    xp, (x, _, _, counts) = namespace(rows), rows
+    if xp is np and 2 * len(x) > MOST_ROWS:  # among so many, a cell's width does not matter
+        return rows
+    logs, is_next = xp.log(xp.pad(counts, 1) + 0.5), xp.pad(xp.diff(x) == 1, 1)
+    has_before, has_after = x - 1 > low, x + 1 < high
+    before = xp.where(has_before, xp.where(is_next[:-1], logs[:-2], math.log(0.5)), logs[1:-1])
+    after = xp.where(has_after, xp.where(is_next[1:], logs[2:], math.log(0.5)), logs[1:-1])
+    slopes = (after - before) / xp.where(has_before & has_after, 2, 1)
+    # This moves a cell's mean by a twelfth of its slope, as a density with that slope would.
+    sides = np.array([-1, 1], counts.dtype)
+    halves = counts[:, None] * (1 + sides * xp.tanh(slopes[:, None] / 3)) / 2
+    places = xp.where(counts[:, None] > 0, x[:, None] + sides / 4, x[-1] + 0.25)
+    return Rows(places.ravel(), None, None, halves.ravel())
 
 
 def _run_means(counts: AnyArray, rising: AnyArray, most: int) -> tuple[AnyArray, AnyArray]:

@@ -163,6 +163,10 @@ def read_sample(
     )
     # An end at a half shows that the user knows of the whole numbers, and wants a density.
     found = found._replace(are_counts=found.are_counts & (given.low % 1 != 0.5))
+    if reading.steps and reading.steps.discrete:  # whose ties are no sign of copies
+        found = found._replace(
+            efficiency=found.error_efficiency if intake.are_copies else found.efficiency
+        )
     found = found._replace(omitted=intake.omitted, clusters=intake.cluster_count())
     if isinstance(kind, Censored | Grouped):
         found = found._replace(

@@ -366,7 +366,8 @@ class Fit(Result):
         classes = tie_labels(np.ceil(np.log2(sizes[fitted].clip(min=(64, 256)))).T)[0]
 
         def alike(rows: np.ndarray) -> Any:
-            if len(rows) < FEWEST_STACKED:
+            # NumPy sums over the few whole numbers that matter, and a program over a thousand.
+            if len(rows) < FEWEST_STACKED or self._options.steps.discrete:
                 return _stacked([method(_row(whole, row)) for row in rows])
             some = _row(whole, rows)
             sample = some.sample._replace(support=without_unused_peaks(some.sample.support))

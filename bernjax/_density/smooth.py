@@ -36,7 +36,7 @@ from bernjax._core.status import Status
 from bernjax._data.kinds import check_reached
 from bernjax._data.noisy import Noisy
 from bernjax._data.patterns import has_spike
-from bernjax._data.rows import Rows, compressed, with_room
+from bernjax._data.rows import Rows, compressed, in_halves, with_room
 from bernjax._data.sample import CheckedData, Sample, checked_scale, on_unit_scale
 from bernjax._data.sampling import Design
 from bernjax._distribution.foreign import AnyWarp
@@ -85,12 +85,18 @@ def smooth_sample(checked: CheckedData, warp: AnyWarp | None, options: Options) 
             lambda a: jnp.where(valid, a, constant(a)), cast(rows, precision(rows, scale))
         )
     rows, is_inexact = compressed(rows)
+    design = with_extremes(checked.design, rows) if options.warp == "auto" else checked.design
+    if options.steps.discrete and rows.are_values:
+        rows = in_halves(rows, *scale.ends)
+        if extremes := design.extremes:  # a tail starts where a cell ends
+            limits = extremes.limits[0] - 0.5, extremes.limits[1] + 0.5
+            design = design._replace(extremes=extremes._replace(limits=limits))
     return Sample(
         rows,
         scale,
         0.0,
         checked.n,
-        with_extremes(checked.design, rows) if options.warp == "auto" else checked.design,
+        design,
         checked.source,
         checked.sketched or is_inexact,
         valid,

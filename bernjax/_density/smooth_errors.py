@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, matmul, namespace
+from bernjax._data.point_masses import as_cells
 from bernjax._data.rows import Rows
 from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
@@ -30,6 +31,9 @@ from .smooth_model import END_TERMS, Model, Problem, Tables
 # The end terms have at most this precision. They move the location and the spread, which are never
 # known better than the data say, however well the warp alone happens to fit.
 _END_PRECISION = 1.0
+# In a fit of counts the first two cosines have at most this precision for each row. The warp has
+# fitted the skew and the tails too, and the probability of a single number depends on those.
+_SHAPE_PRECISION = 0.015
 
 
 class Posterior(NamedTuple):
@@ -70,11 +74,19 @@ def posterior(outcome: Outcome[Parameters], options: Options) -> Posterior:
     rows, scale, efficiency, source = cast(parts, theta.dtype) if in_jax(theta) else parts
     xp, tables = namespace(theta), options.model.tables(theta)
 
-    problem = in_bins(rows.merged(), scale, efficiency).binned.problem(tables)
-    observed = smooth_model.expand(problem, theta, exact=True)[1].information
+    rows = rows.merged()
+    if are_counts := options.steps.discrete and isinstance(rows, Rows) and rows.are_values:
+        rows = Rows.of(as_cells(*[rows.lower.round()] * 2), rows.counts)
+        source = source and source._replace(data=as_cells(*source.limits))
+    problem = in_bins(rows, scale, efficiency).binned.problem(tables)
+    expansion = smooth_model.expand(problem, theta, exact=True)[1]
+    # Whole numbers were fitted in the halves of their cells, but tell only what the cells do. That
+    # likelihood is not quite at its maximum, so its Hessian might not be negative.
+    observed = expansion.products if are_counts else expansion.information
     penalty = precisions(tables.frequency, smoothing)
-    is_end = np.arange(len(theta)) < END_TERMS
-    penalty = xp.diag(xp.where(is_end, penalty.clip(max=_END_PRECISION), penalty))
+    term, shape = np.arange(len(theta)), (_SHAPE_PRECISION * efficiency * rows.counts.sum())
+    most = xp.where((term < END_TERMS + 2) & options.steps.discrete, shape, np.inf)
+    penalty = xp.diag(penalty.clip(max=xp.where(term < END_TERMS, _END_PRECISION, most)))
     plain = from_information(observed + penalty)
     count = (matmul(plain.determined(), observed) * plain.factor).sum()
 

@@ -6,15 +6,17 @@ Simpson's rule, for a sum. That is exact where the nodes are at most 2 apart, as
 bulk of a distribution whose standard deviation is under about 50.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from bernjax._core.arrays import AnyArray, Scalar, constant, namespace, record, special
 
 from .formulas import PROBE, Formulas, OpenRule, Rule, gauss_nodes
 from .steps import StepFormulas, lowered, with_nodes
-from .tails import NOTHING
+from .tails import NOTHING, Tails, log_of, mass_between
 
 
 def nearest_whole(x: Scalar) -> AnyArray:
@@ -79,9 +81,14 @@ class DiscreteFormulas(StepFormulas):
     def log_prob(self, at: AnyArray) -> AnyArray:
         xp, inner, k = namespace(self, at), self.inner, namespace(at).floor(at)
         k = xp.where(xp.isinf(k), 0, k)
+        sides = np.array([-0.5, 0.5, 0], k.dtype).reshape(
+            3, *[1] * max(len(self.batch_shape), k.ndim)
+        )
+        points = inner.locate(k + sides)
         # The density at k serves where the tails on its two sides are too close to subtract.
-        middle = k.reshape((1,) * (1 + max(len(self.batch_shape) - k.ndim, 0)) + k.shape)
-        value = inner.log_mass(*map(inner.locate, (k - 0.5, k + 0.5, middle)), xp.ones_like(k))
+        density = inner.log_prob(jax.tree.map(itemgetter(2), points)).clip(min=NOTHING)
+        logits = inner.logit(jax.tree.map(itemgetter(slice(2)), points))
+        value = log_of(*mass_between(*(Tails.from_logit(own, density) for own in logits), 1.0))
         return xp.where((abs(at - k) > 0) | (value < NOTHING / 2), -np.inf, value)
 
     def log_step(self, x: AnyArray) -> AnyArray:
