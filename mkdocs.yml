@@ -13,6 +13,7 @@ nav:
       - choosing.md
       - tails.md
       - data.md
+      - counts.md
       - uncertainty.md
       - scale.md
       - command-line.md

@@ -184,7 +184,14 @@ def test_the_sites_reference_has_every_export_and_its_members(tmp_path):
     assert {*EXPORTS, *members} - anchors == set()
 
 
-SLOW_PAGES = "data.md", "models.md", "networks.md", "regression.md", "several-variables.md"
+SLOW_PAGES = (
+    "counts.md",
+    "data.md",
+    "models.md",
+    "networks.md",
+    "regression.md",
+    "several-variables.md",
+)
 
 
 @pytest.mark.parametrize(

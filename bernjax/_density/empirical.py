@@ -26,6 +26,7 @@ from .options import Options
 from .outcome import Outcome
 
 _MOST_BINS = 80
+_MOST_BARS = 120  # of single whole numbers. More are put in fewer bins.
 
 # Closer together toward the ends, as the components are. One size, so one compilation.
 _GRID = np.asarray(from_angle(np.linspace(0, 1, 512))[0])
@@ -176,10 +177,10 @@ def compare_with_steps(outcome: Outcome, options: Options, name: str) -> Compari
     left = left + discrete * (left < right)  # an interval leaves out its lower limit
     masses = Masses(*(ends.clip(seen.min(), seen.max()) for ends in (left, right)), mass)
     if discrete:
-        width = (last - first) // _MOST_BINS + 1
+        width = 1 if last - first < _MOST_BARS else (last - first) // (_MOST_BARS // 3) + 1
         edges = np.arange(np.floor(first) - 0.5, last + width, width)
         cells = Masses(masses.left - 0.5, masses.right + 0.5, mass)
-        chances, margin = np.diff(np.interp(edges, *cells.staircase())), width
+        chances, margin = np.diff(np.interp(edges, *cells.staircase())), 0.75 * width
         steps = np.union1d(np.linspace(first, last, 400).round(), masses.left)
     else:
         edges = chances = np.zeros(0)

@@ -105,18 +105,17 @@ def _first_panel(ax: Axes, outcome: Outcome, estimator: Estimator, whole: Compar
         _density_panel(ax, own, estimated(Methods(("prob", own.grid))))
         return
     values, found = np.asarray(dist.values), estimated(Methods(("prob", dist.values)))
-    width = np.ptp(whole.limits) / 80 + 0 * values
     if tally.has_no_rest:
-        _bars(ax, values, width, found, tally.counts / tally.n, whole.source)
+        _bars(ax, values, np.ptp(whole.limits) / 80, found, tally.counts / tally.n, whole.source)
         ax.set(xlim=whole.limits)
         finish(ax, "Probabilities", whole.name, "probability")
         return
     # A mass is on a scale of its own, at the right, so that it cannot flatten the density.
     own = compare(outcome, whole.name)
-    grid = own.grid[~np.isin(own.grid, values)]
-    own = own._replace(
-        grid=grid, heights=own.heights * (1 - dist.masses.sum()), limits=whole.limits
-    )
+    grid, shown = own.grid[~np.isin(own.grid, values)], np.r_[own.limits, values]
+    width = np.ptp(shown) / 80
+    limits = np.array([shown.min() - 2 * width, shown.max() + 2 * width])
+    own = own._replace(grid=grid, heights=own.heights * (1 - dist.masses.sum()), limits=limits)
     right = ax.twinx()
     bars = _bars(right, values, width, found, colour=ACCENT)
     right.set(ylim=(0, 1.25 * found.upper.max()))
@@ -130,7 +129,7 @@ def _first_panel(ax: Axes, outcome: Outcome, estimator: Estimator, whole: Compar
 def _bars(
     ax: Axes,
     x: np.ndarray,
-    widths: np.ndarray,
+    widths: np.ndarray | float,
     found: Estimate,
     observed: AnyArray | None = None,
     source: str = "",

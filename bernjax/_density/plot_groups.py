@@ -80,7 +80,9 @@ def _curves(dist: Fitted, kind: str, is_discrete: bool) -> tuple[np.ndarray, np.
             raise ValueError("There is no fitted density to plot. See `status` for the cause.")
         spread = upper - lower  # a heavy tail is cut short
         if dist is not innermost(dist):  # one value may hold both quartiles
-            spread = np.maximum(spread, (most - least) / 8)
+            own = np.asarray(innermost(dist).icdf(np.c_[[0.25, 0.75]]))
+            lower, upper = np.minimum(lower, own[0]), np.maximum(upper, own[1])
+            spread = upper - lower
         first = np.fmax(np.fmax(least - spread / 4, lower - 4 * spread), dist.support[0])
         last = np.fmin(np.fmin(most + spread / 4, upper + 4 * spread), dist.support[1])
         first, last = np.nanmin(first + 0 * spread), np.nanmax(last + 0 * spread)

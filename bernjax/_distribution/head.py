@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from bernjax._core.arrays import is_traced, precision, stacked_columns
+from bernjax._core.arrays import is_traced, precision
 from bernjax._core.basis import component_angles, cosines
 from bernjax._core.checks import (
     MAX_DEGREE,
@@ -42,9 +42,14 @@ _LOG_SCALE_LIMIT = 12.0  # keeps a scale, its inverse and their slopes well with
 _OUTPUT_LIMIT = 1e12  # the same for a location over a scale
 _MASS_LIMIT = 12.0  # of a point mass's logit, so that float32 still shows what it leaves of 1
 _LOG_LIMIT = 25.0  # of a location on a light logarithmic axis, whose square must fit float32
-_KNOT = float(
-    __import__("os").environ.get("KNOT", 1.0)
-)  # how far beyond the mixture's mean a light axis turns straight, in e-folds
+
+# These are for light tails. Tune them with the `tuning` part of benchmarks/lumpy_head.py.
+_KNOT = 0.5  # how far beyond the mixture's mean the axis turns straight, in e-folds
+# A location is power * asinh(gain * output / power), so that the mean grows as that power of an
+# output. Were it exponential, one far input would outweigh all other rows. Counts are not scaled.
+_FOR_AMOUNTS, _FOR_COUNTS = (0.5, 2.0), (1.0, 3.0)  # the gain and the power
+_SCALE_GAIN, _MASS_GAIN = 0.5, 2.0
+_WIDEST = 1.0  # the logarithm of how far a component may widen
 
 
 @jax.tree_util.register_static
@@ -131,11 +136,16 @@ class Head:
         size, support = self.size - len(self.point_masses), Support.between(*self.support)
         split = 3 * min(max(size // _OUTPUTS_PER_COMPONENT, 1), _MOST_COMPONENTS)
         low, high = map(float, (rounding_cells(support) if self.discrete else support).ends)
-        warp = _warp(outputs[..., :split], low, high)
-        if self.discrete and math.isinf(low) and math.isinf(high):
-            warp = replace(warp, bend=1.0)  # a count is not scaled, so it may lie far from 0
-        if self.tails == "light":
-            warp = _with_light_tails(warp)
+        open_ends = math.isinf(low) + math.isinf(high)
+        # A count is not scaled, so it may lie far from 0. With two open ends its axis is an asinh.
+        bend = float(self.discrete and open_ends == 2)
+        if self.tails == "light" and (bend or open_ends == 1):
+            axis = Warp(bend=bend, low=low, high=high)
+            warp = _light_warp(
+                outputs[..., :split], axis, *(_FOR_COUNTS if self.discrete else _FOR_AMOUNTS)
+            )
+        else:
+            warp = replace(_warp(outputs[..., :split], low, high), bend=bend)
         dist = Bernstein(_weights(outputs[..., split:size]), (low, high), warp=warp)
         dist = Discrete(dist) if self.discrete else dist
         if not self.point_masses:
@@ -144,40 +154,42 @@ class Head:
 
 
 def _warp(outputs: Array, low: float, high: float) -> Warp:
-    """At zeros, components with equal shares at evenly spaced quantiles of a standard normal."""
-    logits, locs, log_scales = jnp.split(outputs, 3, axis=-1)
-    count = logits.shape[-1]
-    locs = locs + ndtri((np.arange(count) + 0.5) / count).astype(outputs.dtype)
-    scales = jnp.exp(_softly_within(_LOG_SCALE_LIMIT, log_scales)) * _START_SCALE / count**0.5
+    logits, locs, scales = _components(*jnp.split(outputs, 3, axis=-1))
     if math.isfinite(low) and math.isfinite(high):
         # The warp is cut short by the ends, which leaves the density positive at both.
         unit = (high - low) / 4
         locs, scales = (low + high) / 2 + unit * _softly_within(2, 1.5 * locs), unit * scales
         low, high = -math.inf, math.inf
-    return replace(
-        Warp._mixture(_softly_within(_LOGIT_LIMIT, logits), locs, scales), low=low, high=high
-    )
+    return replace(Warp._mixture(logits, locs, scales), low=low, high=high)
 
 
-def _with_light_tails(warp: Warp) -> Warp:
-    """A logarithmic axis goes on straight, from a knot that moves with the mixture."""
-    is_open = math.isinf(warp.low), math.isinf(warp.high)
-    if not (warp.bend or sum(is_open) == 1):
-        return warp
-    logits, locs, scales = stacked_columns(warp.components)
-    locs = _softly_within(_LOG_LIMIT, locs)
-    warp = replace(warp, components=Warp._mixture(logits, locs, scales).components)
+def _light_warp(outputs: Array, axis: Warp, gain: float, power: float) -> Warp:
+    """At an open end the logarithmic axis goes on straight, from a knot that follows the mean."""
+    logits, locs, log_scales = jnp.split(outputs, 3, axis=-1)
+    log_scales = _SCALE_GAIN * log_scales
+    log_scales = jnp.where(log_scales > 0, _softly_within(_WIDEST, log_scales), log_scales)
+    logits, locs, scales = _components(logits, gain * locs, log_scales)
+    locs = _softly_within(_LOG_LIMIT, power * jnp.arcsinh(locs / power))
     middle = (jax.nn.softmax(logits) * locs).sum(axis=-1)
     first, last = (
-        warp._off_curve(middle + side * _KNOT) if own else side * math.inf
-        for side, own in zip((-1, 1), is_open, strict=True)
+        axis._off_curve(middle + side * _KNOT) if math.isinf(end) else side * math.inf
+        for side, end in zip((-1, 1), axis.support, strict=True)
     )
-    return replace(warp, knots=(first, last))
+    mixture = Warp._mixture(logits, locs, scales)
+    return replace(mixture, bend=axis.bend, low=axis.low, high=axis.high, knots=(first, last))
+
+
+def _components(logits: Array, locs: Array, log_scales: Array) -> tuple[Array, Array, Array]:
+    """At zeros, they have equal shares at evenly spaced quantiles of a standard normal."""
+    count = logits.shape[-1]
+    locs = locs + ndtri((np.arange(count) + 0.5) / count).astype(locs.dtype)
+    scales = jnp.exp(_softly_within(_LOG_SCALE_LIMIT, log_scales)) * _START_SCALE / count**0.5
+    return _softly_within(_LOGIT_LIMIT, logits), locs, scales
 
 
 def _masses(logits: Array) -> Array:
     """At zeros, they have a fifth between them."""
-    logits = _softly_within(_MASS_LIMIT, logits) - math.log(4 * logits.shape[-1])
+    logits = _softly_within(_MASS_LIMIT, _MASS_GAIN * logits) - math.log(4 * logits.shape[-1])
     return jnp.exp(logits - jnp.logaddexp(0, jax.nn.logsumexp(logits, axis=-1, keepdims=True)))
 
 
