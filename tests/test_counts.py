@@ -355,12 +355,13 @@ def test_a_large_batch_is_its_fits(kind):
     ]
     with quiet():
         fits = bj.fit_batch(samples, HALF, smooth=True, **options)
-        found = fits.estimate(lambda d: jnp.stack([d.mean(), d.icdf(0.3)]))
+        rows = np.arange(len(samples)) if kind == "zeros" else np.array([0, 69, 70, 71, 72])
+        found = fits[rows].estimate(lambda d: jnp.stack([d.mean(), d.icdf(0.3)]))
         for k in 0, 69, 70, 71, 72:
             fit = bj.fit(samples[k], HALF, smooth=True, **options)
             assert_allclose(fits.dist.cdf(4.0)[k], fit.dist.cdf(4.0), rtol=1e-5)
             own = fit.estimate(lambda d: jnp.stack([d.mean(), d.icdf(0.3)]))
-            assert_allclose(np.array(found)[:, k], own, rtol=1e-3, atol=1e-9)
+            assert_allclose(np.array(found)[:, rows.searchsorted(k)], own, rtol=1e-3, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from bernjax import numpyro as bn
 HEADS = {
     bj.Head((0, None), tails="light"): [1e-10, 0.5, 3, 1e4],
     bj.Head((0, None), point_masses=[0]): [0, 1e-10, 3, 1e4],
+    bj.Head((5, None), point_masses=[5]): [5, 5.001, 8, 1e4],
     bj.Head((0, 1), point_masses=[0, 1]): [0, 1e-4, 0.5, 1],
     bj.Head((0, None), discrete=True): [0, 1, 700, 1e6],
     bj.Head((0, None), discrete=True, point_masses=[0]): [0, 1, 700, 1e6],
@@ -47,7 +48,7 @@ def test_light_tails_have_finite_moments_for_any_outputs(head):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("head", [*HEADS][1:4:2], ids=str)
+@pytest.mark.parametrize("head", [*HEADS][1:5:3], ids=str)
 def test_they_do_under_jit_too(head):
     outputs = np.vstack([outputs_of(head, 12, spread) for spread in (1, 5, 30, 1e30)])
     mean, variance = jax.jit(lambda o: (head(o).mean(), head(o).variance()))(outputs)

@@ -119,6 +119,8 @@ def _fit_row(stage: tuple[Estimator, int], given: Inputs) -> tuple[Outcome, Flag
     sample, fit = estimator.read(given, is_traced=True), jax.jit(partial(estimator.fit_row, top))
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, sample))
     outcome, is_settled = jax.lax.cond(sample.valid, fit, lambda _: nothing, sample)
-    return outcome, is_settled & (
-        sample.tally is None or (sample.observations.merged().counts > 0).sum() > 2
-    )
+    if sample.tally is None:
+        return outcome, is_settled
+    # With so few values left, it may get their frequencies, for which a program has no room.
+    halves = 1 + estimator.options.steps.discrete
+    return outcome, is_settled & ((sample.observations.merged().counts > 0).sum() > 3 * halves)

@@ -16,7 +16,7 @@ from bernjax._core.arrays import AnyArray, Scalar, constant, namespace, record, 
 
 from .formulas import PROBE, Formulas, OpenRule, Rule, gauss_nodes
 from .steps import StepFormulas, lowered, with_nodes
-from .tails import NOTHING, Tails, log_of, mass_between
+from .tails import NOTHING, Tails, is_short, log_of, mass_between, rounding_of
 
 
 def nearest_whole(x: Scalar) -> AnyArray:
@@ -31,10 +31,11 @@ class Panels(NamedTuple):
     lengths: AnyArray
 
     @classmethod
-    def between(cls, nodes: AnyArray) -> "Panels":
+    def between(cls, nodes: AnyArray, support: tuple[Scalar, Scalar]) -> "Panels":
         """From rising nodes. Two panels share the number at which they meet."""
         xp, largest = namespace(nodes), np.finfo(nodes.dtype).max / 4
         ends = nearest_whole(constant(nodes).clip(-largest, largest))
+        ends = xp.concatenate([ends[:1] - 1, ends, ends[-1:] + 1]).clip(*constant(support))
         if xp is np:  # most are the same number again
             is_new = np.diff(ends, axis=0, prepend=-np.inf) != 0
             count = is_new.sum(axis=0).max(initial=2)
@@ -85,10 +86,15 @@ class DiscreteFormulas(StepFormulas):
             3, *[1] * max(len(self.batch_shape), k.ndim)
         )
         points = inner.locate(k + sides)
-        # The density at k serves where the tails on its two sides are too close to subtract.
         density = inner.log_prob(jax.tree.map(itemgetter(2), points)).clip(min=NOTHING)
         logits = inner.logit(jax.tree.map(itemgetter(slice(2)), points))
-        value = log_of(*mass_between(*(Tails.from_logit(own, density) for own in logits), 1.0))
+        first, last = (Tails.from_logit(own, density) for own in logits)
+        # Where the tails are too close to subtract, the density at k serves if it agrees with them.
+        # It stays a logarithm, since in a gap between two peaks it would underflow.
+        scale, factor = mass_between(first, last, np.inf)
+        error = abs(xp.exp((density - scale).clip(max=1)) - factor)
+        agrees = is_short(factor) & (error < rounding_of(scale))
+        value = xp.where(agrees | (factor <= 0), density, log_of(scale, factor))
         return xp.where((abs(at - k) > 0) | (value < NOTHING / 2), -np.inf, value)
 
     def log_step(self, x: AnyArray) -> AnyArray:
@@ -123,9 +129,9 @@ class DiscreteFormulas(StepFormulas):
         xp, own = namespace(self), self.inner.rule()
         kept = (PROBE + 1) * isinstance(own, OpenRule)
         last = len(own.points) - 1 - kept
-        panels = Panels.between(own.points[np.r_[kept:last:2, last]])
+        panels = Panels.between(own.points[np.r_[kept:last:2, last]], self.support)
         points, lengths = panels.nodes()
-        outer = own._replace(points=nearest_whole(constant(own.points)))
+        outer = own._replace(points=constant(nearest_whole(own.points).clip(*self.support)))
         rule = with_nodes(outer, kept, last + 1, points, lengths * xp.exp(self.log_step(points)))
         return rule._replace(masses=rule.masses / rule.masses.sum(axis=0)), panels
 
@@ -145,7 +151,7 @@ class DiscreteFormulas(StepFormulas):
     def mode(self) -> AnyArray:
         """The best end of a panel, and then the best of finer and finer grids around it."""
         xp, fixed = namespace(self), constant(self)
-        grid = Panels.between(fixed.inner.rule().points).points
+        grid = Panels.between(fixed.inner.rule().points, self.support).points
         steps = np.linspace(0, 1, 65, dtype=grid.dtype).reshape(-1, *[1] * len(self.batch_shape))
         grid, top = xp.concatenate([grid[0], grid[2, -1:]]), grid[0, :1]
         for _ in range(4):

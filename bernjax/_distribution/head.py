@@ -1,9 +1,9 @@
 """`Head`: from the outputs of a network to a batch of distributions."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +45,25 @@ _LOG_LIMIT = 25.0  # of a location on a light logarithmic axis, whose square mus
 
 # These are for light tails. Tune them with the `tuning` part of benchmarks/lumpy_head.py.
 _KNOT = 0.5  # how far beyond the mixture's mean the axis turns straight, in e-folds
-# A location is power * asinh(gain * output / power), so that the mean grows as that power of an
-# output. Were it exponential, one far input would outweigh all other rows. Counts are not scaled.
-_FOR_AMOUNTS, _FOR_COUNTS = (0.5, 2.0), (1.0, 3.0)  # the gain and the power
 _SCALE_GAIN, _MASS_GAIN = 0.5, 2.0
 _WIDEST = 1.0  # the logarithm of how far a component may widen
+
+
+class _Light(NamedTuple):
+    """A location is start + 2 asinh(gain * output / 2), in e-folds.
+
+    The mean then grows as the square of an output. Were it exponential, the mean for one far input
+    could outweigh those of all other rows.
+    """
+
+    gain: float
+    start: float
+    nearest_knot: float  # a target far beyond the knot has a gradient that stalls training
+
+
+_FOR_AMOUNTS = _Light(gain=0.5, start=0.0, nearest_knot=-10.0)
+_FOR_COUNTS = _Light(gain=1.0, start=1.5, nearest_knot=4.5)  # which are not scaled
+_FOR_INTEGERS = _Light(gain=4.0, start=0.0, nearest_knot=4.5)  # of either sign
 
 
 @jax.tree_util.register_static
@@ -119,6 +133,13 @@ class Head:
             support=ends, size=size, discrete=discrete, point_masses=values, tails=tails
         )
 
+    def __repr__(self) -> str:
+        given = (f for f in fields(self) if getattr(self, f.name) != f.default)
+        shown = {f.name: getattr(self, f.name) for f in given}
+        if self.discrete or self.point_masses:
+            shown["tails"] = self.tails
+        return f"Head({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
     @lenient()
     def __call__(self, outputs: Any) -> Bernstein | Discrete | Inflated:
         """The distributions that `outputs`, of shape (..., size), stand for."""
@@ -140,10 +161,8 @@ class Head:
         # A count is not scaled, so it may lie far from 0. With two open ends its axis is an asinh.
         bend = float(self.discrete and open_ends == 2)
         if self.tails == "light" and (bend or open_ends == 1):
-            axis = Warp(bend=bend, low=low, high=high)
-            warp = _light_warp(
-                outputs[..., :split], axis, *(_FOR_COUNTS if self.discrete else _FOR_AMOUNTS)
-            )
+            light = _FOR_INTEGERS if bend else _FOR_COUNTS if self.discrete else _FOR_AMOUNTS
+            warp = _light_warp(outputs[..., :split], Warp(bend=bend, low=low, high=high), light)
         else:
             warp = replace(_warp(outputs[..., :split], low, high), bend=bend)
         dist = Bernstein(_weights(outputs[..., split:size]), (low, high), warp=warp)
@@ -163,16 +182,23 @@ def _warp(outputs: Array, low: float, high: float) -> Warp:
     return replace(Warp._mixture(logits, locs, scales), low=low, high=high)
 
 
-def _light_warp(outputs: Array, axis: Warp, gain: float, power: float) -> Warp:
+def _light_warp(outputs: Array, axis: Warp, light: _Light) -> Warp:
     """At an open end the logarithmic axis goes on straight, from a knot that follows the mean."""
     logits, locs, log_scales = jnp.split(outputs, 3, axis=-1)
     log_scales = _SCALE_GAIN * log_scales
     log_scales = jnp.where(log_scales > 0, _softly_within(_WIDEST, log_scales), log_scales)
-    logits, locs, scales = _components(logits, gain * locs, log_scales)
-    locs = _softly_within(_LOG_LIMIT, power * jnp.arcsinh(locs / power))
+    logits, locs, scales = _components(logits, light.gain * locs, log_scales)
+    outward = math.isinf(axis.high) - math.isinf(axis.low)
+    locs = outward * light.start + 2 * jnp.arcsinh(locs / 2)
+    locs = _softly_within(_LOG_LIMIT, locs)
     middle = (jax.nn.softmax(logits) * locs).sum(axis=-1)
+    # In float32 the knot must also stay apart from the hard end.
+    end = max(abs(end) if math.isfinite(end) else 0 for end in axis.support)
+    nearest = math.log(math.exp(light.nearest_knot) + 1e-5 * end)
     first, last = (
-        axis._off_curve(middle + side * _KNOT) if math.isinf(end) else side * math.inf
+        axis._off_curve(side * jnp.logaddexp(side * middle + _KNOT, nearest))
+        if math.isinf(end)
+        else side * math.inf
         for side, end in zip((-1, 1), axis.support, strict=True)
     )
     mixture = Warp._mixture(logits, locs, scales)

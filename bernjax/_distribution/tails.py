@@ -53,11 +53,15 @@ def mass_between(start: Tails, end: Tails, length: Scalar) -> tuple[AnyArray, An
     fall = xp.where(left, start.lower, end.upper) - scale
     factor = -xp.expm1(xp.where(fall > 0, 0, fall))
 
-    rounding = 32 * float(np.finfo(factor.dtype).eps) * (1 - scale)
     short = is_short(factor) & xp.isfinite(length) & (scale > NOTHING / 2)
     hazard = xp.exp(xp.where(short, (start.density + end.density) / 2 - scale, 0))
     estimate = hazard * xp.where(short, length, 0)
-    return scale, xp.where(short & (abs(estimate - factor) < rounding), estimate, factor)
+    return scale, xp.where(short & (abs(estimate - factor) < rounding_of(scale)), estimate, factor)
+
+
+def rounding_of(scale: AnyArray) -> AnyArray:
+    """That of a factor from `mass_between`."""
+    return 32 * float(np.finfo(scale.dtype).eps) * (1 - scale)
 
 
 def is_short(factor: AnyArray) -> AnyArray:
