@@ -335,10 +335,12 @@ class Inflated(_Univariate):
 
     @property
     def values(self) -> AnyArray:
+        """Those that have a mass, along the last axis."""
         return self._values.whole()
 
     @property
     def masses(self) -> AnyArray:
+        """The probability that each value has beyond any from `dist`."""
         return self._masses.whole()
 
     @property

@@ -70,10 +70,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
             for i, word in enumerate(words)
         ]
     )
-    listed = arguments.point_masses
+    listed = arguments.point_masses or []
     if "auto" in listed and len(listed) > 1:
         parser.error("--point-masses takes either auto or values, not both")
-    arguments.point_masses = "auto" if "auto" in listed else listed
+    arguments.point_masses = "auto" if "auto" in listed else listed or None
     low, high = arguments.support = tuple(arguments.support)
     if not low < high:
         parser.error(f"--support needs A < B, but is {low:.10g} {high:.10g}")
@@ -113,13 +113,15 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--smooth", action="store_true", help="make the smooth fit, which suits most columns")
     add(
-        "--discrete", action="store_true", help="fit probabilities of whole numbers, such as counts"
+        "--discrete",
+        action="store_true",
+        default=None,
+        help="fit probabilities of whole numbers, such as counts",
     )
     add(
         "--point-masses",
         nargs="+",
         type=_masses,
-        default=[],
         metavar="VALUE",
         help="values with a probability of their own, such as 0; or auto, to find them",
     )
