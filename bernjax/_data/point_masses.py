@@ -25,23 +25,19 @@ from bernjax._core.arrays import (
     matmul,
     may_be_set,
     namespace,
-    segment_sum,
-    while_loop,
 )
 from bernjax._core.checks import refuse
 from bernjax._core.compression import merge_ties
 from bernjax._distribution.scale import Support
 from bernjax._distribution.wrappers import check_within, rounding_cells
 
+from .heaps import expected_counts, find_heaps
 from .intake import Intake
 from .kinds import Censored, Data, Grouped, Values
 from .sampling import Source, source_of
+from .turnbull import completed
 
 MOST_FREQUENCIES = 512  # of distinct counts. With more, none gets a mass of its own.
-_MOST_FOUND = 64
-_NEIGHBOURS = np.array([-4, -3, -2, -1, 1, 2, 3, 4], np.int32)
-# Normal priors on the level, the slope and the curvature of the neighbours' log-counts.
-_PRIOR_PRECISIONS = np.array([1e-6, 1.0, 25.0])
 
 
 class Steps(NamedTuple):
@@ -124,37 +120,42 @@ def separated(
         steps: What the fit was told.
         are_copies: Whether concrete rows that are equal may be merged.
     """
-    lower, upper = limits = data._limits()  # pyright: ignore
-    xp, are_values, n = namespace(data, counts), isinstance(data, Values), counts.sum()
-    is_exact = True if are_values else lower == upper
-    merged = merge_ties(counts, lower) if steps.discrete and are_values else None
-    squares = None
-    if steps.mixes and merged:
-        squares = merged[0] if weights is None else merge_ties(counts * weights, lower)[0]
-        totals, values, squares = (a[:MOST_FREQUENCIES] for a in (*merged, squares))
-        is_used = (totals > 0) & ((merged[0] > 0).sum() <= MOST_FREQUENCIES)
-        tally = Tally(values, totals, is_used, n, (merged[0] > 0).sum() <= 2, squares)
-        rest = counts
+    are_values = isinstance(data, Values)
+    if steps.discrete and isinstance(data, Values) and are_copies and not in_jax(data, counts):
+        counts, x = merge_ties(counts, data.values)
+        data = Values(x)
+    if steps.mixes and isinstance(data, Values):
+        tally, rest = _frequencies(data.values, counts, weights), counts
     else:
+        lower, upper = limits = _limits(data)
         copies = counts if weights is None else 1.0 * (counts > 0)
-        values = (
-            np.array(steps.values) if steps.values is not None else found(copies * is_exact, lower)
-        )
-        if merged and are_copies and xp is np:
-            (counts, lower), merged = merged, None
-            data, limits = Values(lower), (lower, lower)
+        if steps.values is None:
+            values = find_heaps(copies if are_values else copies * (lower == upper), lower)
+        else:
+            values = np.array(steps.values)
         totals, rest = _divided(limits, counts, values, steps.discrete)
-        tally = Tally(values, totals, np.ones(len(values), bool), n, np.False_)
+        tally = Tally(values, totals, np.ones(len(values), bool), counts.sum(), np.False_)
         tally = _with_the_last_values(tally, data, counts, rest)
-    if steps.discrete:
-        given = rounding_cells(given)
-        if merged and are_copies and xp is np:
-            rest, data = merged[0], Values(merged[1])
+    given = rounding_cells(given) if steps.discrete else given
     if may_be_set(tally.has_no_rest):
         data, rest = _made_up(tally, data, rest, given, are_copies, steps.discrete)
     if steps.discrete and not (steps.smooth and are_values):
-        data = as_cells(*data._limits())  # pyright: ignore
+        data = as_cells(*_limits(data))
     return Separated(data, rest, given, tally)
+
+
+def _limits(data: Data) -> tuple[AnyArray, AnyArray]:
+    """Those of a kind that `check_steps` has accepted."""
+    return data._limits()  # pyright: ignore
+
+
+def _frequencies(x: AnyArray, counts: AnyArray, weights: AnyArray | None) -> Tally:
+    """Every distinct value, unless there are too many."""
+    totals, values = merge_ties(counts, x)
+    squares = totals if weights is None else merge_ties(counts * weights, x)[0]
+    distinct, kept = (totals > 0).sum(), slice(MOST_FREQUENCIES)
+    is_used = (totals[kept] > 0) & (distinct <= MOST_FREQUENCIES)
+    return Tally(values[kept], totals[kept], is_used, counts.sum(), distinct <= 2, squares[kept])
 
 
 def all_rows(
@@ -237,95 +238,18 @@ def _divided(
         points, masses, whole = lower, counts, None
         totals = matmul(is_held.astype(counts.dtype), counts)
     else:
-        points, masses, whole = _completed(limits, counts, values, discrete)
+        points, masses, whole = completed(limits, counts, values, discrete)
         totals = matmul(holds(points, points, values).astype(counts.dtype), masses)
     extra = totals
     if discrete:
         others = xp.where(holds(points, points, values).any(axis=0), 0, masses)
-        extra = (totals - expected(*merge_ties(others, points), values)).clip(min=0)
+        others, rising = merge_ties(others, points)
+        extra = (totals - expected_counts(others, rising, values)).clip(min=0)
     if whole is None:
         shares = matmul(extra / xp.where(totals > 0, totals, 1), is_held.astype(counts.dtype))
     else:
         shares = matmul(extra, is_held.astype(counts.dtype)) / xp.where(whole > 0, whole, 1)
     return totals, counts * xp.where(shares < 1 - 1e-6, 1 - shares, 0)
-
-
-def _completed(
-    limits: tuple[AnyArray, AnyArray], counts: AnyArray, values: np.ndarray, discrete: bool
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Turnbull's estimate as counts at rising points, and how much of it each row holds."""
-    xp = namespace(limits, counts)
-    lower, upper = constant(tuple(xp.where(counts > 0, limit, np.inf) for limit in limits))
-    last = xp.floor(upper) if discrete else upper
-    points = xp.sort(xp.concatenate([last, values.astype(last.dtype)]))
-    start = xp.where(
-        lower < upper, *(xp.searchsorted(points, lower, side) for side in ("right", "left"))
-    )
-    stop, n = xp.searchsorted(points, upper, "right"), counts.sum()
-    masses = n * self_consistent(start, stop, constant(counts / n), len(points))
-    below = xp.pad(masses.cumsum(), (1, 0))
-    return points, masses, below[stop] - below[start]
-
-
-def self_consistent(start: AnyArray, stop: AnyArray, shares: AnyArray, size: int) -> AnyArray:
-    """EM for `size` masses, of which observation j covers those in start[j]:stop[j]."""
-    xp = namespace(start, shares)
-    tolerance = max(1e-7, 64 * float(np.finfo(shares.dtype).eps))
-
-    def step(state: tuple) -> tuple:
-        mass, _, steps = state
-        total = xp.pad(mass.cumsum(), (1, 0))
-        pull = shares / xp.maximum(total[stop] - total[start], shares / 2 / size + (shares == 0))
-        jumps = segment_sum(pull, start, size + 1) - segment_sum(pull, stop, size + 1)
-        following = mass * jumps.cumsum()[:-1].clip(min=0)
-        return following, abs(following - mass).sum(), steps + 1
-
-    state = xp.full(size, 1 / size, shares.dtype), xp.ones((), shares.dtype), 0
-    return while_loop(lambda s: (s[1] >= tolerance) & (s[2] < 3000), step, state, start, shares)[0]
-
-
-def _neighbours(counts: AnyArray, rising: AnyArray, values: AnyArray) -> AnyArray:
-    """(values, 8): the counts of the four distinct values on each side; 0 where there are fewer."""
-    xp, size = namespace(counts, rising), (counts > 0).sum()
-    if not len(counts):
-        return np.zeros((len(values), len(_NEIGHBOURS)))
-    rising = xp.where(counts > 0, rising, np.inf)
-    before, after = (xp.searchsorted(rising, values, side)[:, None] for side in ("left", "right"))
-    index = xp.where(_NEIGHBOURS < 0, before, after - 1) + _NEIGHBOURS
-    return xp.where((index >= 0) & (index < size), counts[index.clip(0, len(counts) - 1)], 0)
-
-
-def expected(counts: AnyArray, rising: AnyArray, values: AnyArray) -> AnyArray:
-    """The count that its neighbours suggest for each value: a parabola through their logarithms."""
-    near = _neighbours(counts, rising, values)
-    xp, powers = namespace(near), (_NEIGHBOURS[:, None] ** np.arange(3)).astype(near.dtype)
-    weights = near * np.exp(-(_NEIGHBOURS**2) / 8).astype(near.dtype)
-    weighted = (weights[..., None] * powers).swapaxes(1, 2)
-    information = matmul(weighted, powers) + np.diag(_PRIOR_PRECISIONS).astype(near.dtype)
-    logs = xp.log(xp.where(near > 0, near, 1))[..., None]
-    return xp.exp(xp.linalg.solve(information, matmul(weighted, logs))[:, 0, 0]) * near.any(axis=1)
-
-
-def found(counts: AnyArray, x: AnyArray) -> np.ndarray:
-    """The concrete values that have far more copies than those around them explain.
-
-    One must also be the least or the greatest, or hold 1% of the rows, unless it is overwhelming.
-    Each that is taken out may uncover another.
-    """
-    values = np.zeros(0)
-    counts, x = merge_ties(counts, x) if counts.any() else (values, values)
-    while len(x) and len(values) < _MOST_FOUND:
-        fewest = 5 if np.mean(counts > 1) < 0.1 else 10  # where ties are rare, fewer tell
-        own, at = (column[counts >= fewest] for column in (counts, x))
-        beside = _neighbours(counts, x, at)[:, 3:5].max(axis=1)
-        usual = np.maximum(expected(counts, x, at), beside)
-        is_far = (own >= 5 * beside) | ((own > 2.5 * usual) & ((own - usual) ** 2 > 16 * own))
-        matters = (own >= 0.01 * counts.sum()) | (at == x[0]) | (at == x[-1]) | (own >= 50 * usual)
-        if not len(new := at[np.argsort(-own)][(is_far & matters)[np.argsort(-own)]]):
-            break
-        values = np.r_[values, new][:_MOST_FOUND]
-        counts, x = (column[~np.isin(x, new)] for column in (counts, x))
-    return np.sort(values)
 
 
 def _with_the_last_values(tally: Tally, data: Data, counts: AnyArray, rest: AnyArray) -> Tally:

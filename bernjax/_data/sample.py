@@ -148,31 +148,27 @@ def read_sample(
     counts = jnp.asarray(counts) if reading.is_traced else counts
     if intake.clusters is not None:  # the clusters account for copies and for autocorrelation
         sampling = "weighted"
-    rows = CheckedData(
-        kind, counts, given, counts.sum(), sketched=isinstance(kind, Sketch), valid=valid
-    )
-    if isinstance(kind, Sketch):
-        rows = rows._replace(n=kind._moments[:, 0].sum())
-    examined = counts
+    n = kind._moments[:, 0].sum() if isinstance(kind, Sketch) else counts.sum()
+    rows = CheckedData(kind, counts, given, n, sketched=isinstance(kind, Sketch), valid=valid)
     if reading.steps:
-        rows, examined = _without_masses(rows, weights, intake, reading.steps)
+        rows, counts = _without_masses(rows, weights, intake, reading.steps)
     found = (
-        design(kind, examined, weights, sampling)
+        design(kind, counts, weights, sampling)
         if reading.sampling or intake.is_dependent
         else Design()
     )
-    # An end at a half shows that the user knows of the whole numbers, and wants a density.
-    found = found._replace(are_counts=found.are_counts & (given.low % 1 != 0.5))
-    if reading.steps and reading.steps.discrete:  # whose ties are no sign of copies
-        found = found._replace(
-            efficiency=found.error_efficiency if intake.are_copies else found.efficiency
-        )
-    found = found._replace(omitted=intake.omitted, clusters=intake.cluster_count())
+    found = found._replace(
+        omitted=intake.omitted,
+        clusters=intake.cluster_count(),
+        # An end at a half shows that the user knows of the whole numbers, and wants a density.
+        are_counts=found.are_counts & (given.low % 1 != 0.5),
+    )
+    if reading.steps and reading.steps.discrete and intake.are_copies:  # ties are no sign of copies
+        found = found._replace(efficiency=found.error_efficiency)
+    kind, counts, given, n = rows[:4]
     if isinstance(kind, Censored | Grouped):
-        found = found._replace(
-            follow_up=follow_up(*rows.data._limits(), rows.counts, rows.given.ends)
-        )
-    rows, kind, counts, n = rows._replace(design=found), rows.data, rows.counts, rows.n
+        found = found._replace(follow_up=follow_up(*kind._limits(), counts, given.ends))
+    rows = rows._replace(design=found)
 
     size, top = len(counts), reading.top
     is_long = top is not None and size > _ALWAYS_EXACT and size * (top + 1) > _EXACT_ENTRIES

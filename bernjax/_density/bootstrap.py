@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,8 +15,8 @@ from bernjax._data.intake import kish_efficiency
 from bernjax._data.point_masses import Tally, separated
 from bernjax._data.sample import CheckedData, Sample
 from bernjax._data.sampling import Source
-from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.scale import Support, warp_of
+from bernjax._distribution.wrappers import innermost
 from bernjax._errors.intervals import called, same_shape, same_value
 from bernjax._report.tables import Estimate
 
@@ -29,7 +30,7 @@ _MOST_MAPPED = 256  # weights; NumPy does wider or warped refits sooner than JAX
 
 
 def bootstrap(
-    fn: Callable[[Bernstein], object],
+    fn: Callable[[Any], object],
     outcome: Outcome,
     estimator: Estimator,
     level: float,
@@ -98,7 +99,7 @@ def _without_masses(rows: CheckedData, tally: Tally, options: Options) -> Checke
     return CheckedData(*rest[:2], rows.given, rest.counts.sum(), rows.design, tally=rest.tally)
 
 
-def _values(fn: Callable[[Bernstein], object], fits: list[Outcome], options: Options) -> np.ndarray:
+def _values(fn: Callable[[Any], object], fits: list[Outcome], options: Options) -> np.ndarray:
     width = shared_width(max(int(fit.weights_degree) for fit in fits) + 1, options)
     dists, scale = (
         [fit.trimmed().whole(options, width - 1) for fit in fits],
@@ -108,7 +109,7 @@ def _values(fn: Callable[[Bernstein], object], fits: list[Outcome], options: Opt
         of = partial(called, fn, dtype=precision(0.0))
         if options.warp or options.has_steps or width > _MOST_MAPPED:
             return np.array([of(dist) for dist in dists])
-        weights = np.stack([dist.weights for dist in dists])
+        weights = np.stack([innermost(dist).weights for dist in dists])
         return np.asarray(jax.vmap(lambda weights: of(on_scale(weights, scale)))(weights))
 
 

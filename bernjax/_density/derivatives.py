@@ -51,7 +51,9 @@ class Methods:
 
     def __call__(self, dist: Univariate) -> AnyArray:
         members = ((getattr(dist, name), points) for name, *points in self.calls)
-        values = [member(*points) if callable(member) else member for member, points in members]
+        values: list[Any] = [
+            member(*points) if callable(member) else member for member, points in members
+        ]
         return (jnp if is_traced(values) else np).hstack(values)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from bernjax._core.arrays import AnyArray, Flag, Scalar, namespace
 from bernjax._core.checks import MAX_DEGREE
 from bernjax._core.status import Status
+from bernjax._data.heaps import find_heaps
 from bernjax._data.intake import few_clusters, large_counts, weights_taken_as_counts
-from bernjax._data.point_masses import found
 from bernjax._data.sample import Sample
 from bernjax._data.sampling import Design, quantiles
 from bernjax._distribution.scale import Support
@@ -126,10 +126,11 @@ def _may_be_discrete(options: Options) -> bool:
     return options.offers_steps and not options.steps.discrete
 
 
-def _whole_numbers(_: Context) -> str:
+def _whole_numbers(context: Context) -> str:
+    heaps = "" if context.options.smooth else " If some are heaped, pass smooth=True too."
     return (
         "The values are small whole numbers, which have probabilities and no density. Pass "
-        "discrete=True."
+        f"discrete=True.{heaps}"
     )
 
 
@@ -141,7 +142,9 @@ def _for_masses(context: Context) -> str:
     if sample.design.are_counts and _may_be_discrete(options):
         return "Pass discrete=True."
     counts, x = context.values()
-    if not len(values := np.r_[options.steps.values, found(counts, x)]) > len(options.steps.values):
+    if not len(values := np.r_[options.steps.values, find_heaps(counts, x)]) > len(
+        options.steps.values
+    ):
         return ""
     # Values come back from the unit scale with a rounding error, and must be typed exactly.
     short = [

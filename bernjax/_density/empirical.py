@@ -14,8 +14,8 @@ from bernjax._core.compiling import float64
 from bernjax._core.compression import merge_ties
 from bernjax._data.kinds import Values
 from bernjax._data.patterns import grid_step
-from bernjax._data.point_masses import self_consistent
 from bernjax._data.rows import Rows
+from bernjax._data.turnbull import self_consistent
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._distribution.scale import Scale, Support, Warped, warp_of
 from bernjax._distribution.stretch import in_use
@@ -67,7 +67,7 @@ def turnbull(lower: np.ndarray, upper: np.ndarray, counts: np.ndarray) -> Masses
     starts, ends = starts[innermost], ends[innermost]
 
     covered = np.searchsorted(starts, first), np.searchsorted(ends, last, side="right")
-    mass = self_consistent(*covered, counts / counts.sum(), len(starts))
+    mass = np.asarray(self_consistent(*covered, counts / counts.sum(), len(starts)))
     kept = mass > 1e-4 * counts.min() / counts.sum()  # EM reaches a zero only in the limit
     return Masses(limits[starts[kept] // 2], limits[ends[kept] // 2], mass[kept] / mass[kept].sum())
 
@@ -172,10 +172,10 @@ def compare_with_steps(outcome: Outcome, options: Options, name: str) -> Compari
     shown = np.r_[seen.clip(lower - reach, upper + reach), listed]
     first, last = shown.min(), shown.max()
 
-    limits = (np.floor(limit) if discrete else limit for limit in rows.limits)
-    left, right, mass = turnbull(*limits, rows.counts)
+    left, right = map(np.floor if discrete else np.asarray, rows.limits)
+    left, right, mass = turnbull(left, right, np.asarray(rows.counts))
     left = left + discrete * (left < right)  # an interval leaves out its lower limit
-    masses = Masses(*(ends.clip(seen.min(), seen.max()) for ends in (left, right)), mass)
+    masses = Masses(left.clip(seen.min(), seen.max()), right.clip(seen.min(), seen.max()), mass)
     if discrete:
         width = 1 if last - first < _MOST_BARS else (last - first) // (_MOST_BARS // 3) + 1
         edges = np.arange(np.floor(first) - 0.5, last + width, width)

@@ -13,7 +13,6 @@ from bernjax._core.parallel import in_blocks
 from bernjax._data.batch import Inputs
 from bernjax._data.rows import MOST_ROWS
 from bernjax._data.sample import CheckedData, Sample, on_unit_scale, read_sample
-from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.foreign import AnyWarp
 from bernjax._errors.intervals import Uncertainty, estimate
@@ -127,7 +126,9 @@ class Estimator(ABC, Generic[S]):
 
     def _as_independent(self, outcome: Outcome[S]) -> Uncertainty[Bernstein]:
         sample, options = outcome.sample, replace(self.options, sampling="independent")
-        source = sample.source and Source(sample.source.data, *[sample.source.counts] * 2)
+        source = sample.source and sample.source._replace(
+            variances=sample.source.counts, groups=None
+        )
         sample = sample._replace(source=source)
         return type(self)(options).own_uncertainty(outcome._replace(sample=sample))
 

@@ -22,7 +22,8 @@ from bernjax._data.kinds import Values
 from bernjax._data.point_masses import Tally, as_cells, holds
 from bernjax._data.sampling import Source
 from bernjax._distribution.bernstein import Bernstein
-from bernjax._distribution.wrappers import Wrapper, rewrapped
+from bernjax._distribution.univariate import Univariate
+from bernjax._distribution.wrappers import rewrapped
 from bernjax._errors.covariance import Covariance, sandwich
 from bernjax._errors.intervals import OpenTail, Uncertainty
 
@@ -30,19 +31,19 @@ from .derivatives import Methods
 from .options import Options
 from .outcome import Outcome, wrapped
 from .step_derivatives import StepQuantity
-from .warp_errors import Fitted, with_more
+from .warp_errors import OfDensity, with_more
 
 _LEAST_INFORMATION = 0.03  # the share that is left, even where the parts cannot be told apart
 
 
 @np.errstate(all="ignore")
 def with_steps(
-    found: Fitted,
+    found: OfDensity,
     outcome: Outcome,
     options: Options,
     rank: int,
-    as_independent: Callable[[], Fitted],
-) -> Uncertainty[Wrapper]:
+    as_independent: Callable[[], OfDensity],
+) -> Uncertainty:
     """From the density's own uncertainty, whose first `rank` directions come from the rows.
 
     `as_independent` gives those directions as if the rows were independent copies.
@@ -50,7 +51,7 @@ def with_steps(
     tally, masses, count = outcome.sample.tally, outcome.masses, len(found.params)
     assert tally is not None and masses is not None
     xp, dtype, share = namespace(found.params), found.params.dtype, 1.0
-    parts = masses
+    parts = masses  # the probabilities of a multinomial. The last is the rest's.
     if tally.squares is not None:
         parts, share = tally.counts / tally.n * tally.is_used, masses.sum()
     rest = xp.where(tally.has_no_rest | (tally.squares is not None), 0, 1 - parts.sum())
@@ -82,7 +83,7 @@ def with_steps(
     flat = whole.covariance.flat
     factor = xp.where(flat[:, None], factor, xp.vstack([own, others, of_masses]).astype(dtype))
 
-    def build(params: AnyArray) -> Wrapper:
+    def build(params: AnyArray) -> Univariate:
         moved = parts + params[count:]
         moved = namespace(moved).where(moved < 0, 0, moved)
         total = moved.sum()
@@ -93,9 +94,8 @@ def with_steps(
         return tuple(partial(rewrapped, change) for change in changes)
 
     tail, extremes = found.tail, whole.extremes
-    if (
-        extremes is not None and more
-    ):  # first each part with all the mass, and then the density's own
+    if extremes is not None and more:
+        # A function shows its range where one part has all the mass, or at the density's extremes.
         alone = 1e9 * np.eye(more, count + more, count, dtype)
         alone = alone * (sizes > 0)[:, None]
         extremes = xp.vstack([whole.params + alone, extremes + alone[-1], extremes])
@@ -120,7 +120,7 @@ def with_steps(
 
 
 def _likelihoods(
-    found: Fitted, directions: AnyArray, source: Source, discrete: bool
+    found: OfDensity, directions: AnyArray, source: Source, discrete: bool
 ) -> tuple[AnyArray, AnyArray]:
     """Each row's under the density alone, and its (directions, rows) slopes."""
     xp = namespace(found.params)

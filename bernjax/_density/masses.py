@@ -92,7 +92,7 @@ def _still_true(findings: Findings, tally: Tally) -> Findings:
 
 def _beyond(shares: AnyArray, own: AnyArray) -> AnyArray:
     """The masses that are most likely, given what the density has at each value by itself."""
-    xp, is_positive = namespace(shares, own), shares > 0
+    xp, is_positive, rest = namespace(shares, own), shares > 0, 0.0
     for _ in range(min(len(shares), 4)):  # a value that needs no mass leaves less for the others
         rest = (1 - (shares * is_positive).sum()) / (1 - (own * is_positive).sum()).clip(min=1e-6)
         is_positive &= shares > rest * own

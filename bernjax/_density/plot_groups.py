@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,7 +33,7 @@ _RIDGE_HEIGHT = 1.8  # of the highest peak, in rows
 def draw_groups(dist: Fitted, labels: Labels, kind: str | None, ax: Axes | None) -> Figure:
     if len(dist.batch_shape) > 1:
         raise ValueError(f"The batch has shape {dist.batch_shape}. Plot one row, as in fits[0].")
-    count = dist.batch_shape[0]
+    count = math.prod(dist.batch_shape)
     default = "ridgeline" if _MOST_OVERLAID < count <= _MOST_RIDGES else "density"
     kind = one_of(kind or default, ("density", "cdf", "ridgeline"), "kind for a batch:")
     is_discrete = isinstance(dist.dist if isinstance(dist, Inflated) else dist, Discrete)

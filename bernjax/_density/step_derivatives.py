@@ -140,7 +140,7 @@ class _MovedInflated(_Ramps, Inflated):
     pass
 
 
-def _with_ramps(dist: Bernstein | Wrapper) -> Bernstein | Wrapper:
+def _with_ramps(dist: Any) -> Any:
     if not isinstance(dist, Wrapper):
         return dist
     kind = _MovedInflated if isinstance(dist, Inflated) else _MovedDiscrete

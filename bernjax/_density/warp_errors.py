@@ -26,10 +26,10 @@ from bernjax._errors.intervals import AT_ONCE, NEVER, OpenTail, Uncertainty
 # intervals for the top share of a power law hold.
 _LENGTH_ERROR = 1.25
 
-Fitted = Uncertainty[Bernstein]
+OfDensity = Uncertainty[Bernstein]
 
 
-def with_tails(found: Fitted, sample: Sample) -> Fitted:
+def with_tails(found: OfDensity, sample: Sample) -> OfDensity:
     design, warp = sample.design, warp_of(sample.support)
     if any(is_open := [may_be_set(abs(limit) < np.inf) for limit in design.follow_up]):
         rates = ((AT_ONCE, AT_ONCE),), ((NEVER, NEVER),)
@@ -51,7 +51,7 @@ def with_tails(found: Fitted, sample: Sample) -> Fitted:
     return with_more(found, np.full(2, _LENGTH_ERROR), change)
 
 
-def with_peaks(found: Fitted, sample: Sample) -> Fitted:
+def with_peaks(found: OfDensity, sample: Sample) -> OfDensity:
     """Each has a centre, in its own scales, and a log-scale. The weights move its mass."""
     warp = warp_of(sample.support)
     if not (sample.design.extremes and isinstance(warp, Warp) and (peaks := in_use(warp.peaks))):
@@ -77,8 +77,8 @@ def with_peaks(found: Fitted, sample: Sample) -> Fitted:
 
 
 def with_more(
-    found: Fitted, errors: AnyArray, change: Callable[[AnyArray, Bernstein], Bernstein]
-) -> Fitted:
+    found: OfDensity, errors: AnyArray, change: Callable[[AnyArray, Bernstein], Bernstein]
+) -> OfDensity:
     """With more parameters, which are 0, have these independent errors, and `change` the model."""
     xp, count, (factor, flat) = namespace(found.params), len(found.params), found.covariance
     size, boundary = count + len(errors), found.boundary

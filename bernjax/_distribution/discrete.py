@@ -109,7 +109,7 @@ class DiscreteFormulas(StepFormulas):
         xp, inner = namespace(self, lower, upper), self.inner
         first, last = xp.floor(lower) + 0.5, xp.floor(upper) + 0.5
         nodes, own = gauss_nodes(first, last, len(self.batch_shape))
-        value = inner.log_mass(*map(inner.locate, (first, last, nodes)), own)
+        value = inner.log_mass(inner.locate(first), inner.locate(last), inner.locate(nodes), own)
         return xp.where(length < 0, np.nan, value)
 
     def quantile(self, logit: AnyArray) -> AnyArray:

@@ -112,7 +112,7 @@ class _Distribution(_Hooks, rv_continuous):
 
 
 class _Counts(_Hooks, rv_discrete):
-    _pmf, _logpmf = _Hooks._pdf, _Hooks._logpdf
+    _pmf, _logpmf = _Hooks._pdf, _Hooks._logpdf  # pyright: ignore
 
     def __new__(cls, *_: object, **__: object) -> "_Counts":  # the base's own takes no formulas
         return object.__new__(cls)

@@ -85,9 +85,9 @@ class InflatedFormulas(StepFormulas):
         self, lower: AnyArray, upper: AnyArray, nodes: AnyArray, length: AnyArray
     ) -> AnyArray:
         xp, inner = namespace(self, lower, upper), self.inner
-        own = inner.log_mass(*map(inner.locate, (lower, upper, nodes)), length).clip(min=NOTHING)
+        own = inner.log_mass(inner.locate(lower), inner.locate(upper), inner.locate(nodes), length)
         mass = self.listed_mass(lambda value, a, b: (a < value) & (value <= b), lower, upper)
-        value = xp.logaddexp(_log(self.rest) + own, _log(mass))
+        value = xp.logaddexp(_log(self.rest) + own.clip(min=NOTHING), _log(mass))
         return xp.where(value < NOTHING / 2, -np.inf, value)
 
     def quantile(self, logit: AnyArray) -> AnyArray:

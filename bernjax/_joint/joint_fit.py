@@ -25,6 +25,7 @@ from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.dispatch import in_chunks
 from bernjax._distribution.joint import Joint, log_density
 from bernjax._distribution.vine import Edge, Margins, Vine
+from bernjax._distribution.wrappers import innermost
 from bernjax._errors.intervals import Uncertainty
 from bernjax._errors.result import Result
 from bernjax._report.findings import Finding, Findings, messages, status_of
@@ -105,7 +106,7 @@ def fit_joint(
     with progress_bar(progress, size * (size + 1) // 2, " parts") as bar:
         for k, name in enumerate(names):
             fits.append(fit := _fit_margin(table, k, supports[k], warps[k]))
-            cells.append(_margin_cells(fit.dist, rows, k, table.rows_per_count))
+            cells.append(_margin_cells(innermost(fit.dist), rows, k, table.rows_per_count))
             add(fit, f"In column {name!r}")
             bar.update()
         for edge, data, solved in fitted_edges(cells, rows):
