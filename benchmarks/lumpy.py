@@ -170,12 +170,12 @@ CASES = {
 }
 
 
-def coverage(runs=1000, smooth="exact" not in sys.argv):
+def coverage(runs=500):
     for name, (kind, draw, fn, names, truth) in CASES.items():
         for n in 100, 1000:
             rng = np.random.default_rng([n, zlib.crc32(name.encode())])
             samples = [draw(rng, n) for _ in range(runs)]
-            fits = bj.fit_batch(samples, (0, None), smooth=smooth, **OPTIONS[kind])
+            fits = bj.fit_batch(samples, (0, None), smooth=True, **OPTIONS[kind])
             _, _, lower, upper = fits.estimate(fn)
             covered = ((lower <= truth) & (truth <= upper)).mean(axis=0)
             shares = (f"{k} {share:.1%}" for k, share in zip(names, covered, strict=True))

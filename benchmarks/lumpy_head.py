@@ -3,7 +3,8 @@
 The parts are counts and zeros, and `tuning` with either. A task predicts a column of
 `lumpy_columns.csv` from five others of its table, by the network of `benchmarks.head`. Of the
 tables with 1,000 rows or more, every third is reported, and the heads were tuned on the others.
-Counts are not scaled for `Head`. The peers start at the training mean.
+Counts are not scaled for `Head`. Its peers start at the training mean. The loss has 0.1% of a broad
+distribution mixed in, as in `benchmarks.lumpy`, so that one far row cannot decide a task.
 """
 
 import sys
@@ -19,7 +20,7 @@ from jax.scipy.stats import gamma, norm
 
 import bernjax as bj
 
-from . import head, real
+from . import head, lumpy, real
 
 HEADS = {"counts": bj.Head((0, None), discrete=True), "zeros": bj.Head((0, None), point_masses=[0])}
 
@@ -89,15 +90,19 @@ def task(kind, name, table, seed):
     return head.parts(table, rng, seed, scaled=slice(1, None))
 
 
+def loss(kind, logs, task):
+    return -lumpy.score(
+        kind, np.exp(logs.astype(float)), task[1][:, 0], task[3][:, 0].astype(float)
+    )
+
+
 def peer_loss(kind, log_prob, size, task):
-    if kind == "zeros":
-        return -head.held_out(log_prob, size, task).mean()
-    start = np.log(task[1][:, 0].mean()) * (np.arange(size) == 0)
+    start = np.log(task[1][:, 0].mean()) * (np.arange(size) == 0) * (kind == "counts")
 
     def from_mean(layers):
         return [*layers[:-1], (layers[-1][0], layers[-1][1] + start)]
 
-    return -head.trained(log_prob, size, task, change=from_mean)[1].mean()
+    return loss(kind, head.trained(log_prob, size, task, change=from_mean)[1], task)
 
 
 def compare(kind, reported=True, splits=3):
@@ -111,7 +116,7 @@ def compare(kind, reported=True, splits=3):
         layers, logs = head.trained(log_prob, own.size, task)
         predicted = np.array([means(layers, row) for row in task[3]])
         losses = [peer_loss(kind, *peer, task) for peer in PEERS[kind].values()]
-        return -logs.mean(), *losses, predicted.mean(), task[3][:, 0].mean()
+        return loss(kind, logs, task), *losses, predicted.mean(), task[3][:, 0].mean()
 
     print(f"{kind}: test loss in nats, the mean of {splits} splits; and predicted over true mean")
     print(f"{'':<48}", *(f"{name:>14}" for name in ("Head", *PEERS[kind], "lead", "means")))

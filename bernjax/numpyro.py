@@ -250,7 +250,51 @@ class Bernstein(_Univariate):
         return plain
 
 
-class Discrete(_Univariate):
+class _WithSteps(_Univariate):
+    """What `Discrete` and `Inflated` share."""
+
+    has_rsample = False  # pyright: ignore
+    _is_whole = True  # whether every value is a whole number
+
+    def _ends(self) -> tuple[Scalar, Scalar]:
+        raise NotImplementedError
+
+    def _shared_ends(self) -> tuple[float, float] | None:
+        """If they are concrete, and the same for the whole batch."""
+        if is_traced(ends := self._ends()) or any(np.min(e) != np.max(e) for e in ends):
+            return None
+        return float(np.min(ends[0])), float(np.max(ends[1]))
+
+    @property
+    def has_enumerate_support(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        ends = self._shared_ends()
+        return self._is_whole and ends is not None and ends[1] - ends[0] < np.inf
+
+    @property
+    def support(self) -> constraints.Constraint:  # pyright: ignore
+        ends = self._shared_ends() or self._ends()
+        if self._is_whole and self._shared_ends() == (0, np.inf):
+            return constraints.nonnegative_integer
+        if any(np.ndim(end) for end in ends) or _is_asked_by_a_general_mixture():
+            return (constraints.integer_interval if self._is_whole else constraints.interval)(*ends)
+        return (_SHARED_INTEGERS if self._is_whole else _SHARED[False, False])(*ends)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = super().sample(key, sample_shape)
+        return draws.astype(int) if self._is_whole else draws
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        if not (self.has_enumerate_support and (ends := self._shared_ends())):
+            raise NotImplementedError(
+                "Only whole numbers between two concrete ends, shared by the batch, can be listed."
+            )
+        values = jnp.arange(int(ends[0]), int(ends[1]) + 1).reshape(
+            -1, *[1] * len(self.batch_shape)
+        )
+        return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
+
+
+class Discrete(_WithSteps):
     """`bernjax.Discrete` as a NumPyro distribution, whose draws are integers.
 
     Args:
@@ -270,30 +314,14 @@ class Discrete(_Univariate):
         self.dist = _adapted(dist.dist if isinstance(dist, bernjax.Discrete) else dist)
         super().__init__(self.dist.batch_shape, validate_args=validate_args)
 
-    @property
-    def has_enumerate_support(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        ends = self._plain().support
-        return not is_traced(ends) and all(np.isfinite(e).all() and np.ptp(e) == 0 for e in ends)
-
-    @constraints.dependent_property(is_discrete=True, event_dim=0)  # pyright: ignore
-    def support(self) -> constraints.Constraint:  # pyright: ignore
-        return constraints.integer_interval(*self._plain().support)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return super().sample(key, sample_shape).astype(int)
-
-    def enumerate_support(self, expand: bool = True) -> Array:
-        if not self.has_enumerate_support:
-            raise NotImplementedError("Enumeration needs two concrete ends, shared by the batch.")
-        low, high = (int(np.ravel(end)[0]) for end in self._plain().support)
-        values = jnp.arange(low, high + 1).reshape(-1, *[1] * len(self.batch_shape))
-        return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
+    def _ends(self) -> tuple[Scalar, Scalar]:
+        return self._plain().support
 
     def _plain(self) -> bernjax.Discrete:
         return bernjax.Discrete(self.dist._plain())
 
 
-class Inflated(_Univariate):
+class Inflated(_WithSteps):
     """`bernjax.Inflated` as a NumPyro distribution: a likelihood for data with point masses.
 
     Args:
@@ -315,6 +343,7 @@ class Inflated(_Univariate):
     """
 
     pytree_data_fields = ("dist", "_values", "_masses")
+    pytree_aux_fields = ("_is_whole",)
 
     def __init__(
         self,
@@ -324,13 +353,18 @@ class Inflated(_Univariate):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        if isinstance(dist, bernjax.Inflated) and values is None and masses is None:
-            dist, values, masses = dist.dist, dist.values, dist.masses
+        if values is None and masses is None:
+            if isinstance(dist, bernjax.Inflated):
+                dist, values, masses = dist.dist, dist.values, dist.masses
+            elif isinstance(dist, bernjax.Discrete):  # a fit of counts may need no masses
+                values = masses = ()
         if values is None or masses is None:
             raise TypeError("Inflated takes `values` and `masses`, or else a `bernjax.Inflated`.")
         self.dist = _adapted(dist)
         plain = bernjax.Inflated(self.dist._plain(), values, masses)
         self._values, self._masses = _Leaf.of(plain.values), _Leaf.of(plain.masses)
+        are_whole = is_traced(plain.values) or np.all(plain.values == np.round(plain.values))
+        self._is_whole = bool(getattr(self.dist, "_is_whole", False) and are_whole)
         super().__init__(plain.batch_shape, validate_args=validate_args)
 
     @property
@@ -343,21 +377,12 @@ class Inflated(_Univariate):
         """The probability that each value has beyond any from `dist`."""
         return self._masses.whole()
 
-    @property
-    def support(self) -> constraints.Constraint:  # pyright: ignore
-        """From the least to the greatest value, whatever the masses are."""
+    def _ends(self) -> tuple[Scalar, Scalar]:
+        """They do not depend on the masses."""
         (low, high), values = self.dist._plain().support, self.values
         xp, is_listed = namespace(low, high, values), abs(values) < np.inf
         low = xp.minimum(low, values.min(axis=-1, where=is_listed, initial=np.inf))
-        high = xp.maximum(high, values.max(axis=-1, where=is_listed, initial=-np.inf))
-        is_whole = self.dist.support.is_discrete and (
-            is_traced(values) or (values == values.round()).all()
-        )
-        return (constraints.integer_interval if is_whole else constraints.interval)(low, high)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = super().sample(key, sample_shape)
-        return draws.astype(int) if self.support.is_discrete else draws
+        return low, xp.maximum(high, values.max(axis=-1, where=is_listed, initial=-np.inf))
 
     def _plain(self) -> bernjax.Inflated:
         return bernjax.Inflated._of(dist=self.dist._plain(), values=self.values, masses=self.masses)
@@ -518,6 +543,7 @@ _BOUNDED: dict[tuple, Any] = {
     (True, False): constraints.less_than_eq,
 }
 _SHARED = {ends: _shared(kind) for ends, kind in _BOUNDED.items()}
+_SHARED_INTEGERS = _shared(constraints.integer_interval)
 
 
 def _parameter(value: Any, name: str) -> Any:

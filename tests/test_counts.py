@@ -227,6 +227,7 @@ def test_a_row_below_a_limit_is_shared_with_the_zeros():
         (np.r_[np.random.default_rng(0).normal(size=900), [1 / 3] * 100], [1 / 3]),
         (np.random.default_rng(0).exponential(3, 5000).round(), []),
         (np.random.default_rng(0).normal(size=300).round(2), []),
+        (np.r_[costs()[costs() > 0], [0.0, 0.5] * 100], [0, 0.5]),
         (visits(20_000), []),
     ],
 )
@@ -242,6 +243,7 @@ def test_auto_finds_floors_top_codes_and_nothing_else(x, values):
         (visits(), {"discrete": True}),
         (np.random.default_rng(0).integers(1, 6, 300), {"discrete": True}),
         (costs(), {"point_masses": [0]}),
+        (np.where(np.arange(400) % 5, costs(), 0.01), {"point_masses": [0, 0.01]}),
         (costs().round(), {"point_masses": [0]}),
         (costs().clip(max=180), {"point_masses": [0, 180]}),
         (np.where(costs() > 0, costs(), 100 / 3), {"point_masses": "auto"}),
@@ -252,6 +254,60 @@ def test_a_plain_fit_names_the_argument_that_helps(x, argument, smooth):
     with pytest.warns(bj.FitWarning, match=re.escape(f"{name}={value!r}".replace("'", '"'))):
         bj.fit(x, HALF, smooth=smooth)
     assert bj.fit(x, HALF, smooth=smooth, **argument).status == bj.Status.OK
+
+
+def test_a_chains_repeats_are_no_masses():
+    for rng in map(np.random.default_rng, range(4)):
+        x = np.repeat(rng.gamma(2, 1, 400), rng.geometric(0.25, 400))
+        assert not len(
+            bj.fit(x, HALF, smooth=True, sampling="chain", point_masses="auto").dist.values
+        )
+
+
+def test_a_mass_below_a_detection_limit_cannot_be_found():
+    x = costs()
+    data = bj.Censored(np.where(x < 20, -np.inf, x), x.clip(min=20))
+    with pytest.warns(bj.FitWarning, match="no row is known to be just that"):
+        assert bj.fit(data, HALF, smooth=True, point_masses=[0]).status == bj.Status.DEGENERATE
+    binned = bj.Grouped([-np.inf, 0, 50, 100, 200, 900], [120, 70, 90, 90, 30])
+    assert_allclose(bj.fit(binned, HALF, smooth=True, point_masses=[0]).dist.masses, 0.3)
+
+
+@pytest.mark.parametrize("copies", [1e4, 1e6])
+def test_a_huge_lumpy_tally_gets_its_frequencies(copies):
+    values, counts = np.unique(visits(), return_counts=True)
+    fit = bj.fit(values, HALF, smooth=True, discrete=True, sample_weight=copies * counts)
+    found = fit.estimate(lambda d: d.mean())
+    assert abs(found.value - visits().mean()) < found.se
+    assert_allclose(found.se, visits().std() / (400 * copies) ** 0.5, rtol=0.05)
+
+
+def test_a_far_code_is_all_mass():
+    x = np.r_[visits(), [99] * 5]
+    fit = bj.fit(x, HALF, smooth=True, discrete=True, point_masses=[99])
+    assert_allclose([fit.dist.masses[0], fit.dist.mean()], [5 / 405, x.mean()], rtol=0.02)
+
+
+def test_a_warp_may_begin_within_the_cell_of_zero():
+    fit = bj.fit(x := visits(), smooth=True, discrete=True, warp=bj.Warp.lognormal(1.0, 1.0))
+    assert abs(fit.dist.prob(0) - np.mean(x == 0)) < 0.03
+
+
+@pytest.mark.parametrize("kind", ["heaps", "zeros"])
+def test_other_methods_have_the_errors_of_their_formulas(kind):
+    draw, options = KINDS[kind]
+    fit = bj.fit(draw(), HALF, smooth=True, **options)
+
+    def by_name(d):
+        return jnp.stack([d.hazard(12.0), d.log_survival(9.0), d.expect(jnp.square)])
+
+    def spelt_out(d):
+        reached = d.survival(11.5 if kind == "heaps" else 12.0)
+        return jnp.stack(
+            [d.prob(12.0) / reached, jnp.log(d.survival(9.0)), d.variance() + d.mean() ** 2]
+        )
+
+    assert_allclose(fit.estimate(by_name)[:2], fit.estimate(spelt_out)[:2], rtol=1e-3)
 
 
 def test_a_joint_fit_names_no_argument_that_it_lacks():
@@ -341,7 +397,7 @@ def test_a_batch_is_its_fits(kind, smooth):
         assert_allclose(fits.dist.prob(x[:, None])[:, k], fit.dist.prob(x), rtol=1e-3, atol=1e-7)
         assert_allclose(fits.log_likelihood[k], fit.log_likelihood, rtol=1e-6)
         assert_allclose(errors[k], fit.estimate(lambda d: d.mean()).se, rtol=1e-3)
-    assert "Batch of 5" in fits.summary()
+    assert "Batch of 5" in fits.summary() and "nan" not in fits[3].summary()
 
 
 @pytest.mark.slow

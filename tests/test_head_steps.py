@@ -172,6 +172,31 @@ def test_nuts_finds_the_share_of_extra_zeros():
     assert_allclose(chain.get_samples()["share"].mean(), (zeros.mean() - 0.1) / 0.9, atol=0.01)
 
 
+def test_numpyro_mixes_and_enumerates_them():
+    laws = numpyro.distributions
+    halves = laws.Categorical(jnp.array([0.5, 0.5]))
+    for name in "discrete", "inflated", "both":
+        dist = getattr(bn, type(plain := PLAIN[name]).__name__)(plain)
+        assert_allclose(
+            jnp.exp(laws.MixtureSameFamily(halves, dist).log_prob(0)),
+            plain.prob(0).mean(),
+            rtol=1e-5,
+        )
+        assert not dist.has_rsample
+    assert_array_equal(
+        bn.Inflated(PLAIN["both"]).enumerate_support(expand=False).ravel(), range(10)
+    )
+    own = bn.Inflated(PLAIN["open"].dist[0])
+    mixed = laws.MixtureGeneral(halves, [own, laws.Poisson(3.0)])
+    assert_allclose(
+        jnp.exp(mixed.log_prob(2)),
+        (jnp.exp(own.log_prob(2)) + stats.poisson.pmf(2, 3)) / 2,
+        rtol=1e-5,
+    )
+    with_a_half = bn.Inflated(PLAIN["discrete"], 0.5, 0.5)
+    assert (jax.jit(lambda dist: dist.sample(jax.random.key(0), (9,)))(with_a_half) == 0.5).any()
+
+
 def test_numpyro_scans_over_them():
     from numpyro.contrib.control_flow import scan
 

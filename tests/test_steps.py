@@ -260,6 +260,17 @@ def test_gradients_agree_with_differences(discrete, x64):
     assert_allclose(jax.jit(jax.jacrev(methods))(p).T, differences, rtol=1e-4, atol=1e-5)
 
 
+def test_the_gradient_in_a_mass_of_zero(x64):
+    counts = bj.Discrete(SMOOTH["bounded"])
+
+    def methods(mass):
+        dist = bj.Inflated(counts, 0, mass)
+        return jnp.stack([dist.log_prob(0), dist.cdf(2), dist.log_mass(-1, 2)])
+
+    expected = 1 / counts.prob(0) - 1, counts.survival(2), 1 / counts.cdf(2) - 1
+    assert_allclose(jax.jit(jax.jacrev(methods))(0.0), expected)
+
+
 def test_concrete_methods_compile_nothing():
     dist = bj.Inflated(bj.Discrete(SMOOTH["skewed"]), [0], [0.2])
     with compilations() as seen:
@@ -279,6 +290,7 @@ def test_as_scipy_distributions():
     assert frozen.rvs(size=5, random_state=0).dtype.kind == "i"
     assert_allclose(COSTS.to_scipy().cdf([-1, 0, 10]), [0, 0.3, 1])
     assert COSTS.to_scipy().ppf(0.2) == 0
+    assert_allclose(COSTS.to_scipy().expect(np.cos), COSTS.expect(jnp.cos), rtol=1e-5)
 
 
 @pytest.mark.parametrize(

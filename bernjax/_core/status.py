@@ -36,7 +36,7 @@ class Status(enum.IntFlag):
     INFEASIBLE = 64  # no candidate degree can meet the constraint, and the results are NaN
     HEAVY_TAIL = 128  # a few extreme rows decide the moments, or distort a fit with no warp
     NOT_INDEPENDENT = 256  # weights that are no counts, a likely or slow chain, or few clusters
-    DEGENERATE = 512  # a column is nearly discrete, or is settled by other columns
+    DEGENERATE = 512  # a column is nearly discrete or settled by others, or a mass is hidden
     MISFIT = 1024  # the fit misses its own data by more than chance explains
 
 

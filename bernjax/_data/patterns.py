@@ -127,6 +127,7 @@ def has_spike(counts: AnyArray, size: AnyArray, on_grid: Flag) -> Array:
     most, is_beside = counts.max(), abs(xp.arange(len(counts)) - counts.argmax()) == 1
     rivals = 5 * counts > most  # itself among them
     stands_out = (rivals.sum() < xp.minimum(size, 4)) & ~(rivals & is_beside).any()
+    stands_out |= (size > 20) & (rivals.sum() < 4) & (20 * (counts * ~rivals).max() < most)
     tall = stands_out & (most >= xp.maximum(10, 0.01 * counts.sum()))
     return xp.where((size > 3) | on_grid, tall, most >= xp.where(size == 1, 2, 5))
 

@@ -45,12 +45,8 @@ class Steps(NamedTuple):
 
     discrete: bool = False
     values: tuple[float, ...] | None = ()  # of the point masses; None if they are to be found
-    smooth: bool = False  # whether the fit is the smooth one
-
-    @property
-    def mixes(self) -> bool:
-        """Whether counts are mixed with the sample's own frequencies."""
-        return self.discrete and self.smooth and self.values == ()
+    as_values: bool = False  # whether whole numbers are fitted as values, and not as intervals
+    mixes: bool = False  # whether they are mixed with the sample's own frequencies
 
 
 class Tally(NamedTuple):
@@ -65,6 +61,12 @@ class Tally(NamedTuple):
         None  # the sums of the rows' squared weights, if they are to be mixed
     )
     source: Source | None = None  # all the rows, unless each is independent and of one part only
+    hidden: Scalar = np.inf  # a value that intervals hold, though no row is known to be just that
+
+    @property
+    def are_mixed(self) -> bool:
+        """Whether the values are all that were seen, and their frequencies are to be mixed in."""
+        return self.squares is not None
 
     def trimmed(self) -> "Tally":
         """Concrete, and without the last entries if no fit uses them."""
@@ -117,7 +119,7 @@ def separated(
         counts: What each counts for.
         weights: The sample weights in those counts, unless they stand for copies.
         given: The support.
-        steps: What the fit was told.
+        steps: What the fit was told, with any values listed.
         are_copies: Whether concrete rows that are equal may be merged.
     """
     are_values = isinstance(data, Values)
@@ -127,19 +129,16 @@ def separated(
     if steps.mixes and isinstance(data, Values):
         tally, rest = _frequencies(data.values, counts, weights), counts
     else:
-        lower, upper = limits = _limits(data)
-        copies = counts if weights is None else 1.0 * (counts > 0)
-        if steps.values is None:
-            values = find_heaps(copies if are_values else copies * (lower == upper), lower)
-        else:
-            values = np.array(steps.values)
+        limits, values = _limits(data), np.array(steps.values)
         totals, rest = _divided(limits, counts, values, steps.discrete)
         tally = Tally(values, totals, np.ones(len(values), bool), counts.sum(), np.False_)
         tally = _with_the_last_values(tally, data, counts, rest)
+        if not are_values:
+            tally = tally._replace(hidden=_hidden(limits, counts, values, given, steps.discrete))
     given = rounding_cells(given) if steps.discrete else given
     if may_be_set(tally.has_no_rest):
         data, rest = _made_up(tally, data, rest, given, are_copies, steps.discrete)
-    if steps.discrete and not (steps.smooth and are_values):
+    if steps.discrete and not (steps.as_values and are_values):
         data = as_cells(*_limits(data))
     return Separated(data, rest, given, tally)
 
@@ -147,6 +146,37 @@ def separated(
 def _limits(data: Data) -> tuple[AnyArray, AnyArray]:
     """Those of a kind that `check_steps` has accepted."""
     return data._limits()  # pyright: ignore
+
+
+def with_found_values(steps: Steps, data: Data, counts: AnyArray, intake: Intake) -> Steps:
+    """With the heaps among concrete rows listed, if they were to be found."""
+    if steps.values is not None:
+        return steps
+    lower, upper = _limits(data)
+    copies = counts if intake.are_copies else 1.0 * (counts > 0)
+    if intake.sampling == "chain":  # which repeats a value whenever it rejects a move
+        copies = copies * (np.diff(lower, prepend=np.nan) != 0)
+    copies = copies if lower is upper else copies * (lower == upper)
+    return steps._replace(values=tuple(find_heaps(copies, lower)))
+
+
+def _hidden(
+    limits: tuple[AnyArray, AnyArray],
+    counts: AnyArray,
+    values: np.ndarray,
+    given: Support,
+    discrete: bool,
+) -> Scalar:
+    """The least value that only intervals hold, along with a part of the density; or infinity."""
+    xp, (lower, upper) = namespace(limits, counts, given), limits
+    is_held = holds(lower, upper, values) & (counts > 0)
+    is_single = (lower == upper) | (upper <= given.low)
+    if discrete:
+        is_single |= xp.minimum(xp.floor(upper), given.high) <= xp.maximum(
+            xp.floor(lower) + 1, given.low
+        )
+    is_hidden = is_held.any(axis=1) & ~(is_held & is_single).any(axis=1)
+    return xp.where(is_hidden, values, np.inf).min(initial=np.inf)
 
 
 def _frequencies(x: AnyArray, counts: AnyArray, weights: AnyArray | None) -> Tally:
@@ -244,7 +274,7 @@ def _divided(
     if discrete:
         others = xp.where(holds(points, points, values).any(axis=0), 0, masses)
         others, rising = merge_ties(others, points)
-        extra = (totals - expected_counts(others, rising, values)).clip(min=0)
+        extra = (totals - expected_counts(others, rising, values, reach=8)).clip(min=0)
     if whole is None:
         shares = matmul(extra / xp.where(totals > 0, totals, 1), is_held.astype(counts.dtype))
     else:

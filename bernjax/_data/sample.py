@@ -33,7 +33,7 @@ from bernjax._solve.observations import Observations, Points
 from .ends import warped
 from .intake import Intake, check_sampling, read_rows
 from .kinds import Censored, Data, Grouped, Values, check_reached
-from .point_masses import Steps, Tally, all_rows, check_steps, separated
+from .point_masses import Steps, Tally, all_rows, check_steps, separated, with_found_values
 from .rows import Rows
 from .sampling import Design, Source, cluster_efficiency, design, follow_up, source_of
 from .sketch import Sketch
@@ -41,6 +41,9 @@ from .sketch import Sketch
 # Values are sketched when there are more than this many, and their rows would be large too.
 _ALWAYS_EXACT = 20_000
 _EXACT_ENTRIES = 2**23  # 64 MB
+# A smooth fit of counts follows them as closely as it would this many. With more, it would strain
+# to follow the steps between their cells.
+_MOST_COUNTS = 1e5
 
 
 class Reading(NamedTuple):
@@ -163,8 +166,10 @@ def read_sample(
         # An end at a half shows that the user knows of the whole numbers, and wants a density.
         are_counts=found.are_counts & (given.low % 1 != 0.5),
     )
-    if reading.steps and reading.steps.discrete and intake.are_copies:  # ties are no sign of copies
-        found = found._replace(efficiency=found.error_efficiency)
+    if reading.steps and reading.steps.discrete:  # whose ties are no sign of copies
+        most = _MOST_COUNTS / n if reading.steps.as_values else 1
+        efficiency = found.error_efficiency if intake.are_copies else found.efficiency
+        found = found._replace(efficiency=namespace(efficiency, most).minimum(efficiency, most))
     kind, counts, given, n = rows[:4]
     if isinstance(kind, Censored | Grouped):
         found = found._replace(follow_up=follow_up(*kind._limits(), counts, given.ends))
@@ -193,6 +198,7 @@ def _without_masses(
     data, counts, are_copies = rows.data, rows.counts, intake.are_copies
     weights = None if are_copies else weights
     valid = rows.valid & check_steps(data, counts, rows.given, steps)
+    steps = with_found_values(steps, data, counts, intake)
     rest = separated(data, counts, weights, rows.given, steps, are_copies)
     tally, examined = rest.tally, counts
     if are_copies and isinstance(data, Values) and not steps.discrete:  # a mass is no set of copies

@@ -136,7 +136,8 @@ def _thinned(source: Source, apart: Labelling | None) -> tuple[Source, AnyArray]
         rows = np.flatnonzero(kinds == kind)
         rows = rows[np.argsort(values[rows])]
         starts = rank_starts(len(rows), max(_SOURCE_ROWS * len(rows) // len(present), 32))
-        starts = starts[: 1 if kind % 4 == 0 < kind else None]  # they are all one value
+        if kind > 0 and kind % 4 == 0:  # exact rows that are kept apart, which are all one value
+            starts = starts[:1]
         sizes = np.diff(starts, append=len(rows))
         index[present[rows]] = len(chosen) + np.arange(len(starts)).repeat(sizes)
         chosen = np.r_[chosen, present[rows[starts + (sizes - 1) // 2]]]
@@ -267,7 +268,7 @@ def follow_up(
 def _examine(
     values: AnyArray, counts: AnyArray, exact: AnyArray
 ) -> tuple[Scalar, Scalar, Flag, Flag]:
-    """How many ties are worth one row, how many values differ, and two flags of a `Design`."""
+    """How many ties are worth one row, how many values differ, `chained` and `are_counts`."""
     xp = namespace(values, counts)
     head = values[:_EXAMINED]
     present = counts[:_EXAMINED] > 0

@@ -55,7 +55,7 @@ def bootstrap(
         given = Support.between(*sample.support.ends)
         rows = CheckedData(source.data, drawn, given, drawn.sum(), sample.design)
         if sample.tally:
-            rows = _without_masses(rows, sample.tally, options)
+            rows = _separated_again(rows, sample.tally, options)
         return estimator.sample(rows, warp_of(sample.support))
 
     def refitted(count: int) -> tuple[np.ndarray, int]:
@@ -91,7 +91,7 @@ def bootstrap(
     return found
 
 
-def _without_masses(rows: CheckedData, tally: Tally, options: Options) -> CheckedData:
+def _separated_again(rows: CheckedData, tally: Tally, options: Options) -> CheckedData:
     """A resample keeps the values that were found, and the ends of the density's support."""
     steps = options.steps
     steps = steps if steps.values is not None else steps._replace(values=tuple(tally.values))

@@ -233,6 +233,8 @@ def spike(context: Context) -> str:
     digits = (4 if sample.sketched else 12) - int(np.floor(np.log10(length))) - 1
     value = round(float(x[counts.argmax()]), digits) + 0.0
     remedy = _for_masses(context) or "Fit the other values apart from it."
+    if context.options.steps.values is None:
+        remedy = 'In place of "auto", list all such values in point_masses.'
     return (
         f"{counts.max():.0f} of {sample.total:.10g} values are "
         f"{'about ' * bool(sample.sketched)}{value:.12g}: a spike, which no density has. {remedy} "

@@ -52,9 +52,9 @@ def with_steps(
     assert tally is not None and masses is not None
     xp, dtype, share = namespace(found.params), found.params.dtype, 1.0
     parts = masses  # the probabilities of a multinomial. The last is the rest's.
-    if tally.squares is not None:
+    if tally.are_mixed:
         parts, share = tally.counts / tally.n * tally.is_used, masses.sum()
-    rest = xp.where(tally.has_no_rest | (tally.squares is not None), 0, 1 - parts.sum())
+    rest = xp.where(tally.has_no_rest | tally.are_mixed, 0, 1 - parts.sum())
     parts = xp.append(parts, rest).astype(dtype)
     # A value that was never seen may still have a mass of about 1 / n.
     sizes = xp.where(xp.append(tally.is_used, False), xp.maximum(parts, 1 / tally.n), parts)
@@ -67,7 +67,7 @@ def with_steps(
     own, others, of_masses = xp.split(factor, [rank, len(factor) - more])
     source = tally.source
     is_dependent = options.sampling != "independent" or bool(source and source.groups)
-    if more and tally.squares is not None:
+    if more and tally.are_mixed:
         if source and is_dependent:
             of_masses = _jointly(of_masses, source, tally, sizes, None, outcome, options)
         own = own / xp.where(share < 0.999, 1 - share, 1) ** 0.5

@@ -25,7 +25,7 @@ from bernjax._report.findings import Finding, Findings
 from .options import Options
 from .outcome import Outcome
 
-_SHARES = np.r_[0, expit(np.linspace(-4, 5, 37))]  # that the frequencies may get
+_SHARES = np.r_[0, expit(np.r_[np.linspace(-4, 5, 37), 7, 9, 11])]  # that the frequencies may get
 _OF_THE_DESIGN = Status.SMALL_WEIGHTS | Status.NOT_INDEPENDENT | Status.NOT_CONVERGED
 
 
@@ -35,14 +35,15 @@ def with_masses(outcome: Outcome, options: Options, leverage: Scalar = 0.0) -> O
     if (tally := outcome.sample.tally) is None:
         return outcome
     xp, dtype = namespace(outcome.weights, tally), outcome.weights.dtype
-    outcome = outcome._replace(findings=_still_true(outcome.findings, tally))
+    hidden = Finding(Status.DEGENERATE, _hidden, tally.hidden < np.inf, (tally.hidden,))
+    outcome = outcome._replace(findings=(*_still_true(outcome.findings, tally), hidden))
     masses = (tally.counts / tally.n * tally.is_used).astype(dtype)
     if not (options.steps.discrete and len(masses)):
         return outcome._replace(masses=masses)
     formulas = BernsteinFormulas(outcome.dist().weights, outcome.sample.support)
     edges = xp.asarray(tally.values + np.c_[[-0.5, 0.5]], dtype)
     own = xp.diff(formulas.cdf(formulas.locate(edges)), axis=0)[0].clip(min=0) * tally.is_used
-    if tally.squares is None:
+    if not tally.are_mixed:
         return outcome._replace(masses=_beyond(masses, xp.where(tally.has_no_rest, 0, own)))
     design = outcome.sample.design
     least = 1 / design.error_efficiency if options.sampling == "chain" else 1.0
@@ -80,7 +81,7 @@ def log_likelihood(
 def _still_true(findings: Findings, tally: Tally) -> Findings:
     """Made-up rows show nothing, and frequencies follow any detail that the density missed."""
     xp = namespace(tally)
-    follows = tally.is_used.any() & (tally.squares is not None)
+    follows = tally.is_used.any() & tally.are_mixed
 
     def checked(finding: Finding) -> Finding:
         is_void = tally.has_no_rest & (finding.status not in _OF_THE_DESIGN)
@@ -88,6 +89,14 @@ def _still_true(findings: Findings, tally: Tally) -> Findings:
         return replace(finding, is_found=xp.logical_and(finding.is_found, ~is_void))
 
     return tuple(map(checked, findings))
+
+
+def _hidden(_: object, value: Scalar) -> str:
+    return (
+        f"Some intervals hold {value:.10g}, but no row is known to be just that. Its mass cannot "
+        "be told from the density around it, and neither that estimate nor its interval means "
+        "anything. Leave it out of point_masses, or estimate the `cdf` at an interval's limit."
+    )
 
 
 def _beyond(shares: AnyArray, own: AnyArray) -> AnyArray:

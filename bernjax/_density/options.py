@@ -170,7 +170,7 @@ def parse(
         warp=one_of(warp, WARPS, "warp") if isinstance(warp, str) else None,
         smooth=smooth,
         is_warp_implied=is_implied,
-        steps=_steps(*steps or (False, ()), smooth),
+        steps=_steps(*steps or (False, ()), smooth, warp),
         offers_steps=steps is not None,
     )
     if smooth:
@@ -195,15 +195,16 @@ def parse(
     return options, start, None if warp is None or options.warp else as_warp(warp, fixed=True)
 
 
-def _steps(discrete: Any, point_masses: Any, smooth: bool) -> Steps:
-    discrete = true_or_false(discrete, "discrete")
-    if not isinstance(point_masses, str):
-        return Steps(discrete, listed_values(point_masses, discrete), smooth)
-    if point_masses != "auto":
+def _steps(discrete: Any, point_masses: Any, smooth: bool, warp: Any) -> Steps:
+    discrete, is_named = true_or_false(discrete, "discrete"), isinstance(point_masses, str)
+    if is_named and point_masses != "auto":
         raise ValueError(
             f'point_masses must be "auto" or values such as [0], not {point_masses!r:.60}.'
         )
-    return Steps(discrete, None, smooth)
+    values = None if is_named else listed_values(point_masses, discrete)
+    # A warp that is given or named may begin within a cell, as a lognormal does within that of 0.
+    as_values = smooth and (warp is None or (isinstance(warp, str) and warp == "auto"))
+    return Steps(discrete, values, as_values, mixes=discrete and smooth and values == ())
 
 
 def _refuse_for_smooth(options: Options, solver: str, polish: bool, init: Any) -> None:

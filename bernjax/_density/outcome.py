@@ -114,7 +114,7 @@ class Outcome(NamedTuple, Generic[S]):
         """Concrete, without frequencies that got no share, or entries that no row uses."""
         if (tally := self.sample.tally) is None or (masses := self.masses) is None:
             return self
-        is_used = (tally.is_used > 0) & ((masses > 0) | (tally.squares is None))
+        is_used = (tally.is_used > 0) & ((masses > 0) | (not tally.are_mixed))
         tally = tally._replace(is_used=is_used).trimmed()
         sample = self.sample._replace(tally=tally)
         return self._replace(sample=sample, masses=masses[..., : tally.values.shape[-1]])

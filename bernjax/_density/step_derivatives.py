@@ -3,6 +3,8 @@
 Their probabilities and moments are linear in the density's and in the masses. A quantile does not
 change until it jumps. It is given the slope that it would have if each step were a ramp, which
 shows `estimate` the direction in which to look for that jump.
+
+Any other method of a concrete fit takes differences, since its sums are slow to compile.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, constant, namespace, padded
+from bernjax._core.arrays import AnyArray, Scalar, constant, is_traced, namespace, padded
 from bernjax._distribution.bernstein import Bernstein
 from bernjax._distribution.discrete import DiscreteFormulas
 from bernjax._distribution.tails import NOTHING
@@ -25,10 +27,13 @@ from .derivatives import AnyTangent, DensityQuantity, Linear, Slopes, plus_step
 _AT_POINTS = "prob", "cdf", "survival"
 # The length of the ramp at a point mass. At a whole number it is 1.
 _RAMP = 1e-12
+_STEP = 1e-6  # forward, since a weight or a mass may be 0
+
+Nearby = Callable[[], Iterator[Any]]  # the distribution after such a step in each parameter
 
 
-def _of_any(tangent: AnyTangent, name: str, *points: AnyArray) -> Slopes | None:
-    """The methods that follow from the probabilities and from two moments."""
+def _from_others(tangent: AnyTangent, name: str, *points: AnyArray) -> Slopes | None:
+    """`log_prob` and `stddev`, from `prob` and `variance`."""
     if name == "log_prob" and (found := tangent.with_slopes("prob", *points)):
         return (np.log(found[0]), found[1] / found[0]) if (found[0] > 1e-8).all() else None
     if name == "stddev" and (found := tangent.with_slopes("variance")):
@@ -39,6 +44,7 @@ def _of_any(tangent: AnyTangent, name: str, *points: AnyArray) -> Slopes | None:
 class _RoundedTangent(NamedTuple):
     dist: Discrete
     inner: AnyTangent
+    nearby: Nearby
 
     @property
     def formulas(self) -> DiscreteFormulas:
@@ -55,7 +61,7 @@ class _RoundedTangent(NamedTuple):
             value = mean if name == "mean" else self.formulas.variance()
             return np.asarray(value), self._of_cells(k) @ (lengths * terms)
         if name not in _AT_POINTS:
-            return _of_any(self, name, *points)
+            return _from_others(self, name, *points)
         k = np.floor(points[0])
         if name != "prob":
             return self.inner.with_slopes(name, k + 0.5)
@@ -71,6 +77,7 @@ class _InflatedTangent(NamedTuple):
     dist: Inflated
     inner: AnyTangent
     changes: np.ndarray  # (parameters, values): the slopes of the masses in the last parameters
+    nearby: Nearby
 
     def moved(self, step: Array, traced: list[str]) -> Inflated:
         own, more = jnp.split(step, [len(step) - len(self.changes)])
@@ -85,7 +92,7 @@ class _InflatedTangent(NamedTuple):
     def with_slopes(self, name: str, *points: AnyArray) -> Slopes | None:
         formulas = self.dist._formulas
         if name not in (*_AT_POINTS, "mean", "variance"):
-            return _of_any(self, name, *points)
+            return _from_others(self, name, *points)
         if not (found := self.inner.with_slopes(name, *points)):
             return None
         (own, slopes), values = found, formulas.values.reshape(-1, *[1] * found[0].ndim)
@@ -121,6 +128,31 @@ class _Ramps(Linear):
         shortfall = q - self.cdf(x) + jnp.where(is_step, self.prob(x) / 2, 0)
         slope = length / jnp.where(density > 0, density, np.inf)
         return x + (shortfall - constant(shortfall)) * slope
+
+    def expect(self, fn: Callable[[Array], object]) -> Array:
+        found = self._by_differences(lambda dist: dist.expect(fn))
+        return super().expect(fn) if found is None else found
+
+    def _computed(self, name: str, dtype: np.dtype, *points: AnyArray, **options: float) -> Array:
+        found = self._by_differences(lambda dist: dist._computed(name, dtype, *points, **options))
+        return super()._computed(name, dtype, *points, **options) if found is None else found
+
+    def _summary(self, name: str, dtype: np.dtype, *points: AnyArray, **options: int) -> Array:
+        found = self._linear(name, *points)
+        return self._computed(name, dtype, *points, **options) if found is None else found
+
+    def _by_differences(self, method: Callable[[Any], Array]) -> Array | None:
+        """None if it needs autodiff: in float32, or if an argument is traced."""
+        if (
+            self._tangent is None
+            or self._step.dtype != np.float64
+            or is_traced(value := method(self._fixed))
+        ):
+            return None
+        others = np.array([method(dist) for dist in self._tangent.nearby()])
+        return plus_step(
+            value, np.where(others == value, 0, others - np.asarray(value)) / _STEP, self._step
+        )
 
     def _dtype(self, *arguments: Scalar) -> np.dtype:
         return self._fixed._dtype(*arguments)
@@ -177,10 +209,17 @@ class StepQuantity(DensityQuantity):
         return called(self.fn, _with_ramps(self.build(params)), params.dtype)
 
     def _tangent(self, params: AnyArray) -> AnyTangent:
-        dist = self.build(params)
-        tangent = self.inner._tangent(params[: len(params) - len(self.changes)])
-        if isinstance(rounded := dist.dist if isinstance(dist, Inflated) else dist, Discrete):
-            tangent = _RoundedTangent(rounded, tangent)
+        dist, count = self.build(params), len(params) - len(self.changes)
+
+        def nearby(count: int = len(params)) -> Iterator[Any]:
+            return map(self.build, params + _STEP * np.eye(count, len(params)))
+
+        def rounded(dist: Any) -> Any:
+            return dist.dist if isinstance(dist, Inflated) else dist
+
+        tangent = self.inner._tangent(params[:count])
+        if isinstance(own := rounded(dist), Discrete):
+            tangent = _RoundedTangent(own, tangent, lambda: map(rounded, nearby(count)))
         if isinstance(dist, Inflated):
-            tangent = _InflatedTangent(dist, tangent, np.asarray(self.changes))
+            tangent = _InflatedTangent(dist, tangent, np.asarray(self.changes), nearby)
         return tangent

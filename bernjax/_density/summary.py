@@ -50,7 +50,7 @@ _WITH_MASSES = Methods(*SUMMARIES.calls, ("masses",))
 def quantities(outcome: Outcome, options: Options) -> tuple[Sequence[str], Methods]:
     """The rows of the table of estimates. Masses are among them if all fits list the same ones."""
     tally, listed = outcome.sample.tally, options.steps.values
-    if tally is None or tally.squares is not None or not (count := tally.values.shape[-1]):
+    if tally is None or tally.are_mixed or not (count := tally.values.shape[-1]):
         return QUANTITIES, SUMMARIES
     if np.ndim(outcome.gap) and count != len(listed or ()):
         return QUANTITIES, SUMMARIES
@@ -100,7 +100,7 @@ def _about_masses(outcome: Outcome, options: Options) -> str:
     listed = first_few([f"{masses[k]:.3g} at {tally.values[k]:.10g}" for k in largest], 6)
     if tally.has_no_rest:
         return f"the sample's own frequencies, since it has so few distinct values: {listed}"
-    if tally.squares is None:
+    if not tally.are_mixed:
         return ""
     return (
         f"the sample's own frequencies have {masses.sum():.0%} of the probability, and the smooth "

@@ -27,7 +27,7 @@ def frozen(formulas: Formulas) -> Any:
         return _Counts(formulas, a=low, b=high, name="discrete").freeze()
     # SciPy takes the cdf to be 0 at the lower end, where there may be a mass.
     below = min(np.nextafter(low, -np.inf), low - np.finfo(float).tiny)
-    return _Distribution(formulas, a=below, b=high, name="inflated").freeze()
+    return _WithMasses(formulas, a=below, b=high, name="inflated").freeze()
 
 
 def _checked(method: Callable) -> Callable:
@@ -109,6 +109,37 @@ class _Distribution(_Hooks, rv_continuous):
     pdf, logpdf = map(_checked, (rv_continuous.pdf, rv_continuous.logpdf))  # pyright: ignore
     cdf, logcdf = map(_checked, (rv_continuous.cdf, rv_continuous.logcdf))  # pyright: ignore
     sf, logsf = map(_checked, (rv_continuous.sf, rv_continuous.logsf))  # pyright: ignore
+
+
+class _WithMasses(_Distribution):
+    def expect(
+        self,
+        func: Callable | None = None,
+        args: tuple = (),
+        loc: float = 0,
+        scale: float = 1,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **options: Any,
+    ) -> float:
+        """SciPy integrates the density, which would leave out the masses."""
+        formulas = self.formulas
+        assert isinstance(formulas, InflatedFormulas)
+        x, masses = loc + scale * formulas.values, formulas.masses
+        is_within = (
+            (masses > 0)
+            & (x >= (-np.inf if lb is None else lb))
+            & (x <= (np.inf if ub is None else ub))
+        )
+        rest = frozen(formulas.inner).dist
+        options |= {} if isinstance(rest, rv_discrete) else {"scale": scale}
+
+        def total(function: Callable) -> float:
+            own = formulas.rest and rest.expect(function, loc=loc, lb=lb, ub=ub, **options)
+            return formulas.rest * own + np.dot([*map(function, x[is_within])], masses[is_within])
+
+        return total(func or (lambda x: x)) / (total(np.ones_like) if conditional else 1)
 
 
 class _Counts(_Hooks, rv_discrete):

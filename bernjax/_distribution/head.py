@@ -41,10 +41,9 @@ _LOGIT_LIMIT = 20.0  # no component's share underflows
 _LOG_SCALE_LIMIT = 12.0  # keeps a scale, its inverse and their slopes well within float32
 _OUTPUT_LIMIT = 1e12  # the same for a location over a scale
 _MASS_LIMIT = 12.0  # of a point mass's logit, so that float32 still shows what it leaves of 1
-_LOG_LIMIT = 25.0  # of a location on a light logarithmic axis, whose square must fit float32
+_LOG_LIMIT = 22.0  # of a location on a light logarithmic axis, whose square must fit float32
 
 # These are for light tails. Tune them with the `tuning` part of benchmarks/lumpy_head.py.
-_KNOT = 0.5  # how far beyond the mixture's mean the axis turns straight, in e-folds
 _SCALE_GAIN, _MASS_GAIN = 0.5, 2.0
 _WIDEST = 1.0  # the logarithm of how far a component may widen
 
@@ -58,12 +57,13 @@ class _Light(NamedTuple):
 
     gain: float
     start: float
+    knot: float  # how far beyond the mixture's mean the axis turns straight, in e-folds
     nearest_knot: float  # a target far beyond the knot has a gradient that stalls training
 
 
-_FOR_AMOUNTS = _Light(gain=0.5, start=0.0, nearest_knot=-10.0)
-_FOR_COUNTS = _Light(gain=1.0, start=1.5, nearest_knot=4.5)  # which are not scaled
-_FOR_INTEGERS = _Light(gain=4.0, start=0.0, nearest_knot=4.5)  # of either sign
+_FOR_AMOUNTS = _Light(gain=0.5, start=0.0, knot=3.0, nearest_knot=-10.0)
+_FOR_COUNTS = _Light(gain=1.0, start=1.5, knot=0.5, nearest_knot=4.5)  # which are not scaled
+_FOR_INTEGERS = _Light(gain=4.0, start=0.0, knot=0.5, nearest_knot=4.5)  # of either sign
 
 
 @jax.tree_util.register_static
@@ -196,7 +196,7 @@ def _light_warp(outputs: Array, axis: Warp, light: _Light) -> Warp:
     end = max(abs(end) if math.isfinite(end) else 0 for end in axis.support)
     nearest = math.log(math.exp(light.nearest_knot) + 1e-5 * end)
     first, last = (
-        axis._off_curve(side * jnp.logaddexp(side * middle + _KNOT, nearest))
+        axis._off_curve(side * jnp.logaddexp(side * middle + light.knot, nearest))
         if math.isinf(end)
         else side * math.inf
         for side, end in zip((-1, 1), axis.support, strict=True)

@@ -23,6 +23,15 @@ def _log(x: AnyArray) -> AnyArray:
     return log_of(0 * x, x)
 
 
+def _log_plus(log: AnyArray, mass: AnyArray) -> AnyArray:
+    """log(exp(log) + mass), whose slope in the mass is right at a mass of 0 too."""
+    xp = namespace(log, mass)
+    slope = xp.exp(-constant(log).clip(min=-60))
+    return xp.logaddexp(log, _log(mass)) + xp.where(
+        (mass == 0) & (log > NOTHING / 2), mass * slope, 0
+    )
+
+
 @record
 class InflatedFormulas(StepFormulas):
     inner: Formulas  # which is not itself inflated
@@ -63,7 +72,7 @@ class InflatedFormulas(StepFormulas):
         mass = self.listed_mass(xp.equal, at)
         own = _log(self.rest) + inner.log_prob(inner.locate(at)).clip(min=NOTHING)
         if self.is_discrete:
-            value = xp.logaddexp(own, _log(mass))
+            value = _log_plus(own, mass)
         else:
             counted = replace(self, masses=xp.ones_like(self.masses)).listed_mass(xp.equal, at)
             value = xp.where(counted > 0, _log(mass), own)
@@ -76,10 +85,8 @@ class InflatedFormulas(StepFormulas):
 
     def logit(self, at: AnyArray) -> AnyArray:
         xp, own, rest = namespace(self, at), tails_of(self.inner, at), _log(self.rest)
-        below, above = (_log(self.listed_mass(holds, at)) for holds in (xp.less_equal, xp.greater))
-        return logit_of(
-            xp.logaddexp(rest + own.lower, below), xp.logaddexp(rest + own.upper, above)
-        )
+        below, above = (self.listed_mass(holds, at) for holds in (xp.less_equal, xp.greater))
+        return logit_of(_log_plus(rest + own.lower, below), _log_plus(rest + own.upper, above))
 
     def log_mass(
         self, lower: AnyArray, upper: AnyArray, nodes: AnyArray, length: AnyArray
@@ -87,7 +94,7 @@ class InflatedFormulas(StepFormulas):
         xp, inner = namespace(self, lower, upper), self.inner
         own = inner.log_mass(inner.locate(lower), inner.locate(upper), inner.locate(nodes), length)
         mass = self.listed_mass(lambda value, a, b: (a < value) & (value <= b), lower, upper)
-        value = xp.logaddexp(_log(self.rest) + own.clip(min=NOTHING), _log(mass))
+        value = _log_plus(_log(self.rest) + own.clip(min=NOTHING), mass)
         return xp.where(value < NOTHING / 2, -np.inf, value)
 
     def quantile(self, logit: AnyArray) -> AnyArray:

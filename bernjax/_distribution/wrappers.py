@@ -311,6 +311,8 @@ def listed_values(given: Any, discrete: bool) -> tuple[float, ...]:
             "point_masses must be concrete, since it shapes the program. Close over it, or list it "
             "in jit's static_argnames."
         )
+    if isinstance(given, bool | np.bool_):
+        raise TypeError(f"point_masses must list values, such as [0], and cannot be {given}.")
     values = real_vector(() if given is None else given, "point_masses")
     refuse(~np.isfinite(values), values, "point_masses are not finite", "List finite values.")
     is_copy = np.tril(values[:, None] == values, -1).any(axis=1)
