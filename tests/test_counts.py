@@ -391,6 +391,7 @@ def test_a_batch_is_its_fits(kind, smooth):
         alone = {k: bj.fit(samples[k], HALF, smooth=smooth, **options) for k in (0, 1, 2, 4)}
     x, errors = np.array([0.0, 4, 12]), fits.estimate(lambda d: d.mean()).se
     assert fits.status[3] == bj.Status.INVALID_INPUT and np.isnan(fits.dist.mean()[3])
+    assert np.isnan(fits.dist.icdf(0.5)[3])
     assert_array_equal(fits.n, [200, 90, 18, 0, 200])
     for k, fit in alone.items():
         assert type(fits[k].dist) is type(fit.dist)

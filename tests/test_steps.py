@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import bernjax as bj
 
-from .support import compilations
+from .support import ROOT, compilations
 
 WEIGHTS = np.array([0.1, 0.4, 0.05, 0.0, 0.15, 0.3])
 SMOOTH = {
@@ -342,6 +342,10 @@ def test_a_damaged_file_is_refused(change, cause, tmp_path):
 def test_bad_masses_are_refused(values, masses, cause):
     with pytest.raises(ValueError, match=cause):
         bj.Inflated(COSTS.dist, values, masses)
+
+
+def test_a_file_of_version_4_opens():
+    assert_allclose(bj.load(ROOT / "tests/data/inflated-v4.json").prob([0, 4, 5]), [0.6, 0.1, 0])
 
 
 def test_what_can_be_wrapped(tmp_path):

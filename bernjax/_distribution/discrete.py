@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, constant, namespace, record, special
+from bernjax._core.arrays import AnyArray, Scalar, bucket, constant, namespace, record, special
 
 from .formulas import PROBE, Formulas, OpenRule, Rule, gauss_nodes
 from .steps import StepFormulas, lowered, with_nodes
@@ -38,7 +38,7 @@ class Panels(NamedTuple):
         ends = xp.concatenate([ends[:1] - 1, ends, ends[-1:] + 1]).clip(*constant(support))
         if xp is np:  # most are the same number again
             is_new = np.diff(ends, axis=0, prepend=-np.inf) != 0
-            count = is_new.sum(axis=0).max(initial=2)
+            count = bucket(is_new.sum(axis=0).max(initial=0), 16, steps=2)  # `expect` compiles each
             ends = np.sort(np.where(is_new, ends, ends[-1]), axis=0)[:count]
         size = ends[1:] - ends[:-1]
         left = xp.floor(size / 2)

@@ -132,11 +132,11 @@ class _WithMasses(_Distribution):
             & (x >= (-np.inf if lb is None else lb))
             & (x <= (np.inf if ub is None else ub))
         )
-        rest = frozen(formulas.inner).dist
-        options |= {} if isinstance(rest, rv_discrete) else {"scale": scale}
+        rest: Any = frozen(formulas.inner).dist
+        options |= {"loc": loc} | ({} if formulas.is_discrete else {"scale": scale})
 
         def total(function: Callable) -> float:
-            own = formulas.rest and rest.expect(function, loc=loc, lb=lb, ub=ub, **options)
+            own = formulas.rest and rest.expect(function, lb=lb, ub=ub, **options)
             return formulas.rest * own + np.dot([*map(function, x[is_within])], masses[is_within])
 
         return total(func or (lambda x: x)) / (total(np.ones_like) if conditional else 1)

@@ -213,4 +213,5 @@ class InflatedFormulas(StepFormulas):
         values = xp.concatenate([values, xp.full_like(values[..., :1], np.inf)], axis=-1)
         values = components_first(values, passed.ndim)
         listed = xp.take_along_axis(values, xp.asarray(passed).astype(int)[None], 0)[0]
-        return xp.where(is_met & ~(own >= listed), own, listed)
+        x = xp.where(is_met & ~(own >= listed), own, listed)
+        return xp.where(xp.isnan(self.rest + logit), np.nan, x)
