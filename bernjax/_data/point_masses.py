@@ -57,9 +57,7 @@ class Tally(NamedTuple):
     is_used: AnyArray
     n: Scalar  # of all rows
     has_no_rest: Flag  # if so, the rows that were fitted are made up, and get no probability
-    squares: AnyArray | None = (
-        None  # the sums of the rows' squared weights, if they are to be mixed
-    )
+    squares: AnyArray | None = None  # the sums of the rows' squared weights, for `are_mixed`
     source: Source | None = None  # all the rows, unless each is independent and of one part only
     hidden: Scalar = np.inf  # a value that intervals hold, though no row is known to be just that
 
@@ -172,9 +170,8 @@ def _hidden(
     is_held = holds(lower, upper, values) & (counts > 0)
     is_single = (lower == upper) | (upper <= given.low)
     if discrete:
-        is_single |= xp.minimum(xp.floor(upper), given.high) <= xp.maximum(
-            xp.floor(lower) + 1, given.low
-        )
+        first, last = xp.maximum(xp.floor(lower) + 1, given.low), xp.floor(upper)
+        is_single |= xp.minimum(last, given.high) <= first
     is_hidden = is_held.any(axis=1) & ~(is_held & is_single).any(axis=1)
     return xp.where(is_hidden, values, np.inf).min(initial=np.inf)
 
@@ -232,23 +229,15 @@ def check_steps(data: Data, counts: AnyArray, given: Support, steps: Steps) -> F
         remedy = "Put them at halves, as in `edges - 0.5` for the bins of `numpy.histogram`."
         what = "edges are whole numbers, which might belong to the bin on either side"
         valid &= refuse(data.edges % 1 == 0, data.edges, what, remedy)
-    is_exact = True if lower is upper else lower == upper
+    is_exact = is_present if lower is upper else is_present & (lower == upper)
     remedy = "Round them, or leave out discrete=True."
     valid &= refuse(
-        is_present & is_exact & (xp.floor(lower) != lower),
-        lower,
-        "values are not whole numbers",
-        remedy,
+        is_exact & (xp.floor(lower) != lower), lower, "values are not whole numbers", remedy
     )
-    is_huge = (
-        is_present
-        & is_exact
-        & (abs(lower) >= 0.5 / np.finfo(lower.dtype if in_jax(lower) else float).eps)
-    )
+    largest = 0.5 / np.finfo(lower.dtype if in_jax(lower) else float).eps
+    what = "values are too large for their halves to be told apart"
     remedy = "Subtract an origin, or leave out discrete=True."
-    valid &= refuse(
-        is_huge, lower, "values are too large for their halves to be told apart", remedy
-    )
+    valid &= refuse(is_exact & (abs(lower) >= largest), lower, what, remedy)
     if lower is upper:
         return valid
     is_empty = is_present & ~is_exact & (xp.floor(lower) == xp.floor(upper))
@@ -312,9 +301,8 @@ def _made_up(
     length = 8 + abs(last) / 1000
     low = xp.where(given.low > -np.inf, given.low, xp.minimum(last, given.high - length))
     high = xp.where(given.high < np.inf, given.high, xp.maximum(last, low) + length)
-    x = (low + (high - low) * (np.arange(size, dtype=counts.dtype) + 0.5) / size).astype(
-        counts.dtype
-    )
+    places = (np.arange(size, dtype=counts.dtype) + 0.5) / size
+    x = (low + (high - low) * places).astype(counts.dtype)
     x = x.round() if discrete else x
     rows = Values(x) if isinstance(data, Values) else _censored(x, x)
     if xp is np:

@@ -17,8 +17,8 @@ from scipy.special import expit
 from bernjax._core.arrays import AnyArray, Scalar, in_jax, matmul, namespace
 from bernjax._core.compiling import float64, lenient
 from bernjax._core.status import Status
-from bernjax._data.kinds import Values
 from bernjax._data.point_masses import Tally
+from bernjax._data.rows import Rows
 from bernjax._distribution.beta_mixture import BernsteinFormulas
 from bernjax._report.findings import Finding, Findings
 
@@ -62,17 +62,12 @@ def log_likelihood(
     assert tally is not None and masses is not None
     xp = namespace(masses, tally)
     if source := tally.source:
-        data, counts = (
-            source.data._select(
-                xp.where(source.counts > 0, np.arange(len(source.counts)), source.counts.argmax())
-            ),
-            source.counts,
-        )
+        rows = Rows.of(source.data, source.counts).filled()
         with lenient() if in_jax(masses) else float64():
             logs = outcome.whole(options).log_prob(
-                data.values if isinstance(data, Values) else data
+                rows.lower if rows.are_values else rows.as_data()
             )
-            return matmul(counts, xp.asarray(logs))
+            return matmul(rows.counts, xp.asarray(logs))
     own = of_rest(outcome) + outcome.sample.n * xp.log(outcome.sample.n / tally.n)
     listed = matmul(tally.counts, xp.log(xp.where(masses > 0, masses, 1)))
     return listed + xp.where(tally.has_no_rest, 0, own)
