@@ -95,12 +95,13 @@ def trained(head, x, y, steps=600):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("support", [(0, None), None])
-def test_counts_in_the_hundreds_need_no_scaling(support):
+@pytest.mark.parametrize(("support", "steps"), [((0, None), 600), (None, 1500)])
+def test_counts_in_the_hundreds_need_no_scaling(support, steps):
+    """With two open ends a head starts around 0, and has further to go."""
     rng = np.random.default_rng(0)
     means = 400 * np.exp(0.3 * (x := rng.normal(size=500)))
     law = stats.nbinom(30, 30 / (30 + means))
-    dist = trained(bj.Head(support, discrete=True), x, y := law.rvs(random_state=rng))
+    dist = trained(bj.Head(support, discrete=True), x, y := law.rvs(random_state=rng), steps)
     assert dist.log_prob(y).mean() > law.logpmf(y).mean() - 0.02
     assert np.median(abs(dist.mean() / means - 1)) < 0.03
 

@@ -208,6 +208,13 @@ def test_moments_that_do_not_exist_are_infinite():
     assert bj.Inflated(heavy, [0, 4], [0.5, 0.5]).variance() == 4
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_count_that_is_all_but_surely_zero_has_finite_moments(transform):
+    dist = bj.Discrete(bj.Warp.loglogistic(-np.arange(3.0, 26), 0.1))
+    mean, variance = transform(lambda dist: (dist.mean(), dist.variance()))(dist)
+    assert np.max([mean, variance]) < 1e-9
+
+
 def test_nesting(x64):
     x, smooth = np.array([0, 2, 2.5, 4, 4.1, 10]), COSTS.dist
     twice = bj.Inflated(bj.Inflated(smooth, [4.1, 10], [0.2, 0.1]), [0, 4.1], [0.3, 0.2])

@@ -131,7 +131,11 @@ class DiscreteFormulas(StepFormulas):
         last = len(own.points) - 1 - kept
         panels = Panels.between(own.points[np.r_[kept:last:2, last]], self.support)
         points, lengths = panels.nodes()
-        outer = own._replace(points=constant(nearest_whole(own.points).clip(*self.support)))
+        rounded = constant(nearest_whole(own.points).clip(*self.support))
+        # A side that is all one number but for its last nodes would seem to grow without bound.
+        is_level = rounded[np.array([PROBE, -1 - PROBE])] == rounded[len(rounded) // 2]
+        is_level = is_level[(2 * np.arange(len(rounded)) >= len(rounded)).astype(np.int32)]
+        outer = own._replace(points=rounded, masses=xp.where(is_level, 0, own.masses))
         rule = with_nodes(outer, kept, last + 1, points, lengths * xp.exp(self.log_step(points)))
         return rule._replace(masses=rule.masses / rule.masses.sum(axis=0)), panels
 

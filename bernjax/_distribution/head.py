@@ -62,7 +62,7 @@ class _Light(NamedTuple):
 
 
 _FOR_AMOUNTS = _Light(gain=0.5, start=0.0, knot=2.0, nearest_knot=-10.0)
-_FOR_COUNTS = _Light(gain=1.0, start=1.5, knot=0.5, nearest_knot=4.5)  # which are not scaled
+_FOR_COUNTS = _Light(gain=1.0, start=2.0, knot=0.5, nearest_knot=4.5)  # which are not scaled
 _FOR_INTEGERS = _Light(gain=4.0, start=0.0, knot=0.5, nearest_knot=4.5)  # of either sign
 
 
