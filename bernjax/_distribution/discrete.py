@@ -132,10 +132,10 @@ class DiscreteFormulas(StepFormulas):
         panels = Panels.between(own.points[np.r_[kept:last:2, last]], self.support)
         points, lengths = panels.nodes()
         rounded = constant(nearest_whole(own.points).clip(*self.support))
-        # A side that is all one number but for its last nodes would seem to grow without bound.
-        is_level = rounded[np.array([PROBE, -1 - PROBE])] == rounded[len(rounded) // 2]
-        is_level = is_level[(2 * np.arange(len(rounded)) >= len(rounded)).astype(np.int32)]
-        outer = own._replace(points=rounded, masses=xp.where(is_level, 0, own.masses))
+        # Beside one number that is all but certain, the last nodes' terms could seem to diverge.
+        top = xp.take_along_axis(rounded, own.masses.argmax(axis=0)[None], 0)
+        is_certain = xp.where(rounded == top, 0, own.masses).sum(axis=0) < 1e-16
+        outer = own._replace(points=rounded, masses=xp.where(is_certain, 0, own.masses))
         rule = with_nodes(outer, kept, last + 1, points, lengths * xp.exp(self.log_step(points)))
         return rule._replace(masses=rule.masses / rule.masses.sum(axis=0)), panels
 
