@@ -40,6 +40,7 @@ __all__ = [
     "null_proportion",
     "optimality_gap",
     "q_values",
+    "series",
     "vitale",
 ]
 

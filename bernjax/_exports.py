@@ -16,6 +16,7 @@ from ._density.result import Fit
 from ._distribution.bernstein import Bernstein
 from ._distribution.copula import Copula
 from ._distribution.head import Head
+from ._distribution.series import series
 from ._distribution.warp import Warp
 from ._distribution.wrappers import Discrete, Inflated
 from ._joint.copula_fit import CopulaFit, fit_copula

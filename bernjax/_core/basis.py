@@ -225,6 +225,7 @@ def component_angles(width: int) -> np.ndarray:
     return np.asarray(angle_of(t, 1 - t))
 
 
-def cosines(terms: int, angles: np.ndarray) -> np.ndarray:
-    """(terms, angles): cos(pi k a), for k = 1..terms."""
-    return np.cos(np.pi * np.outer(np.arange(1, terms + 1), angles))
+def cosines(terms: int, t: AnyArray) -> AnyArray:
+    """(terms, *t.shape): sqrt(2) cos(pi k t) for k = 1..terms, the terms of every series."""
+    k = np.arange(1, terms + 1, dtype=t.dtype).reshape(-1, *[1] * t.ndim)
+    return math.sqrt(2) * namespace(t).cos(np.pi * (k * t))

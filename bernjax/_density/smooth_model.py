@@ -70,7 +70,7 @@ def tables(degree: int, bins: int = BINS, terms: int = COSINES, even: bool = Fal
     t, u = from_angle(nodes(bins))
     log_t, log_u = np.log(t + 0.5 / DEGREE), np.log(u + 0.5 / DEGREE)
     ends = np.array([log_t - log_u, log_t + log_u]) / np.sqrt(2)
-    design = np.vstack([ends, np.sqrt(2) * cosines(terms, nodes(bins))])
+    design = np.vstack([ends, cosines(terms, nodes(bins))])
     if even:
         design[::2] = 0
     shares, totals = node_shares(degree, bins)

@@ -36,7 +36,9 @@ from .accelerated import AcceleratedScale
 from .beta_mixture import BernsteinFormulas
 from .dispatch import Method, where_placed
 from .foreign import AnyWarp, Foreign, as_warp
+from .rescaled import rescaled
 from .scale import Located, Place, Scale, Support, Uncut, Warped, warp_of, without_unused_peaks
+from .series import WEIGHTS_PER_TERM, checked_coefficients, series_weights
 from .storage import Fields, entry, float_type, listed, numbers
 from .stretch import in_use
 from .univariate import Index, Univariate, spread, taken
@@ -46,6 +48,7 @@ from .warp import Warp
 NOT_GIVEN = tuple(np.arange(2.0).tolist())
 
 _OPEN = {"low": -np.inf, "high": np.inf}
+_LEAST_WIDTH = 64  # of a series' weights: even a few terms can make a peak that needs so many
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -102,6 +105,27 @@ class Bernstein(Univariate):
             with lenient():
                 return cls(jax.nn.softmax(logits), support, warp=warp)
         return cls(softmax(logits.astype(float), axis=-1).astype(logits.dtype), support, warp=warp)
+
+    @classmethod
+    def from_series(cls, coefficients: Any, support: Any = None, *, warp: Any = None) -> Bernstein:
+        """The distribution whose logits are a `series`, on the arcsine scale.
+
+        Zeros give the uniform distribution, or the warp itself. The degree is 63, or four times the
+        number of terms less one if that is more.
+
+        Args:
+            coefficients: Shape (..., terms).
+            support: The ends (a, b). By default they are 0 and 1, or those of the warp.
+            warp: As for `Bernstein`.
+
+        >>> skewed = bj.Bernstein.from_series([0.5, 0.2], warp=bj.Warp.normal(0, 1))
+        >>> print(skewed.degree, f"{skewed.mean():.2f}")
+        63 -0.45
+        """
+        coefficients = checked_coefficients(coefficients)
+        width = valid_degree(max(WEIGHTS_PER_TERM * coefficients.shape[-1], _LEAST_WIDTH) - 1) + 1
+        weights = series_weights(coefficients, width)
+        return cls(weights, NOT_GIVEN if support is None else support, warp=warp)
 
     @property
     def degree(self) -> int:
@@ -200,6 +224,15 @@ class Bernstein(Univariate):
             if isinstance(scale, Warped):
                 scale = jax.tree.map(lambda a: a if in_jax(a) else np.asarray(a, dtype), scale)
             return scale.locate(jnp.asarray(x, dtype))
+
+    def _rescaled(self, loc: Scalar, scale: Scalar) -> Any:
+        if isinstance(self._warp, AcceleratedScale):
+            return super()._rescaled(loc, scale)
+        warp = None if self._warp is None else self._warp._rescaled(loc, scale)
+        low, high = (rescaled(end, loc, scale) for end in self.support)
+        if not is_traced(low, high) and not np.all(low < high):
+            check_ordered(low, high)
+        return unchecked(self.weights, low, high, warp)
 
     def _take(self, index: Index) -> Bernstein:
         shape = self.batch_shape

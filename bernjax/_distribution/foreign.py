@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, constant, in_jax, is_traced, namespace
+from bernjax._core.arrays import AnyArray, Scalar, constant, in_jax, is_traced, namespace, record
 from bernjax._core.checks import number_or_array
 from bernjax._core.compiling import float64
 
+from .rescaled import rescaled
 from .tails import NOTHING, Tails
 from .warp import Warp
 
@@ -34,6 +35,9 @@ class Foreign:
 
     @property
     def support(self) -> tuple[Scalar, Scalar]:
+        if isinstance(own := self.given, RescaledWarp):
+            low, high = (rescaled(end, own.loc, own.scale) for end in own.warp.support)
+            return low, high
         declared = getattr(self.given, "support", None)
         if type(declared).__module__.startswith("numpyro"):
             low = getattr(declared, "lower_bound", -np.inf)
@@ -77,12 +81,39 @@ class Foreign:
         t = xp.where(log_t < log_u, xp.exp(log_t), -xp.expm1(log_u))
         return self._quantile(xp.maximum(t, np.finfo(t.dtype).tiny), xp.exp(log_u))
 
+    def _rescaled(self, loc: Scalar, scale: Scalar) -> Foreign:
+        return Foreign(RescaledWarp(self, loc, scale), False)
+
     def tree_flatten(self) -> tuple[tuple, _Identity | None]:
         return ((), _Identity(self.given)) if self.fixed else ((self.given,), None)
 
     @classmethod
     def tree_unflatten(cls, fixed: _Identity | None, children: tuple) -> Foreign:
         return cls(children[0], False) if fixed is None else cls(fixed.thing, True)
+
+
+@record
+class RescaledWarp:
+    """The distribution of loc + scale X, where X has a warp that is not ours."""
+
+    warp: Foreign
+    loc: Scalar
+    scale: Scalar
+
+    def cdf(self, x: AnyArray) -> AnyArray:
+        return namespace(self, x).exp(self._tails(x).lower)
+
+    def survival(self, x: AnyArray) -> AnyArray:
+        return namespace(self, x).exp(self._tails(x).upper)
+
+    def log_prob(self, x: AnyArray) -> AnyArray:
+        return self._tails(x).density - namespace(self).log(self.scale)
+
+    def icdf(self, q: AnyArray) -> Scalar:
+        return rescaled(self.warp._call("icdf", q), self.loc, self.scale)
+
+    def _tails(self, x: AnyArray) -> Tails:
+        return self.warp._tails((x - self.loc) / self.scale)
 
 
 class _Identity:

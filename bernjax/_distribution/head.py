@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,6 @@ from jax import Array
 from scipy.special import ndtri
 
 from bernjax._core.arrays import is_traced, precision
-from bernjax._core.basis import component_angles, cosines
 from bernjax._core.checks import (
     MAX_DEGREE,
     one_of,
@@ -26,6 +24,7 @@ from bernjax._core.compiling import lenient
 
 from .bernstein import Bernstein
 from .scale import Support, concrete_ends
+from .series import WEIGHTS_PER_TERM, series_weights
 from .warp import Warp
 from .wrappers import Discrete, Inflated, check_within, listed_values, rounding_cells
 
@@ -35,7 +34,6 @@ _OUTPUTS_PER_COMPONENT = 6  # three of its own, and three cosine terms
 _START_SCALE = 0.6  # of a single component; zeros then give a variance near 1
 _GAIN = 1.0  # of the cosines
 _MOST_COMPONENTS = 8  # beyond which each costs more time than further terms
-_WEIGHTS_PER_TERM = 4  # with fewer, the components are too wide to follow the last cosine
 _UNIFORM_SHARE = 1e-4  # of the weights, so that the density never falls far below the warp's
 _LOGIT_LIMIT = 20.0  # no component's share underflows
 _LOG_SCALE_LIMIT = 12.0  # keeps a scale, its inverse and their slopes well within float32
@@ -127,7 +125,7 @@ class Head:
         default = "light" if discrete or values else "heavy"
         tails = one_of(default if tails is None else tails, ("light", "heavy"), "tails")
         size = whole_number(_SIZE + len(values) if size is None else size, "size", 3 + len(values))
-        if size > (most := MAX_DEGREE // _WEIGHTS_PER_TERM):
+        if size > (most := MAX_DEGREE // WEIGHTS_PER_TERM):
             raise ValueError(f"size must be at most {most:,}, but is {size:,}. Use a smaller one.")
         vars(self).update(
             support=ends, size=size, discrete=discrete, point_masses=values, tails=tails
@@ -223,20 +221,9 @@ def _softly_within(limit: float, values: Array) -> Array:
     return limit * jnp.tanh(values / limit)
 
 
-def _weights(coefficients: Array) -> Array:
-    # The weights' axis comes first, as in the table of the basis, which saves XLA a transpose.
-    table = _cosines(coefficients.shape[-1]).astype(coefficients.dtype)
-    logits = jnp.tensordot(table, jnp.moveaxis(coefficients, -1, 0), (0, 0), precision="highest")
-    weights = (1 - _UNIFORM_SHARE) * jax.nn.softmax(logits, axis=0) + _UNIFORM_SHARE / len(logits)
-    return jnp.moveaxis(weights, 0, -1)
-
-
-@lru_cache(16)
-def _cosines(terms: int) -> np.ndarray:
-    """cos(pi k u_i) / sqrt(k) for each term k and weight i.
-
-    On the scale u = (2 / pi) arcsin(sqrt(t)) all components are equally wide. Dividing by sqrt(k)
-    makes gradient descent learn the broad shape before the detail.
-    """
-    width, k = max(_WEIGHTS_PER_TERM * terms, 1), np.arange(1, terms + 1)[:, None]
-    return _GAIN * cosines(terms, component_angles(width)) / np.sqrt(k)
+def _weights(outputs: Array) -> Array:
+    """Dividing term k by sqrt(k) makes gradient descent learn the broad shape before the detail."""
+    terms = outputs.shape[-1]
+    gains = (_GAIN / np.sqrt(2 * np.arange(1, terms + 1))).astype(outputs.dtype)
+    weights = series_weights(gains * outputs, width := max(WEIGHTS_PER_TERM * terms, 1))
+    return jnp.asarray((1 - _UNIFORM_SHARE) * weights + _UNIFORM_SHARE / width)

@@ -15,6 +15,7 @@ from bernjax._core.arrays import AnyArray, Scalar, cast, in_jax, is_traced, name
 from bernjax._core.checks import check_ordered, number_or_array, pair
 
 from .foreign import AnyWarp
+from .rescaled import plain
 from .stretch import in_use
 from .tails import Tails, is_short, log_of, mass_between
 from .warp import Warp
@@ -115,7 +116,7 @@ class Warped(NamedTuple):
         """On the part of (low, high) that the warp covers."""
         own = warp.support
         ends = namespace(low, own).maximum(low, own[0]), namespace(high, own).minimum(high, own[1])
-        low, high = (end if in_jax(end) or end.ndim else float(end) for end in ends)
+        low, high = map(plain, ends)
         return cls(low, high, warp)
 
     @property

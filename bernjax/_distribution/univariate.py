@@ -19,13 +19,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, cast, is_placed, is_traced, namespace
+from bernjax._core.arrays import (
+    AnyArray,
+    Flag,
+    Scalar,
+    cast,
+    in_jax,
+    is_placed,
+    is_traced,
+    namespace,
+    record,
+)
 from bernjax._core.checks import (
     broadcasts,
     draws_shape,
+    number_or_array,
     probabilities,
     real_in_place,
     refuse,
+    require,
     whole_number,
 )
 from bernjax._core.compiling import lenient
@@ -33,6 +45,7 @@ from bernjax._solve.roots import system_root
 
 from .dispatch import Method, computed, uniform_draws
 from .formulas import Formulas, OpenRule, Position, Rule, gauss_nodes
+from .rescaled import RescaledFormulas
 
 Index = tuple[AnyArray, ...]
 Leaf = TypeVar("Leaf", bound=Scalar)
@@ -266,6 +279,30 @@ class Univariate(ABC):
             )
         return theta
 
+    @lenient()
+    def rescale(self, loc: Any, scale: Any) -> Self:
+        """The distribution of loc + scale X. Both broadcast against the batch.
+
+        The scale must be positive; a traced one that is not gives NaN. A `Discrete` can only be
+        shifted, and by a whole number.
+
+        >>> print(bj.Bernstein([0.25, 0.75]).rescale(10, 2).support)
+        (10.0, 12.0)
+        """
+        loc, scale = number_or_array(loc, "loc"), number_or_array(scale, "scale")
+        try:
+            np.broadcast_shapes(self.batch_shape, np.shape(loc), np.shape(scale))
+        except ValueError:
+            raise ValueError(
+                f"loc and scale, of shapes {np.shape(loc)} and {np.shape(scale)}, do not broadcast "
+                f"against a batch of shape {self.batch_shape}. Give one each for every member."
+            ) from None
+        words = (
+            "rescale needs a finite loc, and a finite scale above 0. A mirror image is not offered."
+        )
+        loc = unless_refused(abs(loc) < np.inf, loc, words)
+        return self._rescaled(loc, unless_refused((scale > 0) & (scale < np.inf), scale, words))
+
     def to_scipy(self) -> Any:
         """This distribution as a frozen `scipy.stats` one, which works in float64."""
         from .frozen import frozen  # scipy.stats is slow to import
@@ -292,6 +329,16 @@ class Univariate(ABC):
             raise TypeError(
                 f"`{method}` needs concrete weights. Call it outside jit, vmap or grad."
             )
+
+    def _rescaled(self, loc: Scalar, scale: Scalar) -> Any:
+        return Rescaled(self, loc, scale)
+
+    def _part(self, index: Index) -> Self:
+        """`_take`, for an index into a larger batch, against which this one broadcasts."""
+        if not (shape := self.batch_shape):
+            return self
+        pairs = zip(index[-len(shape) :], shape, strict=True)
+        return self._take(tuple(k * (length > 1) for k, length in pairs))
 
     def _argument(self, x: Any, name: str) -> tuple[Scalar, AnyArray]:
         """What has a say in the dtype, where a Python number has none; and `x` as an array."""
@@ -339,6 +386,44 @@ class Univariate(ABC):
         for _ in self.batch_shape:
             reduce = jax.vmap(reduce, (axes,))
         return jnp.asarray(reduce(rule), dtype)
+
+
+@record
+class Rescaled(Univariate):
+    """The distribution of loc + scale X, where X has the distribution `dist`. A pytree."""
+
+    dist: Univariate
+    loc: Scalar
+    scale: Scalar
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._formulas.batch_shape
+
+    @property
+    def support(self) -> tuple[Scalar, Scalar]:
+        return self._formulas.support
+
+    def __repr__(self) -> str:
+        return f"{self.dist!r}.rescale({self.loc}, {self.scale})"
+
+    @property
+    def _formulas(self) -> Formulas:
+        return RescaledFormulas(self.dist._formulas, self.loc, self.scale)
+
+    def _dtype(self, *arguments: Scalar) -> np.dtype:
+        return self.dist._dtype(*arguments, *filter(in_jax, (self.loc, self.scale)))
+
+    def _take(self, index: Index) -> Rescaled:
+        loc, scale = (taken(a, self.batch_shape, index) for a in (self.loc, self.scale))
+        return Rescaled(self.dist._part(index), loc, scale)
+
+
+def unless_refused(is_valid: Flag, parameter: Scalar, words: str) -> Scalar:
+    """Concrete flags that are not all set raise. Traced ones make the parameter NaN."""
+    xp = namespace(is_valid)
+    require(xp.all(is_valid), lambda: words)
+    return parameter if xp is np else xp.where(is_valid, parameter, np.nan)
 
 
 def _expectation(fn: Callable, rule: Rule | OpenRule) -> AnyArray:

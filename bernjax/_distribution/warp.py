@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import field, fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from bernjax._core.compiling import lenient
 
 from . import logistic_mixture, normal, stretch
 from .dispatch import computed
+from .rescaled import plain, rescaled
 from .tails import NOTHING, Tails, log_sigmoid
 
 
@@ -329,6 +331,25 @@ class Warp:
         z = self.scale * SHOULDERS[self.shoulder].quantile(log_share - math.log(2))
         y = xp.where(above, self.flat - z * self.skew, xp.exp(log_t) * whole - lower - self.flat)
         return self._off_axis(self.loc + xp.where(below, z - self.flat, y))
+
+    def _rescaled(self, loc: Scalar, scale: Scalar) -> Warp:
+        """That of loc + scale X. An axis with no finite end grows, and a logarithmic one shifts."""
+        xp, moved = namespace(self, scale), partial(rescaled, loc=loc, scale=scale)
+        has_low, has_high = self.low > -np.inf, self.high < np.inf
+        growth = plain(xp.where(has_low | has_high, 1, scale))
+        return replace(
+            self,
+            loc=plain(growth * self.loc + (1 * has_low - 1 * has_high) * xp.log(scale)),
+            scale=growth * self.scale,
+            flat=growth * self.flat,
+            centre=moved(self.centre),
+            bend=self.bend / scale,
+            low=moved(self.low),
+            high=moved(self.high),
+            components=tuple((logit, growth * a, growth * b) for logit, a, b in self.components),
+            knots=tuple(map(moved, self.knots)),
+            peaks=tuple((scale * length, moved(a), scale * b) for length, a, b in self.peaks),
+        )
 
     def _moved(self, shift: AnyArray) -> Warp:
         """With four numbers added to the parameters that data settle, each in its own unit."""

@@ -42,10 +42,11 @@ from .bernstein import Bernstein, as_fields
 from .discrete import DiscreteFormulas, nearest_whole
 from .formulas import Formulas, Position
 from .inflated import InflatedFormulas
+from .rescaled import plain, rescaled
 from .scale import Support
 from .steps import StepFormulas
 from .storage import Fields, entry, float_type, listed, numbers
-from .univariate import Index, Univariate, spread, taken
+from .univariate import Index, Univariate, spread, taken, unless_refused
 
 VERSION = 4  # of the file format
 
@@ -61,7 +62,7 @@ class Wrapper(Univariate):
         with lenient():
             formulas = self._formulas
             ends = (formulas if is_traced(formulas) else cast(formulas, float, np)).support
-        low, high = (end if in_jax(end) or np.ndim(end) else float(end) for end in ends)
+        low, high = map(plain, ends)
         return low, high
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -150,6 +151,14 @@ class Discrete(Wrapper):
 
     def _take(self, index: Index) -> Discrete:
         return Discrete._of(dist=self.dist._take(index))
+
+    def _rescaled(self, loc: Scalar, scale: Scalar) -> Discrete:
+        words = (
+            "A Discrete holds whole numbers, so it can only be shifted: loc must be whole, and "
+            "scale 1. To round after rescaling, use `Discrete(dist.dist.rescale(loc, scale))`."
+        )
+        scale = unless_refused((loc % 1 == 0) & (scale == 1), scale, words)
+        return Discrete._of(dist=self.dist._rescaled(loc, scale))
 
     @classmethod
     def _from_fields(cls, fields: Fields) -> Discrete:
@@ -244,12 +253,13 @@ class Inflated(Wrapper):
         return x
 
     def _take(self, index: Index) -> Inflated:
-        shape, dist = self.batch_shape, self.dist
-        if own := dist.batch_shape:
-            pairs = zip(index[-len(own) :], own, strict=True)
-            dist = dist._take(tuple(k * (length > 1) for k, length in pairs))
-        values, masses = (taken(a, shape, index, 1) for a in (self.values, self.masses))
-        return Inflated._of(dist=dist, values=values, masses=masses)
+        values, masses = (taken(a, self.batch_shape, index, 1) for a in (self.values, self.masses))
+        return Inflated._of(dist=self.dist._part(index), values=values, masses=masses)
+
+    def _rescaled(self, loc: Scalar, scale: Scalar) -> Inflated:
+        each = (a[..., None] if np.ndim(a) else a for a in (loc, scale))  # pyright: ignore
+        values = rescaled(self.values, *each)
+        return Inflated._of(dist=self.dist._rescaled(loc, scale), values=values, masses=self.masses)
 
     def _fields(self) -> Fields:
         values, masses = real_array(self.values, "values"), real_array(self.masses, "masses")

@@ -278,7 +278,7 @@ def margin_influence(margin: Bernstein, rows: Distinct, column: int) -> Influenc
 
 def _waves(width: int) -> np.ndarray:
     """Cosines on the scale where components are equally wide. Degree m resolves 2 sqrt(m)."""
-    return cosines(2 * isqrt(width), component_angles(width))
+    return cosines(2 * isqrt(width), component_angles(width)) / np.sqrt(2)
 
 
 def _moved_margin(margin: Bernstein, params: AnyArray) -> Bernstein:

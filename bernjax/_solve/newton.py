@@ -52,6 +52,16 @@ class Ascent(NamedTuple):
     is_blocked: Array  # whether the last steps had to be cut short to avoid NaN
 
 
+class Bounds(NamedTuple):
+    """Entries may be infinite. There are upper bounds only where there are lower ones."""
+
+    lower: Array | None = None
+    upper: Array | None = None
+
+    def clip(self, params: Array) -> Array:
+        return params if self.lower is None else namespace(params).clip(params, *self)
+
+
 class _State(NamedTuple):
     ascent: Ascent
     trial: Array
@@ -80,12 +90,13 @@ def maximise(
     tol: Scalar,
     max_steps: AnyArray | int,
     lower: Array | None = None,
+    upper: Array | None = None,
 ) -> Ascent:
-    """Climb until Newton's step promises at most `tol`. Entries of `lower` may be -inf.
+    """Climb until Newton's step promises at most `tol`, within any `Bounds`.
 
     A closed form runs in NumPy, and so compiles nothing, if the start and its weights are NumPy's.
     """
-    is_concave = objective.closed_form is not None
+    is_concave, bounds = objective.closed_form is not None, Bounds(lower, upper)
     xp = namespace(start, objective.weights) if is_concave else jnp
 
     def advance(state: _State) -> _State:
@@ -101,7 +112,7 @@ def maximise(
         )
         state = state._replace(ascent=state.ascent._replace(point=point, previous=previous))
         verdict = _Verdict(trial.is_finite(), is_accepted, has_moved, gain)
-        state = (_backtracking if is_concave else _levenberg_marquardt)(state, verdict, lower, tol)
+        state = (_backtracking if is_concave else _levenberg_marquardt)(state, verdict, bounds, tol)
         is_done = state.is_done | ~point.is_finite() | (state.steps >= max_steps)
         return state._replace(is_done=is_done, steps=state.steps + 1)
 
@@ -116,10 +127,10 @@ def maximise(
     return while_loop(lambda state: ~state.is_done, advance, state, start, objective.weights).ascent
 
 
-def _backtracking(state: _State, verdict: _Verdict, lower: Array | None, tol: Scalar) -> _State:
+def _backtracking(state: _State, verdict: _Verdict, bounds: Bounds, tol: Scalar) -> _State:
     """The next trial is Newton's step, or half of one that failed. The last step is not taken."""
     point, xp = state.ascent.point, namespace(state.trial)
-    target, gain = _bounded_maximum(point, point.information, lower)
+    target, gain = _bounded_maximum(point, point.information, bounds)
     damping, step = xp.where(verdict.is_accepted, 0, 2 * state.damping + 1), target - point.params
     return state._replace(
         ascent=state.ascent._replace(step=step, gain=gain, is_stationary=gain <= tol),
@@ -130,9 +141,7 @@ def _backtracking(state: _State, verdict: _Verdict, lower: Array | None, tol: Sc
     )
 
 
-def _levenberg_marquardt(
-    state: _State, verdict: _Verdict, lower: Array | None, tol: Scalar
-) -> _State:
+def _levenberg_marquardt(state: _State, verdict: _Verdict, bounds: Bounds, tol: Scalar) -> _State:
     """The next trial. The last step is taken too, so that the information is at the maximum."""
     point, eps = state.ascent.point, jnp.finfo(state.trial.dtype).eps
     is_trusted = (
@@ -151,17 +160,17 @@ def _levenberg_marquardt(
     diagonal = abs(point.information.diagonal())
     scales = jnp.maximum(diagonal, state.scales / 2)
     curvature, gain, curves_up = quadratic_model(point)
-    gain = gain if lower is None else _bounded_maximum(point, curvature, lower)[1]
+    gain = gain if bounds.lower is None else _bounded_maximum(point, curvature, bounds)[1]
     spacing = eps * jnp.where(jnp.isfinite(point.params), point.params, 0)
     # Rounding the parameters may cost more than `tol`. Up to one standard error is excused.
     is_stationary = gain <= tol + jnp.minimum(jnp.sum(spacing**2 * diagonal), 0.5)
     is_last = is_stationary & ~curves_up
-    step, promise = _damped_step(point, curvature, scales, jnp.where(is_last, 0, damping), lower)
+    step, promise = _damped_step(point, curvature, scales, jnp.where(is_last, 0, damping), bounds)
     trial = point.params + jnp.where(is_last, 1, stretch) * step
     is_blocked = (state.ascent.is_blocked | ~verdict.is_finite) & (damping > 1)
     return _State(
         ascent=Ascent(point, step, gain, is_stationary, state.ascent.previous, is_blocked),
-        trial=trial if lower is None else jnp.maximum(trial, lower),
+        trial=bounds.clip(trial),
         promise=promise,
         scales=scales,
         damping=damping,
@@ -193,7 +202,7 @@ def quadratic_model(point: Point) -> Quadratic:
 
 
 def _damped_step(
-    point: Point, curvature: Array, scales: Array, damping: Array, lower: Array | None
+    point: Point, curvature: Array, scales: Array, damping: Array, bounds: Bounds
 ) -> tuple[Array, Array]:
     """The step, and the gain that is expected of it. Neither depends on the parameters' units.
 
@@ -205,29 +214,31 @@ def _damped_step(
     ridge = _positive(scales) + rounding(scales.dtype) * products.diagonal()
     blend = jnp.minimum(damping, 1)
     matrix = (curvature + damping * (products + jnp.diag(ridge))) / (1 + blend)
-    if lower is None:
+    if bounds.lower is None:
         step = positive_solve(matrix, point.gradient)
     else:
-        step = _bounded_maximum(point, matrix, lower)[0] - point.params
+        step = _bounded_maximum(point, matrix, bounds)[0] - point.params
     curvature = (curvature + blend * products) / (1 + blend)
     return step, matmul(step, point.gradient - matmul(curvature, step) / 2)
 
 
-def _bounded_maximum(point: Point, curvature: Array, lower: Array | None) -> tuple[Array, Array]:
+def _bounded_maximum(point: Point, curvature: Array, bounds: Bounds) -> tuple[Array, Array]:
     """Where the quadratic model is highest, and its gain there: NaN if the point is not finite."""
     params, gradient, eps = point.params, point.gradient, np.finfo(point.params.dtype).eps
-    xp = namespace(params)
+    xp, (lower, upper) = namespace(params), bounds
     if lower is None:
-        return _bounded_maximum(point, curvature, xp.full_like(params, -np.inf))
+        return _bounded_maximum(point, curvature, Bounds(xp.full_like(params, -np.inf)))
     units, is_finite = 1 / xp.sqrt(abs(curvature.diagonal()) + eps**0.5), point.is_finite()
     hessian, pull = (
         xp.where(is_finite, a, 0) for a in (units[:, None] * curvature * units, units * gradient)
     )
-    room = (lower - params) / units
+    below, above = (None if end is None else (end - params) / units for end in bounds)
+    is_free = params > lower if upper is None else (params > lower) & (params < upper)
     moves = bounded_minimum(
-        hessian, pull, room, xp.zeros_like(params), params > lower, 100 * float(eps)
+        hessian, pull, below, xp.zeros_like(params), is_free, 100 * float(eps), above
     )
-    target = xp.where(moves <= room, lower, xp.maximum(params + units * moves, lower))
+    target = xp.where(moves <= below, lower, bounds.clip(params + units * moves))
+    target = target if upper is None else xp.where(moves >= above, upper, target)
     gain = matmul(moves, pull - matmul(hessian, moves) / 2)
     return target, xp.where(is_finite, gain, xp.nan)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, matmul, namespace, rounding
+from bernjax._core.arrays import AnyArray, Scalar, matmul, namespace, rounding
 
 # Two sums of n rounding errors agree this well once in 40 times; true sums, to eps * sqrt(n).
 _NO_DIGITS = 0.03
@@ -20,7 +20,7 @@ class Point(NamedTuple):
     terms: Array
     gradient: Array
     information: Array  # minus the Hessian
-    products: Array | None  # the weighted sum of the outer products of the terms' gradients
+    products: Array | None  # the outer products of the terms' gradients, times the weights' sizes
 
     def is_finite(self) -> Array:
         total = self.terms.sum() + self.gradient.sum() + self.information.sum()
@@ -56,6 +56,23 @@ class Objective(NamedTuple):
     blocks: int = 1
     closed_form: Callable[[Array], tuple[Array, Array, Array]] | None = None
 
+    def plus(self, term: Callable[[Array], Array], weight: Scalar = 1.0) -> "Objective":
+        """With one more term, such as minus a penalty. Each block gets an equal share of it."""
+        index, block = len(self.weights), self.block
+
+        def with_term(params: Array, k: Array) -> tuple[Array, Array, Array]:
+            assert block is not None
+            indices, terms, weights = block(params, k)
+            more = term(params), jnp.asarray(weight / self.blocks, weights.dtype)
+            return jnp.append(indices, index), *map(jnp.append, (terms, weights), more)
+
+        return Objective(
+            lambda params: jnp.append(self.terms(params), term(params)),
+            jnp.append(self.weights, jnp.asarray(weight, self.weights.dtype)),
+            block and with_term,
+            self.blocks,
+        )
+
     def gradient(self, params: Array) -> Array:
         return jax.vjp(self.terms, params)[1](self.weights)[0]
 
@@ -70,7 +87,7 @@ class Objective(NamedTuple):
         gradient, total_score, hessian, products = sums
         # The derivatives in a parameter that cancels out are rounding errors, and steps along them
         # would run away. Forward and reverse mode round differently, which gives them away.
-        size = jnp.maximum(jnp.sqrt(self.weights.max() * products.diagonal()), abs(gradient))
+        size = jnp.maximum(jnp.sqrt(abs(self.weights).max() * products.diagonal()), abs(gradient))
         cancels = abs(gradient - total_score) > _NO_DIGITS * size
         either = cancels[:, None] | cancels[None, :]
         information, products = jnp.where(either, 0, jnp.stack([-hessian, products]))
@@ -83,7 +100,7 @@ class Objective(NamedTuple):
 
     def noise(self, terms: Array) -> Array:
         """A bound on the rounding error of such a gain."""
-        return jnp.finfo(terms.dtype).eps * (self.weights * (abs(terms) + 1)).sum()
+        return jnp.finfo(terms.dtype).eps * (abs(self.weights) * (abs(terms) + 1)).sum()
 
     def _derivatives(self, params: Array) -> tuple[Array, Array, _Sums]:
         """The terms, their (p, n) scores, and the sums."""
@@ -97,7 +114,7 @@ class Objective(NamedTuple):
 
         axes = jnp.eye(len(params), dtype=params.dtype)
         (values, gradient), (scores, hessian) = jax.vmap(along, out_axes=(None, 0))(axes)
-        products = matmul(scores * self.weights[None, :], scores.T)
+        products = matmul(scores * abs(self.weights)[None, :], scores.T)
         return values, scores, _Sums(gradient, matmul(scores, self.weights), hessian, products)
 
     def _blocked(self, params: Array) -> tuple[Array, None, _Sums]:

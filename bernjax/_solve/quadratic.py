@@ -57,9 +57,15 @@ class _State(NamedTuple):
 
 
 def bounded_minimum(
-    hessian: AnyArray, linear: AnyArray, lower: Scalar, start: AnyArray, free: AnyArray, tol: Scalar
+    hessian: AnyArray,
+    linear: AnyArray,
+    lower: Scalar,
+    start: AnyArray,
+    free: AnyArray,
+    tol: Scalar,
+    upper: AnyArray | None = None,
 ) -> AnyArray:
-    """Minimise x H x / 2 - linear @ x over x >= lower, by a primal active-set method.
+    """Minimise x H x / 2 - linear @ x over lower <= x <= upper, by a primal active-set method.
 
     `free` marks the entries first allowed to move, among them all that `start` has off their
     bounds.
@@ -78,11 +84,15 @@ def bounded_minimum(
         step, ridge = xp.where(failed, 0, step), xp.where(failed, 16, 1) * state.ridge
 
         room = xp.where(step < 0, (lower - x) / step, np.inf)
+        room = room if upper is None else xp.where(step > 0, (upper - x) / step, room)
         length = xp.minimum(room.min(), 1)
         blocked = room <= length
-        x = xp.where(blocked, lower, xp.maximum(x + length * step, lower))
+        ahead = lower if upper is None else xp.where(step > 0, upper, lower)
+        x = xp.where(blocked, ahead, xp.clip(x + length * step, lower, upper))
         residual = linear - xp.sum(hessian * x, axis=1)
-        pull = xp.where(free, 0, residual)
+        pull = xp.where(
+            free, 0, residual if upper is None else xp.where(x < upper, 1, -1) * residual
+        )
         strongest = pull.max()
         enters = ~failed & (length == 1) & (pull == strongest) & (strongest > tol)
         done = ~failed & (length == 1) & (strongest <= tol)
