@@ -36,6 +36,7 @@ __all__ = [
     "fit_joint",
     "fit_model",
     "fit_regression",
+    "likelihood_ratio",
     "load",
     "null_proportion",
     "optimality_gap",

@@ -19,6 +19,7 @@ from ._distribution.head import Head
 from ._distribution.series import series
 from ._distribution.warp import Warp
 from ._distribution.wrappers import Discrete, Inflated
+from ._errors.ratio import likelihood_ratio
 from ._joint.copula_fit import CopulaFit, fit_copula
 from ._joint.joint_fit import JointFit, fit_joint
 from ._loading import load

@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, partial, wraps
+from functools import cache, lru_cache, partial, wraps
 from threading import Event
 from typing import Literal, ParamSpec
 from weakref import WeakSet
@@ -122,12 +122,23 @@ def program(
     function: Callable[Arguments, T],
     static: int = 0,
     work: Literal["fit", "errors", "bulk"] = "fit",
+    kept: int | None = None,
 ) -> Callable[Arguments, T]:
     """`jax.jit`, for which NumPy arrays give NumPy arrays, worked out in float64.
 
     The first `static` arguments are hashable and shape the program. The kind of `work` sets how
-    hard it is optimised.
+    hard it is optimised. JAX keeps a program for every shape that it has met. Where shapes cannot
+    be padded to a few, give how many of the latest are `kept`.
     """
+    if kept is not None:
+        # JAX forgets a function's programs with the function, so each shape gets its own.
+        latest = lru_cache(kept)(lambda *_: program(function, static, work))
+
+        def by_shape(*arguments: object) -> T:
+            leaves, structure = jax.tree.flatten(arguments[static:])
+            return latest(arguments[:static], structure, *map(np.shape, leaves))(*arguments)  # pyright: ignore
+
+        return by_shape  # pyright: ignore
 
     @wraps(function, assigned=("__name__",), updated=())
     def body(*arguments: object) -> T:

@@ -31,7 +31,7 @@ from bernjax._core.arrays import (
     record,
     segment_sum,
 )
-from bernjax._core.checks import check_counts, column, one_of, require, same_length
+from bernjax._core.checks import check_counts, column, one_of, refuse, require, same_length
 from bernjax._core.frames import is_null, plain_array, same_rows
 from bernjax._core.status import Status
 from bernjax._errors.covariance import Dependence, Groups
@@ -79,18 +79,22 @@ class Intake:
         """How many clusters have a row that counts; 0 if none were given."""
         if self.clusters is None:
             return 0
-        return (segment_sum(self.weights, self.clusters, len(self.weights)) > 0).sum()
+        return (segment_sum(abs(self.weights), self.clusters, len(self.weights)) > 0).sum()
 
-    def dependence(self, scale: Scalar = 1.0, are_counts: Flag = False) -> Dependence:
+    def dependence(
+        self, scale: Scalar = 1.0, are_counts: Flag = False, is_poisson: bool = False
+    ) -> Dependence:
         """For a sandwich, with the weights times `scale`. Groups make the `variances` unused."""
         counts, rows = scale * self.weights, np.arange(len(self.weights))
         if self.is_dependent:
             group = rows if self.clusters is None else self.clusters
             groups = Groups(rows, group, counts, segment_sum(counts, group, len(rows)))
-            return Dependence(counts, counts, groups, self.sampling == "chain")
+            return Dependence(counts, counts, groups, self.sampling == "chain", is_poisson)
         xp = namespace(counts, are_counts)
-        size = xp.where(are_counts, counts.sum(), (counts > 0).sum(dtype=counts.dtype))
+        size = xp.where(are_counts, counts.sum(), (counts != 0).sum(dtype=counts.dtype))
         variances = xp.where(are_counts, counts, counts**2)
+        if is_poisson:
+            return Dependence(counts, variances, is_poisson=True)
         return Dependence(counts, variances * size / (size - 1))  # the mean takes one row's worth
 
     def findings(self) -> Findings:
@@ -122,6 +126,7 @@ def read_rows(
     *,
     given: Mapping[str, Any],
     remedy: str = OMIT_OR_FILL,
+    may_be_negative: bool = False,
 ) -> Intake:
     """Check what every model takes with its data.
 
@@ -133,6 +138,7 @@ def read_rows(
         nan_policy: "raise" or "omit".
         given: The data as the user gave them, by name, whose row labels must agree.
         remedy: What to do about a missing value.
+        may_be_negative: Whether the model can take negative weights, with sampling="weighted".
     """
     check_sampling(sampling, clusters)
     omits = one_of(nan_policy, NAN_POLICIES, "nan_policy") == "omit"
@@ -146,13 +152,16 @@ def read_rows(
     if sample_weight is not None:
         weights = column(sample_weight, "sample weights")
         same_length(**{next(iter(given)): flags}, sample_weight=weights)
-        is_valid = check_counts(weights, "sample weights")
+        sizes = abs(weights) if may_be_negative else weights
+        is_valid = check_counts(sizes, "sample weights")
+        if may_be_negative:
+            is_valid &= _check_signs(weights, sampling)
     if clusters is not None:
         codes, unlabelled, are_distinct = cluster_codes(clusters, size)
         missing, is_valid = {**missing, "labels in clusters": unlabelled}, is_valid & are_distinct
 
     omitted = 0.0
-    if lacking := {name: own & (weights > 0) for name, own in missing.items() if may_be_set(own)}:
+    if lacking := {name: own & (weights != 0) for name, own in missing.items() if may_be_set(own)}:
         lacks = reduce(operator.or_, lacking.values())
         weights, omitted = namespace(lacks).where(lacks, 0, weights), 1.0 * lacks.sum()
         is_valid &= require(omits | (omitted == 0), partial(_about_missing, lacking, remedy))
@@ -164,6 +173,18 @@ def read_rows(
     if codes is not None:
         is_valid &= require(intake.cluster_count() > 1, lambda: _ONE_CLUSTER)  # pyright: ignore
     return replace(intake, is_valid=is_valid)
+
+
+def _check_signs(weights: AnyArray, sampling: str) -> Flag:
+    remedy = 'They count copies, unless you pass sampling="weighted".'
+    are_bad = (weights < 0) & (sampling != "weighted")
+    return refuse(are_bad, weights, "sample weights are negative", remedy) & require(
+        weights.sum() > 0,
+        lambda: (
+            f"The sample weights sum to {weights.sum():.6g}, so nothing is left to fit. The "
+            "positive ones must outweigh the negative ones."
+        ),
+    )
 
 
 _ONE_CLUSTER = (

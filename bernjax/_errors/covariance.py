@@ -101,6 +101,8 @@ class Dependence:
     variances: AnyArray  # of each count, if there are no groups: c for c copies, w^2 for a weight
     groups: Groups | None = None
     is_chain: bool = field(default=False, metadata={"static": True})
+    # Whether the number of rows or clusters is itself Poisson, so that their mean varies the total.
+    is_poisson: bool = field(default=False, metadata={"static": True})
 
 
 def information(
@@ -186,7 +188,7 @@ def sandwich(
 
 def variance_of_total(values: AnyArray, dependence: Dependence) -> Array:
     """The (k, k) covariance of the sum of the (rows, k) values, each times its count."""
-    centred, groups = _centred(values, dependence.counts), dependence.groups
+    centred, groups = _centred(values, dependence), dependence.groups
     if groups is None:
         return matmul(centred.T * dependence.variances[None, :], centred)
     row, group = groups.row.astype(int), groups.group.astype(int)
@@ -196,21 +198,24 @@ def variance_of_total(values: AnyArray, dependence: Dependence) -> Array:
 
     # A column at a time, as there may be millions of rows.
     terms = map_first_axis(totals, centred.T, groups).T
-    count = (groups.totals > 0).sum(dtype=terms.dtype)
+    count = (groups.totals != 0).sum(dtype=terms.dtype)
     if dependence.is_chain:
         return _long_run_variance(terms, count)
-    return matmul(terms.T, terms) * count / (count - 1)  # the mean took one degree of freedom
+    return matmul(terms.T, terms) * count / (count - (not dependence.is_poisson))  # less the mean's
 
 
 def design_effect(features: AnyArray, dependence: Dependence) -> Array:
     """How many counts are worth one independent row, for the means of (rows, k) features."""
-    if_independent = matmul(dependence.counts, _centred(features, dependence.counts) ** 2).sum()
+    if_independent = matmul(dependence.counts, _centred(features, dependence) ** 2).sum()
     return variance_of_total(features, dependence).trace() / if_independent
 
 
-def _centred(values: AnyArray, counts: AnyArray) -> AnyArray:
-    values = namespace(values, counts).where(counts[:, None] > 0, values, 0)
-    return values - matmul(counts, values)[None, :] / counts.sum()
+def _centred(values: AnyArray, dependence: Dependence) -> AnyArray:
+    counts = dependence.counts
+    values = namespace(values, counts).where(counts[:, None] != 0, values, 0)
+    return (
+        values if dependence.is_poisson else values - matmul(counts, values)[None, :] / counts.sum()
+    )
 
 
 def _long_run_variance(series: Array, count: Array) -> Array:

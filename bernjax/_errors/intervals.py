@@ -10,7 +10,8 @@ A straight line is not always enough, and the rest is data that a model may add.
 - By default the function is probed along its steepest direction. If it stays positive, or below 1,
   where its tangent does not, the interval is taken on a log or a logit scale.
 - Parameters on a `boundary` have one-sided directions, along which the interval is widened. It is
-  then cut to the range that the function shows at the `extremes`.
+  then cut to the range that the function shows at any `extremes`.
+- An interval stops where it would take a parameter past its `limits`.
 - A small `size` lengthens z to Student's t.
 - Where the data end before the distribution does, the interval holds for any `tail`.
 
@@ -147,6 +148,10 @@ class OneSided(NamedTuple):
         root = (self.slope**2 + self.curvature * z**2) ** 0.5
         return (z**2 / (self.slope + root + 1e-30)).clip(max=self.limit)
 
+    def errors(self, slopes: AnyArray) -> AnyArray:
+        """For (directions, m) slopes: the errors whose 95% intervals would reach as far."""
+        return abs(self.reach(Z95)[:, None] * slopes).max(axis=0) / Z95
+
 
 class OpenTail(NamedTuple, Generic[T]):
     """The most different models that the data cannot tell from the fitted one.
@@ -177,8 +182,8 @@ class OpenTail(NamedTuple, Generic[T]):
 class Uncertainty(NamedTuple, Generic[T]):
     """How a fitted model would vary from sample to sample.
 
-    The first three fields are all that most models need. Only the exact fit has `elevated`,
-    `boundary` and `extremes`. Only a regression has `follows_curve`.
+    The first three fields are all that most models need. Only the exact fit has `elevated` and
+    `extremes`, only a regression `follows_curve`, and only a model of one's own `limits`.
     """
 
     build: Callable[[AnyArray], T]
@@ -198,6 +203,7 @@ class Uncertainty(NamedTuple, Generic[T]):
     # then only give a direction, and its limits are its own values z errors along that.
     has_jumps: bool = False
     quantity: Callable[..., Quantity[T]] = Quantity  # how the slopes of a function are found
+    limits: tuple[AnyArray, AnyArray] | None = None  # the lower and the upper, for each parameter
     size: Scalar = np.inf  # the effective number of rows, if it may be small
 
 
@@ -230,7 +236,7 @@ def estimate(
     """
     arrays = {
         name: getattr(uncertainty, name)
-        for name in ("params", "covariance", "boundary", "extremes")
+        for name in ("params", "covariance", "boundary", "extremes", "limits")
     }
 
     def interval(own: Uncertainty[T], value: AnyArray, xp: ModuleType) -> tuple[Estimate, Flag]:
@@ -302,16 +308,26 @@ def _delta_method(
 
     steps = _probe_steps(centre, steepest, z)
     to_limits = slice(2 * len(steps) // len(_PROBE_LENGTHS))
-    if boundary is not None:
-        is_band = simultaneous and value.size > 1
-        se, lower, upper = _with_boundary(centre, se, z, slopes[rank:], boundary, is_band)
+    if uncertainty.extremes is not None:
+        lower, upper, *ends = centre - z * se, centre + z * se, -np.inf, np.inf
     elif bounds is not None:
-        lower, upper = _curved(centre, z * se, *(xp.full_like(centre, end) for end in bounds))
+        ends = [xp.full_like(centre, end) for end in bounds]
+        lower, upper = _curved(centre, z * se, *ends)
     else:  # the usual case: probe for a bound at 0 or 1, and bend the interval if there is one
         probes = probed(steps)
-        lower, upper = _limits_from_probes(centre, z * se, centre + matmul(steps, slopes), probes)
+        tangents = centre + matmul(steps, slopes[:rank])
+        lower, upper, *ends = _limits_from_probes(centre, z * se, tangents, probes)
         if uncertainty.follows_curve:
             lower, upper = _holding(probes[to_limits], lower, upper)
+    if uncertainty.limits is not None:
+        down, up = _within_limits(params, covariance, uncertainty.limits, steepest, z) * se
+        lower, upper = xp.fmax(lower, centre - down), xp.fmin(upper, centre + up)
+    if boundary is not None:
+        is_band = simultaneous and value.size > 1
+        se, least, most = _with_boundary(centre, se, z, slopes[rank:], boundary, is_band)
+        is_known = se < np.inf
+        lower = xp.where(is_known, xp.minimum(lower, xp.maximum(least, ends[0])), -np.inf)
+        upper = xp.where(is_known, xp.maximum(upper, xp.minimum(most, ends[1])), np.inf)
     if uncertainty.has_jumps:
         nearby = probed(1e-3 * steps[: to_limits.stop // 2].mean(axis=0, keepdims=True))
         if may_be_set(is_level := (nearby[0] == centre) & (se < np.inf)):
@@ -403,8 +419,8 @@ def _probe_steps(value: AnyArray, steepest: AnyArray, z: AnyArray) -> AnyArray:
 
 def _limits_from_probes(
     value: AnyArray, reach: AnyArray, tangents: AnyArray, probes: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """The limits, on a log or a logit scale where the probes show a bound.
+) -> list[AnyArray]:
+    """The limits, on a log or a logit scale where the probes show a bound; and then the bounds.
 
     An entry is bounded by 0, or by 1, if its tangent crosses that bound and it never does. Many
     entries are a curve. If none of them crosses a bound, one tangent is enough for all, which keeps
@@ -429,7 +445,31 @@ def _limits_from_probes(
     upper = xp.where(
         reach < np.inf, xp.fmin(upper, xp.maximum(most, value + (1 + is_curve) * reach)), np.inf
     )
-    return xp.where(signs < 0, -upper, lower), xp.where(signs < 0, -lower, upper)
+    mirrored = (lower, upper), (upper, lower), (low, high), (high, low)
+    return [xp.where(signs < 0, -other, own) for own, other in mirrored]
+
+
+def _within_limits(
+    params: AnyArray,
+    covariance: Covariance,
+    limits: tuple[AnyArray, AnyArray],
+    steepest: AnyArray,
+    z: AnyArray,
+) -> AnyArray:
+    """(2, m): how many errors each entry can fall and rise; inf if no limit is in its way.
+
+    A parameter whose correlation with the entry is r meets its limit after d of its own errors. The
+    others can then go on, until the squared distance is z^2.
+    """
+    xp, factor = namespace(params, steepest), covariance.determined()
+    errors = xp.sqrt((factor**2).sum(axis=0) + np.finfo(factor.dtype).tiny)[:, None]
+    r = np.array([-1, 1], factor.dtype)[:, None, None] * matmul(factor.T, steepest) / errors
+    d = xp.where(r > 0, (limits[1] - params)[:, None], (params - limits[0])[:, None]) / errors
+    is_in_the_way = z * abs(r) > d
+    d, rest = xp.where(is_in_the_way, d, 0), 1 - r * r
+    goes_on = rest > 16 * np.finfo(r.dtype).eps
+    reach = d * abs(r) + goes_on * xp.sqrt((z * z - d * d) * xp.where(goes_on, rest, 1))
+    return xp.where(is_in_the_way, reach, np.inf).min(axis=1)
 
 
 def _holding(values: AnyArray, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -442,23 +482,23 @@ def _holding(values: AnyArray, lower: AnyArray, upper: AnyArray) -> tuple[AnyArr
 def _with_boundary(
     value: AnyArray, se: AnyArray, z: AnyArray, slopes: AnyArray, boundary: OneSided, is_band: bool
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The error and the limits, where a one-sided direction goes further than the delta method.
+    """The error, and the least and the greatest value that the one-sided directions reach.
 
     A band must also hold where both add up, so there they may share the fall of z^2 / 2.
     """
-    xp, down, up = namespace(value), z * se, z * se
+    xp, down, up, is_used = namespace(value), 0, 0, boundary.limit[:, None] > 0
     for fraction in (0.25, 0.5, 0.75, 1) if is_band else (1,):
         length = fraction * boundary.reach(z)
         left = xp.maximum(z**2 - 2 * boundary.slope * length - boundary.curvature * length**2, 0)
-        usual, moved = xp.sqrt(left)[:, None] * se if is_band else 0, length[:, None] * slopes
+        usual = xp.where(is_used, xp.sqrt(left)[:, None] * se, 0) if is_band else 0
+        moved = length[:, None] * slopes
         down = xp.maximum(down, (usual - moved).max(axis=0))
         up = xp.maximum(up, (usual + moved).max(axis=0))
-    one_sided = abs(boundary.reach(Z95)[:, None] * slopes).max(axis=0) / Z95
-    known = xp.isfinite(value + down + up)
+    known = xp.isfinite(value + se + down + up)
     return (
-        xp.where(known, xp.maximum(se, one_sided), np.inf),
-        xp.where(known, value - down, -np.inf),
-        xp.where(known, value + up, np.inf),
+        xp.where(known, xp.maximum(se, boundary.errors(slopes)), np.inf),
+        value - down,
+        value + up,
     )
 
 

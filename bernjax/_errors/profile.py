@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bernjax._solve.newton import MAX_STEPS, default_tolerance, maximise
+from bernjax._solve.newton import MAX_STEPS, Bounds, default_tolerance, maximise
 from bernjax._solve.objective import Objective
 
 # At the limit the likelihood pulls back with a force of z^2, so the function ends up 1% short of
@@ -28,37 +28,50 @@ class _Search(NamedTuple):
     inside: Array
     outside: Array
     stuck: Array  # the first distance to which the quantity would not follow
-    limit: Array
     is_done: Array
     trials: Array
 
 
+class Limit(NamedTuple):
+    value: Array  # NaN if the search failed
+    gain: Array  # over the maximum, of the highest point that was met: 0, unless it was none
+    best: Array  # that point
+
+
 def profile_limit(
-    objective: Objective, quantity: Callable[[Array], Array], maximum: Array, z: Array, guess: Array
-) -> Array:
+    objective: Objective,
+    quantity: Callable[[Array], Array],
+    maximum: Array,
+    z: Array,
+    guess: Array,
+    start: Array,
+    bounds: Bounds,
+) -> Limit:
     """The value of a scalar `quantity` at which its profile has dropped by z^2 / 2.
 
-    `guess` estimates the limit less the value at the maximum; its sign picks the side. The result
-    is NaN if the search fails.
+    `guess` estimates the limit less the value at the maximum; its sign picks the side. The search
+    begins at `start`, and keeps within the `bounds`.
 
     A quadratic penalty, like a spring, pulls the quantity towards a target. Wherever it comes to
     rest, the other parameters are at their best, so that is an exact point of the profile. If a
     harder pull no longer lowers the profile, the quantity is at an end of its range: the limit.
+    Last the spring is let go, which shows whether the limit lies on the side of a higher maximum.
     """
     top, value = objective.terms(maximum), quantity(maximum)
     tol = default_tolerance(maximum.dtype)
-    weights = jnp.pad(objective.weights, (0, 1), constant_values=1)
 
-    def advance(search: _Search) -> _Search:
+    def advance(state: tuple[_Search, Limit, Array]) -> tuple[_Search, Limit, Array]:
+        search, found, _ = state
         target, unit = search.distance * guess, jnp.minimum(search.distance, search.stuck) * guess
+        stiffness = jnp.where(search.is_done, 0, _STIFFNESS)
 
-        def terms(params: Array) -> Array:
-            spring = _STIFFNESS / 2 * ((quantity(params) - value - target) / unit) ** 2
-            return jnp.append(objective.terms(params), -spring)
+        def spring(params: Array) -> Array:
+            return -stiffness / 2 * ((quantity(params) - value - target) / unit) ** 2
 
-        ascent = maximise(Objective(terms, weights), search.params, tol, MAX_STEPS)
-        reached = quantity(ascent.point.params) - value
-        drop = objective.change(ascent.point.terms[:-1], top)
+        first = jnp.where(search.is_done & (found.gain > tol), found.best, search.params)
+        ascent = maximise(objective.plus(spring), first, tol, MAX_STEPS, *bounds)
+        params, drop = ascent.point.params, objective.change(ascent.point.terms[:-1], top)
+        reached = quantity(params) - value
         ratio = jnp.sqrt(2 * jnp.maximum(drop, 0)) / z
         is_inside, follows = ratio < 1, reached / target > 0.5
 
@@ -78,18 +91,24 @@ def profile_limit(
         is_unbounded = is_inside & follows & (search.distance > _FURTHEST)
         endings = [is_found, is_at_end, is_unbounded]
         limits = [reached + (z**2 / 2 - drop) / slope, reached, guess * jnp.inf]
-        return _Search(
-            params=jnp.where(is_inside, ascent.point.params, search.params),
+        following = _Search(
+            params=jnp.where(is_inside | is_found, params, search.params),
             ratio=jnp.where(is_inside, ratio, search.ratio),
             distance=jnp.where(bisects, jnp.sqrt(inside * outside), linear),
             inside=inside,
             outside=outside,
             stuck=jnp.minimum(search.stuck, jnp.where(is_inside & ~follows, inside, jnp.inf)),
-            limit=value + jnp.select(endings, limits, jnp.nan),
             is_done=jnp.array([*endings, jnp.isnan(ratio), search.trials >= _MAX_TRIALS]).any(),
             trials=search.trials + 1,
         )
+        found = Limit(
+            jnp.where(search.is_done, found.value, value + jnp.select(endings, limits, jnp.nan)),
+            jnp.fmax(found.gain, -drop),
+            jnp.where(-drop > found.gain, params, found.best),
+        )
+        return following, found, search.is_done
 
-    zero, one, far = jnp.array([0, 1, jnp.inf], maximum.dtype)
-    search = _Search(maximum, zero, one, zero, far, far, one, jnp.array(False), jnp.array(0))
-    return jax.lax.while_loop(lambda search: ~search.is_done, advance, search).limit
+    (zero, one, far), no = jnp.array([0, 1, jnp.inf], maximum.dtype), jnp.array(False)
+    search = _Search(start, zero, one, zero, far, far, no, jnp.array(0))
+    first = search, Limit(zero, zero, maximum), no
+    return jax.lax.while_loop(lambda state: ~state[2], advance, first)[1]

@@ -1,7 +1,8 @@
 """`fit_model`: the public function, and its arguments checked and converted."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,17 +15,23 @@ from bernjax._core.checks import (
     one_of,
     positive_tolerance,
     real_array,
-    real_or_traced,
     whole_number,
 )
 from bernjax._core.columns import named_columns
 from bernjax._core.compiling import calling_user_code, float64, lenient, on_automatic_axes
 from bernjax._core.frames import is_frame, plain_column
+from bernjax._core.status import warn
 from bernjax._data.intake import read_rows
 
-from .likelihood import Function, Layout, Likelihood, Model, PyTree, traced
+from .diagnostics import about_many_parameters
+from .likelihood import Function, Likelihood, Model, traced
+from .parameters import PyTree, read_limits, read_start
 from .result import ModelFit
-from .solve import Settings, Solver, solve
+from .search import Settings, Solver
+from .smoothing import Smoothing
+from .solve import Fitted, solve
+
+_MANY_PARAMETERS = 1500  # from which a fit takes minutes
 
 
 def fit_model(
@@ -36,6 +43,10 @@ def fit_model(
     sampling: str = "independent",
     clusters: Any = None,
     penalty: Callable[[Any], Any] | None = None,
+    smooth: Collection[str] = (),
+    limits: Mapping[str, tuple[Any, Any]] | None = None,
+    fixed: Collection[str] = (),
+    extended: Callable[[Any], Any] | None = None,
     solver: Solver = "newton",
     tol: float | None = None,
     max_steps: int | None = None,
@@ -50,10 +61,19 @@ def fit_model(
         data: An array, a pytree of arrays that share their first axis, or a data frame, which the
             function gets as a dict of its numeric columns.
         sample_weight: A count for each row, unless `sampling` says otherwise.
-        sampling: "independent"; "weighted" for survey or importance weights, or with no weights
-            for robust errors; or "chain" for rows that depend on those before them.
+        sampling: "independent"; "weighted" for survey or importance weights, which may be
+            negative, or with no weights for robust errors; or "chain" for rows that depend on those
+            before them.
         clusters: A label for each row. Rows with one label may depend on each other.
         penalty: A function of `params` that is subtracted from the sum.
+        smooth: Names of entries of a dict `start` that hold the coefficients of a `series` along
+            their last axis. Each gets a penalty whose strength is estimated, and which its leading
+            axes share.
+        limits: A pair (lower, upper) for entries of a dict `start`, such as {"share": (0, 1)}. None
+            leaves a side open.
+        fixed: Names of entries that keep their start.
+        extended: A function of `params` that gives the expected number of rows. `log_likelihood`
+            then gives the logarithm of a rate, and the number of rows counts as Poisson.
         solver: "newton", "bfgs" or an Optax optimiser. Newton's method takes the last steps.
         tol: The fit has converged when a Newton step promises to gain no more than this. By
             default it is 1e-8, or 1e-5 in float32.
@@ -72,67 +92,55 @@ def fit_model(
     tol = positive_tolerance(tol, "the gain at which to stop")
     settings = Settings(solver, None if max_steps is None else whole_number(max_steps, "max_steps"))
 
-    def fitted(start: Any, data: Any, sample_weight: Any, clusters: Any) -> ModelFit:
-        likelihood, vector = _checked(
-            log_likelihood, start, data, sample_weight, sampling, clusters, penalty
+    if extended is not None and sampling == "chain":
+        raise ValueError(
+            'extended takes the number of rows as Poisson, but with sampling="chain" it is the '
+            "length that you chose. Leave one of them out."
         )
-        return ModelFit(solve(settings, likelihood, vector, tol), likelihood, vector)
+
+    def fitted(start: Any, data: Any, sample_weight: Any, clusters: Any, limits: Any) -> ModelFit:
+        given, (layout, vector) = data, read_start(start, smooth, fixed)
+        (data, left_out), (bounds, is_within) = (
+            _numeric(data),
+            read_limits(limits, start, layout, vector),
+        )
+        size = _common_length(data)
+        # A NaN may mean something to the user's function, so no row counts as missing.
+        intake = read_rows(
+            {"data": np.zeros(size, bool)},
+            sample_weight,
+            sampling,
+            clusters,
+            given={"data": given},
+            remedy="Label each such row, or give it a `sample_weight` of 0.",
+            may_be_negative=True,
+        )
+        intake = replace(intake, is_valid=intake.is_valid & is_within)
+        is_concrete = not is_traced(vector, data, intake, bounds)
+        with float64() if is_concrete else lenient():
+            if not is_concrete:
+                vector = jnp.asarray(vector, _dtype(vector, data, intake.weights, bounds))
+            params = layout.unravel(vector)
+            own = _log_likelihood(log_likelihood, params, data, size, left_out)
+            others = _total(penalty, "penalty", params), _total(extended, "extended", params)
+        if is_concrete and any(f and f.digest is None for f in (own, *others)):
+            vector = jnp.asarray(vector, precision(0.0))
+        likelihood = Likelihood(data, intake, vector, bounds, Model(own, *others, layout))
+        if layout.size > _MANY_PARAMETERS:
+            warn(about_many_parameters(layout.size, solver == "newton"))
+        smoothing = Smoothing.first(layout.frequencies()) if layout.smooth else None
+        solution = solve(settings, likelihood, tol, smoothing, True)
+        return ModelFit(Fitted(solution, likelihood, settings, tol))
 
     return calling_user_code(
-        partial(on_automatic_axes, fitted, start, data, sample_weight, clusters)
+        partial(on_automatic_axes, fitted, start, data, sample_weight, clusters, limits)
     )._warned()
-
-
-def _checked(
-    log_likelihood: Any,
-    start: Any,
-    data: Any,
-    sample_weight: Any,
-    sampling: Any,
-    clusters: Any,
-    penalty: Any,
-) -> tuple[Likelihood, AnyArray]:
-    """The model with its data, and the start as a vector: NumPy's if nothing is traced."""
-    given, (layout, vector), (data, left_out) = data, _parameters(start), _numeric(data)
-    size = _common_length(data)
-    # A NaN may mean something to the user's function, so no row counts as missing.
-    intake = read_rows(
-        {"data": np.zeros(size, bool)},
-        sample_weight,
-        sampling,
-        clusters,
-        given={"data": given},
-        remedy="Label each such row, or give it a `sample_weight` of 0.",
-    )
-    is_concrete = not is_traced(vector, data, intake)
-    with float64() if is_concrete else lenient():
-        vector = (
-            vector if is_concrete else jnp.asarray(vector, _dtype(vector, data, intake.weights))
-        )
-        params = layout.unravel(vector)
-        own = _log_likelihood(log_likelihood, params, data, size, left_out)
-        model = Model(own, None if penalty is None else _penalty(penalty, params), layout)
-    if is_concrete and any(f and f.digest is None for f in (model.log_likelihood, model.penalty)):
-        vector = jnp.asarray(vector, precision(0.0))
-    return Likelihood(data, intake, model), vector
 
 
 def _dtype(*trees: PyTree) -> np.dtype:
     """Parameters are as precise as the traced numbers."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
     return precision([leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)])
-
-
-def _parameters(start: Any) -> tuple[Layout, AnyArray]:
-    leaves, structure = jax.tree.flatten(start)
-    leaves = [real_or_traced(leaf, "Each leaf of start") for leaf in leaves]
-    layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
-    if not sum(leaf.size for leaf in leaves):
-        raise ValueError('start has no parameters. Pass their first values, as in {"mean": 0.0}.')
-    if is_traced(leaves):
-        with lenient():
-            return layout, jnp.concatenate([leaf.ravel() for leaf in leaves])
-    return layout, np.concatenate([leaf.ravel() for leaf in leaves], dtype=float)
 
 
 def _is_column(node: object) -> bool:
@@ -215,8 +223,10 @@ def _log_likelihood(
     return function
 
 
-def _penalty(call: Any, params: PyTree) -> Function:
-    function, result = traced(call, "penalty", params)
+def _total(call: Any, name: str, params: PyTree) -> Function | None:
+    if call is None:
+        return None
+    function, result = traced(call, name, params)
     if getattr(result, "shape", None) != ():
-        raise ValueError("penalty must return one number. Sum its terms.")
+        raise ValueError(f"{name} must return one number. Sum its terms.")
     return function

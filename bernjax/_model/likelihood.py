@@ -1,9 +1,9 @@
 """A user's model and data, as a function of one flat vector of parameters."""
 
 import hashlib
-import math
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError
-from jax.tree_util import PyTreeDef
 
-from bernjax._core.arrays import AnyArray, Scalar, is_traced, record, rounding
+from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced, record, rounding
 from bernjax._core.compiling import detached
 from bernjax._data.intake import Intake, kish_efficiency
 from bernjax._errors.covariance import Dependence
-from bernjax._report.tables import indexed_names
+from bernjax._solve.newton import Bounds
 from bernjax._solve.objective import Objective
+
+from .parameters import Layout, PyTree
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Function:
         trace, shapes = detached(self.call, *arguments)
         results = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *jax.tree.leaves(arguments))
         return jax.tree.structure(shapes).unflatten(results)
+
+    def is_like(self, other: "Function") -> bool:
+        """Whether they are one function, or computed the same thing."""
+        return self.call is other.call or (self.digest is not None and self.digest == other.digest)
 
     def __reduce__(self) -> tuple[type, tuple]:
         try:
@@ -76,47 +81,14 @@ def traced(call: Any, name: str, *arguments: object) -> tuple[Function, Any]:
     return Function(call, id(call), digest.digest()), shapes
 
 
-PyTree = Any
-
 _BLOCK = 2**16  # scores: with the arrays that lead to them, they fit a processor's cache
 _LEAST_BLOCKS = 16  # fewer would not repay the longer compiling
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where the leaves of a pytree of parameters lie in the flat vector."""
-
-    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
-    shapes: tuple[tuple[int, ...], ...]
-
-    def unravel(self, vector: AnyArray) -> PyTree:
-        """Leading axes of `vector` become those of each leaf."""
-        leaves, start = [], 0
-        for shape in self.shapes:
-            entries = vector[..., start : start + math.prod(shape)]
-            leaves.append(entries.reshape((*vector.shape[:-1], *shape))[()])
-            start += math.prod(shape)
-        return self.structure.unflatten(leaves)
-
-    def names(self) -> list[str]:
-        """One for each entry, from its path: "peak", "logits[2]", "signal.width"."""
-        names = []
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        for (path, _), shape in zip(paths, self.shapes, strict=True):
-            stem = "".join(map(_step, path))
-            stem = stem[1:] if stem.startswith(".") else f"params{stem}"
-            names += indexed_names(stem, shape)
-        return names
-
-
-def _step(key: object) -> str:
-    name = jax.tree_util.keystr((key,), simple=True)
-    return f"[{name}]" if name.isdigit() else f".{name}"
 
 
 class Model(NamedTuple):
     log_likelihood: Function
     penalty: Function | None
+    extended: Function | None
     layout: Layout
 
 
@@ -124,37 +96,49 @@ class Model(NamedTuple):
 class Likelihood:
     data: PyTree
     intake: Intake
+    start: AnyArray
+    bounds: Bounds
     model: Model = field(metadata={"static": True})
 
     @property
     def size(self) -> int:
         return len(jax.tree.leaves(self.data)[0])
 
-    def filled(self, start: Array) -> "Likelihood":
-        """With another row's data in each row of weight 0, whose NaN would reach the gradient.
+    def ready(self) -> "Likelihood":
+        """All as precise as the parameters, and with another row's data in each row of weight 0.
 
-        If that would change the other rows, as those of a time series, the data stay as they are.
+        Such a row's NaN would reach the gradient. But if filling it would change the other rows, as
+        those of a time series, the data stay as they are.
         """
-        if not self.intake.is_weighted:
-            return self
-        weights = self.intake.weights
-        rows = jnp.where(weights > 0, jnp.arange(self.size), weights.argmax())
-        filled = replace(self, data=jax.tree.map(lambda column: column[rows], self.data))
-        params = start + (abs(start) + 1) / 100  # a coefficient of 0 would hide the dependence
-        before, after = self.rows(params), filled.rows(params)
+        start = jnp.asarray(self.start)
+        intake, bounds = self.intake.cast(start.dtype), cast(self.bounds, start.dtype)
+        given = replace(self, intake=intake, bounds=bounds)
+        if not intake.is_weighted:
+            return given
+        rows = jnp.where(intake.weights != 0, jnp.arange(self.size), intake.weights.argmax())
+        filled = replace(given, data=jax.tree.map(lambda column: column[rows], self.data))
+        params = bounds.clip(start + (abs(start) + 1) / 100)  # a 0 would hide the dependence
+        before, after = given.rows(params), filled.rows(params)
         matters = (abs(after - before) > rounding(start.dtype) * (abs(before) + 1)).any()
-        return replace(self, data=jax.tree.map(partial(jnp.where, matters), self.data, filled.data))
+        data = jax.tree.map(partial(jnp.where, matters), self.data, filled.data)
+        return replace(given, data=data)
+
+    def with_fixed(self, params: Array) -> Array:
+        """With the start in place of each fixed parameter, in which no derivative is then left."""
+        layout = self.model.layout
+        return jnp.where(layout.flags(layout.fixed), self.start, params) if layout.fixed else params
 
     def rows(self, params: Array) -> Array:
         """Each row's log-likelihood; 0 if its weight is."""
-        values = self.model.log_likelihood(self.model.layout.unravel(params), self.data)
-        values = jnp.asarray(values, params.dtype)
-        return jnp.where(self.intake.weights > 0, values, 0) if self.intake.is_weighted else values
+        values = self._at(self.model.log_likelihood, params, self.data)
+        return jnp.where(self.intake.weights != 0, values, 0) if self.intake.is_weighted else values
 
     def penalty(self, params: Array) -> Array:
-        if self.model.penalty is None:
-            return jnp.zeros((), params.dtype)
-        return jnp.asarray(self.model.penalty(self.model.layout.unravel(params)), params.dtype)
+        return self._at(self.model.penalty, params)
+
+    def expected(self, params: Array) -> Array:
+        """The number of rows that an extended likelihood expects; 0 for any other."""
+        return self._at(self.model.extended, params)
 
     def efficiency(self) -> Scalar:
         """What scales the objective, so that a gain of 1/2 is about one standard error."""
@@ -163,43 +147,45 @@ class Likelihood:
         )
 
     def dependence(self) -> Dependence | None:
-        return None if self.intake.are_copies else self.intake.dependence(self.efficiency())
+        if self.intake.are_copies:
+            return None
+        return self.intake.dependence(self.efficiency(), is_poisson=bool(self.model.extended))
 
     def objective(self) -> Objective:
-        """A term for each row, and then one for the penalty if there is any."""
-        counts, efficiency = jnp.asarray(self.intake.weights), self.efficiency()
-        if self.model.penalty is None:
-            return Objective(self.rows, efficiency * counts)
+        """A term for each row, and then one for any penalty and expected number of rows."""
+        return self._completed(self._of_rows())
 
-        def terms(params: Array) -> Array:
-            return jnp.append(self.rows(params), -self.penalty(params))
-
-        return Objective(terms, efficiency * jnp.pad(counts, (0, 1), constant_values=1))
-
-    def ready(self, start: Array) -> "Likelihood":
-        """`filled`, and with weights as precise as the parameters."""
-        return replace(self, intake=self.intake.cast(start.dtype)).filled(start)
-
-    def in_blocks(self, start: Array) -> Objective:
+    def in_blocks(self) -> Objective:
         """The objective, with blocks of rows if there are many and the function accepts them."""
-        whole, size = self.objective(), max(_BLOCK // len(start), 256)
-        count, extra = -(-self.size // size), np.arange(self.size, len(whole.weights))
+        whole, size = self._of_rows(), max(_BLOCK // len(self.start), 256)
 
         def block(params: Array, k: Array) -> tuple[Array, Array, Array]:
             first = jnp.minimum(k * size, self.size - size)  # the last overlaps the one before it
-            part = jax.tree.map(
-                lambda a: jax.lax.dynamic_slice_in_dim(a, first, size) if a.ndim else a, self
+            data, intake = jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, first, size) if a.ndim else a,
+                (self.data, self.intake),
             )
             rows = first + jnp.arange(size)
-            weights = jnp.where(rows >= k * size, whole.weights[rows], 0)
-            weights = jnp.append(weights, whole.weights[extra] / count)
-            terms = part.objective().terms(params).reshape(weights.shape)
-            return jnp.append(rows, extra), terms, weights
+            terms = replace(self, data=data, intake=intake).rows(params).reshape(size)
+            return rows, terms, jnp.where(rows >= k * size, whole.weights[rows], 0)
 
-        if count < _LEAST_BLOCKS:
-            return whole
-        try:
-            jax.eval_shape(block, start, 0)
-        except (TypeError, ValueError, IndexError, AssertionError):  # it needs all the rows at once
-            return whole
-        return whole._replace(block=block, blocks=count)
+        if (count := -(-self.size // size)) >= _LEAST_BLOCKS:
+            # It fails if it needs all the rows at once.
+            with suppress(TypeError, ValueError, IndexError, AssertionError):
+                jax.eval_shape(block, self.start, 0)
+                whole = whole._replace(block=block, blocks=count)
+        return self._completed(whole)
+
+    def _of_rows(self) -> Objective:
+        return Objective(self.rows, self.efficiency() * jnp.asarray(self.intake.weights))
+
+    def _completed(self, rows: Objective) -> Objective:
+        if not (self.model.penalty or self.model.extended):
+            return rows
+        return rows.plus(lambda own: -self.penalty(own) - self.expected(own), self.efficiency())
+
+    def _at(self, function: Function | None, params: Array, *data: PyTree) -> Array:
+        if function is None:
+            return jnp.zeros((), params.dtype)
+        given = self.model.layout.unravel(self.with_fixed(params))
+        return jnp.asarray(function(given, *data), params.dtype)

@@ -1,37 +1,52 @@
-"""`ModelFit`: what `fit_model` returns, and its profile intervals."""
+"""`ModelFit`: what `fit_model` returns, and its report."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Scalar, is_traced, matmul, on_host, record
+from bernjax._core.arrays import AnyArray, Scalar, may_be_set, on_host, record
 from bernjax._core.checks import one_of
-from bernjax._core.compiling import calling_user_code, float64, lenient, program
-from bernjax._core.status import warn
-from bernjax._errors.covariance import Covariance, from_information
+from bernjax._core.compiling import program
+from bernjax._core.status import Status
 from bernjax._errors.intervals import (
     Uncertainty,
-    called,
     check_request,
-    errors_and_critical_value,
-    slopes_along,
 )
-from bernjax._errors.profile import profile_limit
+from bernjax._errors.ratio import Gain
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings, messages
-from bernjax._report.tables import Estimate, Report, about_rows, estimates_table, symmetric
+from bernjax._report.tables import (
+    Estimate,
+    Report,
+    about_rows,
+    estimates_table,
+    first_few,
+    symmetric,
+)
 
 from .diagnostics import Context, listed_parameters
-from .likelihood import Function, Likelihood, PyTree, traced
-from .solve import Solution
+from .likelihood import Likelihood
+from .nesting import gain_over
+from .parameters import PyTree
+from .plot import draw
+from .profile import profile_estimate
+from .solve import Errors, Fitted, Solution
 
-_matrix = program(Covariance.matrix)
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@program
+def _matrix(errors: Errors) -> Array:
+    matrix, variances = errors.covariance.matrix(), errors.standard_errors() ** 2
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), variances, matrix)
 
 
 @record
@@ -47,9 +62,7 @@ class ModelFit(Result):
     Estimate(value=0.395833, se=0.0180422, lower=0.360471, upper=0.431195)
     """
 
-    _solution: Solution
-    _likelihood: Likelihood
-    _start: AnyArray
+    _fitted: Fitted
 
     _example = "the parameters, such as `lambda p: p['rate']`"
 
@@ -60,7 +73,7 @@ class ModelFit(Result):
 
     @property
     def log_likelihood(self) -> Scalar:
-        """The weighted sum over the rows, without the penalty."""
+        """The weighted sum over the rows, less any `extended`, and without any penalty."""
         return self._solution.log_likelihood[()]
 
     @property
@@ -71,16 +84,20 @@ class ModelFit(Result):
     def information(self) -> AnyArray:
         """Minus the Hessian of the penalised log-likelihood, in the order of `summary()`.
 
-        That is the order of `jax.flatten_util.ravel_pytree`, which sorts the keys of a dict.
+        That is the order of `jax.flatten_util.ravel_pytree`, which sorts the keys of a dict. A
+        fixed parameter has zeros.
         """
         return self._solution.information.copy()
 
     def covariance(self) -> AnyArray:
         """That of the estimates. An undetermined one has inf, and NaN off the diagonal."""
-        return self._for_each(lambda fit: _matrix(fit._solution.covariance))
+        return self._for_each(lambda fit: _matrix(fit._solution.errors))
 
     def standard_errors(self) -> PyTree:
-        """Shaped like `params`; infinite for a parameter that the data do not determine."""
+        """Shaped like `params`; infinite for a parameter that the data do not determine.
+
+        A fixed one has 0. One at a limit has the error that its one-sided 95% interval implies.
+        """
         return self._likelihood.model.layout.unravel(self._solution.standard_errors.copy())
 
     def estimate(
@@ -104,50 +121,105 @@ class ModelFit(Result):
         if one_of(method, ("information", "profile"), "method") == "information":
             return Result.estimate(self, fn, level, simultaneous=simultaneous)
         check_request(fn, level, self._example)
-        return self._for_each(lambda fit: _profile_estimate(fn, fit, level, simultaneous))
+        return self._for_each(
+            lambda fit: profile_estimate(fn, fit._solution, fit._likelihood, level, simultaneous)
+        )
+
+    def plot(self, kind: str | None = None, *, ax: Axes | None = None, bins: Any = None) -> Figure:
+        """Draw the fit with matplotlib.
+
+        Args:
+            kind: "histogram" draws the density of one column over its data, with a band, and below
+                it each bin's pull: its excess, in standard deviations. "parameters" draws the
+                estimates with their intervals. The default is the first, if the model allows it.
+            ax: Where to draw. The pulls are then left out.
+            bins: The number of bins, or their edges.
+        """
+        self._require_one("plot")
+        if self.status & Status.INVALID_INPUT:
+            raise ValueError("There is no fit to plot. See `summary()` for the cause.")
+        fit = on_host(self)
+        return draw(fit._likelihood, fit._uncertainty(), fit._shown(), kind, ax, bins)
+
+    @property
+    def _solution(self) -> Solution:
+        return self._fitted.solution
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._fitted.likelihood
+
+    def _gain_over(self, reduced: ModelFit) -> Gain:
+        return gain_over(self._fitted, reduced._fitted)
 
     def _findings(self) -> Findings:
         return self._solution.verdict.findings
 
     def _messages(self) -> list[str]:
-        context = Context(self._likelihood, self._start, np.asarray(self._solution.params))
+        context = Context(self._likelihood, np.asarray(self._solution.params))
         return messages(jax.device_get(self._findings()), context)
 
     def _uncertainty(self) -> Uncertainty[PyTree]:
-        solution, layout = self._solution, self._likelihood.model.layout
+        solution, likelihood = self._solution, self._likelihood
+        (covariance, boundary), (lower, upper) = solution.errors, likelihood.bounds
         return Uncertainty(
-            lambda params: layout.unravel(jnp.asarray(params)), solution.params, solution.covariance
+            lambda params: likelihood.model.layout.unravel(jnp.asarray(params)),
+            solution.params,
+            covariance,
+            boundary=boundary if may_be_set(boundary.limit > 0) else None,
+            limits=None if lower is None or upper is None else (lower, upper),
         )
 
     def _estimates(self) -> tuple[Sequence[str], Estimate]:
         found = symmetric(self._solution.params, self._solution.standard_errors)
-        return self._likelihood.model.layout.names(), found
+        lower, upper = map(on_host(self._likelihood.bounds).clip, found[2:])
+        return self._likelihood.model.layout.names(), found._replace(lower=lower, upper=upper)
+
+    def _shown(self) -> tuple[list[str], Estimate]:
+        """The estimates, without the coefficients of smooth entries unless there are no others."""
+        (names, found), layout = self._estimates(), self._likelihood.model.layout
+        is_smooth = layout.flags(layout.smooth)
+        rows = np.flatnonzero(~is_smooth | is_smooth.all())
+        return [names[k] for k in rows], Estimate(*(part[rows] for part in found))
 
     def _report(self) -> Report:
-        (names, found), intake = self._estimates(), on_host(self._likelihood.intake)
-        diverging = np.asarray(self._solution.verdict.diverging)
-        has_penalty = self._likelihood.model.penalty is not None
+        solution, intake = on_host((self._solution, self._likelihood.intake))
+        model, verdict = self._likelihood.model, solution.verdict
+        layout, (shown, found) = model.layout, self._shown()
+        names = layout.names()
         heading = {
             **about_rows(self.n, intake.omitted),
             "log-likelihood": f"{float(self.log_likelihood):.6f}"
-            + ", without the penalty" * has_penalty,
+            + ", extended" * bool(model.extended)
+            + ", without the penalty" * bool(model.penalty or layout.smooth),
             "errors": intake.about_errors(intake.are_copies),
         }
+        smooth = [
+            f"  {entry!s:<15} smooth, with {count:.1f} effective parameters of "
+            f"{layout.flags([entry]).sum()}"
+            for entry, count in zip(layout.smooth, solution.effective, strict=True)
+        ]
         undetermined = (
             "The data do not determine a parameter whose error is inf. That is usual for logits, "
-            "which can all be shifted. `estimate` gives the error of whatever they do determine. A "
-            "column that is nearly constant, such as a year, can do this too: centre it."
+            "which can all be shifted. `estimate` gives the error of whatever they do determine."
+        )
+        at_limit = (
+            f"{listed_parameters(names, verdict.at_limit)}. The interval is one-sided. Call "
+            '`estimate` with method="profile" for a better one.'
         )
         on_boundary = (
-            f"The best value of {listed_parameters(names, diverging)} is infinite, as for the "
-            "logit of a weight of 0. The intervals above hold it there, and may be too narrow. "
-            'Call `estimate` with method="profile" for better ones.'
+            f"The best value of {listed_parameters(names, verdict.diverging)} is infinite, as for "
+            "the logit of a weight of 0. The intervals allow for that only roughly. Call "
+            '`estimate` with method="profile" for better ones.'
         )
         notes = {
+            "fixed": first_few(layout.fixed, 12),
             "undetermined": np.isinf(found.se).any() and undetermined,
-            "on a boundary": diverging.any() and not self.status and on_boundary,
+            "at a limit": verdict.at_limit.any() and at_limit,
+            "on a boundary": verdict.diverging.any() and not self.status and on_boundary,
         }
-        return Report("Maximum-likelihood fit", heading, [estimates_table(names, found)], notes)
+        table = [] if layout.flags(layout.smooth).all() else estimates_table(shown, found)
+        return Report("Maximum-likelihood fit", heading, [table, smooth], notes)
 
     def _in_brief(self) -> list[str]:
         count = len(self._solution.params)
@@ -156,83 +228,3 @@ class ModelFit(Result):
             f"n={self.n:.12g}",
             f"log_likelihood={self.log_likelihood:.6f}",
         ]
-
-
-def _profile_estimate(
-    fn: Callable[[PyTree], object], fit: ModelFit, level: float, simultaneous: bool
-) -> Estimate:
-    arrays = fit._solution, fit._likelihood, fit._start
-    if is_traced(fit._solution):
-        with lenient():
-            return _profile(Function(fn, object(), None), simultaneous, *arrays, level)
-    solution, likelihood, start = on_host(arrays)
-
-    def limits() -> Estimate:
-        with float64():
-            function = traced(fn, "fn", likelihood.model.layout.unravel(solution.params))[0]
-        return _profile(function, simultaneous, solution, likelihood, start, level)
-
-    found = calling_user_code(limits)
-    if np.isnan(found.lower).any() or np.isnan(found.upper).any():
-        warn(
-            "A limit of the profile was not found, and is NaN. The fit must have converged, the "
-            "log-likelihood must not have changed since, and it must be smooth: fit a logarithm or "
-            "a logit in place of a bounded parameter."
-        )
-    return jax.tree.map(lambda part: part[()], found)
-
-
-@partial(program, static=2)
-def _profile(
-    fn: Function,
-    simultaneous: bool,
-    solution: Solution,
-    likelihood: Likelihood,
-    start: AnyArray,
-    level: float,
-) -> Estimate:
-    params = jnp.asarray(solution.params)
-    dtype, likelihood = params.dtype, likelihood.ready(jnp.asarray(start))
-
-    def quantity(params: AnyArray) -> Array:
-        return called(fn, likelihood.model.layout.unravel(params), dtype)
-
-    value = quantity(params)
-
-    def errors(covariance: Covariance) -> tuple[AnyArray, AnyArray]:
-        slopes = slopes_along(quantity, params, covariance.factor).reshape(-1, value.size)
-        se, _, z = errors_and_critical_value(value.ravel(), slopes, covariance, level, simultaneous)
-        return se.reshape(value.shape), z
-
-    se, z = errors(solution.covariance)
-    is_usual = (se > 0) & (se < jnp.inf)
-    # A quantity with no finite error takes its scale from the way that it came.
-    travelled = abs(quantity(start) - value)
-    guesses = jnp.where(is_usual, z * se, jnp.where(travelled > 0, travelled, 1))
-    drops = jnp.broadcast_to(z, value.shape)
-    if likelihood.dependence():
-        # The likelihood ratio is then chi-squared only after Rao and Scott's scaling.
-        plain = from_information(likelihood.efficiency() * solution.information)
-        plain_se = errors(plain)[0]
-        drops = jnp.where(is_usual, z * se / plain_se, z)
-
-    def limit(task: tuple[Array, Array]) -> Array:
-        entry, side = task
-        found = profile_limit(
-            likelihood.objective(),
-            lambda params: quantity(params).ravel()[entry],
-            params,
-            drops.ravel()[entry],
-            side * guesses.ravel()[entry],
-        )
-        # Far along a flat direction the search can lose its way. It has then shown no limit.
-        return jnp.where(jnp.isnan(found) & jnp.isinf(se.ravel()[entry]), side * jnp.inf, found)
-
-    tasks = jnp.tile(jnp.arange(value.size), 2), jnp.repeat(jnp.array([-1, 1], dtype), value.size)
-    limits = jax.lax.map(limit, tasks).reshape(2, *value.shape)
-
-    # The function may read a variable that has changed since the fit.
-    again = matmul(weights := likelihood.intake.weights, likelihood.rows(params))
-    is_same = jnp.isclose(again, solution.log_likelihood, rtol=1e-5, atol=1e-5 * weights.sum())
-    is_sound = is_same & solution.verdict.has_profile
-    return Estimate(value, se, *jnp.where(is_sound, limits, jnp.nan))

@@ -1,299 +1,204 @@
-"""The one program of `fit_model`: the maximum, whether it is one, and its covariance."""
+"""The one program of `fit_model`: the maximum, whether it is one, and its errors."""
 
-from collections.abc import Callable
+from dataclasses import field
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, T, matmul, nan_unless
-from bernjax._core.compiling import platform, program
+from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, matmul, nan_unless, record
+from bernjax._core.compiling import program
 from bernjax._core.status import Status
 from bernjax._data.intake import are_whole, weights_taken_as_counts
-from bernjax._errors.covariance import Covariance, from_information, robust_covariance
-from bernjax._report.findings import Finding, Findings, unless
-from bernjax._solve import first_order, newton
-from bernjax._solve.newton import Ascent, differentiable_maximum
+from bernjax._errors.covariance import (
+    Covariance,
+    design_effect,
+    from_information,
+    robust_covariance,
+)
+from bernjax._errors.intervals import OneSided
+from bernjax._report.findings import Finding, unless
+from bernjax._solve.newton import Bounds, default_tolerance
 from bernjax._solve.objective import Objective, Point
-from bernjax._solve.quadratic import principal_directions
+from bernjax._solve.quadratic import following, restricted
 
 from . import diagnostics
-from .likelihood import Layout, Likelihood
+from .likelihood import Likelihood
+from .search import Found, Frame, Problem, Settings, maximum
+from .smoothing import Smoothing, effective_parameters
+from .verdict import Verdict, shifts
 
-# Where the likelihood levels off towards infinity, a Newton step multiplies a parameter's variance
-# by e or more. At a true maximum the last step leaves it as it was.
-_GROWTH = 1.5
-_LEVEL = 0.01  # a drop this small is none: one standard error from a maximum, it is near 1/2
-_SHORTER = 0.25 ** np.arange(8)  # in standard errors: the steps that look for a way up
-_CERTAIN = 1e-3  # a row whose log-likelihood is this close to 0 has a probability of 1
-_MERGED, _PARTED = 1e-5, 1e-3  # 1 less the correlation of two parameters' scores
+KEPT = 16  # programs for different functions and shapes, each of which holds some 12 MB
 
 
-class Verdict(NamedTuple):
-    findings: Findings  # the evidence of each is a flag for each parameter that it concerns
-    diverging: (
-        AnyArray  # flags: best at infinity, as the logit of a weight of 0 is; that is no fault
-    )
-    has_profile: Flag  # separated data have no maximum, but their likelihood has a bound
+class Errors(NamedTuple):
+    covariance: Covariance
+    boundary: OneSided  # a direction for each parameter that is at a limit, or at infinity
 
-
-def diagnose(objective: Objective, ascent: Ascent, start: Array, tol: Scalar) -> Verdict:
-    point, none = ascent.point, jnp.zeros(len(start), bool)
-    factor, signs = principal_directions(point.information)
-    variances = _variances(factor, signs)
-    has_grown = variances > _GROWTH * _variances(*principal_directions(ascent.previous))
-    has_grown &= ascent.is_stationary
-    scales = jnp.sqrt(jnp.maximum(abs(point.information), point.score_products()).diagonal())
-    scales = jnp.where(scales > 0, scales, 1)
-    rising = ~ascent.is_stationary & _largest(point.gradient / scales)
-
-    # Rounding can give a flat direction a negative curvature, and a weak maximum a variance that
-    # grows. So the values must confirm both.
-    curves_up = ascent.is_stationary & (signs[0] < 0)
-    covariance = from_information(point.information)
-    steps = jnp.concatenate(
-        [shifts(covariance), _SHORTER[:, None].astype(start.dtype) * factor[:1]]
-    )
-    is_needed = jnp.concatenate([has_grown, jnp.broadcast_to(curves_up, _SHORTER.shape)])
-    gains = _gains(objective, point, steps, is_needed)
-    is_saddle = (gains[len(start) :] > tol + objective.noise(point.terms)).any()
-    diverging = has_grown & ~(gains[: len(start)] < -_LEVEL).all(axis=1)
-
-    # Two more causes show only in the scores at another point, which few fits need.
-    is_certain = abs(point.terms) < _CERTAIN
-    may_separate = is_certain.any() & (has_grown.any() | (signs <= 0).any())
-    apart = _parting_step(point, objective.weights.sum())
-    twins = (apart != 0) & ascent.is_stationary & ~may_separate
-
-    def look_elsewhere() -> tuple[Array, Array]:
-        scores = objective.scores(jnp.where(twins.any(), point.params + apart, start))
-        products = matmul(scores.T * objective.weights[None, :], scores)
-        has_parted = jnp.where(twins[:, None] & twins[None, :], _unlikeness(products), 0) > _PARTED
-        return _separating(scores, objective.weights, is_certain), has_parted.any(axis=0)
-
-    separating, merged = jax.lax.cond(
-        may_separate | twins.any(), look_elsewhere, lambda: (none, none)
-    )
-    separating &= may_separate & (has_grown | jnp.isinf(covariance.standard_errors()))
-    saddle = (is_saddle & _largest(factor[0] * scales)) | merged
-    # Only the first cause that is found is named.
-    causes = [
-        (Status.NOT_CONVERGED | Status.DEGENERATE, diagnostics.separated, separating),
-        (Status.NOT_CONVERGED, diagnostics.blocked, rising & ascent.is_blocked),
-        (Status.NOT_CONVERGED, diagnostics.rising, rising),
-        (Status.NOT_CONVERGED, diagnostics.saddle, saddle),
-    ]
-    findings: Findings = ()
-    for status, words, flags in reversed(causes):
-        findings = unless(Finding(status, words, flags.any(), (flags,)), findings)
-    return Verdict(findings, diverging | (separating & has_grown), ~(rising | saddle).any())
-
-
-def _variances(factor: Array, signs: Array) -> Array:
-    return jnp.where(signs[:, None] > 0, factor**2, 0).sum(axis=0)
-
-
-def _largest(sizes: Array) -> Array:
-    sizes = jnp.nan_to_num(abs(sizes), nan=jnp.inf)
-    return sizes >= sizes.max() / 2
-
-
-def shifts(covariance: Covariance) -> Array:
-    """Row j moves parameter j by one standard error, and the others as their best values follow."""
-    factor = covariance.determined()
-    inverse = matmul(factor.T, factor)
-    variances = inverse.diagonal()
-    return inverse * jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))[:, None]
-
-
-def _gains(objective: Objective, point: Point, steps: Array, is_needed: Array) -> Array:
-    """(m, 2): the gains of m steps forward and back; 0 for those that are not needed."""
-
-    def gain(step: Array) -> Array:
-        return objective.change(point.terms, objective.terms(point.params + step))
-
-    def if_needed(task: tuple[Array, Array]) -> Array:
-        return jax.lax.cond(task[0], gain, lambda step: jnp.zeros_like(step[0]), task[1])
-
-    tasks = jnp.tile(is_needed, 2), jnp.concatenate([steps, -steps])
-    return jax.lax.map(if_needed, tasks).reshape(2, -1).T
-
-
-def _unlikeness(products: Array) -> Array:
-    """1 less the correlation of each two parameters' scores; NaN if either has none."""
-    lengths = jnp.sqrt(products.diagonal())
-    return 1 - products / lengths[:, None] / lengths[None, :]
-
-
-def _parting_step(point: Point, count: Array) -> Array:
-    """A step that parts two parameters with the same scores; zeros if there are none.
-
-    Those of a * b stay the same after it. The means of two components of a mixture do not: they
-    had merged, at a saddle that is too flat to show in the curvature.
-    """
-    size, spread = len(point.params), point.score_products().diagonal()
-    has_effect = spread > _PARTED * abs(point.information.diagonal())  # unlike a logit far out
-    is_pair = jnp.triu(has_effect[:, None] & has_effect[None, :], 1)
-    unlikeness = jnp.where(is_pair, _unlikeness(point.score_products()), 1)
-    first, second = jnp.divmod(unlikeness.argmin(), size)
-    signs = jnp.zeros_like(spread).at[first].add(1).at[second].add(-1)
-    lengths = jnp.sqrt(count / spread) / 10  # a tenth of the error that one row would give
-    return jnp.where((unlikeness.min() < _MERGED) & (signs != 0), signs * lengths, 0)
-
-
-def _separating(scores: Array, weights: AnyArray, is_certain: Array) -> Array:
-    """The parameters of a direction on which only the rows that have become certain depend.
-
-    Give the scores at the start, since these rows' scores have vanished by the end.
-    """
-    whole, rest = (
-        from_information(matmul(scores.T * used[None, :], scores))
-        for used in (weights, jnp.where(is_certain, 0, weights))
-    )
-    is_open = jnp.isinf(rest.standard_errors())
-    has_opened = is_open & jnp.isfinite(whole.standard_errors())
-    return (rest.flat.sum() > whole.flat.sum()) & jnp.where(has_opened.any(), has_opened, is_open)
-
-
-Solver: TypeAlias = 'Literal["newton"] | first_order.Optimiser'
-Inputs = tuple[AnyArray, list[Array], list[Array]]
-
-
-class Settings(NamedTuple):
-    solver: Solver
-    max_steps: int | None
+    def standard_errors(self) -> AnyArray:
+        one_sided = self.boundary.errors(self.boundary.directions)
+        return jnp.maximum(self.covariance.standard_errors(), one_sided)
 
 
 class Solution(NamedTuple):
     params: AnyArray
     log_likelihood: AnyArray
+    maximum: AnyArray  # the same, less every penalty
     information: AnyArray
-    covariance: Covariance
+    errors: Errors
+    plain: Errors | None  # those from the information alone, if `errors` are a sandwich
     standard_errors: AnyArray
+    rank: AnyArray  # how many parameters the data determine
+    effective: AnyArray  # the effective number of parameters of each smooth entry
+    frame: Frame
     verdict: Verdict
 
 
-@partial(program, static=1)
+@record
+class Fitted:
+    """A solution, with what it takes to find it again."""
+
+    solution: Solution
+    likelihood: Likelihood
+    settings: Settings = field(metadata={"static": True})
+    tol: float | None = field(metadata={"static": True})
+
+
+@partial(program, static=1, kept=KEPT)
 def solve(
-    settings: Settings, likelihood: Likelihood, start: AnyArray, tol: Scalar | None
+    settings: Settings,
+    likelihood: Likelihood,
+    tol: Scalar | None,
+    smoothing: Smoothing | None,
+    smooths: Flag,
 ) -> Solution:
-    start = jnp.asarray(start)
-    dtype, likelihood = start.dtype, likelihood.ready(start)
-    tol = jnp.asarray(newton.default_tolerance(dtype) if tol is None else tol, dtype)
-    intake, efficiency = likelihood.intake, likelihood.efficiency()
-    objective_of, inputs = _with_explicit_inputs(likelihood.in_blocks(start), start)
-
-    def search(inputs: Inputs, start: Array, tol: Array) -> tuple[Point, Verdict]:
-        return _search(settings, likelihood.model.layout, objective_of(inputs), start, tol)
-
-    # A loop that is vectorised keeps every sample going until the slowest is done. On a CPU that
-    # takes three times as long as one sample after another.
-    search = sequential_vmap(search) if platform() == "cpu" else search
-    point, verdict = search(*jax.lax.stop_gradient((inputs, start, tol)))
-    point = _differentiable(objective_of, point, inputs)
-
-    plain, dependence = from_information(point.information), likelihood.dependence()
-    penalty = dependence and efficiency * jax.hessian(likelihood.penalty)(point.params)
-    covariance = robust_covariance(likelihood.rows, point.params, plain, dependence, penalty)
-    covariance = _with_diverging(
-        covariance, verdict.diverging, jax.lax.stop_gradient(shifts(plain))
+    """`smoothing` is the first penalty on any smooth entries. Unless it `smooths`, it is kept."""
+    likelihood = likelihood.ready()
+    start, intake, efficiency = (
+        jnp.asarray(likelihood.start),
+        likelihood.intake,
+        likelihood.efficiency(),
     )
+    tol = jnp.asarray(default_tolerance(start.dtype) if tol is None else tol, start.dtype)
+    problem, identity = Problem.of(likelihood), jnp.eye(len(start), dtype=start.dtype)
+    frame = Frame(0 * identity, cast(smoothing, start.dtype))
+    found = maximum(settings, problem, start, frame, tol, smooths)
+    point, frame, verdict, is_free = *found[:3], problem.is_free(found.verdict)
+
+    params = likelihood.with_fixed(frame.params(point.params))
+    errors, plain = _errors(likelihood, found, is_free)
+    inverse = identity - frame.shear
+    information = matmul(matmul(inverse, point.information), inverse.T)
+    effective = jnp.zeros(0, start.dtype)
+    if (own := frame.smoothing) is not None:
+        effective = effective_parameters(point, own.precisions(), is_free, own.frequencies)
+    log_likelihood = matmul(intake.weights, point.terms[: likelihood.size])
+    log_likelihood -= likelihood.expected(params)
+
     is_valid = point.is_finite() & intake.is_valid
     are_fractions = (intake.sampling == "independent") & ~are_whole(intake.weights)
-    findings = *verdict.findings, *intake.findings(), weights_taken_as_counts(are_fractions)
+    findings = (
+        *verdict.findings,
+        Finding(
+            Status.NOT_CONVERGED, diagnostics.unsettled, ~found.is_smoothed & verdict.has_profile
+        ),
+        Finding(Status.NOT_INDEPENDENT, diagnostics.not_extended, _is_extended(likelihood, params)),
+        *intake.findings(),
+        weights_taken_as_counts(are_fractions),
+    )
     failure = Finding(Status.INVALID_INPUT | Status.NOT_CONVERGED, diagnostics.bad_start, ~is_valid)
 
     def known(values: AnyArray) -> Array:
-        return nan_unless(is_valid, values, inputs)  # pyright: ignore
+        return nan_unless(is_valid, values, problem)  # pyright: ignore
 
+    covariance = errors.covariance._replace(factor=known(errors.covariance.factor))
+    undetermined = covariance.flat[: len(start)].sum()
     return Solution(
-        params=known(point.params),
-        log_likelihood=known(matmul(intake.weights, point.terms[: likelihood.size])),
-        information=known(point.information / efficiency),
-        covariance=covariance._replace(factor=known(covariance.factor)),
-        standard_errors=known(covariance.standard_errors()),
+        params=known(params),
+        log_likelihood=known(log_likelihood),
+        maximum=known(
+            matmul(frame.objective(problem.objective()).weights, point.terms) / efficiency
+        ),
+        information=known(information / efficiency),
+        errors=errors._replace(covariance=covariance),
+        plain=plain,
+        standard_errors=known(errors.standard_errors()),
+        rank=(is_free | verdict.at_limit).sum() - undetermined,
+        effective=known(effective),
+        frame=frame,
         verdict=verdict._replace(findings=unless(failure, findings)),
     )
 
 
-def _search(
-    settings: Settings, layout: Layout, objective: Objective, start: Array, tol: Array
-) -> tuple[Point, Verdict]:
-    solver, max_steps = settings
-    if solver == "newton":
-        near, steps = start, newton.MAX_STEPS if max_steps is None else max_steps
-    else:
-        max_steps = first_order.MAX_STEPS if max_steps is None else max_steps
-        near, is_near = first_order.approach(solver, objective, start, layout.unravel, max_steps)
-        # Newton's method finishes the work, if the optimiser came within a standard error.
-        is_near |= newton.quadratic_model(objective.at(near)).gain < 0.5
-        steps = jnp.where(is_near, newton.MAX_STEPS, 0)
-    ascent = newton.maximise(objective, near, tol, steps)
-    return ascent.point, diagnose(objective, ascent, start, tol)
+def _errors(likelihood: Likelihood, found: Found, is_free: Array) -> tuple[Errors, Errors | None]:
+    """The errors, and the plain ones too if those are a sandwich."""
+    point, frame, diverging = found.point, found.frame, found.verdict.diverging
+    plain = from_information(restricted(point.information, is_free))
+    plain = plain._replace(factor=plain.factor * is_free)
+    boundary = _boundary(*jax.lax.stop_gradient((point, found.verdict, likelihood.bounds)), is_free)
+    # Where a parameter is best at infinity, the curvature says only how far the search went, and
+    # would give a tiny error. So it gets a flat direction too.
+    endless = jnp.where(diverging[:, None], jax.lax.stop_gradient(shifts(plain)), 0)
 
-
-def _with_explicit_inputs(
-    objective: Objective, params: Array
-) -> tuple[Callable[[Inputs], Objective], Inputs]:
-    """The objective as a function of all the arrays that it closes over, and those arrays."""
-    terms, of_terms = _without_closure(objective.terms, params)
-    block, of_block = (
-        _without_closure(objective.block, params, 0) if objective.block else (None, [])
-    )
-
-    def objective_of(inputs: Inputs) -> Objective:
-        weights, of_terms, of_block = inputs
-        blocked = None if block is None else partial(block, of_block)
-        return Objective(partial(terms, of_terms), weights, blocked, objective.blocks)
-
-    return objective_of, (objective.weights, of_terms, of_block)
-
-
-def _without_closure(
-    function: Callable[..., T], *examples: object
-) -> tuple[Callable[..., T], list]:
-    """Like `jax.closure_convert`, which leaves integers and undifferentiated arrays inside."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-
-    def explicit(constants: list[Array], *arguments: Array) -> T:
-        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments)
-        return jax.tree.structure(shapes).unflatten(results)
-
-    return explicit, traced.consts
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(
-    objective_of: Callable[[Inputs], Objective], maximum: Point, inputs: Inputs
-) -> Point:
-    """The maximum as it is. Only its derivative in the inputs computes anything."""
-    return maximum
-
-
-@_differentiable.defjvp
-def _differentiable_jvp(
-    objective_of: Callable[[Inputs], Objective], primals: tuple, tangents: tuple
-) -> tuple[Point, Point]:
-    maximum, inputs = primals
-
-    def moved(inputs: Inputs) -> Point:
-        objective = objective_of(inputs)._replace(block=None)
-        return objective.at(
-            differentiable_maximum(objective.gradient, maximum.params, maximum.information)
+    def in_params(covariance: Covariance, boundary: OneSided) -> Errors:
+        factor = frame.params(jnp.concatenate([covariance.factor, endless]))
+        return Errors(
+            Covariance(factor, jnp.concatenate([covariance.flat, diverging])),
+            boundary._replace(directions=frame.params(boundary.directions)),
         )
 
-    return _differentiable(objective_of, *primals), jax.jvp(moved, (inputs,), (tangents[1],))[1]
+    if not (dependence := likelihood.dependence()):
+        return in_params(plain, boundary), None
+    rows = Objective(lambda u: likelihood.rows(frame.params(u)), dependence.counts)
+    prior = jax.hessian(lambda u: likelihood.penalty(frame.params(u)))(point.params)
+    prior *= likelihood.efficiency()
+    if frame.smoothing is not None:
+        prior += jnp.diag(found.inflation * frame.smoothing.precisions())
+    robust = boundary
+    if likelihood.bounds.lower is not None:
+        along = jax.lax.stop_gradient(matmul(boundary.directions, rows.scores(point.params).T))
+        effects = jax.lax.map(lambda own: design_effect(own[:, None], dependence), along)
+        effects = jax.lax.stop_gradient(jnp.where(effects > 0, effects, 1))
+        robust = boundary._replace(
+            slope=boundary.slope / effects, curvature=boundary.curvature / effects
+        )
+    covariance = robust_covariance(rows.terms, point.params, plain, dependence, prior)
+    return in_params(covariance, robust), in_params(plain, boundary)
 
 
-def _with_diverging(covariance: Covariance, diverging: AnyArray, shifts: Array) -> Covariance:
-    """Add a flat direction for each parameter that is best at infinity.
+def _boundary(point: Point, verdict: Verdict, bounds: Bounds, is_free: Array) -> OneSided:
+    """The ways back from a limit or from infinity, along which the other parameters follow.
 
-    The curvature there says only how far the search went, and would give a tiny error.
+    Far out, the derivatives in a logit are those in its weight, times that weight. So the tangent
+    there stands for a straight line in the weight, and the scores give the curvature along it.
     """
-    factor = jnp.concatenate([covariance.factor, jnp.where(diverging[:, None], shifts, 0)])
-    return Covariance(factor, jnp.concatenate([covariance.flat, diverging]))
+    at_limit, diverging = jnp.asarray(verdict.at_limit), jnp.asarray(verdict.diverging)
+    # Lowering all other logits would raise the weight as well. The ridge leaves that out.
+    ridge = float(np.finfo(point.params.dtype).eps) ** 0.4
+    directions = following(point.information, is_free & ~diverging, ridge)
+    directions *= jnp.where(at_limit | diverging, -jnp.sign(point.gradient), 0)[:, None]
+    curvature, products = (
+        (matmul(directions, matrix) * directions).sum(axis=1).clip(min=0)
+        for matrix in (point.information, point.score_products())
+    )
+    length = jnp.inf if bounds.lower is None else bounds.upper - bounds.lower  # pyright: ignore
+    return OneSided(
+        directions,
+        abs(point.gradient),
+        jnp.where(at_limit, curvature, products),
+        jnp.where(at_limit, length, jnp.where(diverging, jnp.inf, 0)).astype(curvature.dtype),
+    )
+
+
+def _is_extended(likelihood: Likelihood, params: Array) -> Flag:
+    """Whether a sandwich is asked of a penalty that looks like an expected number of rows.
+
+    At the maximum such a number equals that of the rows themselves.
+    """
+    model, total = likelihood.model, likelihood.intake.weights.sum()
+    if likelihood.intake.are_copies or model.penalty is None or model.extended is not None:
+        return False
+    return abs(likelihood.penalty(params) / total - 1) < 0.02

@@ -12,7 +12,14 @@ from scipy.special import ndtr
 from bernjax._core.checks import one_of
 from bernjax._data.table import code_labels
 from bernjax._distribution.prediction import LINKS, Prediction
-from bernjax._report.plots import DATA, DATA_FILL, FIT, finish, load_pyplot, name_rows, one_axes
+from bernjax._report.plots import (
+    DATA,
+    DATA_FILL,
+    finish,
+    intervals_panel,
+    load_pyplot,
+    one_axes,
+)
 from bernjax._report.tables import (
     Estimate,
     Report,
@@ -152,13 +159,10 @@ def draw(model: Parts, curves: Curves, kind: str | None, ax: Axes | None) -> Fig
 
 
 def _coefficient_panel(ax: Axes, model: Parts) -> None:
-    values, _, _, upper = symmetric(model.coefficients, model.details.standard_errors)
-    names = code_labels(model.description.terms)
-    places, ratio = -np.arange(len(values)), LINKS[model.description.link].ratio
-    ax.errorbar(values, places, xerr=upper - values, fmt="o", color=FIT, ms=4)
+    found = symmetric(model.coefficients, model.details.standard_errors)
+    intervals_panel(ax, code_labels(model.description.terms), found)
     ax.axvline(0, color=DATA, lw=0.8, zorder=0)
-    name_rows(ax, places, names)
-    ax.set(ylim=(0.4 - len(values), 0.6))
+    ratio = LINKS[model.description.link].ratio
     finish(ax, "Coefficients, with 95% intervals", f"log {ratio}" if ratio else "coefficient", "")
 
 

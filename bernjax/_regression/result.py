@@ -25,6 +25,7 @@ from bernjax._distribution import storage
 from bernjax._distribution.prediction import LINKS, Accelerated, Axis, Baseline, Prediction
 from bernjax._errors.covariance import Covariance
 from bernjax._errors.intervals import AT_ONCE, NEVER, OpenTail, Uncertainty, check_request, estimate
+from bernjax._errors.ratio import Gain
 from bernjax._errors.result import Result
 from bernjax._report.findings import Findings, messages
 from bernjax._report.tables import Estimate, Report, symmetric
@@ -32,6 +33,7 @@ from bernjax._report.tables import Estimate, Report, symmetric
 from . import details, report
 from .details import Description, Details, Parts
 from .diagnostics import Context
+from .nesting import gain_over
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -184,6 +186,9 @@ class Regression(Result):
 
     def _parts(self) -> Parts:
         return Parts(self.coefficients, self.baseline, self._details, self._description)
+
+    def _gain_over(self, reduced: Regression) -> Gain:
+        return gain_over(self._parts(), reduced._parts())
 
     def _findings(self) -> Findings:
         return self._details.findings

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .tables import Estimate
+
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -65,6 +67,19 @@ def finish(
         texts += [*legend.get_texts(), legend.get_title()]
     for text in texts:
         text.set_parse_math(False)
+
+
+def intervals_panel(ax: "Axes", names: Sequence[str], found: Estimate) -> None:
+    """A dot and an interval in each named row. An endless interval runs off the axes."""
+    places, value = -np.arange(len(names)), np.asarray(found.value)
+    reaches = abs(np.array([found.lower, found.upper]) - value)
+    ax.errorbar(
+        value, places, xerr=np.where(reaches < np.inf, reaches, 0), fmt="o", color=FIT, ms=4
+    )
+    for place in places[np.isinf(reaches).any(axis=0)]:
+        ax.axhline(place, color=FIT, lw=1, ls=":")
+    name_rows(ax, places, names)
+    ax.set(ylim=(0.4 - len(names), 0.6))
 
 
 def name_rows(ax: "Axes", places: np.ndarray, names: Sequence[str]) -> None:

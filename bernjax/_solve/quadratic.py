@@ -9,7 +9,16 @@ import scipy
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from bernjax._core.arrays import AnyArray, Scalar, eigh, in_jax, namespace, rounding, while_loop
+from bernjax._core.arrays import (
+    AnyArray,
+    Scalar,
+    eigh,
+    in_jax,
+    matmul,
+    namespace,
+    rounding,
+    while_loop,
+)
 
 
 def principal_directions(information: AnyArray) -> tuple[Array, Array]:
@@ -27,6 +36,39 @@ def principal_directions(information: AnyArray) -> tuple[Array, Array]:
     return lengths[:, None] * vectors.T / scales[None, :], signs
 
 
+def restricted(matrix: AnyArray, free: AnyArray) -> Array:
+    """The matrix among the `free` entries, and the identity elsewhere."""
+    return jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=bool))
+
+
+def following(information: Array, free: Array, ridge: float) -> Array:
+    """Row j moves parameter j by 1, and the `free` ones to their best values for that.
+
+    The `ridge`, a share of the diagonal, keeps them still along any direction flatter than that.
+    """
+    matrix, identity = restricted(information, free), jnp.eye(len(free), dtype=information.dtype)
+    matrix += identity * jnp.where(matrix.diagonal() > 0, ridge * matrix.diagonal(), 1)
+    others = positive_solve(matrix, jnp.where(free[:, None] & ~free, information, 0))
+    return identity - jnp.nan_to_num(others.T)
+
+
+@jax.custom_jvp
+def positive_part(matrix: Array) -> Array:
+    """A symmetric matrix, with 0 in place of its negative eigenvalues."""
+    values, vectors = eigh(matrix)
+    return matmul(vectors * values.clip(min=0), vectors.T)
+
+
+@positive_part.defjvp
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Divided differences of the eigenvalues, which unlike the eigenvectors' slopes survive ties.
+    values, vectors = eigh(jax.lax.stop_gradient(primals[0]))
+    kept, sizes = values.clip(min=0), abs(values) + abs(values)[:, None]
+    shares = (kept + kept[:, None]) / jnp.where(sizes > 0, sizes, 1)
+    change = shares * matmul(matmul(vectors.T, tangents[0]), vectors)
+    return positive_part(*primals), matmul(matmul(vectors, change), vectors.T)
+
+
 def positive_solve(matrix: AnyArray, vector: AnyArray, free: AnyArray | None = None) -> Array:
     """matrix^-1 @ vector among the `free` entries, and 0 in the others.
 
@@ -34,8 +76,7 @@ def positive_solve(matrix: AnyArray, vector: AnyArray, free: AnyArray | None = N
     """
     if in_jax(matrix, vector):
         if free is not None:
-            matrix = jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=bool))
-            vector = jnp.where(free, vector, 0)
+            matrix, vector = restricted(matrix, free), jnp.where(free, vector, 0)
         factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
         return cho_solve((factor, True), vector)
     solution, own = np.zeros_like(vector), slice(None) if free is None else free

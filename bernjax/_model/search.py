@@ -1,0 +1,264 @@
+"""The search for the maximum of a model of one's own, and the derivative of what it finds.
+
+Newton's method runs in rounds. Most fits need one. Another follows while the penalty on smooth
+entries changes, or if the verdict knows a better place or better coordinates to begin with.
+"""
+
+from collections.abc import Callable
+from dataclasses import field
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from bernjax._core.arrays import AnyArray, Flag, Scalar, T, matmul, record, while_loop
+from bernjax._core.compiling import platform
+from bernjax._errors.covariance import Dependence, design_effect
+from bernjax._solve import first_order, newton
+from bernjax._solve.newton import Bounds, differentiable_maximum
+from bernjax._solve.objective import Objective, Point
+
+from .likelihood import Likelihood
+from .parameters import Layout
+from .smoothing import Smoothing
+from .verdict import Verdict, diagnose
+
+Solver: TypeAlias = 'Literal["newton"] | first_order.Optimiser'
+
+_MOST_ROUNDS, _MOST_RETRIES = 50, 4
+
+
+class Settings(NamedTuple):
+    solver: Solver
+    max_steps: int | None
+
+
+class Frame(NamedTuple):
+    """The coordinates of a search, and its penalty. The parameters are u + u @ shear."""
+
+    shear: AnyArray  # (p, p), and usually zeros; its square always is
+    smoothing: Smoothing | None
+
+    def params(self, u: AnyArray, sign: int = 1) -> Array:
+        return u + sign * matmul(jnp.where(jnp.isinf(u), 0, u), self.shear)
+
+    def coordinates(self, params: AnyArray) -> Array:
+        return self.params(params, -1)
+
+    def objective(self, plain: Objective) -> Objective:
+        """In these coordinates, and with the penalty. No smooth entry is sheared."""
+        block = plain.block
+        sheared = plain._replace(
+            terms=lambda u: plain.terms(self.params(u)),
+            block=block and (lambda u, k: block(self.params(u), k)),
+        )
+        if self.smoothing is None:
+            return sheared
+        p = self.smoothing.precisions()
+        return sheared.plus(lambda u: -matmul(p, jnp.where(p > 0, u, 0) ** 2) / 2)
+
+
+class Found(NamedTuple):
+    point: Point  # in the frame's coordinates
+    frame: Frame
+    verdict: Verdict
+    inflation: Scalar  # how many rows are worth one, for the smooth entries
+    is_smoothed: Flag  # whether the penalty has settled
+
+
+@record
+class Problem:
+    """An objective with the arrays that it closes over as leaves, and what else a search needs."""
+
+    weights: AnyArray
+    constants: tuple[list[Array], list[Array]]  # of the terms, and of a block
+    bounds: Bounds
+    dependence: Dependence | None  # if it bears on the penalty
+    functions: tuple[Callable, Callable | None, int] = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> "Problem":
+        start, layout = jnp.asarray(likelihood.start), likelihood.model.layout
+        objective = likelihood.in_blocks()
+        terms, of_terms = _without_closure(objective.terms, start)
+        block, of_block = (
+            _without_closure(objective.block, start, 0) if objective.block else (None, [])
+        )
+        is_dependent = layout.smooth and likelihood.intake.is_dependent
+        dependence = likelihood.dependence() if is_dependent else None
+        functions = terms, block, objective.blocks
+        return cls(
+            objective.weights,
+            (of_terms, of_block),
+            likelihood.bounds,
+            dependence,
+            functions,
+            layout,
+        )
+
+    def objective(self) -> Objective:
+        (terms, block, blocks), (of_terms, of_block) = self.functions, self.constants
+        return Objective(
+            partial(terms, of_terms), self.weights, block and partial(block, of_block), blocks
+        )
+
+    def is_free(self, verdict: Verdict) -> Array:
+        return ~jnp.asarray(verdict.at_limit | self.layout.flags(self.layout.fixed))
+
+    def inflation(self, params: Array) -> Scalar:
+        if self.dependence is None:
+            return jnp.ones((), params.dtype)
+        scores = self.objective().scores(params)[: len(self.dependence.counts)]
+        effect = design_effect(scores[:, self.layout.flags(self.layout.smooth)], self.dependence)
+        return jnp.fmax(effect, 1)
+
+
+def maximum(
+    settings: Settings, problem: Problem, start: Array, frame: Frame, tol: Array, smooths: Flag
+) -> Found:
+    """Differentiable in the problem's arrays. Unless it `smooths`, the frame's penalty is kept."""
+    search = partial(_search, settings)
+    # A loop that is vectorised keeps every sample going until the slowest is done. On a CPU that
+    # takes three times as long as one sample after another.
+    search = sequential_vmap(search) if platform() == "cpu" else search
+    found = search(*jax.lax.stop_gradient((problem, start, frame, tol, smooths)))
+    point, frame = _differentiable(found, problem)
+    return found._replace(point=point, frame=frame)
+
+
+class _Round(NamedTuple):
+    start: Array
+    frame: Frame
+    count: Array
+    retries: Array
+    is_needed: Array
+
+
+def _search(
+    settings: Settings, problem: Problem, start: Array, frame: Frame, tol: Array, smooths: Array
+) -> Found:
+    plain, bounds, layout = problem.objective(), problem.bounds, problem.layout
+    near, steps = _approach(settings, problem, frame.objective(plain), start)
+    may_follow = jnp.asarray(~layout.flags(layout.smooth))
+    if bounds.lower is not None:
+        may_follow &= jnp.isinf(jnp.stack(bounds)).all(axis=0)  # pyright: ignore
+
+    @jax.jit  # so that it is traced once
+    def one_round(this: _Round) -> tuple[Found, _Round]:
+        frame, objective = this.frame, this.frame.objective(plain)
+        ascent = newton.maximise(objective, frame.coordinates(this.start), tol, steps, *bounds)
+        verdict, retry = diagnose(
+            objective,
+            ascent,
+            frame.coordinates(start),
+            tol,
+            bounds,
+            layout.flags(layout.fixed),
+            may_follow,
+        )
+        point, smoothing, is_smoothed = ascent.point, frame.smoothing, jnp.array(True)
+        params, is_sheared = frame.params(point.params), frame.shear.any()
+        inflation = problem.inflation(params)
+        if smoothing is not None:
+            used = smoothing.precisions()
+            rescaled = smoothing.in_units_of(point, jnp.sum(abs(plain.weights)))
+            smoothing = jax.tree.map(partial(jnp.where, this.count == 0), rescaled, smoothing)
+            smoothing = smoothing.towards(
+                smoothing.proposed(point, used, problem.is_free(verdict), inflation)
+            )
+            change = jnp.log(jnp.where(used > 0, smoothing.precisions() / used, 1))
+            is_smoothed = ~smooths | (abs(change).max() < 10 * jnp.sqrt(tol))
+            goes_on = ~is_smoothed & jnp.isfinite(change).all() & ascent.is_stationary
+            smoothing = jax.tree.map(partial(jnp.where, goes_on), smoothing, frame.smoothing)
+        else:
+            goes_on = jnp.array(False)
+        retries = retry.step.any() | (retry.shear.any() & ~is_sheared & (steps > 0))
+        retries &= this.retries < _MOST_RETRIES
+        following = _Round(
+            bounds.clip(frame.params(point.params + retry.step)),
+            Frame(jnp.where(is_sheared, frame.shear, retry.shear), smoothing),
+            this.count + 1,
+            this.retries + retries,
+            (goes_on | retries) & (this.count < _MOST_ROUNDS),
+        )
+        return Found(point, frame, verdict, inflation, is_smoothed), following
+
+    first = _Round(near, frame, jnp.array(0), jnp.array(0), jnp.array(True))
+    first = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), first)  # with no weak types
+    shapes = one_round.eval_shape(first)[0]
+    blank = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), shapes)
+    return while_loop(
+        lambda state: state[1].is_needed, lambda state: one_round(state[1]), (blank, first), problem
+    )[0]
+
+
+def _approach(
+    settings: Settings, problem: Problem, objective: Objective, start: Array
+) -> tuple[Array, Array | int]:
+    """Where Newton's method begins, and how many steps it may take in a round."""
+    (solver, max_steps), bounds = settings, problem.bounds
+    if solver == "newton":
+        return start, newton.MAX_STEPS if max_steps is None else max_steps
+    max_steps = first_order.MAX_STEPS if max_steps is None else max_steps
+    within = Objective(lambda params: objective.terms(bounds.clip(params)), objective.weights)
+    within = objective if bounds.lower is None else within
+    near, is_near = first_order.approach(solver, within, start, problem.layout.unravel, max_steps)
+    near = jnp.where(problem.layout.flags(problem.layout.fixed), start, near)
+    # Newton's method finishes the work, if the optimiser came within a standard error. Once past a
+    # limit an optimiser sees no way back, so there Newton's method always does.
+    if bounds.lower is not None:
+        return bounds.clip(near), newton.MAX_STEPS
+    is_near |= newton.quadratic_model(objective.at(near)).gain < 0.5
+    return near, jnp.where(is_near, newton.MAX_STEPS, 0)
+
+
+def _without_closure(
+    function: Callable[..., T], *examples: object
+) -> tuple[Callable[..., T], list]:
+    """Like `jax.closure_convert`, which leaves integers and undifferentiated arrays inside."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+
+    def explicit(constants: list[Array], *arguments: Array) -> T:
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return explicit, traced.consts
+
+
+@jax.custom_jvp
+def _differentiable(found: Found, problem: Problem) -> tuple[Point, Frame]:
+    """The maximum as it is. Only its derivative in the problem computes anything."""
+    return found.point, found.frame
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: tuple[Found, Problem], tangents: tuple) -> tuple[tuple, tuple]:
+    found, problem = primals
+    return _differentiable(*primals), jax.jvp(partial(_moved, found), (problem,), (tangents[1],))[1]
+
+
+def _moved(found: Found, problem: Problem) -> tuple[Point, Frame]:
+    """The gradient stays 0 as the problem moves, and the penalty goes on reproducing itself."""
+    (params, _, gradient, information, _), frame = found.point, found.frame
+    plain, held = problem.objective()._replace(block=None), None
+    if (lower := problem.bounds.lower) is not None:
+        at_limit = found.verdict.at_limit
+        limit = jnp.where(at_limit, jnp.where(gradient > 0, problem.bounds.upper, lower), 0)  # pyright: ignore
+        held = jnp.where(at_limit, params + (limit - jax.lax.stop_gradient(limit)), -jnp.inf)
+
+    def maximum_for(smoothing: Smoothing | None) -> Point:
+        objective = frame._replace(smoothing=smoothing).objective(plain)
+        return objective.at(differentiable_maximum(objective.gradient, params, information, held))
+
+    def one_step(smoothing: Smoothing) -> Array:
+        point, is_free = maximum_for(smoothing), problem.is_free(found.verdict)
+        inflation = problem.inflation(frame.params(point.params))
+        return smoothing.proposed(point, smoothing.precisions(), is_free, inflation, steps=1)
+
+    smoothing = frame.smoothing and frame.smoothing.differentiable(one_step)
+    return maximum_for(smoothing), frame._replace(smoothing=smoothing)
