@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from bernjax._core.arrays import (
     UNTHREADED,
@@ -30,7 +31,15 @@ from bernjax._core.arrays import (
     padded,
     varying,
 )
-from bernjax._core.basis import LOW_DEGREE, basis, largest_exponent, log_basis, scaled_basis
+from bernjax._core.basis import (
+    LOW_DEGREE,
+    basis,
+    largest_exponent,
+    log_basis,
+    scaled_basis,
+    shift_down,
+    shift_up,
+)
 from bernjax._core.compiling import lenient
 
 from .dispatch import in_tiles
@@ -110,11 +119,11 @@ def _by_table(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     rank = max(coefficients.ndim - 1, t.ndim)
     terms = components_first(coefficients, rank)
     t, u = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (t, u))
-    table = partial(scaled_basis, degree + 1, degree, t, u)
     if not log and coefficients.ndim == 1 and degree <= LOW_DEGREE:  # quicker to differentiate
-        return matmul(coefficients, table(None).reshape(degree + 1, -1)).reshape(t.shape)
+        table = scaled_basis(degree + 1, degree, t, u, None)
+        return matmul(coefficients, table.reshape(degree + 1, -1)).reshape(t.shape)
     if not log:
-        return (terms * table(None)).sum(axis=0)
+        return _scaled_sum(terms, t, u, None)
     # Dividing by the largest term keeps the sum from underflowing.
     sizes = xp.maximum(xp.log(abs(constant(terms))), -largest_exponent(t.dtype))
     index = np.arange(degree + 1).reshape(-1, *[1] * rank)
@@ -124,8 +133,37 @@ def _by_table(log: bool, coefficients: AnyArray, t: AnyArray, u: AnyArray) -> An
     scale = logs.max(axis=0)
     is_zero = scale == -np.inf
     scale = xp.where(is_zero, 0, scale)
-    total = (terms * table(scale)).sum(axis=0)
+    total = _scaled_sum(terms, t, u, scale)
     return xp.where(is_zero, -np.inf, xp.log(xp.where(is_zero, 1, total)) + scale)
+
+
+def _scaled_sum(terms: AnyArray, t: AnyArray, u: AnyArray, log_scale: AnyArray | None) -> AnyArray:
+    """sum_i terms[i] b[m,i](t) / exp(log_scale), in which the scale counts as a constant."""
+    is_long = len(terms) > LOW_DEGREE + 1
+    return (_differentiable_sum if is_long and in_jax(terms, t) else _sum)(terms, t, u, log_scale)
+
+
+def _sum(terms: AnyArray, t: AnyArray, u: AnyArray, log_scale: AnyArray | None) -> AnyArray:
+    return (terms * scaled_basis(len(terms), len(terms) - 1, t, u, log_scale)).sum(axis=0)
+
+
+_differentiable_sum = jax.custom_jvp(_sum)
+
+
+@partial(_differentiable_sum.defjvp, symbolic_zeros=True)
+@lenient()
+def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The slope is a polynomial on the same table. Summed first, it serves every tangent in t."""
+    (terms, *where), (terms_dot, t_dot, *_) = primals, tangents
+    value = _differentiable_sum(*primals)
+    change, m = jnp.zeros_like(value), len(terms) - 1
+    if not isinstance(terms_dot, SymbolicZero):
+        change += _sum(terms_dot, *where)
+    if not isinstance(t_dot, SymbolicZero):
+        i = np.arange(m + 1, dtype=value.dtype).reshape(-1, *[1] * (terms.ndim - 1))
+        slopes = (m - i) * (shift_down(terms) - terms) + i * (terms - shift_up(terms))
+        change += _differentiable_sum(slopes, *where) * t_dot
+    return value, change
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -141,9 +179,9 @@ def _by_horner_jvp(log: bool, primals: tuple, tangents: tuple) -> tuple[Array, A
     log_scale = jnp.where(jnp.isinf(value), 0, value) if log else jnp.zeros_like(value)
     t, u = jnp.broadcast_to(t, value.shape), jnp.broadcast_to(u, value.shape)
     change = jnp.zeros_like(value)
-    if not isinstance(coefficients_dot, jax.custom_derivatives.SymbolicZero):
+    if not isinstance(coefficients_dot, SymbolicZero):
         change += in_cached_blocks(_combination, coefficients_dot, t, u, log_scale)
-    if not isinstance(t_dot, jax.custom_derivatives.SymbolicZero) and coefficients.shape[-1] > 1:
+    if not isinstance(t_dot, SymbolicZero) and coefficients.shape[-1] > 1:
         slopes = (coefficients.shape[-1] - 1) * jnp.diff(coefficients)
         change += in_cached_blocks(_combination, slopes, t, u, log_scale) * t_dot
     return value, change
@@ -155,9 +193,7 @@ def _combination(terms: Array, t: Array, u: Array, log_scale: Array) -> Array:
 
     def by_table() -> Array:
         fixed = jax.lax.stop_gradient(log_scale)
-        total = (
-            components_first(terms, t.ndim) * scaled_basis(degree + 1, degree, t, u, fixed)
-        ).sum(axis=0)
+        total = _sum(components_first(terms, t.ndim), t, u, fixed)
         return total * jnp.exp(fixed - log_scale)  # 1, but with the derivative of the scale
 
     if terms.ndim > 1 or t.size < 8 * _HORNER_POINTS or degree >= exponents // 2:

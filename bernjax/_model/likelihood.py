@@ -35,6 +35,7 @@ class Function:
     call: Callable[..., Any] = field(compare=False)
     identity: object
     digest: bytes | None  # None if it closes over traced values
+    largest: int = field(default=0, compare=False)  # the size of the largest array that it makes
 
     def __call__(self, *arguments: object) -> Array:
         trace, shapes = detached(self.call, *arguments)
@@ -72,17 +73,19 @@ def traced(call: Any, name: str, *arguments: object) -> tuple[Function, Any]:
             f"{name} is differentiated by JAX, so it must compute with `jax.numpy` and "
             "`jax.scipy`, and not with NumPy, SciPy, `float` or `if`. Choose with `jnp.where`."
         ) from error
+    largest = max((getattr(v.aval, "size", 0) for e in program.eqns for v in e.outvars), default=0)
     if is_traced(program.consts):
-        return Function(call, object(), None), shapes
+        return Function(call, object(), None, largest), shapes
     digest = hashlib.sha256(str(program).encode())
     for constant in program.consts:
         is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return Function(call, id(call), digest.digest()), shapes
+    return Function(call, id(call), digest.digest(), largest), shapes
 
 
 _BLOCK = 2**16  # scores: with the arrays that lead to them, they fit a processor's cache
-_LEAST_BLOCKS = 16  # fewer would not repay the longer compiling
+_USUAL_WIDTH = 8  # numbers for each row in those arrays; a model with more has smaller blocks
+_LEAST_SCORES = 15.5 * _BLOCK  # in all: fewer would not repay the longer compiling
 
 
 class Model(NamedTuple):
@@ -157,7 +160,9 @@ class Likelihood:
 
     def in_blocks(self) -> Objective:
         """The objective, with blocks of rows if there are many and the function accepts them."""
-        whole, size = self._of_rows(), max(_BLOCK // len(self.start), 256)
+        width = max(self.model.log_likelihood.largest // (_USUAL_WIDTH * self.size), 1)
+        whole, scores = self._of_rows(), len(self.start) * width
+        size = max(_BLOCK // scores, 256)
 
         def block(params: Array, k: Array) -> tuple[Array, Array, Array]:
             first = jnp.minimum(k * size, self.size - size)  # the last overlaps the one before it
@@ -169,7 +174,7 @@ class Likelihood:
             terms = replace(self, data=data, intake=intake).rows(params).reshape(size)
             return rows, terms, jnp.where(rows >= k * size, whole.weights[rows], 0)
 
-        if (count := -(-self.size // size)) >= _LEAST_BLOCKS:
+        if (count := -(-self.size // size)) >= 4 and count * size * scores > _LEAST_SCORES:
             # It fails if it needs all the rows at once.
             with suppress(TypeError, ValueError, IndexError, AssertionError):
                 jax.eval_shape(block, self.start, 0)

@@ -133,6 +133,7 @@ def maximum(
 
 class _Round(NamedTuple):
     start: Array
+    damping: Array
     frame: Frame
     count: Array
     retries: Array
@@ -151,7 +152,8 @@ def _search(
     @jax.jit  # so that it is traced once
     def one_round(this: _Round) -> tuple[Found, _Round]:
         frame, objective = this.frame, this.frame.objective(plain)
-        ascent = newton.maximise(objective, frame.coordinates(this.start), tol, steps, *bounds)
+        near, damping = frame.coordinates(this.start), this.damping
+        ascent = newton.maximise(objective, near, tol, steps, *bounds, damping=damping)
         verdict, retry = diagnose(
             objective,
             ascent,
@@ -181,6 +183,7 @@ def _search(
         retries &= this.retries < _MOST_RETRIES
         following = _Round(
             bounds.clip(frame.params(point.params + retry.step)),
+            retries.astype(start.dtype),
             Frame(jnp.where(is_sheared, frame.shear, retry.shear), smoothing),
             this.count + 1,
             this.retries + retries,
@@ -188,7 +191,7 @@ def _search(
         )
         return Found(point, frame, verdict, inflation, is_smoothed), following
 
-    first = _Round(near, frame, jnp.array(0), jnp.array(0), jnp.array(True))
+    first = _Round(near, jnp.ones_like(tol), frame, jnp.array(0), jnp.array(0), jnp.array(True))
     first = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), first)  # with no weak types
     shapes = one_round.eval_shape(first)[0]
     blank = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), shapes)

@@ -20,6 +20,7 @@ from bernjax._solve.quadratic import positive_part, restricted
 
 from .parameters import Layout
 
+_PACES = 0.05, 3
 _STEPS = 12  # on each quadratic model
 # A series of logits has an information near 1 for each row, which the prior's level expects. One in
 # other units, such as dollars, is rescaled by a power of exp(5), so that few ever are.
@@ -31,7 +32,7 @@ class Smoothing(NamedTuple):
     values: Array  # the level and the growth of each entry's log-precisions
     units: Array  # (p,): what the precisions are multiplied by
     pace: Array  # the share of a proposed change that is made
-    change: Array  # the last one, in the log-precisions
+    change: Array  # the last one that was proposed, in the log-precisions
 
     @classmethod
     def first(cls, frequencies: np.ndarray) -> Self:
@@ -79,13 +80,14 @@ class Smoothing(NamedTuple):
         return found[0].smoothing
 
     def towards(self, values: Array) -> Self:
-        """The pace halves whenever the change turns back, so the search cannot swing for ever."""
+        """At the pace that Aitken's extrapolation suggests, which also damps any swinging."""
         change = self._change(values)
-        pace = (
-            jnp.where(matmul(change, self.change) < -matmul(change, change) / 2, 0.5, 1) * self.pace
+        turn = self.change - change
+        pace = self.pace * matmul(self.change, turn) / matmul(turn, turn)
+        pace = jnp.where(pace > 0, pace.clip(*_PACES), 1)
+        return self._replace(
+            values=self.values + pace * (values - self.values), pace=pace, change=change
         )
-        values = self.values + pace * (values - self.values)
-        return self._replace(values=values, pace=pace, change=self._change(values))
 
     def differentiable(self, one_step: Callable[[Self], Array]) -> Self:
         """The same values, moving with whatever `one_step` closes over so that it keeps them."""

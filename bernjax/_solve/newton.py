@@ -91,8 +91,12 @@ def maximise(
     max_steps: AnyArray | int,
     lower: Array | None = None,
     upper: Array | None = None,
+    *,
+    damping: Scalar = 1.0,
 ) -> Ascent:
     """Climb until Newton's step promises at most `tol`, within any `Bounds`.
+
+    `damping` is that of the first step. A start that is near the maximum needs none.
 
     A closed form runs in NumPy, and so compiles nothing, if the start and its weights are NumPy's.
     """
@@ -123,7 +127,7 @@ def maximise(
     )
     one, no = xp.ones((), start.dtype), xp.array(False)
     ascent = Ascent(blank, vector, one, no, matrix, no)
-    state = _State(ascent, start, one, vector, one, one, no, no, xp.array(0))
+    state = _State(ascent, start, one, vector, damping * one, one, no, no, xp.array(0))
     return while_loop(lambda state: ~state.is_done, advance, state, start, objective.weights).ascent
 
 
