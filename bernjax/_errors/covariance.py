@@ -42,6 +42,7 @@ from bernjax._solve.quadratic import principal_directions
 # A quantity is undetermined once flat directions, at the least variance that they can have, add
 # this share to its variance. Rounding adds far less to a quantity that does not depend on them.
 _FLAT_SHARE = 0.1
+_ROWS_FOR_EACH_PARAMETER = 15, 30  # between these, the correction for leverage sets in
 
 
 class Covariance(NamedTuple):
@@ -143,6 +144,22 @@ def from_scores(
     factor = plain.determined()
     prior = 0.0 if penalty is None else matmul(matmul(factor, penalty), factor.T)
     return sandwich(plain, matmul(scores, factor.T), dependence, prior)
+
+
+def with_leverage(scores: Array, plain: Covariance, counts: AnyArray) -> Covariance:
+    """`plain`, plus what the jackknife adds to the sandwich. The rows are independent copies.
+
+    A flexible model bends towards each row, and so hides some of that row's influence u. Left out,
+    the row would move the estimates about 1 + |u|^2 times as far. The correction fades out where
+    few rows decide each parameter, as the bins of a histogram do, since it would be mostly noise.
+    """
+    influences = matmul(scores, plain.determined().T)
+    leverages = jnp.where(counts != 0, (influences**2).sum(axis=1), 0)
+    few, many = _ROWS_FOR_EACH_PARAMETER
+    rows = counts.sum() / jnp.maximum(matmul(counts, leverages), 1)
+    excess = ((rows - few) / (many - few)).clip(0, 1) * leverages * (2 + leverages)
+    uncentred = Dependence(counts, counts * excess, is_poisson=True)
+    return sandwich(plain, influences, uncentred, jnp.eye(len(plain.flat), dtype=scores.dtype))
 
 
 def from_information(information: AnyArray) -> Covariance:

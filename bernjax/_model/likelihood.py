@@ -149,6 +149,9 @@ class Likelihood:
             1.0 if self.intake.sampling == "independent" else kish_efficiency(self.intake.weights)
         )
 
+    def counts(self) -> Array:
+        return self.efficiency() * jnp.asarray(self.intake.weights)
+
     def dependence(self) -> Dependence | None:
         if self.intake.are_copies:
             return None
@@ -182,7 +185,7 @@ class Likelihood:
         return self._completed(whole)
 
     def _of_rows(self) -> Objective:
-        return Objective(self.rows, self.efficiency() * jnp.asarray(self.intake.weights))
+        return Objective(self.rows, self.counts())
 
     def _completed(self, rows: Objective) -> Objective:
         if not (self.model.penalty or self.model.extended):

@@ -18,6 +18,7 @@ from bernjax._errors.covariance import (
     design_effect,
     from_information,
     robust_covariance,
+    with_leverage,
 )
 from bernjax._errors.intervals import OneSided
 from bernjax._report.findings import Finding, unless
@@ -49,7 +50,7 @@ class Solution(NamedTuple):
     maximum: AnyArray  # the same, less every penalty
     information: AnyArray
     errors: Errors
-    plain: Errors | None  # those from the information alone, if `errors` are a sandwich
+    plain: Errors | None  # those from the information alone, if `errors` are not
     standard_errors: AnyArray
     rank: AnyArray  # how many parameters the data determine
     effective: AnyArray  # the effective number of parameters of each smooth entry
@@ -134,7 +135,7 @@ def solve(
 
 
 def _errors(likelihood: Likelihood, found: Found, is_free: Array) -> tuple[Errors, Errors | None]:
-    """The errors, and the plain ones too if those are a sandwich."""
+    """The errors, and the plain ones too if they differ."""
     point, frame, diverging = found.point, found.frame, found.verdict.diverging
     plain = from_information(restricted(point.information, is_free))
     plain = plain._replace(factor=plain.factor * is_free)
@@ -150,9 +151,12 @@ def _errors(likelihood: Likelihood, found: Found, is_free: Array) -> tuple[Error
             boundary._replace(directions=frame.params(boundary.directions)),
         )
 
+    rows = Objective(lambda u: likelihood.rows(frame.params(u)), likelihood.counts())
     if not (dependence := likelihood.dependence()):
-        return in_params(plain, boundary), None
-    rows = Objective(lambda u: likelihood.rows(frame.params(u)), dependence.counts)
+        if frame.smoothing is None:
+            return in_params(plain, boundary), None
+        wider = with_leverage(rows.scores(point.params), plain, rows.weights)
+        return in_params(wider, boundary), in_params(plain, boundary)
     prior = jax.hessian(lambda u: likelihood.penalty(frame.params(u)))(point.params)
     prior *= likelihood.efficiency()
     if frame.smoothing is not None:
