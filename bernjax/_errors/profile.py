@@ -79,6 +79,11 @@ def profile_limit(
         outside = jnp.where(is_inside, search.outside, search.distance)
         # The root of the drop is nearly linear. Every third trial bisects, in case it is not.
         linear = search.distance / jnp.clip(ratio, 1 / _GROWTH, _GROWTH)
+        # Until a trial lands outside, the last two show the way. A level profile is crossed
+        # quickly.
+        rise = (ratio - search.ratio).clip(min=0) / (search.distance - search.inside)
+        onward = jnp.minimum(search.distance + (1 - ratio) / rise, _GROWTH * search.distance)
+        linear = jnp.where(is_inside & (outside == jnp.inf), onward, linear)
         linear = jnp.where(is_inside & ~follows, _GROWTH * search.distance, linear)
         is_bracketed = (inside > 0) & (outside < jnp.inf)
         is_astray = (linear <= inside) | (linear >= outside)

@@ -92,7 +92,13 @@ def _profile(
     # One that is level at the estimate, as a square is at 0, shows its scale only further out.
     factor = solution.errors.covariance.determined()[: len(params)]
     nearby = bounds.clip(params + jnp.concatenate([factor, -factor]) / 2)
-    changes = jnp.nan_to_num(jax.vmap(quantity)(nearby) - value).reshape(len(nearby), -1)
+    top = objective.terms(frame.coordinates(params))
+
+    def change_at(point: Array) -> Array:
+        drop = objective.change(objective.terms(frame.coordinates(point)), top)
+        return jnp.where(drop < 1 / 2, jnp.nan_to_num(quantity(point) - value), 0).ravel()
+
+    changes = jax.lax.map(change_at, nearby)
 
     def limit(task: tuple[Array, Array]) -> Limit:
         entry, side = task
@@ -115,7 +121,7 @@ def _profile(
     limits, gains, points = jax.lax.map(limit, tasks)
 
     # The function may read a variable that has changed since the fit.
-    again = (objective.weights * objective.terms(frame.coordinates(params))).sum()
+    again = (objective.weights * top).sum()
     maximum, size = likelihood.efficiency() * solution.maximum, abs(objective.weights).sum()
     is_sound = jnp.isclose(again, maximum, 1e-5, 1e-5 * size) & solution.verdict.has_profile
     limits = jnp.where(is_sound, limits, jnp.nan).reshape(2, *value.shape)
