@@ -1,9 +1,10 @@
-"""The distributions, and the transform of a `Bernstein`, for NumPyro models."""
+"""The distributions, the transform of a `Bernstein` and a prior for a series, for NumPyro."""
 
 import math
 import operator
 import sys
 import traceback
+from collections.abc import Sequence
 from functools import reduce
 from itertools import islice
 from typing import Any, NamedTuple
@@ -16,17 +17,20 @@ from jax import Array
 import bernjax
 
 from ._core.arrays import AnyArray, Scalar, is_traced, namespace
-from ._core.checks import check_ordered, real_array
+from ._core.checks import check_ordered, real_array, whole_number
 from ._distribution.bernstein import NOT_GIVEN, warped_ends
 from ._distribution.copula import from_mixture
 from ._distribution.copula_formulas import Mixture
 from ._distribution.foreign import as_warp
 from ._distribution.univariate import Univariate
+from ._solve import penalty
 
 try:
+    import numpyro
     from numpyro.distributions import (
         Distribution,
         MixtureGeneral,
+        Normal,
         biject_to,
         constraints,
         transforms,
@@ -38,7 +42,7 @@ except ImportError as error:
         "install bernjax with its `numpyro` extra."
     ) from error
 
-__all__ = ["Bernstein", "Copula", "Discrete", "Inflated", "Transform"]
+__all__ = ["Bernstein", "Copula", "Discrete", "Inflated", "Transform", "smooth_series"]
 
 _LOW, _HIGH = NOT_GIVEN
 
@@ -496,6 +500,51 @@ class Copula(Distribution):
 
     def _plain(self) -> bernjax.Copula:
         return from_mixture(Mixture(self.weights, self._parts))
+
+
+_LEVEL_SD, _GROWTH_SD = 1.5, 0.7  # a sampler visits all that the prior allows, so it is not vague
+# Each coefficient is sampled in units of the error that so many rows would leave it. Those that the
+# data decide are then centred and the others non-centred, so neither kind makes a funnel.
+_ROWS = 30
+
+
+def smooth_series(name: str, shape: int | Sequence[int]) -> Array:
+    """Sample the coefficients of a `bernjax.series`, together with their smoothness.
+
+    Coefficient k is normal, with a log-precision of level + growth * ((k / 3)^0.3 - 1) / 0.3, as
+    for the `smooth` of `fit_model`. The level is normal(2.5, 1.5) and the growth normal(2.5, 0.7).
+    That suits logits and logarithms. Multiply a series in other units by a scale of its own.
+
+    Args:
+        name: The site that records the coefficients. Those that are sampled add "_level", "_growth"
+            and "_scaled" to it.
+        shape: The number of terms, or (..., terms). Leading axes share one smoothness, so (groups,
+            terms) pools groups. Within a `plate`, each member has its own.
+
+    >>> import numpyro
+    >>> from bernjax.numpyro import Bernstein, smooth_series
+    >>> def model(y=None):
+    ...     dist = bj.Bernstein.from_series(smooth_series("shape", 12), (0, 10))
+    ...     with numpyro.plate("data", 20):
+    ...         return numpyro.sample("y", Bernstein(dist), obs=y)
+    >>> numpyro.handlers.seed(model, 0)().shape
+    (20,)
+    """
+    lengths = shape if isinstance(shape, Sequence) else (shape,)
+    lengths = [whole_number(own, "Each length in shape", 1) for own in lengths or (0,)]
+    level, growth = (
+        jnp.asarray(numpyro.sample(f"{name}_{part}", Normal(mean, sd)))
+        for part, mean, sd in zip(
+            ("level", "growth"), penalty.PRIOR_MEAN, (_LEVEL_SD, _GROWTH_SD), strict=True
+        )
+    )
+    frequencies = np.arange(1, lengths[-1] + 1, dtype=level.dtype)
+    smoothing = jnp.stack(jnp.broadcast_arrays(level, growth), axis=-1)
+    precisions = penalty.precisions(frequencies, smoothing)
+    precisions = precisions.reshape(*smoothing.shape[:-1], *[1] * (len(lengths) - 1), -1)
+    spreads = jnp.broadcast_to(jnp.sqrt(1 + _ROWS / precisions), (*smoothing.shape[:-1], *lengths))
+    scaled = numpyro.sample(f"{name}_scaled", Normal(0, spreads).to_event(len(lengths)))
+    return jnp.asarray(numpyro.deterministic(name, scaled / jnp.sqrt(precisions + _ROWS)))
 
 
 class _Unvalidated(bernjax.Bernstein):

@@ -11,7 +11,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 from scipy import stats
 
 import bernjax as bj
-from bernjax.numpyro import Bernstein, Transform
+from bernjax.numpyro import Bernstein, Transform, smooth_series
 
 WEIGHTS = np.array([0.5, 0.1, 0.1, 0.3])
 LOW, HIGH = 2.0, 7.0
@@ -220,3 +220,21 @@ def test_a_transform_is_a_guide_that_finds_a_skewed_posterior():
     outputs = svi.run(KEY, 400, progress_bar=False).params["outputs"]
     q = np.array([0.05, 0.5, 0.95])
     np.testing.assert_allclose(truth.cdf(head(outputs).icdf(q)), q, atol=0.03)
+
+
+def test_a_smooth_series_has_the_prior_of_a_smooth_entry():
+    def model():
+        with numpyro.plate("members", 4000):
+            return smooth_series("c", (2, 5))
+
+    sites = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()
+    c, level, growth = (
+        np.asarray(sites[f"c{part}"]["value"]) for part in ("", "_level", "_growth")
+    )
+    logs = level[:, None] + growth[:, None] * ((np.arange(1, 6) / 3) ** 0.3 - 1) / 0.3
+    assert c.shape == (4000, 2, 5)
+    np.testing.assert_allclose((c * np.exp(logs / 2)[:, None]).std(axis=0), 1, atol=0.05)
+    np.testing.assert_allclose([level.std(), growth.std()], [1.5, 0.7], rtol=0.05)
+    for shape in 0, (), (3, 2.5):
+        with pytest.raises((TypeError, ValueError), match="Each length in shape"):
+            smooth_series("c", shape)

@@ -94,8 +94,10 @@ def profile_limit(
         is_level = (search.stuck < search.distance) & (ratio - search.ratio < _ACCURACY)
         is_at_end = is_inside & is_level & (outside == jnp.inf)
         is_unbounded = is_inside & follows & (search.distance > _FURTHEST)
-        endings = [is_found, is_at_end, is_unbounded]
-        limits = [reached + (z**2 / 2 - drop) / slope, reached, guess * jnp.inf]
+        # The profile may jump past the limit, to another ridge. The target then lies just beyond.
+        has_jumped = ascent.is_stationary & (outside < inside * (1 + _ACCURACY / 10))
+        endings = [is_found, is_at_end, is_unbounded, has_jumped]
+        limits = [reached + (z**2 / 2 - drop) / slope, reached, guess * jnp.inf, target]
         following = _Search(
             params=jnp.where(is_inside | is_found, params, search.params),
             ratio=jnp.where(is_inside, ratio, search.ratio),

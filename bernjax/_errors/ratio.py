@@ -113,7 +113,7 @@ def _test(full: Result, reduced: Result) -> LikelihoodRatio:
             "reduced model's estimates."
         ),
     )
-    statistic = xp.where(is_valid, 2 * xp.maximum(gain, 0), np.nan)
+    statistic = 2 * xp.where(is_valid, xp.maximum(gain, 0), 0)
 
     def tail(df: Scalar) -> AnyArray:
         beyond = special(statistic).gammaincc(
@@ -123,6 +123,7 @@ def _test(full: Result, reduced: Result) -> LikelihoodRatio:
 
     # On a limit, half of all samples would go past it, and so gain nothing in that parameter.
     p_value = xp.where(is_one_sided, (tail(df) + tail(df - 1)) / 2, tail(df))
+    statistic, p_value = (xp.where(is_valid, own, np.nan) for own in (statistic, p_value))
     if xp is np:
         return LikelihoodRatio(float(statistic), int(df), float(p_value))
     return LikelihoodRatio(statistic, xp.asarray(df, int), p_value)
