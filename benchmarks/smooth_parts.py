@@ -119,8 +119,7 @@ def chart(p, age):
     t = age / 18
     loc = p["level"] + p["trend"] * t + bj.series(p["curve"], t)
     warp = bj.Warp.normal(loc, jnp.exp(p["log_scale"] + bj.series(p["spread"], t)))
-    shape = p["shape"] + bj.series(p["drift"], t[..., None])
-    return bj.Bernstein.from_series(shape, warp=warp)
+    return bj.Bernstein.from_series(p["shape"] + bj.series(p["drift"], t[..., None]), warp=warp)
 
 
 def growth_data(rng, n):
@@ -131,7 +130,7 @@ def growth_data(rng, n):
     return age, middle + (0.6 + 0.4 * age) * np.expm1(skew * rng.normal(size=n)) / skew
 
 
-def centiles(charts=5, n=4000):
+def centiles(charts=5, sizes=(4000, 12_000)):
     start = {"level": 4.0, "trend": 55.0, "curve": np.zeros(20), "log_scale": 1.0}
     start |= {"spread": np.zeros(10), "shape": np.zeros(6), "drift": np.zeros((6, 3))}
 
@@ -142,7 +141,7 @@ def centiles(charts=5, n=4000):
         smooth = ["curve", "spread", "shape", "drift"]
         return bj.fit_model(log_likelihood, start, rows, smooth=smooth)
 
-    for seed in range(charts):
+    for n, seed in itertools.product(sizes, range(charts)):
         rng = np.random.default_rng(seed)
         seconds, fit = timed(fitted, growth_data(rng, n))
         age, weight = growth_data(rng, 200_000)
@@ -151,7 +150,9 @@ def centiles(charts=5, n=4000):
             (100 * np.bincount(fifth, flags) / np.bincount(fifth)).round(1)
             for flags in (levels < 0.03, levels > 0.97)
         )
-        print(f"percent below {below}, and above {above}; {fit.status.name}, {seconds:.0f} s")
+        print(
+            f"n = {n}: percent below {below}, and above {above}; {fit.status.name}, {seconds:.0f} s"
+        )
 
 
 GROUPED = [
@@ -217,49 +218,51 @@ def expected(p):
 YIELDS = {"background": 900.0, "peak": 125.0, "signal": 20.0, "slope": 0.03, "width": 2.0}
 
 
-def minuit(runs=10):
+def minuit(runs=20):
     from iminuit import Minuit
 
     limits = {"signal": (0, None), "background": (0, None), "width": (1, 3), "peak": (120, 130)}
+
+    @jax.jit
+    def loss(mass, values):
+        p = dict(zip(YIELDS, values, strict=True))
+        return expected(p) - rates(p, mass).sum()
+
+    def compared(mass, fixed):
+        fit = bj.fit_model(rates, YIELDS, mass, limits=limits, fixed=fixed, extended=expected)
+        ours = fit.estimate(in_order, 0.6827, method="profile")
+        peer = Minuit(partial(loss, mass), [*YIELDS.values()], name=[*YIELDS])
+        peer.errordef, peer.tol, peer.strategy = Minuit.LIKELIHOOD, 1e-4, 2
+        peer.fixed[fixed], peer.limits[[*limits]] = True, [*limits.values()]
+        ends = peer.migrad().minos(cl=0.6827).merrors
+        # Minuit's errors pass through a sine, which distorts them near a limit.
+        is_inside = all(fit.params[name] not in own for name, own in limits.items())
+        values, peer.limits[[*limits]] = np.array(peer.values), (None, None)
+        errors = peer.hesse().errors if is_inside else np.full(len(values), np.nan)
+        for k, name in enumerate(YIELDS):
+            if name not in fixed:
+                below, above = ends[name].lower, ends[name].upper
+                gaps = np.array([own[k] for own in ours[2:]]) - values[k] - [below, above]
+                yield (
+                    abs(ours.value[k] - values[k]) / (above - below) * 2,
+                    abs(ours.se[k] / errors[k] - 1),
+                    abs(gaps).max() / (above - below) * 2 if ends[name].is_valid else np.nan,
+                )
+
+    def in_order(p):
+        return jnp.stack([p[name] for name in YIELDS])
+
     for share, fixed in [(0.08, []), (0.04, ["width"]), (0.0, ["peak", "width"])]:
-        worst = np.zeros(3)
-        for rng in map(np.random.default_rng, range(runs)):
-            mass = peak_data(rng, "falling", 1000, share)
-            fit = bj.fit_model(rates, YIELDS, mass, limits=limits, fixed=fixed, extended=expected)
-            free = [name for name in YIELDS if name not in fixed]
-            ours = fit.estimate(
-                lambda p, free=free: jnp.stack([p[k] for k in free]), 0.6827, method="profile"
-            )
-
-            def loss(values, mass=mass):
-                p = dict(zip(YIELDS, values, strict=True))
-                return expected(p) - rates(p, mass).sum()
-
-            with jax.enable_x64():
-                peer = Minuit(jax.jit(loss), [*YIELDS.values()], name=[*YIELDS])
-                peer.errordef, peer.tol, peer.strategy = Minuit.LIKELIHOOD, 1e-4, 2
-                for name, ends in limits.items():
-                    peer.limits[name] = ends
-                peer.fixed[fixed] = True
-                peer.migrad().hesse().minos(cl=0.6827)
-            value, error, lower, upper = np.transpose(
-                [
-                    (peer.values[k], peer.errors[k], peer.merrors[k].lower, peer.merrors[k].upper)
-                    for k in free
-                ]
-            )
-            # Minuit's errors pass through a sine, which shrinks them within reach of a limit.
-            room = [min(abs(peer.values[k] - np.array(peer.limits[k]))) for k in free]
-            is_clear = room > 3 * (upper - lower) / 2
-            differences = (
-                abs(ours.value - value) / (upper - lower) * 2,
-                abs(ours.se / error - 1) * is_clear * (min(room / (upper - lower)) > 1e-3),
-                abs(np.stack(ours[2:]) - value - [lower, upper]) / (upper - lower) * 2,
-            )
-            worst = np.maximum(worst, [own.max() for own in differences])
+        masses = peak_data(np.random.default_rng(0), "falling", (runs, 1000), share)
+        with jax.enable_x64():
+            found = np.array([row for mass in masses for row in compared(mass, fixed)])
+        value, error, limit = np.nanmax(found, axis=0)
+        _, at_limit, failed = np.isnan(found).sum(axis=0)
         print(
-            f"a share of {share}, with {fixed} fixed: estimates differ by {worst[0]:.2%} of an "
-            f"error, errors by {worst[1]:.2%}, and profile limits by {worst[2]:.2%} of an error"
+            f"a share of {share}, with {fixed} fixed: estimates differ by up to {value:.2%} of an "
+            f"error, errors by {error:.2%}, and profile limits by {limit:.2%} of an error. Of "
+            f"{len(found)} parameters, {at_limit} are in fits at a limit, and MINOS fails on "
+            f"{failed}"
         )
 
 

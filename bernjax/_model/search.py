@@ -170,9 +170,7 @@ def _search(
             used = smoothing.precisions()
             rescaled = smoothing.in_units_of(point, jnp.sum(abs(plain.weights)))
             smoothing = jax.tree.map(partial(jnp.where, this.count == 0), rescaled, smoothing)
-            smoothing = smoothing.towards(
-                smoothing.proposed(point, used, problem.is_free(verdict), inflation)
-            )
+            smoothing = smoothing.towards(smoothing.proposed(point, used, inflation))
             change = jnp.log(jnp.where(used > 0, smoothing.precisions() / used, 1))
             is_smoothed = ~smooths | (abs(change).max() < 10 * jnp.sqrt(tol))
             goes_on = ~is_smoothed & jnp.isfinite(change).all() & ascent.is_stationary
@@ -259,9 +257,9 @@ def _moved(found: Found, problem: Problem) -> tuple[Point, Frame]:
         return objective.at(differentiable_maximum(objective.gradient, params, information, held))
 
     def one_step(smoothing: Smoothing) -> Array:
-        point, is_free = maximum_for(smoothing), problem.is_free(found.verdict)
+        point = maximum_for(smoothing)
         inflation = problem.inflation(frame.params(point.params))
-        return smoothing.proposed(point, smoothing.precisions(), is_free, inflation, steps=1)
+        return smoothing.proposed(point, smoothing.precisions(), inflation, steps=1)
 
     smoothing = frame.smoothing and frame.smoothing.differentiable(one_step)
     return maximum_for(smoothing), frame._replace(smoothing=smoothing)

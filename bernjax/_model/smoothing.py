@@ -16,11 +16,11 @@ from jax import Array
 from bernjax._core.arrays import Scalar, matmul, rounding
 from bernjax._solve import penalty
 from bernjax._solve.objective import Point
-from bernjax._solve.quadratic import positive_part, restricted
+from bernjax._solve.quadratic import positive_part
 
 from .parameters import Layout
 
-_PACES = 0.05, 3
+_LEAST_PACE = 0.05
 _STEPS = 12  # on each quadratic model
 # A series of logits has an information near 1 for each row, which the prior's level expects. One in
 # other units, such as dollars, is rescaled by a power of exp(5), so that few ever are.
@@ -59,15 +59,17 @@ class Smoothing(NamedTuple):
         logs = _UNIT_STEP * jnp.trunc(jnp.log(jnp.where(own > 0, own, rows) / rows) / _UNIT_STEP)
         return self._replace(units=jnp.exp(matmul(logs, 1.0 * (self.frequencies > 0))))
 
-    def proposed(
-        self, point: Point, used: Array, is_free: Array, inflation: Scalar, steps: int = _STEPS
-    ) -> Array:
-        """New values, from the maximum that the precisions `used` gave."""
+    def proposed(self, point: Point, used: Array, inflation: Scalar, steps: int = _STEPS) -> Array:
+        """New values, from the maximum that the precisions `used` gave.
+
+        A parameter at a limit counts as free. Otherwise the penalty would jump as one reached its
+        limit, and might have no value that reproduces itself.
+        """
         roots, is_smooth = jnp.sqrt(self.units), self.frequencies.any(axis=0)
         theta = jnp.where(is_smooth, point.params, 0) * roots
-        information = _of_the_rows(point, used, is_free) / roots / roots[:, None]
+        information = _of_the_rows(point, used) / roots / roots[:, None]
         # The rows pull as hard as the penalty does, and not at all on the other parameters.
-        pull = jnp.where(is_free, used / self.units * theta, 0)
+        pull = used / self.units * theta
 
         def expand(at: Array) -> penalty.Expansion:
             gradient = pull - matmul(information, at - theta)
@@ -84,7 +86,10 @@ class Smoothing(NamedTuple):
         change = self._change(values)
         turn = self.change - change
         pace = self.pace * matmul(self.change, turn) / matmul(turn, turn)
-        pace = jnp.where(pace > 0, pace.clip(*_PACES), 1)
+        # Across a plateau the changes grow, and there is nothing to extrapolate. A pace may at most
+        # treble, and move no log-precision by more than 1 beyond what was proposed.
+        most = jnp.minimum(3 * self.pace, 1 + 1 / abs(change).max())
+        pace = jnp.select([pace > 0, pace < 0], [pace.clip(_LEAST_PACE, most), most], 1)
         return self._replace(
             values=self.values + pace * (values - self.values), pace=pace, change=change
         )
@@ -106,21 +111,17 @@ class Smoothing(NamedTuple):
         return jnp.log(jnp.where(before > 0, after / before, 1))
 
 
-def effective_parameters(
-    point: Point, precisions: Array, is_free: Array, frequencies: Array
-) -> Array:
+def effective_parameters(point: Point, precisions: Array, frequencies: Array) -> Array:
     """For each entry, the sum over its terms of the share that the data decide."""
-    information = _of_the_rows(point, precisions, is_free)
+    information = _of_the_rows(point, precisions)
     shares = 1 - precisions * penalty.covariance(information, precisions).diagonal()
-    return matmul(1.0 * (frequencies > 0), jnp.where(is_free, shares, 0))
+    return matmul(1.0 * (frequencies > 0), shares)
 
 
-def _of_the_rows(point: Point, precisions: Array, is_free: Array) -> Array:
+def _of_the_rows(point: Point, precisions: Array) -> Array:
     """The information without the penalty. Where it is negative, as noise can make it, it is 0."""
     scales = abs(point.information.diagonal())
     scales = jnp.sqrt(jnp.where(scales > 0, scales, 1))
-    scaled = restricted(
-        (point.information - jnp.diag(precisions)) / scales / scales[:, None], is_free
-    )
+    scaled = (point.information - jnp.diag(precisions)) / scales / scales[:, None]
     ridge = rounding(scales.dtype) * jnp.eye(len(scales), dtype=scales.dtype)  # for flat directions
     return (positive_part(scaled) + ridge) * scales * scales[:, None]

@@ -95,7 +95,7 @@ def solve(
     information = matmul(matmul(inverse, point.information), inverse.T)
     effective = jnp.zeros(0, start.dtype)
     if (own := frame.smoothing) is not None:
-        effective = effective_parameters(point, own.precisions(), is_free, own.frequencies)
+        effective = effective_parameters(point, own.precisions(), own.frequencies)
     log_likelihood = matmul(intake.weights, point.terms[: likelihood.size])
     log_likelihood -= likelihood.expected(params)
 
