@@ -21,6 +21,7 @@ nav:
       - regression.md
       - several-variables.md
       - models.md
+      - smooth-parts.md
       - networks.md
       - jax.md
   - Look-up:

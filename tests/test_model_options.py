@@ -1,6 +1,8 @@
 """Smooth entries, limits, fixed parameters, yields and the plot of `fit_model`."""
 
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.extend
@@ -17,7 +19,7 @@ from scipy import optimize, stats
 import bernjax as bj
 from bernjax._model.solve import KEPT
 
-from .support import compilations
+from .support import ROOT, compilations
 
 matplotlib.use("Agg")
 close = np.testing.assert_allclose
@@ -250,6 +252,34 @@ def test_a_profile_names_a_higher_maximum():
     best = optimize.minimize_scalar(lambda p: -stats.cauchy.logpdf(x, p).sum(), bounds=(0, 3))
     with pytest.warns(bj.FitWarning, match=rf"2\.2\d higher.*params = {str(best.x)[:5]}"):
         fit.estimate(itself, method="profile")
+
+
+@pytest.mark.slow
+def test_a_profile_under_grad_and_vmap():
+    def found(s):
+        fit = bj.fit_model(lambda p, x: norm.logpdf(x * s, p), 0.0, np.arange(5.0))
+        return fit.estimate(lambda p: p * s, method="profile")
+
+    close(jax.grad(lambda s: found(s).value)(1.0), 4, rtol=1e-5)
+    close(jax.vmap(found)(jnp.arange(1.0, 3)).upper, [2, 8] + 1.96 / 5**0.5 * np.r_[1, 2], 1e-4)
+
+
+@pytest.mark.slow
+def test_large_batches_do_not_wait_for_each_other():
+    """Two batches of factorisations at once would hang XLA on two cores."""
+    script = """
+import jax, numpy as np
+from tests.test_model_options import CURVE, T, Y, bj, curve
+def test(y, start=CURVE | {"curve": np.zeros(20)}, limits={"level": (0, None)}):
+    fits = [bj.fit_model(curve, start, (T, y), smooth="curve", limits=limits, fixed=own)
+            for own in ((), ["level"])]
+    upper = fits[0].estimate(lambda p: p["level"], method="profile").upper
+    return bj.likelihood_ratio(*fits).p_value + upper, [own.standard_errors() for own in fits]
+print(np.isfinite(jax.jit(jax.vmap(test))(Y + np.linspace(-1, 0, 300)[:, None])[0]).sum())
+"""
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, timeout=300) == b"300\n"
+    )
 
 
 def test_the_profile_of_a_quantity_that_is_level_at_the_estimate():

@@ -191,6 +191,7 @@ SLOW_PAGES = (
     "networks.md",
     "regression.md",
     "several-variables.md",
+    "smooth-parts.md",
 )
 
 

@@ -198,15 +198,6 @@ def with_entry(array: AnyArray, index: object, value: Scalar) -> Array:
     return array  # pyright: ignore
 
 
-def eigh(matrix: AnyArray) -> tuple[Array, Array]:
-    """That of the symmetric part. NumPy too gives NaN for NaN, and does not raise."""
-    if in_jax(matrix):
-        return jnp.linalg.eigh(matrix)
-    if not np.isfinite(matrix).all():
-        return matrix[0] * np.nan, matrix * np.nan  # pyright: ignore
-    return np.linalg.eigh((matrix + matrix.T) / 2)  # pyright: ignore
-
-
 def segment_sum(values: AnyArray, index: AnyArray, size: int) -> Array:
     """For each of `size` segments, the sum of the values whose `index` it is."""
     if in_jax(values, index):

@@ -23,9 +23,11 @@ from typing import Literal, ParamSpec
 from weakref import WeakSet
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import ClosedJaxpr
 
 from .arrays import T, in_jax, is_placed, is_traced, varying
@@ -109,6 +111,32 @@ def platform() -> str:
     """Where JAX would put a new array: "cpu", "gpu" or "tpu"."""
     chosen = jax.default_device.value or jax.default_backend()
     return (chosen if isinstance(chosen, str) else chosen.platform).lower()
+
+
+def sequential(function: Callable[..., T]) -> Callable[..., T]:
+    """On a CPU, `vmap` then takes one sample after another, except for a derivative.
+
+    A loop that is vectorised keeps every sample going until the slowest is done. And a large batch
+    of factorisations waits for XLA's threads, so two such batches at once can hang for ever.
+    """
+    if platform() != "cpu":
+        return function
+    # JAX would fill in the defaults that a signature shows, and trace them.
+    looped = sequential_vmap(lambda *arguments: function(*arguments))
+    in_turn = jax.custom_jvp(lambda *arguments: looped(*arguments))
+    in_turn.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return in_turn
+
+
+def without_closure(function: Callable[..., T], *examples: object) -> tuple[Callable[..., T], list]:
+    """Like `jax.closure_convert`, which leaves integers and undifferentiated arrays inside."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+
+    def explicit(constants: list[Array], *arguments: object) -> T:
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return explicit, traced.consts
 
 
 def beside(data: object) -> AbstractContextManager:

@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, cast, constant, eigh, matmul, namespace, padded
+from bernjax._core.arrays import AnyArray, cast, constant, matmul, namespace, padded
 from bernjax._data.kinds import Values
 from bernjax._data.point_masses import Tally, as_cells, holds
 from bernjax._data.sampling import Source
@@ -26,6 +26,7 @@ from bernjax._distribution.univariate import Univariate
 from bernjax._distribution.wrappers import rewrapped
 from bernjax._errors.covariance import Covariance, sandwich
 from bernjax._errors.intervals import OpenTail, Uncertainty
+from bernjax._solve.quadratic import eigh
 
 from .derivatives import Methods
 from .options import Options

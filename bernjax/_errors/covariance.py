@@ -27,7 +27,6 @@ from bernjax._core.arrays import (
     AnyArray,
     Scalar,
     constant,
-    eigh,
     in_jax,
     jacobian,
     map_first_axis,
@@ -37,7 +36,7 @@ from bernjax._core.arrays import (
     segment_sum,
 )
 from bernjax._solve.objective import Objective
-from bernjax._solve.quadratic import principal_directions
+from bernjax._solve.quadratic import eigh, principal_directions
 
 # A quantity is undetermined once flat directions, at the least variance that they can have, add
 # this share to its variance. Rounding adds far less to a quantity that does not depend on them.
@@ -286,7 +285,7 @@ _differentiable_root = jax.custom_jvp(_square_root)
 def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # R dR + dR R = dM, solved in the basis of eigenvectors, is finite where eigenvalues tie.
     root = _differentiable_root(*primals)
-    values, vectors = jnp.linalg.eigh(root)
+    values, vectors = eigh(root)
     sums = values[:, None] + values[None, :]
     sums = jnp.where(sums > jnp.finfo(sums.dtype).eps ** 0.5 * values[-1], sums, jnp.inf)
     change = matmul(matmul(vectors.T, tangents[0]), vectors) / sums

@@ -1,12 +1,13 @@
 """`likelihood_ratio`: the test of a reduced model against a full one that contains it."""
 
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bernjax._core.arrays import AnyArray, Scalar, is_traced, namespace, special
+from bernjax._core.arrays import AnyArray, Scalar, in_jax, is_traced, namespace, special
 from bernjax._core.checks import require
 from bernjax._core.compiling import lenient
 from bernjax._core.status import warn
@@ -69,7 +70,9 @@ def likelihood_ratio(full: Any, reduced: Any) -> LikelihoodRatio:
     test = _test
     for _ in shape:
         test = jax.vmap(test)
-    found = (jax.jit(test) if shape else test)(full, reduced)
+    # Concrete fits are left in the caller's settings, for which any refit is already compiled.
+    with lenient() if shape or in_jax(full, reduced) else nullcontext():
+        found = (jax.jit(test) if shape else test)(full, reduced)
     if shape and not is_traced(found) and (failed := np.isnan(found.p_value)).any():
         warn(
             f"{failed.sum()} of {failed.size} pairs of fits cannot be compared, and have NaN. To "
@@ -88,7 +91,6 @@ class Gain(NamedTuple):
     is_valid: Any  # False if concrete fits would have been refused
 
 
-@lenient()
 def _test(full: Result, reduced: Result) -> LikelihoodRatio:
     words = "The {} model's fit did not converge, so it has no maximum to compare. See its summary."
     is_valid = require(full.converged, partial(words.format, "full"))

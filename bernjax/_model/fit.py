@@ -132,9 +132,10 @@ def fit_model(
         solution = solve(settings, likelihood, tol, smoothing, True)
         return ModelFit(Fitted(solution, likelihood, settings, tol))
 
-    return calling_user_code(
+    fit = calling_user_code(
         partial(on_automatic_axes, fitted, start, data, sample_weight, clusters, limits)
-    )._warned()
+    )
+    return fit if is_traced(fit) else fit._warned()  # under `grad` its findings are concrete
 
 
 def _dtype(*trees: PyTree) -> np.dtype:

@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import AnyArray, is_traced, on_host
-from bernjax._core.compiling import calling_user_code, float64, lenient, program
+from bernjax._core.compiling import (
+    calling_user_code,
+    float64,
+    lenient,
+    program,
+    sequential,
+    without_closure,
+)
 from bernjax._core.status import warn
 from bernjax._errors.intervals import called, errors_and_critical_value, slopes_along
 from bernjax._errors.profile import Limit, profile_limit
@@ -39,8 +46,10 @@ def profile_estimate(
 ) -> Estimate:
     if is_traced(solution):
         with lenient():
-            function = Function(fn, object(), None)
-            return _profile(function, simultaneous, solution, likelihood, level).estimate
+            profile = partial(_profile, Function(fn, object(), None), simultaneous)
+            # Whatever `fn` and the log-likelihood close over may belong to the batch too.
+            explicit, constants = without_closure(profile, solution, likelihood, level)
+            return sequential(explicit)(constants, solution, likelihood, level).estimate
     solution, likelihood = on_host((solution, likelihood))
     layout = likelihood.model.layout
 

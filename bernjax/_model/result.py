@@ -192,7 +192,8 @@ class ModelFit(Result):
             "log-likelihood": f"{float(self.log_likelihood):.6f}"
             + ", extended" * bool(model.extended)
             + ", without the penalty" * bool(model.penalty or layout.smooth),
-            "errors": intake.about_errors(intake.are_copies),
+            "errors": intake.about_errors(intake.are_copies)
+            + ", widened for the rows' leverage" * bool(layout.smooth and intake.are_copies),
         }
         smooth = [
             f"  {entry!s:<15} smooth, with {count:.1f} effective parameters of "

@@ -13,10 +13,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, T, matmul, record, while_loop
-from bernjax._core.compiling import platform
+from bernjax._core.arrays import AnyArray, Flag, Scalar, matmul, record, while_loop
+from bernjax._core.compiling import sequential, without_closure
 from bernjax._errors.covariance import Dependence, design_effect
 from bernjax._solve import first_order, newton
 from bernjax._solve.newton import Bounds, differentiable_maximum
@@ -85,9 +84,9 @@ class Problem:
     def of(cls, likelihood: Likelihood) -> "Problem":
         start, layout = jnp.asarray(likelihood.start), likelihood.model.layout
         objective = likelihood.in_blocks()
-        terms, of_terms = _without_closure(objective.terms, start)
+        terms, of_terms = without_closure(objective.terms, start)
         block, of_block = (
-            _without_closure(objective.block, start, 0) if objective.block else (None, [])
+            without_closure(objective.block, start, 0) if objective.block else (None, [])
         )
         is_dependent = layout.smooth and likelihood.intake.is_dependent
         dependence = likelihood.dependence() if is_dependent else None
@@ -122,10 +121,7 @@ def maximum(
     settings: Settings, problem: Problem, start: Array, frame: Frame, tol: Array, smooths: Flag
 ) -> Found:
     """Differentiable in the problem's arrays. Unless it `smooths`, the frame's penalty is kept."""
-    search = partial(_search, settings)
-    # A loop that is vectorised keeps every sample going until the slowest is done. On a CPU that
-    # takes three times as long as one sample after another.
-    search = sequential_vmap(search) if platform() == "cpu" else search
+    search = sequential(partial(_search, settings))
     found = search(*jax.lax.stop_gradient((problem, start, frame, tol, smooths)))
     point, frame = _differentiable(found, problem)
     return found._replace(point=point, frame=frame)
@@ -216,19 +212,6 @@ def _approach(
         return bounds.clip(near), newton.MAX_STEPS
     is_near |= newton.quadratic_model(objective.at(near)).gain < 0.5
     return near, jnp.where(is_near, newton.MAX_STEPS, 0)
-
-
-def _without_closure(
-    function: Callable[..., T], *examples: object
-) -> tuple[Callable[..., T], list]:
-    """Like `jax.closure_convert`, which leaves integers and undifferentiated arrays inside."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-
-    def explicit(constants: list[Array], *arguments: Array) -> T:
-        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments)
-        return jax.tree.structure(shapes).unflatten(results)
-
-    return explicit, traced.consts
 
 
 @jax.custom_jvp

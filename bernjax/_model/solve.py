@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from bernjax._core.arrays import AnyArray, Flag, Scalar, cast, matmul, nan_unless, record
-from bernjax._core.compiling import program
+from bernjax._core.compiling import program, sequential
 from bernjax._core.status import Status
 from bernjax._data.intake import are_whole, weights_taken_as_counts
 from bernjax._errors.covariance import (
@@ -95,7 +95,8 @@ def solve(
     information = matmul(matmul(inverse, point.information), inverse.T)
     effective = jnp.zeros(0, start.dtype)
     if (own := frame.smoothing) is not None:
-        effective = effective_parameters(point, own.precisions(), own.frequencies)
+        arguments = jax.lax.stop_gradient((point, own.precisions(), own.frequencies))
+        effective = sequential(effective_parameters)(*arguments)
     log_likelihood = matmul(intake.weights, point.terms[: likelihood.size])
     log_likelihood -= likelihood.expected(params)
 
@@ -139,7 +140,8 @@ def _errors(likelihood: Likelihood, found: Found, is_free: Array) -> tuple[Error
     point, frame, diverging = found.point, found.frame, found.verdict.diverging
     plain = from_information(restricted(point.information, is_free))
     plain = plain._replace(factor=plain.factor * is_free)
-    boundary = _boundary(*jax.lax.stop_gradient((point, found.verdict, likelihood.bounds)), is_free)
+    known = jax.lax.stop_gradient((point, found.verdict, likelihood.bounds))
+    boundary = sequential(_boundary)(*known, is_free)
     # Where a parameter is best at infinity, the curvature says only how far the search went, and
     # would give a tiny error. So it gets a flat direction too.
     endless = jnp.where(diverging[:, None], jax.lax.stop_gradient(shifts(plain)), 0)

@@ -12,13 +12,22 @@ from jax.scipy.linalg import cho_solve
 from bernjax._core.arrays import (
     AnyArray,
     Scalar,
-    eigh,
     in_jax,
     matmul,
     namespace,
     rounding,
     while_loop,
 )
+from bernjax._core.compiling import sequential
+
+
+def eigh(matrix: AnyArray) -> tuple[Array, Array]:
+    """That of the symmetric part. NumPy too gives NaN for NaN, and does not raise."""
+    if in_jax(matrix):
+        return sequential(jnp.linalg.eigh)(matrix)
+    if not np.isfinite(matrix).all():
+        return matrix[0] * np.nan, matrix * np.nan  # pyright: ignore
+    return np.linalg.eigh((matrix + matrix.T) / 2)  # pyright: ignore
 
 
 def principal_directions(information: AnyArray) -> tuple[Array, Array]:
