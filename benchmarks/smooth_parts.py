@@ -117,8 +117,8 @@ def peaks(runs=1000, n=2000):
 
 def chart(p, age):
     t = age / 18
-    loc = p["level"] + p["trend"] * t + bj.series(p["curve"], t)
-    warp = bj.Warp.normal(loc, jnp.exp(p["log_scale"] + bj.series(p["spread"], t)))
+    loc = jnp.polyval(p["trend"], t) + bj.series(p["curve"], t)
+    warp = bj.Warp.normal(loc, jnp.exp(jnp.polyval(p["widening"], t) + bj.series(p["spread"], t)))
     return bj.Bernstein.from_series(p["shape"] + bj.series(p["drift"], t[..., None]), warp=warp)
 
 
@@ -131,7 +131,7 @@ def growth_data(rng, n):
 
 
 def centiles(charts=5, sizes=(4000, 12_000)):
-    start = {"level": 4.0, "trend": 55.0, "curve": np.zeros(20), "log_scale": 1.0}
+    start = {"trend": np.array([0, 55, 4.0]), "curve": np.zeros(20), "widening": np.ones(3)}
     start |= {"spread": np.zeros(10), "shape": np.zeros(6), "drift": np.zeros((6, 3))}
 
     def log_likelihood(p, rows):

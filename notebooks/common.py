@@ -1,4 +1,4 @@
-"""What several notebooks share: data kept outside the repository, and the paper's figure."""
+"""What several notebooks share: data kept outside the repository, and two ways to draw."""
 
 import os
 from pathlib import Path
@@ -51,3 +51,9 @@ def changepoint_figure(fit, values, *, bins, xlabel, others):
     ax.set(xlabel=xlabel, ylabel="density", xlim=fit.dist.support)
     ax.legend(frameon=False)
     plt.show()
+
+
+def draw(ax, grid, estimate, label):
+    """A fitted curve with its 95% intervals."""
+    (line,) = ax.plot(grid, estimate.value, label=label)
+    ax.fill_between(grid, estimate.lower, estimate.upper, color=line.get_color(), alpha=0.25, lw=0)

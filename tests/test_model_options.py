@@ -110,6 +110,13 @@ def test_leading_axes_share_a_smoothness():
     fit = bj.fit_model(grouped, start, (T, Y, groups), smooth=["curve"])
     close(flat(fit.params), by_marginal_likelihood(T, Y, groups, 3)[0], atol=1e-4)
 
+    def whole_groups(p, rows):  # a group's coefficients then all have the scores of one row
+        return curve(p | {"curve": p["curve"][:, None]}, rows).sum(axis=1)
+
+    rows = T.reshape(50, 3).T, Y.reshape(50, 3).T
+    again = bj.fit_model(whole_groups, start, rows, smooth=["curve"])
+    close(flat(again.params), flat(fit.params), atol=1e-4)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["bfgs", optax.adam(0.05)])

@@ -41,7 +41,7 @@ from bernjax._solve.quadratic import eigh, principal_directions
 # A quantity is undetermined once flat directions, at the least variance that they can have, add
 # this share to its variance. Rounding adds far less to a quantity that does not depend on them.
 _FLAT_SHARE = 0.1
-_ROWS_FOR_EACH_PARAMETER = 15, 30  # between these, the correction for leverage sets in
+_ROWS_FOR_EACH_PARAMETER = 22, 32  # between these, the correction for leverage sets in
 
 
 class Covariance(NamedTuple):

@@ -141,24 +141,13 @@ def _search(
 ) -> Found:
     plain, bounds, layout = problem.objective(), problem.bounds, problem.layout
     near, steps = _approach(settings, problem, frame.objective(plain), start)
-    may_follow = jnp.asarray(~layout.flags(layout.smooth))
-    if bounds.lower is not None:
-        may_follow &= jnp.isinf(jnp.stack(bounds)).all(axis=0)  # pyright: ignore
 
     @jax.jit  # so that it is traced once
     def one_round(this: _Round) -> tuple[Found, _Round]:
         frame, objective = this.frame, this.frame.objective(plain)
         near, damping = frame.coordinates(this.start), this.damping
         ascent = newton.maximise(objective, near, tol, steps, *bounds, damping=damping)
-        verdict, retry = diagnose(
-            objective,
-            ascent,
-            frame.coordinates(start),
-            tol,
-            bounds,
-            layout.flags(layout.fixed),
-            may_follow,
-        )
+        verdict, retry = diagnose(objective, ascent, frame.coordinates(start), tol, bounds, layout)
         point, smoothing, is_smoothed = ascent.point, frame.smoothing, jnp.array(True)
         params, is_sheared = frame.params(point.params), frame.shear.any()
         inflation = problem.inflation(params)

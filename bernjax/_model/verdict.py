@@ -16,6 +16,7 @@ from bernjax._solve.objective import Objective, Point
 from bernjax._solve.quadratic import following, principal_directions, restricted
 
 from . import diagnostics
+from .parameters import Layout
 
 # Where the likelihood levels off towards infinity, a Newton step multiplies a parameter's variance
 # by e or more. At a true maximum the last step leaves it as it was.
@@ -52,9 +53,12 @@ def diagnose(
     start: Array,
     tol: Scalar,
     bounds: Bounds,
-    is_fixed: np.ndarray,
-    may_follow: Array,
+    layout: Layout,
 ) -> tuple[Verdict, Retry]:
+    is_fixed, is_smooth = layout.flags(layout.fixed), layout.flags(layout.smooth)
+    may_follow = jnp.asarray(~is_smooth)
+    if bounds.lower is not None:
+        may_follow &= jnp.isinf(jnp.stack(bounds)).all(axis=0)  # pyright: ignore
     at_limit, none = _at_limit(ascent.point, bounds) & ~is_fixed, jnp.zeros(len(start), bool)
     is_free, point = ~(at_limit | is_fixed), ascent.point
     point = point._replace(
@@ -109,7 +113,7 @@ def diagnose(
     # Two more causes show only in the scores at another point, which few fits need.
     is_certain = abs(point.terms) < _CERTAIN
     may_separate = is_certain.any() & (has_grown.any() | (signs <= 0).any())
-    apart = _parting_step(point, abs(objective.weights).sum())
+    apart = _parting_step(point, abs(objective.weights).sum(), ~is_smooth)
     twins = (apart != 0) & ascent.is_stationary & ~may_separate
 
     def look_elsewhere() -> tuple[Array, Array]:
@@ -208,7 +212,7 @@ def _unlikeness(products: Array) -> Array:
     return 1 - products / lengths[:, None] / lengths[None, :]
 
 
-def _parting_step(point: Point, count: Array) -> Array:
+def _parting_step(point: Point, count: Array, may_merge: np.ndarray) -> Array:
     """A step that parts two parameters with the same scores; zeros if there are none.
 
     Those of a * b stay the same after it. The means of two components of a mixture do not: they
@@ -216,6 +220,7 @@ def _parting_step(point: Point, count: Array) -> Array:
     """
     size, spread = len(point.params), point.score_products().diagonal()
     has_effect = spread > _PARTED * abs(point.information.diagonal())  # unlike a logit far out
+    has_effect &= may_merge
     is_pair = jnp.triu(has_effect[:, None] & has_effect[None, :], 1)
     unlikeness = jnp.where(is_pair, _unlikeness(point.score_products()), 1)
     first, second = jnp.divmod(unlikeness.argmin(), size)
