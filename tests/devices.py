@@ -43,6 +43,22 @@ def shard_map():
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-2, atol=2e-3), found, expected)
 
 
+def a_model_in_shards():
+    def log_likelihood(p, x):
+        return jax.scipy.stats.norm.logpdf(x, p["mean"], p["sd"])
+
+    def numbers(x):
+        start, limits = {"mean": 0.0, "sd": 1.0}, {"sd": (0.01, None)}
+        return bj.fit_model(log_likelihood, start, x[0], limits=limits).standard_errors()["mean"][
+            None
+        ]
+
+    sharded = jax.shard_map(
+        numbers, mesh=mesh(AxisType.Auto), in_specs=P("rows"), out_specs=P("rows")
+    )
+    assert_allclose(jax.jit(sharded)(ROWS), ROWS.std(axis=1) / 8, rtol=1e-3)
+
+
 def set_mesh():
     expected = bj.fit_batch(ROWS, (0, 1), degree=4).dist.mean()
     for kind in AxisType.Auto, AxisType.Explicit:
@@ -142,6 +158,7 @@ def clear_caches():
 
 CHECKS = (
     shard_map,
+    a_model_in_shards,
     set_mesh,
     explicit_axes,
     a_batch_is_shared_among_devices,

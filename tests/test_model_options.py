@@ -102,6 +102,20 @@ def test_smooth_entries_under_jit_and_vmap(dtype):
 
 
 @pytest.mark.slow
+def test_a_series_may_be_in_any_units(dtype):
+    def scaled(p, rows):
+        loc = p["level"] + bj.series(p["curve"], T)
+        return norm.logpdf(rows[0], loc, 0.5 * rows[1])
+
+    units = np.array([1e-5, 1e3, 1e6, 1e10], dtype)
+    fitted = jax.vmap(lambda *rows: bj.fit_model(scaled, CURVE, rows, smooth="curve"))
+    fits = jax.jit(fitted)(*(np.outer(units, own).astype(dtype) for own in (Y, np.ones(150))))
+    assert fits.converged.all()
+    for found in fits.params["curve"] / units[:, None]:
+        close(found, by_marginal_likelihood(T, Y)[0][:-1], atol=0.005)
+
+
+@pytest.mark.slow
 def test_leading_axes_share_a_smoothness():
     def grouped(p, rows):
         return curve(p | {"curve": p["curve"][rows[2]]}, rows)
@@ -115,7 +129,7 @@ def test_leading_axes_share_a_smoothness():
 
     rows = T.reshape(50, 3).T, Y.reshape(50, 3).T
     again = bj.fit_model(whole_groups, start, rows, smooth=["curve"])
-    close(flat(again.params), flat(fit.params), atol=1e-4)
+    close(flat(again.params), flat(fit.params), atol=1e-3)  # the weak prior's units go by rows
 
 
 @pytest.mark.slow
@@ -195,6 +209,14 @@ def test_an_estimate_at_a_limit_has_a_one_sided_interval():
     for method in "information", "profile":
         close(fit.estimate(lambda p: p["mean"], method=method)[2:], [0, upper], atol=1e-4)
     close([fit.to_dict()[end][0] for end in ("lower", "upper")], [0, upper], atol=1e-4)
+
+
+def test_a_start_in_float32_may_lie_on_a_limit():
+    start, options = {"mean": np.float32(0.7), "sd": 1.0}, {"limits": {"mean": (0.7, None)}}
+    x = np.array([0.5, 1.5, 2, 2.8])
+    full = bj.fit_model(mean, start, x, fixed=["sd"], **options)
+    found = bj.likelihood_ratio(full, bj.fit_model(mean, start, x, fixed=["sd", "mean"]))
+    close(found.p_value, stats.norm.sf(2), rtol=1e-5)
 
 
 def test_a_limit_at_which_the_derivatives_are_not_finite():
@@ -396,6 +418,32 @@ def test_the_plot_of_one_column():
     )
     ax = plt.subplots()[1]
     assert fit.plot(ax=ax).axes == [ax]
+
+
+def gamma(p, x):
+    return jax.scipy.stats.gamma.logpdf(x, p[0], scale=p[1])
+
+
+def inflated(p, x):
+    return bj.Inflated(bj.Bernstein([1.0], warp=bj.Warp.lognormal(0, p[1])), 0, p[0]).log_prob(x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "x", "bins"),
+    [
+        (gamma, R(0).gamma(0.25, size=5000), None),
+        (inflated, R(0).lognormal(0, 0.5, 2000) * (R(1).random(2000) < 0.7), None),
+        (lambda p, y: jnp.log(jnp.where(y, p[0], 1 - p[0])), R(0).random(200) < 0.3, None),
+        (lambda p, k: poisson.logpmf(k, 100 * p[0]), R(0).poisson(30, 5000), 13),
+    ],
+)
+def test_a_right_model_is_drawn_as_right(model, x, bins):
+    top, below = bj.fit_model(model, np.array([0.3, 1]), x).plot(bins=bins).axes
+    assert max(abs(bar.get_height()) for bar in below.containers[0]) < 3.5
+    if x.dtype != float:
+        places, heights = top.containers[0][0].get_data()
+        close(heights, np.interp(places, *drawn(top, "fit")), atol=0.13 * max(heights))
 
 
 def test_the_plot_of_other_data_shows_the_parameters():

@@ -65,14 +65,16 @@ def test_with_smooth_entries_it_agrees_with_the_profile():
     assert found.df == 1 and 0.045 < found.p_value <= 0.05
 
 
+@pytest.mark.slow
 def test_a_parameter_that_the_null_lacks_gets_a_warning():
     def bump(p, x):
         return jnp.log(p["share"] * norm.pdf(x, p["place"], 0.3) + (1 - p["share"]) * norm.pdf(x))
 
     x, start = np.r_[X[:, 1], 2 + X[:20, 2] / 3], {"share": 0.0, "place": 2.0}
     full = bj.fit_model(bump, start | {"share": 0.1}, x)
-    with pytest.warns(bj.FitWarning, match="does not depend on place.*`fixed` in both"):
-        bj.likelihood_ratio(full, bj.fit_model(bump, start, x, fixed=["share"]))
+    for fixed in ["share"], ["share", "place"]:
+        with pytest.warns(bj.FitWarning, match="does not depend on place.*`fixed` in both"):
+            bj.likelihood_ratio(full, bj.fit_model(bump, start, x, fixed=fixed))
 
 
 @pytest.mark.parametrize(

@@ -121,7 +121,9 @@ def varying(tree: T, *like: object) -> T:
 def while_loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T, *like: object) -> T:
     """`jax.lax.while_loop`, or Python's own for NumPy. The steps may close over arrays `like`."""
     if in_jax(state, like):
-        return jax.lax.while_loop(goes_on, step, varying(state, like))
+        return jax.lax.while_loop(
+            goes_on, lambda own: varying(step(own), like), varying(state, like)
+        )
     while goes_on(state):
         state = step(state)
     return state

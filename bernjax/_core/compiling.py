@@ -130,7 +130,7 @@ def sequential(function: Callable[..., T]) -> Callable[..., T]:
 
 def without_closure(function: Callable[..., T], *examples: object) -> tuple[Callable[..., T], list]:
     """Like `jax.closure_convert`, which leaves integers and undifferentiated arrays inside."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    traced, shapes = detached(function, *examples)
 
     def explicit(constants: list[Array], *arguments: object) -> T:
         results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))

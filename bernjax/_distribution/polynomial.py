@@ -152,7 +152,7 @@ _differentiable_sum = jax.custom_jvp(_sum)
 
 @partial(_differentiable_sum.defjvp, symbolic_zeros=True)
 @lenient()
-def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[AnyArray, AnyArray]:
     """The slope is a polynomial on the same table. Summed first, it serves every tangent in t."""
     (terms, *where), (terms_dot, t_dot, *_) = primals, tangents
     value = _differentiable_sum(*primals)
@@ -191,13 +191,13 @@ def _combination(terms: Array, t: Array, u: Array, log_scale: Array) -> Array:
     """sum_i terms_i b[m,i](t) / exp(log_scale), as a linear function of `terms`."""
     degree, exponents = terms.shape[-1] - 1, jnp.finfo(t.dtype).maxexp
 
-    def by_table() -> Array:
+    def by_table() -> AnyArray:
         fixed = jax.lax.stop_gradient(log_scale)
         total = _sum(components_first(terms, t.ndim), t, u, fixed)
         return total * jnp.exp(fixed - log_scale)  # 1, but with the derivative of the scale
 
     if terms.ndim > 1 or t.size < 8 * _HORNER_POINTS or degree >= exponents // 2:
-        return by_table()
+        return jnp.asarray(by_table())
     # Outside the far tails, powers of t / u serve as well and save an exponential for each entry.
     by_powers = partial(_by_powers, terms, t, u, log_scale)
     in_range = _all(log_scale > -0.4 * exponents)

@@ -71,7 +71,8 @@ def profile_limit(
         first = jnp.where(search.is_done & (found.gain > tol), found.best, search.params)
         ascent = maximise(objective.plus(spring), first, tol, MAX_STEPS, *bounds)
         params, drop = ascent.point.params, objective.change(ascent.point.terms[:-1], top)
-        reached = quantity(params) - value
+        last = quantity(params)
+        reached = last - value
         ratio = jnp.sqrt(2 * jnp.maximum(drop, 0)) / z
         is_inside, follows = ratio < 1, reached / target > 0.5
 
@@ -97,7 +98,7 @@ def profile_limit(
         # The profile may jump past the limit, to another ridge. The target then lies just beyond.
         has_jumped = ascent.is_stationary & (outside < inside * (1 + _ACCURACY / 10))
         endings = [is_found, is_at_end, is_unbounded, has_jumped]
-        limits = [reached + (z**2 / 2 - drop) / slope, reached, guess * jnp.inf, target]
+        limits = [last + (z**2 / 2 - drop) / slope, last, guess * jnp.inf, value + target]
         following = _Search(
             params=jnp.where(is_inside | is_found, params, search.params),
             ratio=jnp.where(is_inside, ratio, search.ratio),
@@ -109,7 +110,7 @@ def profile_limit(
             trials=search.trials + 1,
         )
         found = Limit(
-            jnp.where(search.is_done, found.value, value + jnp.select(endings, limits, jnp.nan)),
+            jnp.where(search.is_done, found.value, jnp.select(endings, limits, jnp.nan)),
             jnp.fmax(found.gain, -drop),
             jnp.where(-drop > found.gain, params, found.best),
         )

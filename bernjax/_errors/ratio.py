@@ -17,8 +17,9 @@ from .result import Result
 _ZERO = 1e-6  # a statistic that is 0 but for the tolerance of the two fits
 NOT_INDEPENDENT = (
     "With survey weights, robust errors, clusters or a chain, a likelihood ratio is not "
-    "chi-squared. Take the interval of the extra parameters from `estimate`, with "
-    "simultaneous=True if there are several, and see whether it holds the reduced model's values."
+    "chi-squared. Take the interval of the extra parameters from `estimate`, by either method, "
+    "with simultaneous=True if there are several, and see whether it holds the reduced model's "
+    "values."
 )
 
 

@@ -61,7 +61,8 @@ def rising(context: Context, flags: AnyArray) -> str:
         f"The fit did not converge: the likelihood still rises in "
         f"{context.named(flags)}. If a parameter has left its range, give it `limits`, or "
         "fit its logarithm or its logit. Or there may be no maximum, or one at a kink, as of `abs`:"
-        " add a `penalty`, smooth the kink, start nearer, or raise `max_steps`."
+        " add a `penalty`, smooth the kink, start nearer, or raise `max_steps`. A yield needs "
+        "`extended`."
     )
 
 
@@ -140,7 +141,8 @@ def _bad_start(likelihood: Likelihood) -> str:
         remedy = (
             "That row has a missing value. Fill it in, or give the row a `sample_weight` of 0."
             if lacks
-            else "Choose a start under which every row is possible."
+            else "Choose a start under which every row is possible, and check that the row lies in "
+            "the model's support."
         )
         return (
             f"At the start the log-likelihood of {bad.sum()} of {len(bad)} rows is not finite; the "

@@ -9,14 +9,13 @@ from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.errors import ConcretizationTypeError, TracerArrayConversionError
 
 from bernjax._core.arrays import AnyArray, Scalar, cast, is_traced, record, rounding
-from bernjax._core.compiling import detached
+from bernjax._core.compiling import detached, without_closure
 from bernjax._data.intake import Intake, kish_efficiency
 from bernjax._errors.covariance import Dependence
 from bernjax._solve.newton import Bounds
@@ -38,9 +37,8 @@ class Function:
     largest: int = field(default=0, compare=False)  # the size of the largest array that it makes
 
     def __call__(self, *arguments: object) -> Array:
-        trace, shapes = detached(self.call, *arguments)
-        results = jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *jax.tree.leaves(arguments))
-        return jax.tree.structure(shapes).unflatten(results)
+        explicit, constants = without_closure(self.call, *arguments)
+        return explicit(constants, *arguments)
 
     def is_like(self, other: "Function") -> bool:
         """Whether they are one function, or computed the same thing."""
@@ -115,7 +113,7 @@ class Likelihood:
         """
         start = jnp.asarray(self.start)
         intake, bounds = self.intake.cast(start.dtype), cast(self.bounds, start.dtype)
-        given = replace(self, intake=intake, bounds=bounds)
+        given = replace(self, intake=intake, start=bounds.clip(start), bounds=bounds)
         if not intake.is_weighted:
             return given
         rows = jnp.where(intake.weights != 0, jnp.arange(self.size), intake.weights.argmax())
@@ -150,7 +148,7 @@ class Likelihood:
         )
 
     def counts(self) -> Array:
-        return self.efficiency() * jnp.asarray(self.intake.weights)
+        return jnp.asarray(self.intake.weights) * self.efficiency()
 
     def dependence(self) -> Dependence | None:
         if self.intake.are_copies:

@@ -2,21 +2,24 @@
 
 import operator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bernjax._core.arrays import AnyArray, Flag, is_traced, namespace
 from bernjax._core.checks import require
-from bernjax._core.compiling import calling_user_code
+from bernjax._core.compiling import calling_user_code, program
 from bernjax._core.status import warn
 from bernjax._errors.ratio import NOT_INDEPENDENT, Gain
+from bernjax._solve.objective import Objective
 
 from .diagnostics import listed_parameters
 from .likelihood import Likelihood
-from .parameters import Layout, PyTree
-from .solve import Fitted, solve
+from .parameters import SINGLE, Layout, PyTree
+from .solve import KEPT, Fitted, solve
 
 
 def gain_over(full: Fitted, reduced: Fitted) -> Gain:
@@ -37,11 +40,12 @@ def gain_over(full: Fitted, reduced: Fitted) -> Gain:
                 '`max_steps`, or take an interval from `estimate` with method="profile".'
             ),
         )
-    if not is_traced(solution):
+    df = full.solution.rank - solution.rank
+    if not is_traced(df) and df > 1:
         _warn_of_lost_parameters(full, reduced)
     return Gain(
         full.solution.maximum - solution.maximum,
-        full.solution.rank - solution.rank,
+        df,
         _is_on_a_limit(full.likelihood, reduced.likelihood),
         is_valid,
     )
@@ -119,14 +123,18 @@ def _is_on_a_limit(full: Likelihood, reduced: Likelihood) -> Flag:
     if full.bounds.lower is None:
         return False
     held, (lower, upper) = reduced.start[there], full.bounds
-    return ((held == lower[here]) | (held == upper[here])).any()  # pyright: ignore
+    gaps = namespace(held, lower).minimum(abs(held - lower[here]), abs(held - upper[here]))  # pyright: ignore
+    return (gaps <= SINGLE * abs(held)).any()
 
 
 def _warn_of_lost_parameters(full: Fitted, reduced: Fitted) -> None:
     """Such as a peak's position, which means nothing once its share is 0."""
     ours, theirs = full.likelihood.model.layout, reduced.likelihood.model.layout
-    is_idle = ~np.asarray(reduced.solution.information).any(axis=0) & ~theirs.flags(theirs.fixed)
-    here, _ = _shared(ours, theirs, np.asarray(full.solution.information).any(axis=0), is_idle)
+    likelihood = replace(reduced.likelihood, start=reduced.solution.params)
+    is_idle = np.diag(reduced.solution.information) == 0
+    if theirs.fixed:
+        is_idle &= calling_user_code(lambda: np.asarray(_has_no_effect(likelihood)))
+    here, _ = _shared(ours, theirs, np.diag(full.solution.information) != 0, is_idle)
     if len(here):
         named = listed_parameters(ours.names(), np.isin(np.arange(ours.size), here))
         warn(
@@ -134,6 +142,15 @@ def _warn_of_lost_parameters(full: Fitted, reduced: Fitted) -> None:
             "chance excess, and the p-value may be too small. For a test at one known value, list "
             "it in `fixed` in both fits."
         )
+
+
+@partial(program, work="errors", kept=KEPT)
+def _has_no_effect(likelihood: Likelihood) -> Array:
+    """Flags for the parameters, fixed or not, on which no row depends at the start."""
+    model, start = likelihood.model, jnp.asarray(likelihood.start)
+    rows = replace(likelihood, model=model._replace(layout=replace(model.layout, fixed=()))).rows
+    weights = jnp.cos(jnp.arange(likelihood.size, dtype=start.dtype))  # under which none cancel
+    return Objective(rows, weights).gradient(start) == 0
 
 
 def _shared(

@@ -16,6 +16,7 @@ from bernjax._report.tables import first_few, indexed_names
 from bernjax._solve.newton import Bounds
 
 PyTree = Any
+SINGLE = float(np.finfo(np.float32).eps)  # by which a start in float32 may miss its limit
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def read_limits(limits: Any, start: Any, layout: Layout, vector: AnyArray) -> tu
         except (TypeError, ValueError):
             raise ValueError(
                 f"The limits of {entry!r} must be a pair (lower, upper), not {given!r:.60}. Each "
-                "is a number, an array like the entry, or None for an open side."
+                "is a number, an array of the entry's shape, or None for an open side."
             ) from None
     lower, upper = ends
 
@@ -150,7 +151,8 @@ def read_limits(limits: Any, start: Any, layout: Layout, vector: AnyArray) -> tu
             f"({lower[k]:.10g}, {upper[k]:.10g}). {fault}"
         )
 
-    are_ordered, is_inside = lower < upper, ~((vector < lower) | (vector > upper))
+    are_ordered, slack = lower < upper, SINGLE * abs(vector)
+    is_inside = ~((vector + slack < lower) | (vector - slack > upper))
     words = "The lower limit must be below the upper. To hold a parameter, list it in `fixed`."
     is_valid = require(are_ordered.all(), lambda: about(are_ordered, words))
     is_valid &= require(is_inside.all(), lambda: about(is_inside, "Start it within them."))

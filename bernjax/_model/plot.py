@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import xlogy
+from scipy.special import expit, xlogy
 
 from bernjax._core.arrays import AnyArray
 from bernjax._core.checks import one_of
@@ -17,7 +17,7 @@ from bernjax._core.compiling import calling_user_code, detached, float64, progra
 from bernjax._density.empirical import bin_edges, of_points
 from bernjax._errors.intervals import Uncertainty, estimate
 from bernjax._report.plots import DATA, FIT, finish, intervals_panel, load_pyplot, one_axes
-from bernjax._report.tables import Estimate
+from bernjax._report.tables import Estimate, to_precision
 
 from .likelihood import Function, Likelihood
 from .parameters import Layout, PyTree
@@ -29,12 +29,14 @@ if TYPE_CHECKING:
 
 _POINTS = 16  # of the curve, in each bin
 _MOST_WHOLE = 5000  # whole numbers that are each given their probability
+_FEW_WHOLE = 40  # that are each given a bin
 _MOST_ROWS = 60  # of parameters
 
 
 class _Histogram(NamedTuple):
     name: str
     edges: np.ndarray
+    widths: np.ndarray  # for whole numbers, how many each bin holds
     counts: np.ndarray
     variances: np.ndarray  # the sums of the squared weights
     expected: np.ndarray
@@ -74,6 +76,10 @@ def _parameters(names: list[str], found: Estimate, ax: Axes | None) -> Figure:
     names, found = names[:_MOST_ROWS], Estimate(*(part[:_MOST_ROWS] for part in found))
     ax = one_axes(ax, (6.4, max(2.5, 1 + 0.25 * len(names))))
     intervals_panel(ax, names, found)
+    # Parameters have units of their own, so some are too small to read off the axis.
+    for k, (value, se) in enumerate(zip(found.value, found.se, strict=True)):
+        words = f"{to_precision(value, se)} ± {to_precision(se, se)}"
+        ax.text(1.02, -k, words, transform=ax.get_yaxis_transform(), va="center")
     finish(ax, f"{title}, with 95% intervals", "estimate", "")
     return ax.figure.figure
 
@@ -101,29 +107,53 @@ def _histogram(likelihood: Likelihood, uncertainty: Uncertainty, bins: Any) -> _
     if is_discrete:
         grid = np.arange(np.ceil(edges[0]), np.floor(edges[-1]) + 1)
         index, lengths = np.digitize(grid, edges[1:-1]), 1
+        widths = np.bincount(index, minlength=len(widths)).clip(min=1)
     else:
-        grid = (edges[:-1, None] + widths[:, None] * (np.arange(_POINTS) + 0.5) / _POINTS).ravel()
-        index, lengths = np.arange(len(grid)) // _POINTS, widths.repeat(_POINTS) / _POINTS
+        grid, lengths = _quadrature(edges)
+        index = np.arange(len(grid)) // _POINTS
     if (found := density(grid)) is None:
         return None
     expected = total * np.bincount(index, lengths * np.nan_to_num(found.value), len(widths))
     inside = counts.sum() / weights.sum()
+    if not is_discrete and (heaps := _heaps(x)).size and (at_heaps := density(heaps)):
+        masses = np.histogram(heaps, edges, weights=total * at_heaps.value)[0]
+        if abs((counts - expected - masses).sum()) < abs((counts - expected).sum()):
+            expected += masses  # the model gives these values probabilities, and no density
     # A loss that lacks its constant is no density.
     if not 0.7 * inside - 0.2 < expected.sum() / weights.sum() < 1.1 * inside + 0.1:
         return None
     curve = Estimate(*(total * widths.mean() * part for part in found))
     name = str(getattr(path[-1], "key", "value")) if path else "value"
-    return _Histogram(name, edges, counts, variances, expected, grid, curve, is_discrete)
+    return _Histogram(name, edges, widths, counts, variances, expected, grid, curve, is_discrete)
 
 
 def _edges(x: np.ndarray, weights: np.ndarray, bins: Any) -> np.ndarray:
     if bins is not None:
         return np.histogram_bin_edges(x, bins)
+    if (x % 1 == 0).all() and np.ptp(x) <= _FEW_WHOLE:
+        return np.arange(x.min() - 0.5, x.max() + 1)
     # Twice as many as a density's plot has, since a model is often about a narrow feature.
     least, lower, upper, most = np.quantile(x, [0, 0.25, 0.75, 1])
     reach = 6 * (upper - lower) or most - least
     window = max(least, lower - reach), min(most, upper + reach)
     return bin_edges(of_points(x, abs(weights)), 8 * max(len(x), weights.sum()), window)
+
+
+def _quadrature(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Midpoints and their lengths. The outer bins may end in a pole, and get a tanh-sinh rule."""
+    places = np.tile((np.arange(_POINTS) + 0.5) / _POINTS, (len(edges) - 1, 1))
+    shares, v = np.ones_like(places), 5.4 * (places[0] - 0.5)
+    places[[0, -1]] = ends = expit(np.pi * np.sinh(v))
+    shares[[0, -1]] = ends * (1 - ends) * np.cosh(v)
+    widths = np.diff(edges)[:, None]
+    lengths = widths * shares / shares.sum(axis=1, keepdims=True)
+    return (edges[:-1, None] + widths * places).ravel(), lengths.ravel()
+
+
+def _heaps(x: np.ndarray) -> np.ndarray:
+    """The values that are common enough to be point masses."""
+    values, counts = np.unique(x, return_counts=True)
+    return values[counts > max(len(x) / 50, 5 * np.median(counts))]
 
 
 def _only_column(likelihood: Likelihood, uncertainty: Uncertainty) -> int | None:
@@ -176,15 +206,15 @@ def _values(
 
 
 def _data_panel(ax: Axes, histogram: _Histogram, xlabel: str) -> Figure:
-    _, edges, counts, variances, _, grid, curve, is_discrete = histogram
-    widths = np.diff(edges)
+    _, edges, widths, counts, variances, _, grid, curve, is_discrete = histogram
     heights, errors = (widths.mean() / widths * own for own in (counts, np.sqrt(variances)))
-    top = 1.15 * max((heights + errors).max(), min(np.nanmax(curve.value), 2 * heights.max()))
-    style = {"drawstyle": "steps-mid"} if is_discrete else {}
+    highest = max(np.nanmax(curve.value), min(np.nanmax(curve.upper), 1.3 * heights.max()))
+    top = 1.15 * max((heights + errors).max(), min(highest, 2 * heights.max()))
+    style = "steps-mid" if is_discrete else "default"
     ax.errorbar(
-        edges[:-1] + widths / 2, heights, errors, fmt="o", color=DATA, ms=3, lw=1, label="data"
+        (edges[:-1] + edges[1:]) / 2, heights, errors, fmt="o", color=DATA, ms=3, lw=1, label="data"
     )
-    ax.plot(grid, curve.value, color=FIT, lw=2, label="fit", **style)
+    ax.plot(grid, curve.value, color=FIT, lw=2, label="fit", drawstyle=style)
     ax.fill_between(
         grid,
         curve.lower,
@@ -202,7 +232,7 @@ def _data_panel(ax: Axes, histogram: _Histogram, xlabel: str) -> Figure:
 
 def _pulls_panel(ax: Axes, histogram: _Histogram) -> None:
     """Each bin's excess, in standard deviations. A signed root of the deviance suits few rows."""
-    name, edges, counts, variances, expected, *_ = histogram
+    name, edges, _, counts, variances, expected, *_ = histogram
     if np.array_equal(counts, variances):
         with np.errstate(all="ignore"):
             deviance = 2 * (xlogy(counts, counts / expected) - counts + expected)

@@ -180,7 +180,7 @@ class ModelFit(Result):
         (names, found), layout = self._estimates(), self._likelihood.model.layout
         is_smooth = layout.flags(layout.smooth)
         rows = np.flatnonzero(~is_smooth | is_smooth.all())
-        return [names[k] for k in rows], Estimate(*(part[rows] for part in found))
+        return [names[k] for k in rows.tolist()], Estimate(*(part[rows] for part in found))
 
     def _report(self) -> Report:
         solution, intake = on_host((self._solution, self._likelihood.intake))
@@ -204,6 +204,11 @@ class ModelFit(Result):
             "The data do not determine a parameter whose error is inf. That is usual for logits, "
             "which can all be shifted. `estimate` gives the error of whatever they do determine."
         )
+        if verdict.at_limit.any():
+            undetermined = (
+                "The data do not determine a parameter whose error is inf, such as the position of "
+                "a peak whose size has fallen to 0. Another start may find a higher maximum."
+            )
         at_limit = (
             f"{listed_parameters(names, verdict.at_limit)}. The interval is one-sided. Call "
             '`estimate` with method="profile" for a better one.'

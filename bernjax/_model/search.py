@@ -43,7 +43,7 @@ class Frame(NamedTuple):
     smoothing: Smoothing | None
 
     def params(self, u: AnyArray, sign: int = 1) -> Array:
-        return u + sign * matmul(jnp.where(jnp.isinf(u), 0, u), self.shear)
+        return jnp.add(u, sign * matmul(jnp.where(jnp.isinf(u), 0, u), self.shear))
 
     def coordinates(self, params: AnyArray) -> Array:
         return self.params(params, -1)
@@ -131,7 +131,7 @@ class _Round(NamedTuple):
     start: Array
     damping: Array
     frame: Frame
-    count: Array
+    number: Array
     retries: Array
     is_needed: Array
 
@@ -154,23 +154,26 @@ def _search(
         if smoothing is not None:
             used = smoothing.precisions()
             rescaled = smoothing.in_units_of(point, jnp.sum(abs(plain.weights)))
-            smoothing = jax.tree.map(partial(jnp.where, this.count == 0), rescaled, smoothing)
-            smoothing = smoothing.towards(smoothing.proposed(point, used, inflation))
+            # A maximum that had a penalty in the wrong units says nothing about the next.
+            is_fresh = (this.damping > 0) & (this.number < _MOST_RETRIES)
+            restarts = is_fresh & (rescaled.units != smoothing.units).any()
+            improved = smoothing.towards(smoothing.proposed(point, used, inflation))
+            smoothing = jax.tree.map(partial(jnp.where, restarts), rescaled, improved)
             change = jnp.log(jnp.where(used > 0, smoothing.precisions() / used, 1))
             is_smoothed = ~smooths | (abs(change).max() < 10 * jnp.sqrt(tol))
             goes_on = ~is_smoothed & jnp.isfinite(change).all() & ascent.is_stationary
             smoothing = jax.tree.map(partial(jnp.where, goes_on), smoothing, frame.smoothing)
         else:
-            goes_on = jnp.array(False)
+            goes_on = restarts = jnp.array(False)
         retries = retry.step.any() | (retry.shear.any() & ~is_sheared & (steps > 0))
         retries &= this.retries < _MOST_RETRIES
         following = _Round(
             bounds.clip(frame.params(point.params + retry.step)),
-            retries.astype(start.dtype),
+            (retries | restarts).astype(start.dtype),
             Frame(jnp.where(is_sheared, frame.shear, retry.shear), smoothing),
-            this.count + 1,
+            this.number + 1,
             this.retries + retries,
-            (goes_on | retries) & (this.count < _MOST_ROUNDS),
+            (goes_on | retries) & (this.number < _MOST_ROUNDS),
         )
         return Found(point, frame, verdict, inflation, is_smoothed), following
 

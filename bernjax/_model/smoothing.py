@@ -16,7 +16,7 @@ from jax import Array
 from bernjax._core.arrays import Scalar, matmul, rounding
 from bernjax._solve import penalty
 from bernjax._solve.objective import Point
-from bernjax._solve.quadratic import positive_part
+from bernjax._solve.quadratic import positive_part, scales_of
 
 from .parameters import Layout
 
@@ -53,9 +53,11 @@ class Smoothing(NamedTuple):
 
     def in_units_of(self, point: Point, rows: Array) -> Self:
         """For the information that each entry's first term has at this maximum."""
-        own = matmul(
-            1.0 * (self.frequencies == 1), point.information.diagonal() - self.precisions()
-        )
+        whole = point.information.diagonal()
+        own = whole - self.precisions()
+        # Where the penalty swamps it, the scores still show its size.
+        own = jnp.where(own > rounding(own.dtype) * whole, own, point.score_products().diagonal())
+        own = matmul(1.0 * (self.frequencies == 1), own)
         logs = _UNIT_STEP * jnp.trunc(jnp.log(jnp.where(own > 0, own, rows) / rows) / _UNIT_STEP)
         return self._replace(units=jnp.exp(matmul(logs, 1.0 * (self.frequencies > 0))))
 
@@ -120,8 +122,7 @@ def effective_parameters(point: Point, precisions: Array, frequencies: Array) ->
 
 def _of_the_rows(point: Point, precisions: Array) -> Array:
     """The information without the penalty. Where it is negative, as noise can make it, it is 0."""
-    scales = abs(point.information.diagonal())
-    scales = jnp.sqrt(jnp.where(scales > 0, scales, 1))
+    scales = scales_of(point.information.diagonal())
     scaled = (point.information - jnp.diag(precisions)) / scales / scales[:, None]
     ridge = rounding(scales.dtype) * jnp.eye(len(scales), dtype=scales.dtype)  # for flat directions
     return (positive_part(scaled) + ridge) * scales * scales[:, None]

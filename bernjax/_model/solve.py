@@ -105,7 +105,9 @@ def solve(
     findings = (
         *verdict.findings,
         Finding(
-            Status.NOT_CONVERGED, diagnostics.unsettled, ~found.is_smoothed & verdict.has_profile
+            Status.NOT_CONVERGED,
+            diagnostics.unsettled,
+            jnp.logical_not(found.is_smoothed) & verdict.has_profile,
         ),
         Finding(Status.NOT_INDEPENDENT, diagnostics.not_extended, _is_extended(likelihood, params)),
         *intake.findings(),

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bernjax._core.arrays import AnyArray, Flag, Scalar, matmul, rounding
+from bernjax._core.arrays import AnyArray, Flag, Scalar, matmul, rounding, varying
 from bernjax._core.status import Status
 from bernjax._errors.covariance import Covariance, from_information
 from bernjax._report.findings import Finding, Findings, unless
 from bernjax._solve.newton import Ascent, Bounds
 from bernjax._solve.objective import Objective, Point
-from bernjax._solve.quadratic import following, principal_directions, restricted
+from bernjax._solve.quadratic import following, principal_directions, restricted, scales_of
 
 from . import diagnostics
 from .parameters import Layout
@@ -28,7 +28,7 @@ _MERGED, _PARTED = 1e-5, 1e-3  # 1 less the correlation of two parameters' score
 _BACK = 1 - 0.5 ** np.arange(1, 9)  # shares of the way to 0, for a logit that was thrown far out
 _JUMPS = 10.0 ** np.arange(-3, 5)  # times a parameter's size: steps that look for a jump
 
-_Probe = tuple[Array, Array]  # steps, and whether each is needed
+_Probe = tuple[AnyArray, Array]  # steps, and whether each is needed
 
 
 class Verdict(NamedTuple):
@@ -70,7 +70,7 @@ def diagnose(
     before = principal_directions(restricted(ascent.previous, is_free))
     has_grown = ascent.is_stationary & (_variances(factor, signs) > _GROWTH * _variances(*before))
     diagonal = point.information.diagonal()
-    scales = _scales(jnp.maximum(abs(diagonal), point.score_products().diagonal()))
+    scales = scales_of(jnp.maximum(abs(diagonal), point.score_products().diagonal()))
     rising = ~ascent.is_stationary & _largest(point.gradient / scales)
 
     # Derivatives can mislead, so the values must confirm each suspicion. Rounding can give a flat
@@ -83,7 +83,7 @@ def diagnose(
     jumps = _JUMPS.astype(start.dtype)[:, None] * jnp.where(is_stuck, abs(start) + 1, 0)
     is_collinear, directions = _collinear(point.information, may_follow & is_free)
     is_collinear &= (signs == 0).any() & (diagonal > 0)
-    far = directions / (rounding(start.dtype) ** 0.5 * _scales(diagonal))[:, None]
+    far = directions / (rounding(start.dtype) ** 0.5 * scales_of(diagonal))[:, None]
     of_growth, of_saddle, of_back, of_jumps, of_far, of_half = _gains(
         objective,
         point,
@@ -124,7 +124,7 @@ def diagnose(
         return _separating(scores, objective.weights, is_certain), has_parted.any(axis=0)
 
     separating, merged = jax.lax.cond(
-        may_separate | twins.any(), look_elsewhere, lambda: (none, none)
+        may_separate | twins.any(), look_elsewhere, lambda: varying((none, none), point)
     )
     separating &= may_separate & (has_grown | jnp.isinf(covariance.standard_errors()))
     saddle = (is_saddle & _largest(factor[0] * scales)) | merged
@@ -148,7 +148,7 @@ def _at_limit(point: Point, bounds: Bounds) -> Array:
 
     It may rest just short of one, if the derivatives at the limit itself are not finite.
     """
-    if bounds.lower is None:
+    if bounds.lower is None or bounds.upper is None:
         return jnp.zeros(len(point.params), bool)
     room = jnp.where(point.gradient > 0, bounds.upper - point.params, point.params - bounds.lower)
     return room * abs(point.information.diagonal()) < abs(point.gradient)
@@ -195,15 +195,11 @@ def _collinear(information: Array, may_follow: Array) -> tuple[Array, Array]:
 
     Along it the others follow, so only the part that they cannot imitate is left.
     """
-    least, scales = rounding(information.dtype), _scales(information.diagonal())
+    least, scales = rounding(information.dtype), scales_of(information.diagonal())
     identity = jnp.eye(len(scales), dtype=scales.dtype)
     scaled = information / scales / scales[:, None] + 4 * least * identity
     flags = jnp.linalg.cholesky(scaled).diagonal() ** 2 < 100 * least
     return flags, following(information, may_follow & ~flags, least)
-
-
-def _scales(squares: Array) -> Array:
-    return jnp.sqrt(jnp.where(squares != 0, abs(squares), 1))
 
 
 def _unlikeness(products: Array) -> Array:

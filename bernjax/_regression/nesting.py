@@ -21,7 +21,9 @@ def _are_same_likelihood(full: Parts, reduced: Parts) -> Flag:
     for _, _, details, description in full, reduced:
         is_sandwich = (details.sizes["effective"] > 0) | (details.sizes["clusters"] > 0)
         is_valid &= require(
-            (description.sampling == "independent") & ~is_sandwich, lambda: NOT_INDEPENDENT
+            namespace(is_sandwich).logical_not(is_sandwich)
+            & (description.sampling == "independent"),
+            lambda: NOT_INDEPENDENT,
         )
     ours, theirs = full.baseline.axis, reduced.baseline.axis
     require(

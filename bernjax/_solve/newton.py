@@ -58,8 +58,8 @@ class Bounds(NamedTuple):
     lower: Array | None = None
     upper: Array | None = None
 
-    def clip(self, params: Array) -> Array:
-        return params if self.lower is None else namespace(params).clip(params, *self)
+    def clip(self, params: AnyArray) -> Array:
+        return params if self.lower is None else namespace(params).clip(params, *self)  # pyright: ignore
 
 
 class _State(NamedTuple):
@@ -127,7 +127,7 @@ def maximise(
     )
     one, no = xp.ones((), start.dtype), xp.array(False)
     ascent = Ascent(blank, vector, one, no, matrix, no)
-    state = _State(ascent, start, one, vector, damping * one, one, no, no, xp.array(0))
+    state = _State(ascent, start, one, vector, one * damping, one, no, no, xp.array(0))
     return while_loop(lambda state: ~state.is_done, advance, state, start, objective.weights).ascent
 
 
@@ -236,13 +236,14 @@ def _bounded_maximum(point: Point, curvature: Array, bounds: Bounds) -> tuple[Ar
     hessian, pull = (
         xp.where(is_finite, a, 0) for a in (units[:, None] * curvature * units, units * gradient)
     )
-    below, above = (None if end is None else (end - params) / units for end in bounds)
+    below, above = (lower - params) / units, None if upper is None else (upper - params) / units
     is_free = params > lower if upper is None else (params > lower) & (params < upper)
     moves = bounded_minimum(
         hessian, pull, below, xp.zeros_like(params), is_free, 100 * float(eps), above
     )
     target = xp.where(moves <= below, lower, bounds.clip(params + units * moves))
-    target = target if upper is None else xp.where(moves >= above, upper, target)
+    if upper is not None and above is not None:
+        target = xp.where(moves >= above, upper, target)
     gain = matmul(moves, pull - matmul(hessian, moves) / 2)
     return target, xp.where(is_finite, gain, xp.nan)
 

@@ -63,8 +63,8 @@ class Objective(NamedTuple):
         def with_term(params: Array, k: Array) -> tuple[Array, Array, Array]:
             assert block is not None
             indices, terms, weights = block(params, k)
-            more = term(params), jnp.asarray(weight / self.blocks, weights.dtype)
-            return jnp.append(indices, index), *map(jnp.append, (terms, weights), more)
+            weights = jnp.append(weights, jnp.asarray(weight / self.blocks, weights.dtype))
+            return jnp.append(indices, index), jnp.append(terms, term(params)), weights
 
         return Objective(
             lambda params: jnp.append(self.terms(params), term(params)),

@@ -36,13 +36,18 @@ def principal_directions(information: AnyArray) -> tuple[Array, Array]:
     A sign is 1 where the log-likelihood curves down, -1 where it curves up, and 0 where rounding
     hides its curvature. The matrix is first scaled to a unit diagonal, so units do not matter.
     """
-    xp, diagonal = namespace(information), abs(information.diagonal())
-    scales = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    xp, scales = namespace(information), scales_of(information.diagonal())
     values, vectors = eigh(information / scales[:, None] / scales[None, :])
     least = rounding(values.dtype)
     signs = xp.where(abs(values) > least, xp.sign(values), 0)
     lengths = 1 / xp.sqrt(xp.maximum(abs(values), least))
     return lengths[:, None] * vectors.T / scales[None, :], signs
+
+
+def scales_of(diagonal: AnyArray) -> Array:
+    """What brings a matrix to a unit diagonal, where that is not 0."""
+    xp = namespace(diagonal)
+    return xp.sqrt(xp.where(abs(diagonal) > 0, abs(diagonal), 1))
 
 
 def restricted(matrix: AnyArray, free: AnyArray) -> Array:
