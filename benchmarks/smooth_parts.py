@@ -130,7 +130,7 @@ def growth_data(rng, n):
     return age, middle + (0.6 + 0.4 * age) * np.expm1(skew * rng.normal(size=n)) / skew
 
 
-def centiles(charts=5, sizes=(4000, 12_000)):
+def centiles(charts=5, sizes=(4000, 10_000)):
     start = {"trend": np.array([0, 55, 4.0]), "curve": np.zeros(20), "widening": np.ones(3)}
     start |= {"spread": np.zeros(10), "shape": np.zeros(6), "drift": np.zeros((6, 3))}
 
@@ -292,7 +292,7 @@ def yields(runs=2000, room=1200):
         )
 
 
-def nulls(runs=1000):
+def nulls(runs=400):
     def no_peak(limits, mass):
         options, start = {"smooth": ["shape"], "limits": limits}, PEAK | {"peak": 125.0}
         full = bj.fit_model(peak, start, mass, fixed=["peak"], **options)
@@ -355,7 +355,11 @@ def nuts(n=400, seeds=3):
         "progress_bar": False,
         "jit_model_args": True,
     }
-    samplers = [infer.MCMC(infer.NUTS(partial(model, own)), **options) for own in (False, True)]
+    kernels = (
+        infer.NUTS(partial(model, False)),
+        infer.NUTS(partial(model, True), target_accept_prob=0.95),
+    )
+    samplers = [infer.MCMC(kernel, **options) for kernel in kernels]
     for errors, seed in itertools.product(ERRORS, range(seeds)):
         table, sizes = regression_data(np.random.default_rng(seed), errors, n), []
         for sampler in samplers:
