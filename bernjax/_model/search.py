@@ -10,7 +10,6 @@ from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
 
@@ -105,9 +104,6 @@ class Problem:
         return Objective(
             partial(terms, of_terms), self.weights, block and partial(block, of_block), blocks
         )
-
-    def is_free(self, verdict: Verdict) -> Array:
-        return ~jnp.asarray(verdict.at_limit | self.layout.flags(self.layout.fixed))
 
     def inflation(self, params: Array) -> Scalar:
         if self.dependence is None:

@@ -87,7 +87,8 @@ def solve(
     problem, identity = Problem.of(likelihood), jnp.eye(len(start), dtype=start.dtype)
     frame = Frame(0 * identity, cast(smoothing, start.dtype))
     found = maximum(settings, problem, start, frame, tol, smooths)
-    point, frame, verdict, is_free = *found[:3], problem.is_free(found.verdict)
+    point, frame, verdict = found[:3]
+    is_free = ~jnp.asarray(verdict.at_limit | problem.layout.flags(problem.layout.fixed))
 
     params = likelihood.with_fixed(frame.params(point.params))
     errors, plain = _errors(likelihood, found, is_free)
